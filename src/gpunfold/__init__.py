@@ -1,0 +1,76 @@
+"""Unfolding with Gaussian processes.
+
+The names in ``__all__`` are the public interface. Submodules are internal.
+
+>>> import gpunfold
+>>> problem = gpunfold.Problem(response=[[0.3, 0.1], [0.1, 0.3]], truth_edges=[0, 1, 2])
+>>> gpunfold.unfold(problem, [70, 50], method=gpunfold.MaximumLikelihood()).values.round()
+array([200., 100.])
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from gpunfold.errors import FitError, InputError
+from gpunfold.version import __version__
+
+if TYPE_CHECKING:
+    from gpunfold.methods.iterative import Iterative
+    from gpunfold.methods.linear_gp.method import LinearGP
+    from gpunfold.methods.log_gp.method import LogGP
+    from gpunfold.methods.maximum_likelihood import MaximumLikelihood
+    from gpunfold.methods.svd import SVD
+    from gpunfold.methods.tikhonov import Tikhonov
+    from gpunfold.model.problem import Background, Problem, Systematic
+    from gpunfold.model.simulation import problem_from_simulation
+    from gpunfold.unfolding.api import predict, unfold, unfold_many
+    from gpunfold.unfolding.result import Batch, Result
+    from gpunfold.unfolding.spectrum import Spectrum
+
+__all__ = [
+    "SVD",
+    "Background",
+    "Batch",
+    "FitError",
+    "InputError",
+    "Iterative",
+    "LinearGP",
+    "LogGP",
+    "MaximumLikelihood",
+    "Problem",
+    "Result",
+    "Spectrum",
+    "Systematic",
+    "Tikhonov",
+    "__version__",
+    "predict",
+    "problem_from_simulation",
+    "unfold",
+    "unfold_many",
+]
+
+# Loaded on first use, so that a pipeline job imports only what its stage needs.
+_MODULES = {
+    "methods.iterative": ["Iterative"],
+    "methods.linear_gp.method": ["LinearGP"],
+    "methods.log_gp.method": ["LogGP"],
+    "methods.maximum_likelihood": ["MaximumLikelihood"],
+    "methods.svd": ["SVD"],
+    "methods.tikhonov": ["Tikhonov"],
+    "model.problem": ["Background", "Problem", "Systematic"],
+    "model.simulation": ["problem_from_simulation"],
+    "unfolding.api": ["predict", "unfold", "unfold_many"],
+    "unfolding.result": ["Batch", "Result"],
+    "unfolding.spectrum": ["Spectrum"],
+}
+
+
+def __getattr__(name: str) -> object:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"gpunfold.{module}"), name)
+    raise AttributeError(f"module 'gpunfold' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""From an analysis's settings and files to the library's objects, and on to tables."""

@@ -1,0 +1,193 @@
+"""Giving contents their place: edges for those without, then the analysis's bins."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpunfold import limits
+from gpunfold.arrays import Array, Mask
+from gpunfold.config.binning import Axis
+from gpunfold.config.sources import HistogramSource
+from gpunfold.errors import InputError, located
+from gpunfold.formats.binned import read_histogram
+from gpunfold.formats.root_files import first_axis_fastest
+from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.contents import Histogram, Matrix
+from gpunfold.histograms.lookup import BinLookup
+
+
+def configured_bins(axes: Sequence[Axis] | None) -> Binning | None:
+    return None if axes is None else Binning.from_edges([axis.edge_list() for axis in axes])
+
+
+def is_index(bins: Binning) -> bool:
+    """Whether an axis just numbers its bins, as 0, 1, 2, … or centred on those or on 1, 2, 3, …"""
+    edges = bins.edges[0]
+    return bins.n_axes == 1 and edges[0] in (-0.5, 0, 0.5, 1) and bool((np.diff(edges) == 1).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """Truth or reco. `lookup` has the bins to merge into.
+
+    Contents without edges are taken to be on the first of `candidates` with their number of bins.
+    """
+
+    name: str
+    lookup: BinLookup
+    candidates: list[Binning]
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        configured: Binning | None,
+        includes: str | None,
+        matrix_axis: tuple[Binning | None, int] | None,
+        histograms: Sequence[Histogram | None],
+    ) -> Side:
+        """The configured bins, or else the matrix's, or else those of a histogram like it."""
+        candidates = [h.bins.inside for h in histograms if h is not None and h.bins is not None]
+        candidates += [h.bins for h in histograms if h is not None and h.bins is not None]
+        target = configured
+        if configured is not None:
+            candidates = [_with_flow(configured, includes), *candidates, configured.inside]
+            if includes is None and candidates[1:-1] and len(candidates[1]) == len(configured):
+                candidates = candidates[1:]  # the files' own edges must then agree with these
+        else:
+            assert matrix_axis is not None
+            target = _without_posing(_native_bins(name, *matrix_axis, candidates), includes)
+            own = matrix_axis[0]
+            candidates = candidates if own is None or is_index(own) else [own.inside, *candidates]
+            candidates.append(target)
+        assert target is not None
+        limit = limits.MAX_TRUTH_BINS if name == "truth" else limits.MAX_RECO_BINS
+        limits.check_bins(len(target.inside), limit, name)
+        return cls(name, BinLookup(_sorted(target.inside)), candidates)
+
+    @classmethod
+    def like(cls, name: str, bins: Binning) -> Side:
+        return cls(name, BinLookup(bins), [bins.inside])
+
+    def _edges_for(self, count: int, fastest_axis: str) -> Binning:
+        for bins in self.candidates:
+            if len(bins) == count:
+                if fastest_axis == "last" or bins.n_axes == 1:
+                    return bins
+                if not bins.is_grid or bins.outside.any():
+                    raise InputError("`fastest_axis: first` needs a full grid of bins.")
+                return bins[first_axis_fastest(bins.shape)]
+        expected = " or ".join(dict.fromkeys(str(len(bins)) for bins in self.candidates))
+        raise InputError(
+            f"It has {count} {self.name} bins without edges, where {expected} are expected. Check "
+            "the binning, and truth_axis for a matrix. If it holds flow bins, say so with "
+            f"flow.{self.name}_includes."
+        )
+
+    def _is_bare(self, bins: Binning | None) -> bool:
+        """Whether contents lack edges, or only have an index that stands for other bins."""
+        if bins is None:
+            return True
+        if bins.n_axes == 1 and self.lookup.bins.n_axes > 1:
+            return True
+        if not is_index(bins):
+            return False
+        try:
+            self.lookup.merge_map(bins)
+        except InputError:
+            return any(len(c) == len(bins.inside) for c in self.candidates)
+        alike = [c for c in self.candidates if len(c) == len(bins.inside)]
+        return bool(alike) and not alike[0].matches(bins.inside)
+
+    def place(self, histogram: Histogram, source: HistogramSource) -> Histogram:
+        """In events for each of its own bins, which now have edges."""
+        if self._is_bare(histogram.bins):
+            bare = histogram.in_range()
+            order = source.fastest_axis if len(histogram.array_shape) < 2 else "last"
+            histogram = replace(bare, bins=self._edges_for(len(bare.values), order))
+            assert histogram.bins is not None
+            bare.check_shape(histogram.bins)
+        assert histogram.bins is not None
+        factor = source.scale * (widths(histogram.bins) if source.density else 1.0)
+        return histogram.scaled(factor)
+
+    def place_rows(self, matrix: Matrix, fastest_axis: str) -> Matrix:
+        """The flow of a bare index has no place, and is dropped."""
+        if not self._is_bare(matrix.rows):
+            return matrix
+        if matrix.rows is not None:
+            bins = self._edges_for(len(matrix.rows.inside), fastest_axis)
+            if bins.n_axes == 1 and len(matrix.rows) == len(bins) + 2 and not bins.outside.any():
+                return replace(matrix, rows=_with_flow(bins, "both"))
+            matrix = matrix.select_rows(~matrix.rows.outside)
+        return replace(matrix, rows=self._edges_for(len(matrix.values), fastest_axis))
+
+    def read(
+        self, key: str, source: HistogramSource, notes: list[str], may_be_zero: bool = False
+    ) -> Histogram:
+        """On the analysis's bins, followed by all flow bins."""
+        with located(f"{key} ({source.label})"):
+            return self.place(read_histogram(source, notes, may_be_zero), source).merged(
+                self.lookup
+            )
+
+    def used(self, configured: Binning | None, ends: str) -> Mask:
+        """The in-range bins, and the flow bins that `ends` or an infinite edge asks for."""
+        bins = self.lookup.bins
+        below, above = np.isinf(bins.low).any(axis=1), np.isinf(bins.high).any(axis=1)
+        wanted = {"underflow": below & ~above, "overflow": above & ~below, "both": bins.outside}
+        used: Mask = ~bins.outside | wanted.get(ends, False)
+        if configured is not None:
+            used[self.lookup.locate(configured.low)] = True
+        return used
+
+
+def widths(bins: Binning) -> Array:
+    """A flow bin has no width to divide by, so it holds events even in a density."""
+    return np.where(np.isfinite(bins.volumes), bins.volumes, 1)
+
+
+def _native_bins(name: str, axis: Binning | None, count: int, candidates: list[Binning]) -> Binning:
+    if axis is not None and not is_index(axis) and all(c.n_axes == 1 for c in candidates):
+        return axis
+    count = count if axis is None else len(axis.inside)
+    for bins in candidates:
+        if len(bins) == count:
+            return bins
+    if axis is not None:
+        return axis
+    if candidates:
+        raise InputError(
+            f"The matrix has {count} {name} bins, but the {name} histogram has "
+            f"{len(candidates[0])}. Check that they belong together, and truth_axis."
+        )
+    if name == "truth":
+        raise InputError("No file gives the edges of the truth bins. Give them in binning.truth.")
+    return Binning.numbered(count)
+
+
+def _sorted(bins: Binning) -> Binning:
+    return bins[np.lexsort(bins.low.T[::-1])]
+
+
+def _ends(bins: Binning, includes: str) -> tuple[bool, bool]:
+    if bins.n_axes != 1:
+        raise InputError("Flow bins that pose as ordinary ones are handled on one axis only.")
+    return includes != "overflow", includes != "underflow"
+
+
+def _with_flow(bins: Binning, includes: str | None) -> Binning:
+    if includes is None:
+        return bins
+    under, over = _ends(bins, includes)
+    return Binning.from_edges([*[-np.inf] * under, *bins.edges[0], *[np.inf] * over])
+
+
+def _without_posing(bins: Binning, includes: str | None) -> Binning:
+    if includes is None:
+        return bins
+    under, over = _ends(bins, includes)
+    return Binning.from_edges(bins.edges[0][int(under) : -1 if over else None])

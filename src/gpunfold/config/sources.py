@@ -1,0 +1,195 @@
+"""Where contents come from: a file, an object in it, and how to read it."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ValidationInfo, field_validator, model_validator
+
+from gpunfold.config.base import NonNegative, Positive, Section, Several, SubkeyError, key
+from gpunfold.errors import suggest
+
+
+class FileSource(Section):
+    """`FILE[:OBJECT]`, or a mapping with that as `source`."""
+
+    source: Several[str] = key(
+        ..., "`FILE[:OBJECT]`, relative to the config. Event lists take patterns and lists."
+    )
+    object: str | None = key(None, "The object, tree, array or column, if not in `source`.")
+    delimiter: str | None = key(None, "Text: the separator.", min_length=1, max_length=1)
+    decimal: Literal[".", ","] | None = key(None, "Text: the decimal mark, where it is ambiguous.")
+    encoding: str | None = key(None, "Text: the encoding, if not Unicode or Windows-1252.")
+
+    @classmethod
+    def _from_shorthand(cls, raw: Any) -> Any:
+        return {"source": raw} if isinstance(raw, str) else raw
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str) -> str:
+        try:
+            b"0000".decode(name, "replace")
+        except (LookupError, UnicodeError):
+            raise ValueError(f"{name!r} is no text encoding. Use one such as cp1251.") from None
+        return name
+
+    @model_validator(mode="after")
+    def _resolved(self, info: ValidationInfo) -> Self:
+        """Find the files, if the context has the config's folder. Stages get them resolved."""
+        if not info.context:
+            return self
+        files, names = [], set()
+        for entry in self.source:
+            pattern, name = (entry, self.object) if self.object else _split(entry, info.context)
+            files += _find(pattern, info.context)
+            names.add(name)
+        if len(names) > 1:
+            raise SubkeyError("source", "All files must name the same object.")
+        if len(set(files)) < len(files):
+            raise SubkeyError("source", "A file is listed twice, so its events would count twice.")
+        if len(files) > 1 and not self.is_events:
+            raise SubkeyError("source", f"{len(files)} files match. Only event lists take several.")
+        return self.model_copy(update={"source": files, "object": names.pop()})
+
+    @property
+    def is_events(self) -> bool:
+        return False
+
+    @property
+    def path(self) -> Path:
+        return Path(self.source[0])
+
+    @property
+    def label(self) -> str:
+        more = f" and {len(self.source) - 1} more" if len(self.source) > 1 else ""
+        return self.source[0] + (f":{self.object}" if self.object else "") + more
+
+
+def _split(entry: str, context: dict[str, Any]) -> tuple[str, str | None]:
+    """File names may hold colons too, so prefer the split at which the file exists."""
+    if ":" not in entry or (context["folder"] / entry).is_file():
+        return entry, None
+    cuts = [at for at, character in enumerate(entry) if character == ":"]
+    cut = next((at for at in cuts if (context["folder"] / entry[:at]).is_file()), cuts[-1])
+    return entry[:cut].strip(), entry[cut + 1 :].strip() or None
+
+
+def _find(pattern: str, context: dict[str, Any]) -> list[str]:
+    """Paths relative to the working folder, so that moving a project reruns nothing."""
+    folder: Path = context["folder"]
+    if "://" in pattern or pattern.startswith("//"):
+        raise SubkeyError("source", "Only local files are read. Copy or mount this one first.")
+    path = folder / os.path.expanduser(pattern)  # noqa: PTH111 - Path's raises for unknown users
+    if path.is_file() or pattern in context.get("absent", ()):
+        return [os.path.relpath(path.parent.resolve() / path.name)]
+    matches = [folder / name for name in sorted(glob.glob(pattern, root_dir=folder))]  # noqa: PTH207
+    if files := [os.path.relpath(m.parent.resolve() / m.name) for m in matches if m.is_file()]:
+        return files
+    nearby = sorted(p.name for p in path.parent.iterdir()) if path.parent.is_dir() else []
+    hint = f"In that folder: {suggest(path.name, nearby)}" if nearby else "Check the folder."
+    raise SubkeyError(
+        "source", f"There is no file {path}. Paths are relative to the config. {hint}"
+    )
+
+
+class BinnedSource(FileSource):
+    """Contents that are already in bins."""
+
+    scale: Positive = key(1.0, "A factor on the contents.")
+    fastest_axis: Literal["first", "last"] = key(
+        "last", "Which axis runs fastest, where several are flattened into one index."
+    )
+
+
+class HistogramSource(BinnedSource):
+    """A histogram."""
+
+    density: bool = key(False, "The contents are per unit width.")
+    row: int | str | None = key(None, "Tables: the row with the contents, from 0 or by name.")
+    column: int | str | None = key(None, "Tables: the column with the contents.")
+    errors: int | str | None = key(None, "Tables, npz: the row, column or array of their errors.")
+
+    @model_validator(mode="after")
+    def _row_or_column(self) -> Self:
+        if self.row is not None and self.column is not None:
+            raise ValueError("Give row or column, not both.")
+        return self
+
+
+class _EventColumns(FileSource):
+    weight: Several[str] | None = key(None, "Event lists: columns whose product is the weight.")
+    passed_reco: Several[str] | None = key(
+        None, "Event lists: flags that are all true for reconstructed events."
+    )
+
+
+class RecoSource(HistogramSource, _EventColumns):
+    """A reco histogram, or with `reco` an event list."""
+
+    reco: Several[str] | None = key(None, "Event lists: the column of each reco axis.")
+
+    @property
+    def is_events(self) -> bool:
+        return self.reco is not None
+
+    @model_validator(mode="after")
+    def _options_fit(self) -> Self:
+        foreign = ("density", "row", "column", "errors") if self.reco else ("weight", "passed_reco")
+        for name in self.plain().keys() & foreign:
+            kind = "histograms" if self.reco else "event lists, which also need `reco`"
+            raise SubkeyError(name, f"This applies only to {kind}.")
+        return self
+
+
+class BackgroundSource(RecoSource):
+    """A background's expected reco histogram, or its event list."""
+
+    uncertainty: NonNegative = key(0.0, "Of its normalisation: relative and fully correlated.")
+
+
+class MatrixSource(BinnedSource):
+    """A matrix of reco against truth."""
+
+    truth_axis: Literal["x", "y", "rows", "columns"] = key(
+        ..., "`x` or `y` for ROOT and HEPData; `rows` or `columns` for tables and arrays."
+    )
+    density: bool = key(False, "The contents are per unit width of both truth and reco.")
+
+
+class CovarianceSource(BinnedSource):
+    """The covariance of the data."""
+
+    triangle: Literal["upper", "lower"] | None = key(
+        None, "Use only this triangle. Rows are a TH2's x axis."
+    )
+    density: bool = key(False, "It is the covariance of contents per unit width.")
+
+
+class EventSource(_EventColumns):
+    """Simulated events with paired truth and reco columns."""
+
+    truth: Several[str] = key(..., "The column of each truth axis.")
+    reco: Several[str] = key(..., "The column of each reco axis.")
+    passed_truth: Several[str] | None = key(None, "Flags that are all true for signal events.")
+    reco_weight: Several[str] | None = key(None, "Further weights that apply at reco level only.")
+    scale: Positive = key(1.0, "A factor on the weights.")
+
+    @property
+    def is_events(self) -> bool:
+        return True
+
+
+def sources_in(value: object) -> Iterator[FileSource]:
+    """All sources anywhere within a section."""
+    if isinstance(value, FileSource):
+        yield value
+    elif isinstance(value, BaseModel):
+        yield from sources_in(dict(value))
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from sources_in(item)

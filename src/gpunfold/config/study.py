@@ -1,0 +1,111 @@
+"""An analysis with all that derives from it: its variations and its sweep's combinations."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from gpunfold import limits
+from gpunfold.config.analysis import Analysis
+from gpunfold.config.base import SubkeyError, known_keys
+from gpunfold.config.inputs import Inputs, varied_inputs
+from gpunfold.config.messages import ConfigError, at_keys
+
+
+@dataclass(frozen=True)
+class Combination:
+    """One point of a sweep: a study, or the reason why its settings do not go together."""
+
+    values: dict[str, Any]
+    study: Study | None
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Study:
+    analysis: Analysis
+    # The inputs for each (systematic, direction).
+    variations: dict[tuple[str, str], Inputs]
+    combinations: list[Combination] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, raw: dict[str, Any], context: dict[str, Any]) -> Study:
+        with at_keys():
+            analysis = Analysis.model_validate(raw, context=context)
+        raw = known_keys(raw, Analysis.model_fields)
+        variations = {}
+        for name, systematic in analysis.systematics.items():
+            for direction, changes in (("up", systematic.up), ("down", systematic.down)):
+                if changes:
+                    with at_keys("systematics", name, direction):
+                        varied = varied_inputs(raw["inputs"], changes)
+                        variations[name, direction] = Inputs.model_validate(varied, context=context)
+        with at_keys("sweep"):
+            return cls(analysis, variations, _combinations(raw, analysis.sweep, context))
+
+    def marginalises(self, name: str) -> bool:
+        """Another reference changes the prior, not the likelihood, so it is always refitted."""
+        analysis = self.analysis
+        nominal = analysis.inputs and analysis.inputs.reference
+        if any(n == name and v.reference != nominal for (n, _), v in self.variations.items()):
+            return False
+        return (analysis.systematics[name].treatment or analysis.treatment) == "marginalise"
+
+
+def _combinations(
+    raw: dict[str, Any], sweep: dict[str, list[Any]], context: dict[str, Any]
+) -> list[Combination]:
+    if not sweep:
+        return []
+    for path, values in sweep.items():
+        if not values or path.lower().split(".")[0] in ("sweep", "plot", "compare", "predict"):
+            raise SubkeyError(path, "Give a list of values for a setting that changes the result.")
+    if (count := math.prod(map(len, sweep.values()))) > limits.MAX_SWEEP_COMBINATIONS:
+        raise SubkeyError(
+            (), f"{count} combinations exceed the limit of {limits.MAX_SWEEP_COMBINATIONS}."
+        )
+    combinations = []
+    for chosen in itertools.product(*sweep.values()):
+        values = dict(zip(sweep, chosen, strict=True))
+        changed = copy.deepcopy({name: value for name, value in raw.items() if name != "sweep"})
+        for path, value in values.items():
+            _assign(changed, path, copy.deepcopy(value))
+        try:
+            combinations.append(Combination(values, Study.of(changed, context)))
+        except ConfigError as error:
+            combinations.append(Combination(values, None, str(error)))
+    if all(combination.study is None for combination in combinations):
+        raise SubkeyError((), f"No combination is valid. In the first, {combinations[0].reason}")
+    return combinations
+
+
+def _assign(raw: dict[str, Any], path: str, value: Any) -> None:
+    """Set a dotted path. On the way, shorthands become the mappings that they stand for."""
+    section: Any = raw
+    parts = path.split(".")
+    for depth, part in enumerate(parts):
+        place: Any
+        if isinstance(section, list):
+            if not part.isdecimal() or int(part) >= len(section):
+                raise SubkeyError(path, f"{part!r} must be a position, from 0, in a list.")
+            place = int(part)
+        else:
+            matches = [name for name in section if name.lower() == part.lower()]
+            place = part if part in section or not matches else matches[0]
+            section.setdefault(place, None)
+        if depth == len(parts) - 1:
+            section[place] = value
+            return
+        inner = section[place]
+        if inner is None:
+            inner = {}
+        elif not isinstance(inner, dict | list):
+            inner = {_SHORTHANDS.get(part.lower(), "source"): inner}
+        # A copy, because YAML aliases can make two sections one object.
+        section[place] = section = copy.copy(inner)
+
+
+_SHORTHANDS = {"method": "name", "resolution": "constant", "efficiency": "plateau"}

@@ -1,0 +1,197 @@
+"""Columns of event lists, in chunks: TTree, RNTuple, Parquet and text."""
+
+import io
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpunfold.config.sources import FileSource
+from gpunfold.errors import InputError, located, suggest
+from gpunfold.formats.cells import Table, content_lines, split
+from gpunfold.formats.columns import find_name
+from gpunfold.formats.numbers import detect_decimal, to_number
+from gpunfold.formats.root_files import class_name, open_object
+from gpunfold.formats.text import detect_encoding, read_bytes
+
+Chunk = dict[str, NDArray[Any]]
+_EVENTS = 250_000
+_LINES = 50_000
+_HEAD_BYTES = 200_000
+_TREES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
+_WORDS = {
+    **dict.fromkeys(("true", "yes", "t", "y"), 1.0),
+    **dict.fromkeys(("false", "no", "f", "n"), 0.0),
+    **dict.fromkeys(("", "na", "n/a", "#n/a", "null", "none"), float("nan")),
+}
+
+
+def read_chunks(source: FileSource, columns: Sequence[str]) -> Iterator[Chunk]:
+    for name in source.source:
+        path = Path(name)
+        reader = _READERS.get(path.suffix.lower(), _text_chunks)
+        with located(name):
+            yield from reader(path, source, list(dict.fromkeys(columns)))
+
+
+def _root_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator[Chunk]:
+    with open_object(path, source.object, _TREES) as tree:
+        if not hasattr(tree, "num_entries"):
+            raise InputError(f"It is a {class_name(tree)}, where a TTree or an RNTuple is needed.")
+        # Columns are looked up by name, never passed as expressions, which uproot would evaluate.
+        branches = {}
+        for name in columns:
+            try:
+                branches[name] = tree[name]
+            except KeyError:
+                raise InputError(
+                    f"There is no column {name!r}. {suggest(name, tree.keys())}"
+                ) from None
+        for start, stop in itertools.pairwise(_boundaries(tree, list(branches.values()))):
+            span = {"entry_start": start, "entry_stop": stop}
+            yield _flattened({name: _array(branch, span) for name, branch in branches.items()})
+
+
+def _boundaries(tree: Any, branches: list[Any]) -> list[int]:
+    """Chunks end where baskets or clusters do, so that none is decompressed twice."""
+    total = int(tree.num_entries)
+    if hasattr(tree, "cluster_summaries"):
+        ends = [int(cluster.num_first_entry) for cluster in tree.cluster_summaries]
+    else:
+        ends = sorted(set.intersection(*(set(map(int, b.entry_offsets)) for b in branches)))
+    chosen = [0]
+    for end in [*ends, total]:
+        while end - chosen[-1] > 8 * _EVENTS:
+            chosen.append(chosen[-1] + 4 * _EVENTS)
+        if end - chosen[-1] >= _EVENTS or end == total > chosen[-1]:
+            chosen.append(end)
+    return chosen
+
+
+def _array(branch: Any, span: dict[str, int]) -> Any:
+    flat = type(getattr(branch, "interpretation", None)).__name__ == "AsDtype"
+    return branch.array(library="np" if flat else "ak", **span)
+
+
+def _flattened(arrays: dict[str, Any]) -> Chunk:
+    """Each element of a vector column is an event; scalar columns repeat for each."""
+    if all(isinstance(a, np.ndarray) and a.ndim == 1 for a in arrays.values()):
+        chunk = arrays
+    else:
+        import awkward as ak
+
+        try:
+            lists = [ak.from_regular(ak.Array(array), axis=None) for array in arrays.values()]
+            flat = [ak.ravel(ak.fill_none(a, np.nan, axis=-1)) for a in ak.broadcast_arrays(*lists)]
+            chunk = {name: ak.to_numpy(array) for name, array in zip(arrays, flat, strict=True)}
+        except (ValueError, TypeError):
+            raise InputError(
+                f"The columns {', '.join(arrays)} must be numbers, or vectors of equal lengths."
+            ) from None
+    for name, array in chunk.items():
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"The column {name!r} does not hold numbers.")
+    return chunk
+
+
+def _parquet_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator[Chunk]:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    def convert(column: Any) -> Any:
+        if pa.types.is_nested(column.type):
+            import awkward as ak
+
+            return ak.from_arrow(column)
+        if pa.types.is_boolean(column.type):
+            column = column.cast(pa.float32())
+        return column.to_numpy(zero_copy_only=False)
+
+    try:
+        with path.open("rb") as stream:
+            file = pq.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
+            names = file.schema_arrow.names
+            stored = {name: names[find_name(names, name)] for name in columns}
+            for batch in file.iter_batches(_EVENTS, columns=list(set(stored.values()))):
+                yield _flattened({name: convert(batch[key]) for name, key in stored.items()})
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"It cannot be read as Parquet: {str(error).splitlines()[0]}") from None
+
+
+def _text_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator[Chunk]:
+    if source.object:
+        raise InputError(f"A text file holds one table, so nothing is named {source.object!r}.")
+    head = read_bytes(path, _HEAD_BYTES)
+    with path.open(encoding=source.encoding or detect_encoding(head), errors="replace") as file:
+        start = "".join(file.readlines(_HEAD_BYTES)).lstrip("\ufeff")
+        # The decimal mark is decided later, by the first chunk that has any.
+        table = Table.parse(start, source.delimiter, source.decimal or ".")
+        if table.header is None:
+            raise InputError("An event list needs a header that names all its columns.")
+        places = {name: find_name(table.header, name) for name in columns}
+        first = _line_after_header(start, table)
+        file.seek(0)
+        lines, decimal = (
+            content_lines(itertools.islice(file, first - 1, None), first),
+            source.decimal,
+        )
+        while batch := list(itertools.islice(lines, _LINES)):
+            numbers = [number for number, _ in batch]
+            cells = _text_cells(batch, table.delimiter, len(table.header))
+            used = {name: cells[place] for name, place in places.items()}
+            marked = [
+                pair
+                for column in used.values()
+                for pair in (zip(numbers, column, strict=True) if decimal is None else ())
+                if "." in pair[1] or "," in pair[1]
+            ]
+            if marked:
+                decimal = detect_decimal(marked, table.delimiter)
+            yield {n: _text_numbers(c, numbers, decimal or ".") for n, c in used.items()}
+
+
+def _line_after_header(text: str, table: Table) -> int:
+    """The first events may lack numbers, and so not look like data."""
+    for number, line in content_lines(io.StringIO(text)):
+        if split(line, table.delimiter) == table.header:
+            return number + 1
+    return table.rows[0].line
+
+
+def _text_cells(
+    batch: list[tuple[int, str]], delimiter: str | None, width: int
+) -> list[Sequence[str]]:
+    rows = []
+    for number, line in batch:
+        cells = line.split(delimiter) if '"' not in line else []
+        if len(cells) != width:
+            cells = split(line, delimiter)
+            complete = delimiter is not None and line.count(delimiter) >= width - 1
+            if len(cells) > width or (len(cells) < width and not complete):
+                raise InputError(f"Line {number} has {len(cells)} cells, but the header {width}.")
+            cells += [""] * (width - len(cells))
+        rows.append(cells)
+    return list(zip(*rows, strict=True))
+
+
+def _text_numbers(cells: Sequence[str], lines: list[int], decimal: str) -> NDArray[Any]:
+    try:
+        if decimal == "." and "_" not in "".join(cells):
+            return np.array(cells, dtype=np.float64)
+    except ValueError:
+        pass  # flags, gaps or local spellings
+    known = {}
+    for cell in dict.fromkeys(cells):
+        known[cell] = _WORDS.get(cell.strip().lower(), to_number(cell.strip(), decimal))
+        if known[cell] is None:
+            raise InputError(
+                f"{cell!r} on line {lines[cells.index(cell)]} is not a number with the decimal "
+                f"mark {decimal!r}. Correct it, or start the line with # to skip it."
+            )
+    return np.array([known[cell] for cell in cells], dtype=np.float64)
+
+
+_READERS = {".root": _root_chunks, ".parquet": _parquet_chunks, ".pq": _parquet_chunks}

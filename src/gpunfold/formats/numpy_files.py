@@ -1,0 +1,64 @@
+"""Histograms and matrices in npy and npz files. Nothing is unpickled."""
+
+import zipfile
+import zlib
+
+import numpy as np
+
+from gpunfold.arrays import Array, finite_array
+from gpunfold.config.sources import FileSource, HistogramSource
+from gpunfold.errors import InputError
+from gpunfold.formats.columns import find_name, histogram_from_array
+from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.contents import Histogram, Matrix
+
+
+def _load(source: FileSource, name: str | None) -> tuple[Array, list[str]]:
+    """An array, and the names of all in the file."""
+    try:
+        with source.path.open("rb") as file:
+            loaded = np.load(file, allow_pickle=False)
+            if isinstance(loaded, np.ndarray):
+                if name is not None:
+                    raise InputError(f"An npy file holds one array, so none is named {name!r}.")
+                return finite_array(loaded, "The array"), []
+            names = loaded.files
+            if name is None and len(names) != 1 and "values" not in names:
+                raise InputError(f"Name an array, as in FILE:NAME. It has {', '.join(names)}.")
+            chosen = names[find_name(names, name or ("values" if names[1:] else names[0]), "array")]
+            return finite_array(loaded[chosen], f"The array {chosen}"), names
+    except InputError:
+        raise
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        reason = "it holds pickled objects or is no NumPy file" if "pickle" in str(error) else error
+        raise InputError(f"It cannot be read as plain NumPy arrays: {reason}.") from None
+
+
+def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram:
+    """An array `values` takes `edges` and `errors` or `variances` from beside it."""
+    values, names = _load(source, source.object)
+    if isinstance(source.row, str) or isinstance(source.column, str):
+        raise InputError("Rows and columns of an array have numbers, from 0, not names.")
+    if values.ndim == 2 and (source.row is not None or source.column is not None):
+        return histogram_from_array(values, source)
+    companions = names if source.object in (None, "values") else []
+    variances = bins = None
+    if source.errors is not None or "errors" in companions:
+        variances = _load(source, str("errors" if source.errors is None else source.errors))[0] ** 2
+    elif "variances" in companions:
+        variances = _load(source, "variances")[0]
+    if variances is not None and variances.shape != values.shape:
+        raise InputError(f"The errors have the shape {variances.shape}, the values {values.shape}.")
+    if "edges" in companions:
+        bins = Binning.from_edges(_load(source, "edges")[0])
+        if len(bins) != values.size:
+            raise InputError(f"Its edges give {len(bins)} bins, but it has {values.size} values.")
+    flat = None if variances is None else variances.ravel()
+    return Histogram(values.ravel(), flat, bins, array_shape=values.shape)
+
+
+def read_matrix(source: FileSource) -> Matrix:
+    values = _load(source, source.object)[0]
+    if values.ndim != 2:
+        raise InputError(f"A matrix needs two dimensions, but the shape is {values.shape}.")
+    return Matrix(values)

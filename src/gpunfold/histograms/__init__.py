@@ -1,0 +1,1 @@
+"""Bins, and contents on them."""

@@ -1,0 +1,206 @@
+"""Bins as boxes in one to three axes, which covers regular, ragged and flow bins alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpunfold import limits
+from gpunfold.arrays import Array, Indices, Mask, floats
+from gpunfold.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Binning:
+    """Boxes `low[bin, axis]` to `high[bin, axis]`. Those marked `outside` are flow bins."""
+
+    low: Array
+    high: Array
+    outside: Mask
+
+    @classmethod
+    def from_boxes(cls, low: Array, high: Array) -> Binning:
+        return cls(low, high, np.asarray(~np.isfinite(high - low).all(axis=1)))
+
+    @classmethod
+    def from_edges(cls, edges: Any) -> Binning:
+        """From one axis's edges, or a list of them; the last axis runs fastest.
+
+        The last axis may be a list with edges for each slice of the axes before it.
+        An infinite outer edge makes a flow bin.
+
+        >>> Binning.from_edges([[0, 1, 2], [[0, 5, 9], [0, 9]]]).high.tolist()
+        [[1.0, 5.0], [1.0, 9.0], [2.0, 9.0]]
+        """
+        if isinstance(edges, Binning):
+            return edges
+        axes = list(edges) if _is_nested(edges) else [edges]
+        if len(axes) > limits.MAX_AXES:
+            raise InputError(f"{len(axes)} axes were given; at most {limits.MAX_AXES} are allowed.")
+        if not _is_nested(axes[-1]):
+            return cls.grid([_checked_edges(axis) for axis in axes])
+        if len(axes) == 1:
+            raise InputError("Edges for each slice need an axis of slices before them.")
+        slices = cls.grid([_checked_edges(axis) for axis in axes[:-1]])
+        inner = [_checked_edges(axis) for axis in axes[-1]]
+        if len(inner) != len(slices):
+            raise InputError(f"There are {len(slices)} slices, but edges for {len(inner)}.")
+        repeats = [len(axis) - 1 for axis in inner]
+        low = np.concatenate([axis[:-1] for axis in inner])
+        high = np.concatenate([axis[1:] for axis in inner])
+        return cls.from_boxes(
+            np.column_stack([slices.low.repeat(repeats, axis=0), low]),
+            np.column_stack([slices.high.repeat(repeats, axis=0), high]),
+        )
+
+    @classmethod
+    def grid(cls, axes: Sequence[Array]) -> Binning:
+        limits.check_bins(math.prod(len(a) - 1 for a in axes), limits.MAX_GRID_CELLS, "grid")
+        low, high = (
+            np.stack(np.meshgrid(*[axis[side] for axis in axes], indexing="ij"), axis=-1)
+            for side in (slice(None, -1), slice(1, None))
+        )
+        return cls.from_boxes(low.reshape(-1, len(axes)), high.reshape(-1, len(axes)))
+
+    @classmethod
+    def numbered(cls, count: int) -> Binning:
+        return cls.grid([np.arange(count + 1.0)])
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+    def __getitem__(self, bins: Mask | Indices) -> Binning:
+        return Binning(self.low[bins], self.high[bins], self.outside[bins])
+
+    @property
+    def n_axes(self) -> int:
+        return int(self.low.shape[1])
+
+    @cached_property
+    def inside(self) -> Binning:
+        return self[~self.outside]
+
+    @property
+    def volumes(self) -> Array:
+        return floats((self.high - self.low).prod(axis=1))
+
+    @cached_property
+    def edges(self) -> list[Array]:
+        """For each axis, every edge that an in-range bin has."""
+        both = np.vstack([self.inside.low, self.inside.high])
+        return [np.unique(column) for column in both.T]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) - 1 for axis in self.edges)
+
+    @property
+    def is_grid(self) -> bool:
+        """Whether the in-range bins are all cells of `edges`, with the last axis fastest."""
+        inside = self.inside
+        return len(inside) == math.prod(self.shape) and inside.matches(Binning.grid(self.edges))
+
+    def matches(self, other: Binning) -> bool:
+        return self.low.shape == other.low.shape and all(
+            np.allclose(mine, theirs, rtol=1e-9, atol=0)
+            for mine, theirs in ((self.low, other.low), (self.high, other.high))
+        )
+
+    def positions(self, logarithmic: Sequence[bool] | None = None) -> Array:
+        """Bin centres. An unbounded bin sits one step beyond the outermost centre."""
+        positions = np.empty(self.low.shape)
+        for axis in range(self.n_axes):
+            low, high = self.low[:, axis], self.high[:, axis]
+            bounded = np.isfinite(high - low)
+            centres = (low[bounded] + high[bounded]) / 2
+            if logarithmic is not None and logarithmic[axis]:
+                centres = np.log(centres)
+            levels = np.unique(centres)
+            steps = np.diff(levels) if len(levels) > 1 else np.ones(1)
+            positions[:, axis] = np.where(
+                np.isinf(low), levels[0] - steps[0], levels[-1] + steps[-1]
+            )
+            positions[bounded, axis] = centres
+        return positions
+
+    def unit_positions(self, logarithmic: Sequence[bool] | None = None) -> Array:
+        """Positions scaled so that the in-range centres span 0 to 1 on every axis."""
+        positions = self.positions(logarithmic)
+        inside = positions[~self.outside]
+        span = np.ptp(inside, axis=0)
+        return floats((positions - inside.min(axis=0)) / np.where(span > 0, span, 1))
+
+    def nearest(self, candidates: Mask) -> Indices:
+        """For each bin, itself if it is a candidate, or else the nearest candidate."""
+        positions, allowed = self.unit_positions(), np.flatnonzero(candidates)
+        nearest = np.arange(len(self))
+        for index in np.flatnonzero(~candidates):
+            distance = ((positions[allowed] - positions[index]) ** 2).sum(axis=1)
+            nearest[index] = allowed[distance.argmin()]
+        return nearest
+
+    def lines(self, axis: int) -> list[Indices]:
+        """The in-range bins in rows along `axis`, each row in ascending order."""
+        inside = np.flatnonzero(~self.outside)
+        inside = inside[np.argsort(self.low[inside, axis], kind="stable")]
+        others = np.delete(np.stack([self.low[inside], self.high[inside]], axis=2), axis, axis=1)
+        rows: dict[tuple[float, ...], list[int]] = {}
+        for index, key in zip(inside, others, strict=True):
+            rows.setdefault(tuple(key.ravel()), []).append(index)
+        return [np.array(rows[key]) for key in sorted(rows)]
+
+    def columns(self) -> dict[str, Array]:
+        """The edges as columns of a table."""
+        suffixes = [""] if self.n_axes == 1 else [f"_{axis}" for axis in range(self.n_axes)]
+        return {
+            side + suffix: edges[:, axis]
+            for axis, suffix in enumerate(suffixes)
+            for side, edges in (("low", self.low), ("high", self.high))
+        }
+
+    def label(self, index: int) -> str:
+        sides = zip(self.low[index], self.high[index], strict=True)
+        return " × ".join(f"[{low:.6g}, {high:.6g})" for low, high in sides)
+
+    def name_bins(self, which: Mask, most: int = 6) -> str:
+        """The chosen bins in words. On one axis, neighbours are joined into ranges."""
+        chosen = np.flatnonzero(which)
+        if self.n_axes == 1:
+            gaps = np.flatnonzero(self.low[chosen[1:], 0] != self.high[chosen[:-1], 0]) + 1
+            names = [
+                f"[{self.low[run[0], 0]:.6g}, {self.high[run[-1], 0]:.6g})"
+                for run in np.split(chosen, gaps)
+                if len(run)
+            ]
+        else:
+            names = [self.label(int(index)) for index in chosen]
+        more = f" and {len(names) - most} more" if len(names) > most else ""
+        return ", ".join(names[:most]) + more
+
+
+def _is_nested(edges: Any) -> bool:
+    try:
+        return not isinstance(edges[0], str) and len(edges[0]) >= 0 and not hasattr(edges, "traits")
+    except (TypeError, IndexError, KeyError):
+        return False
+
+
+def _checked_edges(axis: Any) -> Array:
+    try:
+        if hasattr(axis, "traits"):  # a UHI axis is a sequence of (low, high)
+            axis = [axis[0][0], *(high for _, high in axis)]
+        edges = np.array(axis, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError("Bin edges must be numbers.") from None
+    if edges.ndim != 1 or np.isfinite(edges).sum() < 2:
+        raise InputError("An axis needs a list of at least two finite edges.")
+    rising = edges[1:] > edges[:-1]
+    if not rising.all():
+        at = int(np.argmin(rising))
+        raise InputError(f"Bin edges must increase, but {edges[at + 1]:g} follows {edges[at]:g}.")
+    return edges

@@ -1,0 +1,30 @@
+"""Kernels that depend on distance alone."""
+
+import numpy as np
+
+from gpunfold.arrays import Array
+from gpunfold.kernels.base import StationaryKernel
+
+
+class SquaredExponential(StationaryKernel):
+    """k = exp(−r²/2)."""
+
+    def profile(self, squared_distance: Array) -> Array:
+        # The floor keeps later products clear of subnormal numbers, which are slow.
+        return np.exp(np.maximum(-0.5 * squared_distance, -80.0))
+
+
+class Matern32(StationaryKernel):
+    """k = (1 + s) exp(−s), with s = √3 r."""
+
+    def profile(self, squared_distance: Array) -> Array:
+        s = np.minimum(np.sqrt(3 * squared_distance), 80.0)
+        return (1 + s) * np.exp(-s)
+
+
+class Matern52(StationaryKernel):
+    """k = (1 + s + s²/3) exp(−s), with s = √5 r."""
+
+    def profile(self, squared_distance: Array) -> Array:
+        s = np.minimum(np.sqrt(5 * squared_distance), 80.0)
+        return (1 + s + s**2 / 3) * np.exp(-s)

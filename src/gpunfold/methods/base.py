@@ -1,0 +1,81 @@
+"""What a method takes and what it returns."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeAlias
+
+from numpy.typing import NDArray
+
+from gpunfold.arrays import Array, Mask
+from gpunfold.errors import InputError
+from gpunfold.model.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A tuning criterion `values[curve, x, y]` on a grid, and the point (x, y) that was chosen."""
+
+    criterion: str
+    axes: dict[str, Array]
+    values: Array
+    chosen: list[float]
+    curves: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A method's estimates for a stack of data histograms; the first axis is the toy."""
+
+    values: Array
+    # ∂values/∂data, and the noise of the data that it propagates.
+    jacobian: Array
+    data_noise: Array
+    # Replaces that propagation where the method has a better figure, such as HESSE's.
+    data_covariance: Array | None = None
+    # A Bayesian method's covariance, and the whole noise that its likelihood had.
+    posterior: Array | None = None
+    noise: Array | None = None
+    # ∂values/∂reference at a fixed response, and the covariance of that reference.
+    reference_jacobian: Array | None = None
+    reference_covariance: Array | None = None
+    # Covariance added for conservative intervals.
+    margin: Array | None = None
+    hyperparameters: dict[str, NDArray[Any]] = field(default_factory=dict)
+    # Each warning, with the toys to which it applies. A failure is a fit that did not converge.
+    warnings: dict[str, Mask] = field(default_factory=dict)
+    failures: dict[str, Mask] = field(default_factory=dict)
+    scan: Scan | None = None
+
+
+# Takes data[toy, reco] and whether to add what only a single, full result needs.
+Fitter: TypeAlias = Callable[[Array, bool], Fit]
+
+
+class Method(ABC):
+    """A frozen dataclass of settings. Its fields are also its keys in the config."""
+
+    name: ClassVar[str]
+    # Estimates are positive, and intervals are symmetric in their logarithm.
+    _positive: ClassVar[bool] = False
+    _bayesian: ClassVar[bool] = False
+    # See `System`.
+    _fits_flow: ClassVar[bool] = False
+    _extrapolates: ClassVar[bool] = False
+
+    @abstractmethod
+    def _prepare(self, system: System) -> Fitter:
+        """Do the work that does not depend on the data."""
+
+
+def setting(default: Any, description: str) -> Any:
+    """A field whose description goes into the config's schema and reference."""
+    return field(default=default, metadata={"description": description})
+
+
+def required_reference(system: System, purpose: str) -> Array:
+    if system.reference is None:
+        raise InputError(f"{purpose} needs a reference: give the simulated truth (mc_truth).")
+    return system.reference

@@ -1,0 +1,52 @@
+"""D'Agostini's iterations, as in RooUnfold."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from gpunfold.arrays import Array, add_to_diagonal, matvec, ratio
+from gpunfold.checks import check_count
+from gpunfold.methods.base import Fit, Fitter, Method, setting
+from gpunfold.methods.least_squares import reference_noise
+from gpunfold.model.system import System
+
+
+@dataclass(frozen=True)
+class Iterative(Method):
+    """Repeats μ_j ← (μ_j / ε_j) Σ_i R_ij n_i / (Rμ)_i from the reference, or a flat density."""
+
+    name: ClassVar[str] = "iterative"
+
+    iterations: int = setting(4, "The number of iterations.")
+
+    def __post_init__(self) -> None:
+        check_count("iterations", self.iterations)
+
+    def _prepare(self, system: System) -> Fitter:
+        return partial(self._fit, system)
+
+    def _fit(self, system: System, data: Array, detailed: bool) -> Fit:
+        response, signal = system.response, data - system.background
+        back = ratio(response, response.sum(axis=0)).T
+        values = np.tile(system.shape, (len(data), 1))
+        n_reco, n_truth = response.shape
+        # The derivatives by the data and by the start, side by side, through all iterations.
+        derivatives = np.tile(np.eye(n_truth, n_reco + n_truth, n_reco), (len(data), 1, 1))
+        for _ in range(self.iterations):
+            inverse = ratio(1.0, matvec(response, values))
+            unfolding = values[:, :, None] * back * inverse[:, None, :]
+            factor = matvec(back, signal * inverse)
+            step = add_to_diagonal(-(unfolding * (signal * inverse)[:, None, :]) @ response, factor)
+            derivatives = step @ derivatives
+            derivatives[..., :n_reco] += unfolding
+            values = values * factor
+        return Fit(
+            values=values,
+            jacobian=derivatives[..., :n_reco],
+            data_noise=system.data_noise(data),
+            reference_jacobian=derivatives[..., n_reco:],
+            reference_covariance=reference_noise(system),
+            hyperparameters={"iterations": np.full(len(data), self.iterations)},
+        )

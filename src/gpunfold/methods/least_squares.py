@@ -1,0 +1,61 @@
+"""Penalised least squares, which the classical methods share."""
+
+import numpy as np
+
+from gpunfold.arrays import Array, diagonal, floats, ratio, solve
+from gpunfold.errors import FitError
+from gpunfold.histograms.binning import Binning
+from gpunfold.model.noise import whiten
+from gpunfold.model.system import System
+
+
+def least_squares_gain(response: Array, noise: Array, penalty: Array | None = None) -> Array:
+    """D = (RᵀV⁻¹R + PᵀP)⁻¹ RᵀV⁻¹, by QR, which does not square the condition number."""
+    whitener = whiten(noise, np.eye(len(response)))
+    design = whitener @ response
+    if penalty is not None:
+        rows = np.broadcast_to(penalty, (len(noise), *penalty.shape[-2:]))
+        design = np.concatenate([design, rows], axis=1)
+    norms = np.sqrt((design**2).sum(axis=1, keepdims=True))
+    q, r = np.linalg.qr(ratio(design, norms))
+    if r.shape[-2] < r.shape[-1] or (np.abs(diagonal(r)) < 1e-15).any():
+        raise FitError("The data and the regularisation together do not determine every bin.")
+    return floats(solve(r, q[:, : len(response)].mT) / norms.mT @ whitener)
+
+
+def require_full_rank(system: System) -> None:
+    """Refuse a problem that has no maximum-likelihood estimate, and say why."""
+    response = system.response[(system.response != 0).any(axis=1)]
+    n_reco, n_truth = response.shape
+    blind = ~(response != 0).any(axis=0)
+    if blind.any():
+        reason = f"there is no efficiency in {system.bins.name_bins(blind)}"
+    elif n_reco < n_truth:
+        reason = f"there are {n_truth} truth bins to fit but only {n_reco} usable reco bins"
+    else:
+        balanced = response / np.abs(response).sum(axis=0)
+        rank = np.linalg.matrix_rank(balanced / np.abs(balanced).sum(axis=1, keepdims=True))
+        if rank == n_truth:
+            return
+        reason = f"the response has the numerical rank {rank} for {n_truth} truth bins"
+    raise FitError(
+        f"No maximum-likelihood estimate exists: {reason}. Merge truth bins, or regularise."
+    )
+
+
+def second_differences(bins: Binning, *, reflect: bool = False) -> Array:
+    """Rows (1, −2, 1) along each axis. With `reflect`, one row for each bin, summed over axes."""
+    size = len(bins)
+    laplacian, rows = np.zeros((size, size)), [np.zeros((0, size))]
+    for axis in range(bins.n_axes):
+        for line in bins.lines(axis):
+            steps = np.diff(np.eye(len(line)), axis=0)
+            laplacian[np.ix_(line, line)] -= steps.T @ steps
+            if len(line) > 2:
+                rows.append(np.zeros((len(line) - 2, size)))
+                rows[-1][:, line] = np.diff(steps, axis=0)
+    return laplacian if reflect else np.vstack(rows)
+
+
+def reference_noise(system: System) -> Array | None:
+    return None if system.reference_variance is None else np.diag(system.reference_variance)

@@ -1,0 +1,1 @@
+"""The Gaussian process of Bozson, Cowan and Spanò."""

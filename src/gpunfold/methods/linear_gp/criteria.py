@@ -1,0 +1,111 @@
+"""What tuning maximises, for many amplitudes at the cost of one eigendecomposition."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpunfold.arrays import Array, diagonal, floats, matvec, softmax
+from gpunfold.methods.linear_gp.posterior import JITTER
+from gpunfold.model.noise import as_dense, is_diagonal, whiten
+
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+@dataclass(frozen=True, eq=False)
+class Spectral:
+    """S⁻¹ = W diag(1 / (1 + Aλ)) Wᵀ for S = A G + V, at any amplitude A."""
+
+    eigenvalues: Array
+    basis: Array
+    noise_log_determinant: Array
+
+    @classmethod
+    def of(cls, folded_prior: Array, noise: Array) -> Spectral:
+        whitener = whiten(noise, np.eye(noise.shape[-1]))
+        scale = diagonal(whitener)
+        if is_diagonal(noise):
+            values, vectors = np.linalg.eigh(folded_prior * scale[:, None] * scale[..., None])
+            basis = scale[..., None] * vectors
+        else:
+            values, vectors = np.linalg.eigh(whitener @ folded_prior @ whitener.mT)
+            basis = whitener.mT @ vectors
+        # Eigenvalues that are rounding noise must not pass for exact zeros or for signal.
+        values = np.maximum(values, 1e-16 * values[..., -1:])
+        return cls(values, basis, -2 * np.log(scale).sum(axis=-1))
+
+    def filters(self, amplitudes: Array) -> Array:
+        """1 / (1 + Aλ), as [..., amplitude, mode]."""
+        return 1 / (1 + amplitudes[..., :, None] * self.eigenvalues[..., None, :])
+
+
+def marginal_likelihood(spectral: Spectral, residual: Array, amplitudes: Array) -> Array:
+    """ln P(n) = −½ rᵀS⁻¹r − ½ ln|S| − (N/2) ln 2π."""
+    filters = spectral.filters(amplitudes)
+    chi_squared = matvec(filters, matvec(spectral.basis.mT, residual) ** 2)
+    log_determinant = spectral.noise_log_determinant[..., None] - np.log(filters).sum(axis=-1)
+    return floats(-(chi_squared + log_determinant + residual.shape[-1] * _LOG_TWO_PI) / 2)
+
+
+def marginal_likelihood_by_cholesky(
+    folded_prior: Array, noise: Array, residual: Array, amplitudes: Array
+) -> Array:
+    """The same for few amplitudes. With r as a further row, the factor's last row is L⁻¹r."""
+    size = residual.shape[-1]
+    bordered = np.empty((*amplitudes.shape, size + 1, size + 1))
+    total = bordered[..., :size, :size]
+    np.multiply(amplitudes[..., None, None], folded_prior[:, None], out=total)
+    on_diagonal = np.einsum("...ii->...i", total)
+    on_diagonal *= 1 + JITTER
+    if is_diagonal(noise):
+        on_diagonal += noise[:, None]
+    else:
+        total += as_dense(noise)[:, None]
+    bordered[..., size, :size] = bordered[..., :size, size] = residual[:, None]
+    bordered[..., size, size] = 1e200
+    factor = floats(np.linalg.cholesky(bordered))
+    chi_squared = (factor[..., size, :size] ** 2).sum(axis=-1)
+    log_determinant = 2 * np.log(diagonal(factor)[..., :size]).sum(axis=-1)
+    return floats(-(chi_squared + log_determinant + size * _LOG_TWO_PI) / 2)
+
+
+def leave_one_out(spectral: Spectral, residual: Array, amplitudes: Array) -> Array:
+    """Σ ln P(n_i | all other reco bins).
+
+    Reco bins are left out, not ML bins: those are so strongly correlated that the rest give the
+    missing one away.
+    """
+    filters = spectral.filters(amplitudes)
+    precision = filters @ (spectral.basis**2).mT
+    weighted = (filters * matvec(spectral.basis.mT, residual)[..., None, :]) @ spectral.basis.mT
+    return floats((np.log(precision) - weighted**2 / precision - _LOG_TWO_PI).sum(axis=-1) / 2)
+
+
+def closure(
+    spectral: Spectral, cross: Array, response: Array, mean: Array, truth: Array, amplitudes: Array
+) -> Array:
+    """−½ E Σ (μ̂ − μ)² / μ over pseudo-data from a simulated truth μ. `cross` is k Rᵀ."""
+    modes = cross @ spectral.basis
+    gains = amplitudes[..., None] * spectral.filters(amplitudes)
+    signal = matvec(spectral.basis.mT, matvec(response, truth - mean))
+    bias = (gains * signal[..., None, :]) @ modes.mT - (truth - mean)[..., None, :]
+    return -matvec(bias**2 + gains**2 @ (modes**2).mT, 1 / truth) / 2
+
+
+def student_t_mixture(degrees_of_freedom: float) -> tuple[Array, Array]:
+    """Factors on the amplitude, and their weights, that make a Student-t process of a GP.
+
+    The factor is inverse-gamma distributed with mean 1. Only the prior is scaled: the data's
+    noise is known.
+    """
+    half = degrees_of_freedom / 2
+    logs = np.linspace(-4.5, 7.5, 49) / math.sqrt(half)
+    return np.exp(logs), softmax(-half * logs - (half - 1) * np.exp(-logs))
+
+
+def mixed(log_likelihoods: Array, weights: Array) -> Array:
+    """ln Σ w L over the last axis."""
+    top = log_likelihoods.max(axis=-1)
+    return floats(top + np.log((np.exp(log_likelihoods - top[..., None]) * weights).sum(axis=-1)))

@@ -1,0 +1,87 @@
+"""The settings of the paper's method."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from gpunfold.arrays import Array
+from gpunfold.checks import check_choice, check_number
+from gpunfold.errors import InputError
+from gpunfold.kernels.registry import KERNELS
+from gpunfold.methods.base import Fitter, Method, setting
+from gpunfold.methods.linear_gp.estimator import Estimator
+from gpunfold.methods.linear_gp.prior import Prior
+from gpunfold.model.system import System
+
+TUNINGS = ("marginal_likelihood", "leave_one_out", "closure", "fixed")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearGP(Method):
+    """The paper's method: a Gaussian process on the bin contents, with a Gaussian likelihood."""
+
+    name: ClassVar[str] = "linear_gp"
+    _bayesian: ClassVar[bool] = True
+    _extrapolates: ClassVar[bool] = True
+
+    kernel: str = setting("squared_exponential", f"One of {', '.join(f'`{k}`' for k in KERNELS)}.")
+    tune: str = setting(TUNINGS[0], f"One of {', '.join(f'`{t}`' for t in TUNINGS)}.")
+    amplitude: float | None = setting(
+        None, "Holds A, the prior variance of a bin of mean size (or of the ratio, if relative)."
+    )
+    length_scale: float | tuple[float, ...] | None = setting(
+        None, "Holds the length scale, in the axis's units; one for each axis, or each Gibbs end."
+    )
+    mean: str = setting("zero", "The prior mean: `zero` or `reference`.")
+    relative: bool = setting(False, "Multiply the kernel by the reference in both indices.")
+    student_t: float | None = setting(
+        None, "Use a Student-t process with this many degrees of freedom (above 2)."
+    )
+    route: str = setting(
+        "reco", "`reco` works for any response; `ml` conditions on the ML estimate, as the paper."
+    )
+
+    def __post_init__(self) -> None:
+        check_choice("kernel", self.kernel, KERNELS)
+        check_choice("tune", self.tune, TUNINGS)
+        check_choice("mean", self.mean, ("zero", "reference"))
+        check_choice("route", self.route, ("reco", "ml"))
+        if self.amplitude is not None:
+            check_number("amplitude", self.amplitude)
+        for length in self._lengths:
+            check_number("length_scale", length)
+        has_lengths = bool(KERNELS[self.kernel].length_names(1))
+        if self._lengths and not has_lengths:
+            raise InputError(f"The kernel {self.kernel} has no length_scale. Remove it.")
+        if self.tune == "fixed" and (self.amplitude is None or has_lengths > bool(self._lengths)):
+            needed = "amplitude and length_scale" if has_lengths else "amplitude"
+            raise InputError(f"`tune: fixed` needs {needed}.")
+        if self.student_t is not None:
+            check_number("student_t", self.student_t, above=2)
+            if self.tune in ("leave_one_out", "closure"):
+                raise InputError("A Student-t process is tuned by marginal_likelihood, or fixed.")
+        if self.route == "ml" and self.tune == "leave_one_out":
+            raise InputError("leave_one_out leaves out reco bins, so it needs `route: reco`.")
+
+    @property
+    def _lengths(self) -> list[float]:
+        return [] if self.length_scale is None else np.atleast_1d(self.length_scale).tolist()
+
+    def _held(self, prior: Prior) -> Array:
+        units = prior.length_units
+        if len(self._lengths) not in (0, 1, len(units)):
+            raise InputError(f"length_scale needs one value, or {len(units)}.")
+        lengths = np.resize(self._lengths or [np.nan], len(units)) / units
+        return np.log([self.amplitude or np.nan, *lengths])
+
+    def _estimator(self, system: System) -> Estimator:
+        prior = Prior.of(
+            system, KERNELS[self.kernel], centred=self.mean == "reference", relative=self.relative
+        )
+        return Estimator(
+            system, prior, self.tune, self._held(prior), self.student_t, self.route == "ml"
+        )
+
+    def _prepare(self, system: System) -> Fitter:
+        return self._estimator(system).fit

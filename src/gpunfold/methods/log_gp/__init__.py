@@ -1,0 +1,1 @@
+"""The default estimator: a Gaussian process on the logarithm of the spectrum."""

@@ -1,0 +1,116 @@
+"""μ = reference · exp(f), with Gaussian-process priors on f that are averaged by their evidence."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from gpunfold.arrays import (
+    Array,
+    add_to_diagonal,
+    deviations,
+    diagonal,
+    floats,
+    matvec,
+    outer,
+    sandwich,
+)
+from gpunfold.checks import check_choice
+from gpunfold.methods.base import Fit, Fitter, Method, setting
+from gpunfold.methods.log_gp.hyperparameters import Hyperposterior
+from gpunfold.methods.log_gp.laplace import VARIANCE_FLOOR, Laplace, Posterior
+from gpunfold.methods.log_gp.reference import denoised_reference
+from gpunfold.model.noise import propagate, weigh
+from gpunfold.model.system import System
+
+# An interval this many errors wide covers at 68 % while the bias is below two errors.
+CONSERVATIVE_FACTOR = 2.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogGP(Method):
+    """The default: positive, self-tuning, with a Poisson likelihood for counts."""
+
+    name: ClassVar[str] = "log_gp"
+    _positive: ClassVar[bool] = True
+    _bayesian: ClassVar[bool] = True
+    _fits_flow: ClassVar[bool] = True
+    _extrapolates: ClassVar[bool] = True
+
+    intervals: str = setting(
+        "posterior",
+        "`posterior` covers on average over the bins; `conservative` is meant to cover in each.",
+    )
+
+    def __post_init__(self) -> None:
+        check_choice("intervals", self.intervals, ("posterior", "conservative"))
+
+    def _prepare(self, system: System) -> Fitter:
+        base, base_covariance = denoised_reference(system)
+        return partial(self._fit, Laplace.of(system, base, base_covariance), base_covariance)
+
+    def _fit(
+        self, laplace: Laplace, base_covariance: Array | None, data: Array, detailed: bool
+    ) -> Fit:
+        system, posterior = laplace.system, laplace.fit(data)
+        truth, covariance = posterior.values, posterior.covariance
+        noise = system.noise(truth, VARIANCE_FLOOR)
+        slope = system.response * truth[:, None, :]
+        # ∂E[f]/∂score is the posterior covariance, so this includes the retuning of the priors.
+        gain = covariance @ weigh(noise, slope).mT
+        spread, reference_jacobian = propagate(gain, noise), None
+        if base_covariance is not None:
+            unresolved = add_to_diagonal(-gain @ slope, 1.0)
+            spread += sandwich(unresolved, base_covariance)
+            reference_jacobian = truth[:, :, None] * unresolved
+        covariance = _at_least(covariance, spread)
+        margin = None
+        if self.intervals == "conservative":
+            margin = _margin(laplace, data, posterior, covariance) * outer(truth, truth)
+        hyperposterior = Hyperposterior(laplace.priors, posterior.log_posteriors)
+        warnings = hyperposterior.warnings()
+        if system.reference is not None and (holes := system.reference <= 0).any():
+            warnings[
+                f"The reference is not positive in {system.bins.name_bins(holes)}, though the "
+                "response is. Its neighbours' value is assumed there."
+            ] = np.ones(len(data), bool)
+        return Fit(
+            values=truth,
+            jacobian=truth[:, :, None] * gain,
+            data_noise=system.data_noise(system.fold(truth), VARIANCE_FLOOR),
+            posterior=covariance * outer(truth, truth),
+            noise=noise,
+            reference_jacobian=reference_jacobian,
+            reference_covariance=base_covariance,
+            margin=margin,
+            hyperparameters=hyperposterior.summary(),
+            warnings=warnings,
+            failures={
+                "The fit did not converge: the result is its last iterate.": ~posterior.converged
+            },
+            scan=hyperposterior.scan() if detailed else None,
+        )
+
+
+def _at_least(covariance: Array, spread: Array) -> Array:
+    """Widen the posterior in any direction in which the estimate scatters more than it says."""
+    scale = outer(deviations(covariance), deviations(covariance))
+    eigenvalues, vectors = np.linalg.eigh((covariance - spread) / scale)
+    excess = (vectors * np.maximum(-eigenvalues, 0)[:, None, :]) @ vectors.mT
+    return floats(covariance + excess * scale)
+
+
+def _margin(laplace: Laplace, data: Array, posterior: Posterior, covariance: Array) -> Array:
+    """What widens the errors of ln μ by `CONSERVATIVE_FACTOR`.
+
+    No bin is widened beyond what contains the unregularised interval, which needs no assumption.
+    """
+    information, score = laplace.linearise(data, posterior.values)
+    scale = np.sqrt(np.maximum(diagonal(information), 1e-12))
+    unregularised = np.linalg.inv(add_to_diagonal(information / outer(scale, scale), 1e-12))
+    unregularised = floats(unregularised / outer(scale, scale))
+    reach = np.abs(matvec(unregularised, score)) + deviations(unregularised)
+    factor = np.clip(reach / deviations(covariance), 1, CONSERVATIVE_FACTOR)
+    extra = np.sqrt(factor**2 - 1)
+    return covariance * outer(extra, extra)

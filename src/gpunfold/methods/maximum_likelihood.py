@@ -1,0 +1,104 @@
+"""The unregularised estimate."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from gpunfold.arrays import Array, Mask, floats, matvec
+from gpunfold.checks import check_choice
+from gpunfold.errors import InputError
+from gpunfold.methods.base import Fit, Fitter, Method, setting
+from gpunfold.methods.least_squares import least_squares_gain, require_full_rank
+from gpunfold.methods.minuit import LOWEST_EXPECTATION, Cost, gaussian_cost, minimise, poisson_cost
+from gpunfold.model.noise import propagate, propagate_variances, whiten
+from gpunfold.model.system import System
+
+# HESSE needs of the order of bins² calls.
+_MOST_MINUIT_BINS = 150
+_REWEIGHTINGS = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class MaximumLikelihood(Method):
+    """No regularisation: unbiased, and often with huge, anticorrelated errors."""
+
+    name: ClassVar[str] = "maximum_likelihood"
+
+    likelihood: str = setting(
+        "auto", "`gaussian` or `poisson`. `auto` is Poisson for counts, and Gaussian otherwise."
+    )
+    solver: str = setting(
+        "auto", "`minuit` runs MIGRAD and HESSE. `auto` does so only where no closed form exists."
+    )
+
+    def __post_init__(self) -> None:
+        check_choice("likelihood", self.likelihood, ("auto", "gaussian", "poisson"))
+        check_choice("solver", self.solver, ("auto", "minuit"))
+
+    def _prepare(self, system: System) -> Fitter:
+        if self.likelihood == "poisson" and system.covariance is not None:
+            raise InputError(
+                "A Poisson likelihood needs plain counts, but the data have errors or a "
+                "covariance. Use `likelihood: gaussian`."
+            )
+        require_full_rank(system)
+        return partial(self._fit, system)
+
+    def _fit(self, system: System, data: Array, detailed: bool) -> Fit:
+        values, gain, noise, converged = _reweighted_least_squares(system, data)
+        poisson = system.covariance is None and self.likelihood != "gaussian"
+        n_reco, n_truth = system.response.shape
+        needed = poisson and n_reco > n_truth and n_truth <= _MOST_MINUIT_BINS
+        failure, warnings = "The reweighted least-squares fit did not converge.", {}
+        hessian_covariance = None
+        if self.solver == "minuit" or needed:
+            failure = "MIGRAD found no valid minimum, or HESSE no accurate covariance."
+            hessian_covariance = propagate(gain, noise)
+            for toy, counts in enumerate(data):
+                cost: Cost = poisson_cost(counts) if poisson else gaussian_cost(counts, noise[toy])
+                axes = _error_axes(system.response, noise[toy : toy + 1])
+                values[toy], hessian_covariance[toy], converged[toy] = minimise(
+                    cost, system, values[toy], axes
+                )
+            if poisson:
+                warnings[
+                    "The maximum lies on the bound at which a reco bin expects no events, so the "
+                    "covariance is approximate."
+                ] = np.asarray((system.fold(values) < 2 * LOWEST_EXPECTATION).any(axis=1))
+        return Fit(
+            values=values,
+            jacobian=gain,
+            data_noise=noise,
+            data_covariance=hessian_covariance,
+            warnings=warnings,
+            failures={failure: ~converged},
+        )
+
+
+def _error_axes(response: Array, noise: Array) -> Array:
+    """L with L Lᵀ = (RᵀV⁻¹R)⁻¹."""
+    return floats(np.linalg.inv(np.linalg.qr(whiten(noise, response)[0]).R))
+
+
+def _reweighted_least_squares(system: System, data: Array) -> tuple[Array, Array, Array, Mask]:
+    """μ̂ = (RᵀV⁻¹R)⁻¹ RᵀV⁻¹ (n − β), which is R⁻¹ (n − β) for a square R.
+
+    For counts, V is the fitted expectation. That fixed point also maximises the Poisson
+    likelihood, as long as every bin expects at least one event.
+    """
+    signal, noise = data - system.background, system.data_noise(data).copy()
+    gain = least_squares_gain(system.response, noise)
+    values = matvec(gain, signal)
+    converged = np.full(len(data), system.covariance is not None)
+    for _ in range(_REWEIGHTINGS):
+        toys = np.flatnonzero(~converged)
+        if not len(toys):
+            break
+        noise[toys] = (noise[toys] + system.data_noise(system.fold(values[toys]))) / 2
+        gain[toys] = least_squares_gain(system.response, noise[toys])
+        change = matvec(gain[toys], signal[toys]) - values[toys]
+        values[toys] += change
+        converged[toys] = (change**2 < 1e-10 * propagate_variances(gain[toys], noise[toys])).all(1)
+    return floats(values), gain, noise, converged

@@ -1,0 +1,33 @@
+"""The methods by the names that users write."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from gpunfold.methods.base import Method
+from gpunfold.methods.iterative import Iterative
+from gpunfold.methods.linear_gp.method import LinearGP
+from gpunfold.methods.log_gp.method import LogGP
+from gpunfold.methods.maximum_likelihood import MaximumLikelihood
+from gpunfold.methods.svd import SVD
+from gpunfold.methods.tikhonov import Tikhonov
+
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (LogGP, LinearGP, MaximumLikelihood, Tikhonov, Iterative, SVD)
+}
+
+
+def method_from_settings(settings: Mapping[str, Any]) -> Method:
+    arguments = dict(settings)
+    return METHODS[arguments.pop("name")](**arguments)
+
+
+def method_label(settings: Mapping[str, Any]) -> str:
+    """The name, with the settings that differ from the defaults."""
+    method: Any = METHODS[settings["name"]]
+    changed = [
+        f"{field.name}={settings[field.name]}"
+        for field in fields(method)
+        if settings.get(field.name, field.default) != field.default
+    ]
+    return f"{method.name}({', '.join(changed)})" if changed else str(method.name)

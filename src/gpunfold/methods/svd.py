@@ -1,0 +1,60 @@
+"""The SVD method of Höcker and Kartvelishvili, as in TSVDUnfold."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from gpunfold.arrays import Array, add_to_diagonal, matvec
+from gpunfold.checks import check_count
+from gpunfold.errors import FitError
+from gpunfold.methods.base import Fit, Fitter, Method, required_reference, setting
+from gpunfold.methods.least_squares import least_squares_gain, reference_noise, second_differences
+from gpunfold.model.noise import whiten
+from gpunfold.model.system import System
+
+# TSVDUnfold's addition to the curvature matrix, which makes it invertible.
+_DIAGONAL = 1e-5
+
+
+@dataclass(frozen=True)
+class SVD(Method):
+    """Damps the curvature of μ / reference by the k-th singular value."""
+
+    name: ClassVar[str] = "svd"
+    _extrapolates: ClassVar[bool] = True
+
+    k: int | None = setting(None, "The number of modes kept. By default, half of the bins.")
+
+    def __post_init__(self) -> None:
+        if self.k is not None:
+            check_count("k", self.k)
+
+    def _prepare(self, system: System) -> Fitter:
+        required_reference(system, "The SVD method")
+        modes = min(system.response.shape)
+        k = self.k or max(modes // 2, 1)
+        if k > modes:
+            raise FitError(f"k is {k}, but this response has only {modes} singular values.")
+        curvature = add_to_diagonal(second_differences(system.bins, reflect=True), _DIAGONAL)
+        return partial(_fit, system, curvature, k)
+
+
+def _fit(system: System, curvature: Array, k: int, data: Array, detailed: bool) -> Fit:
+    noise, reference = system.data_noise(data), system.shape
+    design = whiten(noise, system.response * reference) @ np.linalg.inv(curvature)
+    damping = np.linalg.svd(design, compute_uv=False)[:, k - 1]
+    gain = least_squares_gain(
+        system.response, noise, damping[:, None, None] * curvature / reference
+    )
+    values = matvec(gain, data - system.background)
+    unresolved = add_to_diagonal(-gain @ system.response, 1.0)
+    return Fit(
+        values=values,
+        jacobian=gain,
+        data_noise=noise,
+        reference_jacobian=unresolved * (values / reference)[:, None, :],
+        reference_covariance=reference_noise(system),
+        hyperparameters={"k": np.full(len(data), k), "singular_value": damping},
+    )

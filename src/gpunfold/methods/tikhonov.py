@@ -1,0 +1,91 @@
+"""Tikhonov regularisation of the curvature, as in TUnfold."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from gpunfold.arrays import TINY, Array, add_to_diagonal, floats, matvec
+from gpunfold.checks import check_number
+from gpunfold.errors import FitError
+from gpunfold.methods.base import Fit, Fitter, Method, Scan, setting
+from gpunfold.methods.least_squares import least_squares_gain, reference_noise, second_differences
+from gpunfold.model.noise import whiten
+from gpunfold.model.system import System
+
+_SCAN_POINTS = 120
+
+
+@dataclass(frozen=True)
+class Tikhonov(Method):
+    """Minimises χ² + τ² |L (μ − reference)|², with L the second difference between bins."""
+
+    name: ClassVar[str] = "tikhonov"
+    _extrapolates: ClassVar[bool] = True
+
+    tau: float | None = setting(None, "The strength τ. By default, the corner of the L-curve.")
+
+    def __post_init__(self) -> None:
+        if self.tau is not None:
+            check_number("tau", self.tau, inclusive=True)
+
+    def _prepare(self, system: System) -> Fitter:
+        curvature = second_differences(system.bins)
+        if self.tau is None and not len(curvature):
+            raise FitError("The L-curve needs at least three truth bins in a row. Give tau.")
+        return partial(self._fit, system, curvature)
+
+    def _fit(self, system: System, curvature: Array, data: Array, detailed: bool) -> Fit:
+        bias = np.zeros(len(system.bins)) if system.reference is None else system.reference
+        noise, residual = system.data_noise(data), data - system.fold(bias)
+        tau, scan, warnings = np.full(len(data), self.tau or 0.0), None, {}
+        if self.tau is None:
+            size = np.sqrt((system.rough_estimate(data) ** 2).mean(axis=1))
+            taus, bends = _l_curve(system.response, curvature, noise, residual, size)
+            corner = bends.argmax(axis=1)
+            tau = taus[np.arange(len(data)), corner]
+            scan = Scan("L-curve curvature", {"tau": taus[0]}, bends[:1, :, None], [tau[0]])
+            warnings["The L-curve has no corner: τ is at a bound of its scan, or arbitrary."] = (
+                np.isin(corner, (0, bends.shape[1] - 1)) | (bends.max(axis=1) <= 0)
+            )
+        gain = least_squares_gain(system.response, noise, tau[:, None, None] * curvature)
+        return Fit(
+            values=bias + matvec(gain, residual),
+            jacobian=gain,
+            data_noise=noise,
+            reference_jacobian=add_to_diagonal(-gain @ system.response, 1.0),
+            reference_covariance=reference_noise(system),
+            hyperparameters={"tau": tau},
+            warnings=warnings,
+            scan=scan,
+        )
+
+
+def _l_curve(
+    response: Array, curvature: Array, noise: Array, residual: Array, size: Array
+) -> tuple[Array, Array]:
+    """τ, and the bend there of the curve (ln χ², ln |Lx|²), both as [toy, point].
+
+    The scan starts at τ = 1 / `size`. Below, noise exceeds the spectrum itself, and every single
+    mode makes a corner of its own.
+    """
+    design, target = whiten(noise, response), whiten(noise, residual[..., None])[..., 0]
+    unit = np.sqrt((design**2).sum(axis=(1, 2)) / (curvature**2).sum())
+    q = np.linalg.qr(np.concatenate([design, unit[:, None, None] * curvature], axis=1)).Q
+    # The generalised singular values: each mode passes the share c² / (c² + t² s²).
+    modes, cosines, _ = np.linalg.svd(q[:, : len(response)], full_matrices=False)
+    amounts = matvec(modes.mT, target) ** 2
+    unfittable = np.maximum((target**2).sum(axis=1) - amounts.sum(axis=1), 0)
+    turning = cosines**2 / np.maximum(1 - cosines**2, 1e-14)
+    penalised = np.where(turning < 1e11, turning, 0)
+    high = np.log(np.maximum(penalised.max(axis=1), 1e-6))
+    low = np.minimum(np.log(np.maximum(turning.min(axis=1), (unit * size) ** -2)), high - 1)
+    strength = np.exp(np.linspace(low, high, _SCAN_POINTS + 4, axis=1))[..., None]
+    damped = strength / (strength + turning[:, None, :])
+    x = np.log(matvec(damped**2, amounts) + unfittable[:, None] + TINY)
+    y = np.log(matvec(damped * (1 - damped) / strength, amounts) + TINY)
+    dx, dy = np.gradient(x, axis=1), np.gradient(y, axis=1)
+    bend = dx * np.gradient(dy, axis=1) - dy * np.gradient(dx, axis=1)
+    bend /= np.maximum((dx**2 + dy**2) ** 1.5, TINY)
+    return floats(unit[:, None] * np.sqrt(strength[:, 2:-2, 0])), floats(bend[:, 2:-2])

@@ -1,0 +1,86 @@
+"""Whether the simulated histograms can come from one simulation."""
+
+import numpy as np
+
+from gpunfold.arrays import Array, Mask, ratio
+from gpunfold.errors import InputError
+from gpunfold.histograms.contents import Histogram, Matrix
+from gpunfold.model.problem import IMPOSSIBLE_EFFICIENCY
+
+_TOLERANCE = 0.05
+_MOSTLY_FAKES = 0.9
+
+
+def check_simulation(
+    matrix: Matrix, truth: Histogram | None, reco: Histogram | None, probabilities: bool
+) -> list[str]:
+    """Refuse what cannot be right, and return warnings about what is doubtful."""
+    assert matrix.rows is not None and matrix.columns is not None
+    in_truth, in_reco = ~matrix.columns.outside, ~matrix.rows.outside
+    if not matrix.values[np.ix_(in_reco, in_truth)].sum() > 0:
+        raise InputError("The migration has no events within the ranges of truth and reco.")
+    matched, projection = matrix.values[in_reco].sum(axis=0), matrix.values.sum(axis=1)
+    if truth is not None and not (truth.values[in_truth] > 0).any():
+        raise InputError("The simulated truth has no events within its range.")
+    if in_truth.sum() == in_reco.sum() and not probabilities:
+        _check_transposed(matrix.values, in_reco, in_truth, truth, reco)
+
+    notes = []
+    if truth is not None:
+        _check_efficiency(matched, truth, in_truth)
+    elif not probabilities and not matrix.values[~in_reco].any():
+        notes.append("There is no simulated truth, so every efficiency is assumed to be 1.")
+    if reco is not None:
+        measured, explained = reco.values[in_reco], projection[in_reco]
+        fake_share = 1 - explained.sum() / measured.sum() if measured.sum() > 0 else -np.inf
+        if fake_share > _MOSTLY_FAKES:
+            notes.append(
+                f"Nearly everything ({fake_share:.1%}) of the simulated reco would be fakes. That "
+                "suggests a normalisation mismatch: is the migration scaled differently?"
+            )
+        if fake_share < -_TOLERANCE:
+            raise InputError(
+                f"The migration holds {explained.sum():.6g} events, but the simulated reco only "
+                f"{measured.sum():.6g}. Check their normalisation, and whether one is a density."
+            )
+        if (short := in_reco & (projection - reco.values > 1e-3 * np.abs(projection))).any():
+            notes.append(
+                f"The simulated reco is below the migration's projection in "
+                f"{matrix.rows.name_bins(short)}, so the fakes are negative there."
+            )
+    return notes
+
+
+def _check_efficiency(matched: Array, truth: Histogram, inside: Mask) -> None:
+    assert truth.bins is not None
+    efficiency = ratio(matched, np.maximum(truth.values, 0))[inside]
+    if efficiency.max() > IMPOSSIBLE_EFFICIENCY:
+        raise InputError(
+            f"Efficiencies reach {efficiency.max():.3g}, in "
+            f"{truth.bins.inside.name_bins(efficiency > IMPOSSIBLE_EFFICIENCY)}. The likely cause "
+            "is bin widths: if the simulated truth is per unit width, give it `density: true`. "
+            "Otherwise check that it is normalised like the migration, and has its bin order."
+        )
+
+
+def _check_transposed(
+    values: Array, in_reco: Mask, in_truth: Mask, truth: Histogram | None, reco: Histogram | None
+) -> None:
+    """No projection can exceed its histogram. See whether only the transpose obeys that."""
+    core = values[np.ix_(in_reco, in_truth)]
+
+    def overshoot(square: Array) -> float:
+        pairs = [(truth, in_truth, square.sum(axis=0)), (reco, in_reco, square.sum(axis=1))]
+        shares = [
+            np.max((projection - h.values[inside]) / np.maximum(np.abs(projection), 1e-300))
+            for h, inside, projection in pairs
+            if h is not None
+        ]
+        return float(max(shares, default=0))
+
+    given, swapped = overshoot(core), overshoot(core.T)
+    if (given > 1e-3 and swapped < 1e-5) or (given > _TOLERANCE and swapped < given / 4):
+        raise InputError(
+            "The migration looks transposed: its projections exceed the simulated truth or reco "
+            f"by up to {given:.1%}, but fit them when its axes are swapped. Check truth_axis."
+        )

@@ -1,0 +1,144 @@
+"""The data, and the likelihood that they call for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpunfold.arrays import Array, are_counts, correlation, finite_array, outer, symmetrised
+from gpunfold.errors import InputError
+from gpunfold.histograms.contents import as_matrix, is_uhi
+from gpunfold.model.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """`values[toy, reco]`, with their variances or covariance. None means Poisson counts."""
+
+    values: Array
+    covariance: Array | None
+    notes: tuple[str, ...] = ()
+
+
+def observe(problem: Problem, data: Any, covariance: Any = None) -> Observation:
+    """One data histogram, checked against the problem."""
+    histogram = problem._on_reco_bins(data, "data")
+    values, variances = histogram.values, histogram.variances
+    if not values.any():
+        raise InputError("The data are zero in every bin.")
+    if covariance is None:
+        counted = variances is not None and _are_poisson(values, variances)
+        return observe_many(problem, values[None], None if counted else variances)
+    observation = observe_many(problem, values[None], covariance)
+    if variances is None or observation.covariance is None:
+        return observation
+    notes = _compare_errors(problem, variances, observation.covariance)
+    return Observation(observation.values, observation.covariance, observation.notes + notes)
+
+
+def observe_many(problem: Problem, toys: Any, covariance: Any = None) -> Observation:
+    """Many data histograms that share one covariance."""
+    values = finite_array(toys, "toys")
+    if values.ndim < 2 or values[0].size != len(problem.response):
+        raise InputError(
+            f"toys must have the shape (toys, {len(problem.response)}), not {values.shape}."
+        )
+    values = values.reshape(len(values), -1)
+    if covariance is not None:
+        return Observation(values, *_checked_covariance(problem, values, covariance))
+    if (values < 0).any():
+        bins = problem._reco_bins().name_bins(np.asarray((values < 0).any(axis=0)))
+        raise InputError(
+            f"The data are negative in {bins}, so they are not counts. Give their errors or "
+            "covariance, or give the raw counts and the background separately."
+        )
+    if are_counts(values):
+        return Observation(values, None)
+    assumption = (
+        "The data are not whole numbers and have no errors. They are assumed to be Poisson "
+        "counts, with variance equal to the expected content. If they are weighted, give errors."
+    )
+    return Observation(values, None, (assumption,))
+
+
+def _are_poisson(values: Array, variances: Array) -> bool:
+    """Whole numbers whose errors are their square roots, to the digits that tables keep."""
+    return are_counts(values) and bool(np.allclose(variances, values, rtol=2e-3, atol=0))
+
+
+def _checked_covariance(
+    problem: Problem, values: Array, covariance: Any
+) -> tuple[Array, tuple[str, ...]]:
+    if is_uhi(covariance):
+        covariance = as_matrix(covariance, "covariance").in_range().values
+    given, size = finite_array(covariance, "covariance"), values.shape[1]
+    if given.shape not in ((size,), (size, size)):
+        raise InputError(f"The covariance has shape {given.shape}, but the data have {size} bins.")
+    variances = given if given.ndim == 1 else np.diag(given).copy()
+    bins = problem._reco_bins()
+    if (variances < 0).any():
+        raise InputError(f"The data's variance is negative in {bins.name_bins(variances < 0)}.")
+    exact = variances == 0
+    if exact.all() or (len(values) == 1 and (exact & (values[0] != 0)).any()):
+        raise InputError(
+            f"The data have content but no error in {bins.name_bins(exact & (values[0] != 0))}. "
+            "Give every filled bin its error, or give no errors for plain counts."
+        )
+    notes: tuple[str, ...] = ()
+    if exact.any():
+        # An empty bin is no exact measurement of zero. It could have held one more event, whose
+        # weight is about variance / content in the nearest filled bin.
+        nearest = bins.nearest(~exact)[exact]
+        spread = np.sqrt(variances[nearest])
+        content = np.abs(values[0, nearest]) if len(values) == 1 else spread
+        variances[exact] = (spread**2 / np.maximum(content, spread)) ** 2
+        notes = (
+            f"The data are empty and have no error in {bins.name_bins(exact)}. The weight of one "
+            "event in the nearest filled bin is assumed as the error.",
+        )
+    if given.ndim == 1 or np.count_nonzero(given) == np.count_nonzero(np.diag(given)):
+        return variances, notes
+    np.fill_diagonal(given, variances)
+    check_symmetric(given)
+    _check_definite(given)
+    return symmetrised(given), notes
+
+
+def check_symmetric(covariance: Array) -> None:
+    sigma = np.sqrt(np.abs(np.diag(covariance)))
+    cells = np.argwhere(np.triu(np.abs(covariance - covariance.T) > 1e-4 * outer(sigma, sigma)))
+    if len(cells):
+        examples = "; ".join(
+            f"[{i}, {j}] is {covariance[i, j]:.6g} but [{j}, {i}] is {covariance[j, i]:.6g}"
+            for i, j in cells[:3]
+        )
+        raise InputError(
+            f"The covariance is not symmetric in {len(cells)} pair(s) of cells, counted from 0: "
+            f"{examples}. Correct it, or choose a triangle (in a config, `triangle: upper` or "
+            "`triangle: lower` beside its source)."
+        )
+
+
+def _check_definite(covariance: Array) -> None:
+    smallest = np.linalg.eigvalsh(correlation(covariance))[0]
+    if smallest < -1e-6:
+        raise InputError(
+            "The covariance is not positive definite: its correlation matrix has the eigenvalue "
+            f"{smallest:.3g}. Check its signs, and that it was stored with enough digits."
+        )
+    if smallest < 1e-11:
+        raise InputError(
+            "The covariance is singular: some combination of bins has no uncertainty, as after "
+            "normalising. Give the covariance of the data before normalisation."
+        )
+
+
+def _compare_errors(problem: Problem, variances: Array, covariance: Array) -> tuple[str, ...]:
+    diagonal = covariance if covariance.ndim == 1 else np.diag(covariance)
+    differ = (variances > 0) & ~np.isclose(diagonal, variances, rtol=0.1, atol=0)
+    if not differ.any():
+        return ()
+    return (
+        "The data's errors disagree with the diagonal of the covariance in "
+        f"{problem._reco_bins().name_bins(differ)}. Only the covariance is used.",
+    )

@@ -1,0 +1,28 @@
+"""Names of the sources of uncertainty, which share one table."""
+
+import re
+from collections.abc import Iterable
+
+from gpunfold.errors import InputError
+
+DATA = "data_statistics"
+SIMULATION = "mc_statistics"
+REGULARISATION = "regularisation"
+MARGIN = "conservative_margin"
+TOTAL = "total"
+
+
+def check_source_names(names: Iterable[str]) -> None:
+    """Refuse names of backgrounds and systematics that would collide in that table."""
+    taken = {DATA, SIMULATION, REGULARISATION, MARGIN, TOTAL}
+    for name in names:
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise InputError(
+                f"{name!r} cannot name a background or systematic. Use a line of text."
+            )
+        if name in taken or re.fullmatch(r"(low|high)(_\d)?", name):
+            raise InputError(
+                f"The name {name!r} is already a column of the table of uncertainties. "
+                "Give each background and systematic a name of its own."
+            )
+        taken.add(name)

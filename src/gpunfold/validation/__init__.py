@@ -1,0 +1,1 @@
+"""Toys, closure and other tests of an unfolding."""

@@ -1,0 +1,57 @@
+"""What a response says about its binning, before anything is unfolded."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpunfold.arrays import Array, floats, ratio
+from gpunfold.histograms.lookup import BinLookup, sum_into
+from gpunfold.model.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """For each in-range truth bin. Figures that need comparable reco bins are None without.
+
+    `stability` is the share of a bin's reconstructed events that stay in it, and `purity` the
+    share of the signal found in it that came from it. `smearing` is the standard deviation of
+    the reco value in units of the bin's width, along the worst axis.
+    """
+
+    efficiency: Array
+    stability: Array | None
+    purity: Array | None
+    smearing: Array | None
+    fake_share: float
+    feed_in_share: float
+    condition_number: float
+
+
+def diagnose(problem: Problem) -> Diagnostics:
+    truth, reco, response = problem._truth, problem._reco, problem.response
+    inside = ~truth.outside
+    weights = np.ones(len(truth)) if problem.reference is None else problem.reference
+    migration = response * weights
+    stability = purity = smearing = None
+    if reco is not None and reco.n_axes == truth.n_axes:
+        lookup, centres = BinLookup(truth), reco.positions()
+        found = sum_into(migration, lookup.locate(centres), len(lookup.bins))[: inside.sum()]
+        stayed = np.diag(found[:, inside])
+        stability = ratio(stayed, migration[:, inside].sum(axis=0))
+        purity = ratio(stayed, found.sum(axis=1))
+        shares = ratio(np.abs(response), np.abs(response).sum(axis=0)).T[inside]
+        variances = np.maximum(shares @ centres**2 - (shares @ centres) ** 2, 0)
+        smearing = floats((np.sqrt(variances) / (truth.high - truth.low)[inside]).max(axis=1))
+    seen = response[:, (response != 0).any(axis=0)]
+    singular = np.linalg.svd(seen, compute_uv=False)
+    regular = len(singular) == seen.shape[1] and singular[-1] > 0
+    fake_rate = problem._fake_rate.sum()
+    return Diagnostics(
+        efficiency=response.sum(axis=0)[inside],
+        stability=stability,
+        purity=purity,
+        smearing=smearing,
+        fake_share=float(fake_rate / (1 + fake_rate)),
+        feed_in_share=float(migration[:, ~inside].sum() / migration.sum()),
+        condition_number=float(singular[0] / singular[-1]) if regular else float("inf"),
+    )
