@@ -74,7 +74,8 @@ def read_measurement(
     with located(place):
         observation = observe(problem, data, covariance)
     problem = problem._with(_notes=tuple(dict.fromkeys((*problem._notes, *notes))))
-    return Measurement(problem, observation, remarks=remarks)
+    simulated = binned.simulation.reco
+    return Measurement(problem, observation, None, simulated and simulated.values[used], remarks)
 
 
 def _simulation_label(inputs: Inputs) -> str:

@@ -87,4 +87,5 @@ def bin_events(toy: Toy, events: dict[str, Array], binning: Binnings, flow: Flow
     )
     cumulative, bins = _mixture(toy, toy.spectrum).cumulative, problem._truth
     generated = toy.events * (cumulative(bins.high[:, 0]) - cumulative(bins.low[:, 0]))
-    return Measurement(problem, observe(problem, histogram(measured, 1.0)), generated)
+    observation = observe(problem, histogram(measured, 1.0))
+    return Measurement(problem, observation, generated, pairs.histogram(0).values[used])

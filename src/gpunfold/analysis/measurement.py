@@ -17,6 +17,7 @@ class Measurement:
     observation: Observation
     # The expected truth of a toy, on all bins of the problem. No method sees it.
     generated: Array | None = None
+    simulated_reco: Array | None = None
     # Remarks on a variation's inputs, for the nominal result to repeat.
     remarks: list[str] = field(default_factory=list)
 

@@ -52,7 +52,7 @@ class FileSource(Section):
             raise SubkeyError("source", "All files must name the same object.")
         if len(set(files)) < len(files):
             raise SubkeyError("source", "A file is listed twice, so its events would count twice.")
-        if len(files) > 1 and not self.is_events:
+        if len(files) > 1 and not (self.is_events or info.context.get("many")):
             raise SubkeyError("source", f"{len(files)} files match. Only event lists take several.")
         return self.model_copy(update={"source": files, "object": names.pop()})
 

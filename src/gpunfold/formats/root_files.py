@@ -120,7 +120,7 @@ def read_roounfold(source: FileSource) -> Simulation:
 
 
 def _unflattened(matrix: Matrix, bins: Binning) -> Matrix:
-    """The flow of a flattened index has no place. It stays in `_tru` or `_mes`, as misses or fakes."""
+    """A flattened index's flow has no place. It stays in `_tru` or `_mes`, as misses or fakes."""
     assert matrix.rows is not None
     if len(matrix.rows.inside) != len(bins.inside):
         raise InputError(

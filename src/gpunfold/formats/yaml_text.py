@@ -93,6 +93,20 @@ def _scalar(text: str) -> Any:
     return float(number.replace("_", "")) if _FLOAT.fullmatch(number) else text
 
 
+class _Dumper(yaml.SafeDumper):
+    def represent_text(self, text: str) -> yaml.ScalarNode:
+        """Quoted wherever `parse_yaml` would read it as something else."""
+        style = None if _scalar(text) is text else "'"
+        return self.represent_scalar("tag:yaml.org,2002:str", text, style)
+
+
+_Dumper.add_representer(str, _Dumper.represent_text)
+
+
+def dump_yaml(data: Any) -> str:
+    return yaml.dump(data, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+
+
 def line_of(root: yaml.Node | None, keys: Sequence[str | int]) -> int:
     """The line of the deepest of these keys that the file has."""
     node, line = root, 0

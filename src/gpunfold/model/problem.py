@@ -219,17 +219,20 @@ class Problem:
             raise InputError(f"The uncertainty of background {name!r} must not be negative.")
         return replace(entry, values=histogram.values, variances=variances)
 
+    def _has_bins_of(self, other: object) -> bool:
+        return (
+            isinstance(other, Problem)
+            and len(other.response) == len(self.response)
+            and other._truth.inside.matches(self._truth.inside)
+        )
+
     def _check_systematics(self) -> None:
         check_source_names([*self._backgrounds, *self._systematics])
         for name, systematic in self._systematics.items():
             if not isinstance(systematic, Systematic):
                 raise InputError(f"Systematic {name!r} must be a gpunfold.Systematic.")
             for varied in (systematic.up, systematic.down):
-                if varied is not None and not (
-                    isinstance(varied, Problem)
-                    and len(varied.response) == len(self.response)
-                    and varied._truth.inside.matches(self._truth.inside)
-                ):
+                if varied is not None and not self._has_bins_of(varied):
                     raise InputError(f"Systematic {name!r} must be a problem with the same bins.")
 
 

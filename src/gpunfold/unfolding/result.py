@@ -69,7 +69,7 @@ class Result(Spectrum):
 
     @property
     def data_fraction(self) -> Array:
-        """How much of a change in one bin alone the estimate follows: 1 is all data, 0 all prior."""
+        """The share of a change in one bin that its estimate follows: 1 is all data, 0 prior."""
         return np.clip(np.diag(self.resolution), 0, 1)
 
 

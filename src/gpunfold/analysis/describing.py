@@ -1,0 +1,88 @@
+"""A measurement in words, for `gpunfold check` and the report."""
+
+import numpy as np
+
+from gpunfold.analysis.measurement import Measurement
+from gpunfold.arrays import Array
+from gpunfold.histograms.binning import Binning
+from gpunfold.model.noise import chi_squared
+from gpunfold.validation.diagnostics import diagnose
+from gpunfold.validation.truths import full_system
+
+
+def _bins(bins: Binning) -> str:
+    ranges = " × ".join(f"[{edges[0]:g}, {edges[-1]:g}]" for edges in bins.edges)
+    layout = ""
+    if bins.n_axes > 1:
+        layout = f" ({' × '.join(map(str, bins.shape))})" if bins.is_grid else " (ragged)"
+    flow = f", and {bins.outside.sum()} flow bin(s)" if bins.outside.any() else ""
+    return f"{len(bins.inside)}{layout} on {ranges}{flow}"
+
+
+def _span(values: Array | None) -> str:
+    if values is None:
+        return "unknown: truth and reco have different axes"
+    return f"{values.min():.3g} to {values.max():.3g}, median {np.median(values):.3g}"
+
+
+def _likelihood(measurement: Measurement) -> str:
+    covariance = measurement.observation.covariance
+    if covariance is None:
+        return "Poisson counts"
+    return "Gaussian, with " + ("their stored errors" if covariance.ndim == 1 else "a covariance")
+
+
+def _against_data(measurement: Measurement) -> str:
+    system = full_system(measurement.problem, measurement.observation.covariance)
+    if system.reference is None:
+        return "unknown: there is no simulated truth"
+    data = measurement.observation.values[:, system.used]
+    scale = (data - system.background).sum() / (system.response @ system.reference).sum()
+    truth = scale * system.reference[None]
+    chi2 = chi_squared(system.noise(truth), data - system.fold(truth))[0]
+    return f"the data are {scale:.4g} times it; so scaled, χ² is {chi2:.4g} in {data.size} bins"
+
+
+def _closes(measurement: Measurement) -> str:
+    problem = measurement.problem
+    if measurement.simulated_reco is None or problem.reference is None:
+        return "not tested: it needs mc_truth and mc_reco"
+    filled = measurement.simulated_reco > 0
+    share = 1 - (problem.response @ problem.reference)[filled] / measurement.simulated_reco[filled]
+    if np.abs(share).max() < 1e-4:
+        return "yes: the folded truth is the simulated reco"
+    return f"only with fakes, which make {share.min():.1%} to {share.max():.1%} of a reco bin"
+
+
+def describe(measurement: Measurement) -> dict[str, str]:
+    problem, figures = measurement.problem, diagnose(measurement.problem)
+    narrow = "unknown"
+    if figures.smearing is not None:
+        which = figures.smearing > 1
+        narrow = (
+            f"{which.sum()}: {problem._truth.inside.name_bins(which)}" if which.any() else "none"
+        )
+    backgrounds = [
+        f"{name} {entry.values.sum():.6g}"
+        + (f" ± {entry.uncertainty:.1%}" * (entry.uncertainty > 0))
+        for name, entry in problem._backgrounds.items()
+    ]
+    condition = figures.condition_number
+    return {
+        "Truth bins": _bins(problem._truth),
+        "Reco bins": _bins(problem._reco_bins()),
+        "Data": f"{measurement.data.sum():.6g} events; {_likelihood(measurement)}",
+        "Backgrounds": "; ".join(backgrounds) or "none",
+        "Efficiency": _span(figures.efficiency),
+        "Purity": _span(figures.purity),
+        "Stability": _span(figures.stability),
+        "Fakes": f"{figures.fake_share:.2%} of the simulated reco events",
+        "Flow": f"{figures.feed_in_share:.2%} of the signal feeds in from outside the truth range",
+        "Condition number": f"{condition:.3g}"
+        if condition < 1e15
+        else "infinite: the response is singular",
+        "Simulation statistics": "none" if problem._noise is None else "included",
+        "Folded simulation closes": _closes(measurement),
+        "Simulation against data": _against_data(measurement),
+        "Bins narrower than the resolution": narrow,
+    }

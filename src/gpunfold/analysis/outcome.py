@@ -1,0 +1,25 @@
+"""Everything that an analysis produced, for the figures and the report."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from gpunfold.analysis.measurement import Measurement
+from gpunfold.formats.naming import Naming
+from gpunfold.unfolding.result import Result
+from gpunfold.unfolding.spectrum import Spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`ml_fit` is the ML result, or the reason why there is none. The dicts are the JSON files."""
+
+    measurement: Measurement
+    result: Result
+    quantity: Spectrum
+    naming: Naming
+    ml_fit: Result | str
+    summary: dict[str, Any]
+    validation: dict[str, Any]
+    prediction: Spectrum | None
+    comparison: dict[str, Any] | None
+    sweep: dict[str, Any] | None

@@ -1,0 +1,80 @@
+"""gpunfold archive."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from gpunfold.analysis.provenance import sha256, versions
+from gpunfold.config.load import load_config
+from gpunfold.config.relocation import relocated
+from gpunfold.config.sources import FileSource, sources_in
+from gpunfold.config.study import Study
+from gpunfold.errors import InputError
+from gpunfold.formats.archive_file import pack
+from gpunfold.formats.yaml_text import dump_yaml
+from gpunfold.pipeline.job import OUTPUTS
+from gpunfold.pipeline.plan import Plan
+from gpunfold.pipeline.receipts import written_files
+from gpunfold.pipeline.session import is_done
+
+CONFIG = "config.yaml"
+
+
+def all_sources(study: Study) -> Iterator[FileSource]:
+    yield from sources_in([study.analysis, study.variations])
+    for combination in study.combinations:
+        if combination.study is not None:
+            yield from all_sources(combination.study)
+
+
+def archive(config: Path, target: Path, max_event_bytes: float) -> int:
+    project = load_config(config)
+    plan = Plan(project.studies)
+    if pending := [job for job in plan.jobs.values() if not is_done(job)]:
+        raise InputError(
+            f"The run is not finished or not up to date: {pending[0].output} is among "
+            f"{len(pending)} results to make. Run `gpunfold run {config}` in this folder first."
+        )
+    if target.suffix.lower() != ".zip" or target.is_dir():
+        raise InputError(f"{target} must be a file name that ends in .zip.")
+    names: dict[str, str] = {}
+
+    def rename(file: str) -> str:
+        safe = re.sub(r"[^\w.+-]", "_", Path(file).name)
+        return names.setdefault(file, f"inputs/{len(names)}/{safe}")
+
+    resolved = relocated(project.raw, project.folder, rename)
+    sources = [source for study in project.studies.values() for source in all_sources(study)]
+    large = {
+        file
+        for source in sources
+        if source.is_events and sum(Path(f).stat().st_size for f in source.source) > max_event_bytes
+        for file in source.source
+    }
+    # Files of histograms that are read after the response stage are needed whatever their size.
+    large -= {file for job in plan.jobs.values() if job.stage != "response" for file in job.files}
+    members: dict[str, Path | str] = {CONFIG: dump_yaml(resolved)}
+    members |= {name: Path(file) for file, name in names.items() if file not in large}
+    for job in plan.jobs.values():
+        if job.stage != "generate":  # toy events follow from their seed
+            members |= {
+                p.as_posix(): p for p in written_files(Path(job.folder), OUTPUTS[job.stage])
+            }
+    manifest = {
+        "versions": versions(everything=True),
+        "omitted": {
+            names[file]: {
+                "path": file,
+                "bytes": Path(file).stat().st_size,
+                "sha256": sha256(Path(file)),
+            }
+            for file in sorted(large)
+        },
+        "binned": {
+            role: job.output for role, job in plan.readers.items() if large & set(job.files)
+        },
+    }
+    pack(target, members, manifest)
+    kept = f" {len(large)} event file(s) are kept as checksums and histograms." * bool(large)
+    print(f"Wrote {target}: {len(members)} files, {target.stat().st_size / 1e6:.1f} MB.{kept}")
+    return 0

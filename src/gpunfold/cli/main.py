@@ -1,0 +1,94 @@
+"""Arguments and exit codes of the gpunfold command."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from gpunfold.errors import InputError
+from gpunfold.progress import logger
+from gpunfold.version import __version__
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("gpunfold", description="Unfolding with Gaussian processes.")
+    parser.add_argument("--version", action="version", version=f"gpunfold {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    init = commands.add_parser("init", help="write a working config with sample inputs")
+    init.add_argument("folder", type=Path, nargs="?", default=Path(), metavar="DIR")
+
+    check = commands.add_parser("check", help="validate config and inputs, and describe them")
+    check.add_argument("config", type=Path, metavar="CONFIG")
+
+    run = commands.add_parser("run", help="run the pipeline, into results/ in this folder")
+    run.add_argument("config", type=Path, metavar="CONFIG")
+    run.add_argument(
+        "options",
+        nargs=argparse.REMAINDER,
+        help="for Snakemake, such as --cores 4 or --profile slurm",
+    )
+
+    archive = commands.add_parser("archive", help="pack a finished run")
+    archive.add_argument("config", type=Path, metavar="CONFIG")
+    archive.add_argument("zip", type=Path, metavar="OUT.zip")
+    archive.add_argument(
+        "--max-event-mb",
+        type=float,
+        default=50,
+        metavar="MB",
+        help="larger event lists are kept as checksums and histograms (default: %(default)s)",
+    )
+
+    verify = commands.add_parser("verify", help="check an archive, rerun it and compare")
+    verify.add_argument("zip", type=Path, metavar="OUT.zip")
+    verify.add_argument(
+        "--tolerance",
+        type=float,
+        default=0.01,
+        help="the largest difference allowed, in units of the error (default: %(default)s)",
+    )
+    verify.add_argument("--cores", default="all", help="for the rerun (default: %(default)s)")
+    return parser
+
+
+def _dispatch(arguments: argparse.Namespace) -> int:
+    # Imported on demand: a rerun with nothing to do should not wait for the numerical libraries.
+    if arguments.command == "init":
+        from gpunfold.cli.init import init
+
+        return init(arguments.folder)
+    if arguments.command == "check":
+        from gpunfold.cli.check import check
+
+        return check(arguments.config)
+    if arguments.command == "run":
+        from gpunfold.cli.run import run
+
+        return run(arguments.config, arguments.options)
+    if arguments.command == "archive":
+        from gpunfold.cli.archive import archive
+
+        return archive(arguments.config, arguments.zip, arguments.max_event_mb * 1e6)
+    from gpunfold.cli.verify import verify
+
+    return verify(arguments.zip, arguments.tolerance, arguments.cores)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # a terminal without χ is no reason to fail
+    handler = logging.StreamHandler()
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        return _dispatch(arguments)
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    finally:
+        logger.removeHandler(handler)

@@ -1,0 +1,60 @@
+"""A config with other paths, as an archive needs it."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from gpunfold.config.inputs import RESPONSE_KEYS
+from gpunfold.config.sources import FileSource
+
+_INPUT_KEYS = {*RESPONSE_KEYS, "data", "mc_truth", "mc_reco", "reference", "data_covariance"}
+_NAMED_SOURCES = {("publish", "theory"), ("validation", "truths"), ("validation", "closure")}
+Keys = tuple[str, ...]
+
+
+def relocated(raw: dict[str, Any], folder: Path, rename: Callable[[str], str]) -> dict[str, Any]:
+    """With patterns resolved, and each file named as `rename` says."""
+
+    def moved(entry: Any, name: Any = None) -> Any:
+        """A `source` key's value. Files that are not there belong to invalid combinations."""
+        try:
+            source = FileSource.model_validate(
+                {"source": entry, "object": name}, context={"folder": folder, "many": True}
+            )
+        except ValueError:
+            return "missing"
+        suffix = f":{source.object}" if source.object and name is None else ""
+        files = [rename(file) + suffix for file in source.source]
+        return files[0] if len(files) == 1 else files
+
+    def walk(value: Any, keys: Keys) -> Any:
+        if keys == ("sweep",) and isinstance(value, dict):
+            return {
+                path: [walk(item, tuple(path.lower().split("."))) for item in items]
+                for path, items in value.items()
+            }
+        if keys[-1:] == ("source",) and _is_source(keys[:-1]):
+            return moved(value)
+        if _is_source(keys) and isinstance(value, str):
+            files = moved(value)
+            return files if isinstance(files, str) else {"source": files}
+        if not isinstance(value, dict):
+            return value
+        name = {k.lower(): v for k, v in value.items()}.get("object") if _is_source(keys) else None
+        return {
+            key: moved(item, name)
+            if name and key.lower() == "source"
+            else walk(item, (*keys, key.lower()))
+            for key, item in value.items()
+        }
+
+    return {"analyses": {name: walk(analysis, ()) for name, analysis in raw["analyses"].items()}}
+
+
+def _is_source(keys: Keys) -> bool:
+    """Whether these keys, from an analysis down, lead to a source."""
+    if len(keys) > 3 and keys[0] == "systematics" and keys[2] in ("up", "down"):
+        keys = ("inputs", *keys[3:])
+    if len(keys) == 2:
+        return keys[0] == "inputs" and keys[1] in _INPUT_KEYS
+    return len(keys) == 3 and (keys[:2] == ("inputs", "backgrounds") or keys[:2] in _NAMED_SOURCES)

@@ -1,0 +1,53 @@
+"""Threads, memory and time for a job, from the size of its problem."""
+
+import math
+from pathlib import Path
+
+from gpunfold.pipeline.job import Job
+from gpunfold.pipeline.receipts import read_receipt
+
+# Until the response stage has run, files' bins are unknown.
+_ASSUMED_BINS = (300, 600)
+_FITTING = ("scan", "ml_fit", "truths", "toys", "validate", "predict")
+_TRUTHS = 5
+_SAFETY = 5
+
+
+def _bins(job: Job) -> tuple[int, int]:
+    if job.stage == "response":
+        truth, reco = job.bins or read_receipt(job.receipt).get("bins") or _ASSUMED_BINS
+        return truth, reco
+    source = job.needs.get("response")
+    if isinstance(source, Job):
+        return _bins(source)
+    return max((_bins(other) for other in job.upstream[:8]), default=(1, 1))
+
+
+def _toy_events(job: Job) -> float:
+    toy = (
+        job.needs.get("events", job).settings.get("toy")
+        if job.stage in ("generate", "response")
+        else None
+    )
+    return 0.0 if toy is None else float(toy["events"] + 2 * toy.get("simulated_events", 200_000))
+
+
+def threads(job: Job) -> int:
+    """BLAS gains nothing from threads on small matrices."""
+    return 4 if job.stage in _FITTING and job.stage != "toys" and _bins(job)[0] > 700 else 1
+
+
+def memory_mb(job: Job) -> int:
+    truth, reco = _bins(job)
+    cells = 50 * truth**2 + 12 * truth * reco + 6 * reco**2
+    return math.ceil(600 + (8 * cells + 60 * _toy_events(job)) / 1e6)
+
+
+def minutes(job: Job) -> int:
+    truth, reco = _bins(job)
+    fit = 2e-3 + 3e-6 * truth**2 + 3e-8 * truth**3 + 1e-9 * reco**3
+    fits = _TRUTHS * len(range(*job.settings["toys"])) if job.stage == "toys" else 2
+    if truth > (job.settings.get("most_bins") or math.inf):
+        fits = 0
+    read = sum(Path(name).stat().st_size for name in job.files) / 2e7 + _toy_events(job) / 2e6
+    return math.ceil(3 + _SAFETY * (fits * fit + read + 0.05 * len(job.upstream)) / 60)
