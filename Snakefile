@@ -1,4 +1,4 @@
-"""gpunfold: generate → response → ML fit → scan → unfold → closure and coverage → report."""
+# gpunfold: generate → response → ML fit → scan → unfold → closure and coverage → report.
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Connects the rules to the plan, which knows each job's inputs and settings."""
+# Connects the rules to the plan, which knows each job's inputs and settings.
 
 import sys
 

@@ -46,7 +46,9 @@ rule unfold:
         inputs("unfold"),
     output:
         "results/{node}/unfolded.npz",
-        report("results/{node}/unfolded.csv", caption=str(CAPTIONS / "table.rst"), category="{node}"),
+        report(
+            "results/{node}/unfolded.csv", caption=str(CAPTIONS / "table.rst"), category="{node}"
+        ),
         outputs("unfold")[2:],
     log:
         "results/{node}/logs/unfold.log",

@@ -24,7 +24,12 @@ rule plots:
     input:
         inputs("plots"),
     output:
-        report(directory("results/{node}/plots"), patterns=["{figure}.png"], caption=str(CAPTIONS / "figure.rst"), category="{node}"),
+        report(
+            directory("results/{node}/plots"),
+            patterns=["{figure}.png"],
+            caption=str(CAPTIONS / "figure.rst"),
+            category="{node}",
+        ),
     log:
         "results/{node}/logs/plots.log",
     group:

@@ -74,8 +74,8 @@ def read_measurement(
     with located(place):
         observation = observe(problem, data, covariance)
     problem = problem._with(_notes=tuple(dict.fromkeys((*problem._notes, *notes))))
-    simulated = binned.simulation.reco
-    return Measurement(problem, observation, None, simulated and simulated.values[used], remarks)
+    simulated = None if binned.simulation.reco is None else binned.simulation.reco.values[used]
+    return Measurement(problem, observation, None, simulated, remarks)
 
 
 def _simulation_label(inputs: Inputs) -> str:
@@ -115,14 +115,14 @@ def _read_simulation(inputs: Inputs, binning: Binnings, flow: Flow, notes: list[
             "truth",
             configured_bins(binning.truth),
             flow.truth_includes,
-            matrix and (matrix.columns, matrix.values.shape[1]),
+            None if matrix is None else (matrix.columns, matrix.values.shape[1]),
             [raw.get("mc_truth")],
         )
         reco = Side.of(
             "reco",
             configured_bins(binning.reco),
             flow.reco_includes,
-            matrix and (matrix.rows, matrix.values.shape[0]),
+            None if matrix is None else (matrix.rows, matrix.values.shape[0]),
             [raw.get("mc_reco"), raw.get("data")],
         )
     if stored is None:

@@ -1,9 +1,11 @@
 """The JSON schema and the reference page, both generated from the models."""
 
 import json
+import sys
 import typing
 from collections.abc import Iterator
 from dataclasses import fields
+from pathlib import Path
 from typing import Any, Literal
 
 from pydantic.fields import FieldInfo
@@ -39,7 +41,7 @@ def schema() -> str:
             definitions[name] = {"anyOf": [{"type": short}, definitions[name]]}
     methods: list[Any] = [{"enum": list(METHODS)}]
     for name in METHODS:
-        method = adapter(name).json_schema() | {"additionalProperties": False}
+        method: dict[str, Any] = adapter(name).json_schema() | {"additionalProperties": False}
         method["properties"]["name"] = {"const": name}
         methods.append(method)
     definitions["Method"] = {"anyOf": methods}
@@ -111,3 +113,8 @@ def page() -> str:
         lines += [_row(f.name, f.default, f.metadata["description"]) for f in fields(settings)]
         lines.append("")
     return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    for target, text in zip(sys.argv[1:], (schema(), page()), strict=True):
+        Path(target).write_text(text, encoding="utf-8")

@@ -60,8 +60,8 @@ def _combinations(
 ) -> list[Combination]:
     if not sweep:
         return []
-    for path, values in sweep.items():
-        if not values or path.lower().split(".")[0] in ("sweep", "plot", "compare", "predict"):
+    for path, choices in sweep.items():
+        if not choices or path.lower().split(".")[0] in ("sweep", "plot", "compare", "predict"):
             raise SubkeyError(path, "Give a list of values for a setting that changes the result.")
     if (count := math.prod(map(len, sweep.values()))) > limits.MAX_SWEEP_COMBINATIONS:
         raise SubkeyError(

@@ -8,12 +8,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from gpunfold.errors import InputError
+from gpunfold.formats.columns import role_of
 from gpunfold.formats.numbers import detect_decimal, is_number, to_number
 
 _COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?])|//|%)")
 _TRAILING_COMMENT = re.compile(r"\s+#\s[^\"]*$")
 _SEPARATOR_HINT = re.compile(r"\"?sep=(.)\"?\s*", re.IGNORECASE)
 _NO_CONTENT = re.compile(r"[\s,;|\"]*|[-=+|:\s]{3,}")
+_SPOILT_NUMBER = re.compile(r"[-+.]?[0-9]\S*|#[A-Z/0]+[!?]|#?N/?A", re.IGNORECASE)
 _DELIMITERS = (";", "\t", "|", ",", None)
 
 
@@ -25,6 +27,8 @@ class Row:
     @property
     def is_data(self) -> bool:
         """A title or header starts with a word, and is mostly words."""
+        if self.cells and _SPOILT_NUMBER.fullmatch(self.cells[0]):
+            return True
         numbers = [is_number(cell) for cell in self.cells if cell]
         return bool(numbers) and (numbers[0] or 2 * sum(numbers) > len(numbers))
 
@@ -97,6 +101,8 @@ class Table:
         body = rows[start:]
         width = max(len(row.cells) for row in body[:100])
         above = [row.cells for row in rows[:start] if len(row.cells) >= width]
+        # Names that are fewer than the cells still are the header, and expose the stray cells.
+        above = above or [row.cells for row in rows[:start] if all(map(role_of, row.cells))]
         commented = [
             split(_COMMENT.sub("", line, 1), delimiter) for line in raw[: body[0].line - 1]
         ]

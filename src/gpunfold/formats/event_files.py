@@ -134,10 +134,8 @@ def _text_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator
         places = {name: find_name(table.header, name) for name in columns}
         first = _line_after_header(start, table)
         file.seek(0)
-        lines, decimal = (
-            content_lines(itertools.islice(file, first - 1, None), first),
-            source.decimal,
-        )
+        lines = content_lines(itertools.islice(file, first - 1, None), first)
+        decimal: str | None = source.decimal
         while batch := list(itertools.islice(lines, _LINES)):
             numbers = [number for number, _ in batch]
             cells = _text_cells(batch, table.delimiter, len(table.header))

@@ -151,7 +151,7 @@ class Binning:
         others = np.delete(np.stack([self.low[inside], self.high[inside]], axis=2), axis, axis=1)
         rows: dict[tuple[float, ...], list[int]] = {}
         for index, key in zip(inside, others, strict=True):
-            rows.setdefault(tuple(key.ravel()), []).append(index)
+            rows.setdefault(tuple(key.ravel()), []).append(int(index))
         return [np.array(rows[key]) for key in sorted(rows)]
 
     def columns(self) -> dict[str, Array]:
@@ -165,7 +165,7 @@ class Binning:
 
     def label(self, index: int) -> str:
         sides = zip(self.low[index], self.high[index], strict=True)
-        return " × ".join(f"[{low:.6g}, {high:.6g})" for low, high in sides)
+        return " × ".join(f"[{low:.5g}, {high:.5g})" for low, high in sides)
 
     def name_bins(self, which: Mask, most: int = 6) -> str:
         """The chosen bins in words. On one axis, neighbours are joined into ranges."""
@@ -173,7 +173,7 @@ class Binning:
         if self.n_axes == 1:
             gaps = np.flatnonzero(self.low[chosen[1:], 0] != self.high[chosen[:-1], 0]) + 1
             names = [
-                f"[{self.low[run[0], 0]:.6g}, {self.high[run[-1], 0]:.6g})"
+                f"[{self.low[run[0], 0]:.5g}, {self.high[run[-1], 0]:.5g})"
                 for run in np.split(chosen, gaps)
                 if len(run)
             ]

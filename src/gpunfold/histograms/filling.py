@@ -17,7 +17,7 @@ def locate_events(lookup: BinLookup, columns: Sequence[Array], passed: Mask | No
     if passed is not None:
         failed |= ~passed
     # Arithmetic, because a masked assignment stalls on unpredictable flags.
-    return np.maximum(lookup.locate_columns(columns), failed * len(lookup.bins))
+    return np.asarray(np.maximum(lookup.locate_columns(columns), failed * len(lookup.bins)))
 
 
 class Sums:

@@ -32,7 +32,7 @@ class _AxisSearch:
         scaled = np.fmin(np.fmax(x, low), high)
         scaled -= low
         scaled *= self._steps / (high - low)
-        return scaled.astype(np.intp)
+        return np.asarray(scaled, dtype=np.intp)
 
     def count_below(self, x: Array) -> Indices:
         if not self._exact:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpunfold.arrays import Array
+from gpunfold.arrays import Array, floats
 from gpunfold.kernels.base import StationaryKernel
 
 
@@ -19,7 +19,7 @@ class Matern32(StationaryKernel):
 
     def profile(self, squared_distance: Array) -> Array:
         s = np.minimum(np.sqrt(3 * squared_distance), 80.0)
-        return (1 + s) * np.exp(-s)
+        return floats((1 + s) * np.exp(-s))
 
 
 class Matern52(StationaryKernel):
@@ -27,4 +27,4 @@ class Matern52(StationaryKernel):
 
     def profile(self, squared_distance: Array) -> Array:
         s = np.minimum(np.sqrt(5 * squared_distance), 80.0)
-        return (1 + s + s**2 / 3) * np.exp(-s)
+        return floats((1 + s + s**2 / 3) * np.exp(-s))

@@ -104,7 +104,7 @@ class Problem:
         systematics: Mapping[str, Systematic] | None = None,
     ) -> None:
         matrix = as_matrix(response, "response").in_range()
-        self.response = matrix.values
+        self.response: Array = matrix.values
         n_reco, n_truth = self.response.shape
         limits.check_bins(n_truth, limits.MAX_TRUTH_BINS, "truth")
         limits.check_bins(n_reco, limits.MAX_RECO_BINS, "reco")
@@ -113,7 +113,9 @@ class Problem:
         if reco_edges is not None:
             self._reco = _binning(reco_edges, "reco", self.response.shape)
         self._notes = self._check_response()
-        self.reference = None if reference is None else self._checked_reference(reference)
+        self.reference: Array | None = (
+            None if reference is None else self._checked_reference(reference)
+        )
         named = background if isinstance(background, Mapping) else {"background": background}
         self._backgrounds = {
             name: self._checked_background(name, entry)
@@ -146,7 +148,7 @@ class Problem:
         """The response with the fakes, which grow with the reconstructed signal."""
         if not self._fake_rate.any():
             return self.response
-        return self.response + np.outer(self._fake_rate, self.response.sum(axis=0))
+        return floats(self.response + np.outer(self._fake_rate, self.response.sum(axis=0)))
 
     def _reco_bins(self) -> Binning:
         return Binning.numbered(len(self.response)) if self._reco is None else self._reco
@@ -217,7 +219,12 @@ class Problem:
             raise InputError(f"Background {name!r} needs one non-negative variance for each bin.")
         if not 0 <= entry.uncertainty < np.inf:
             raise InputError(f"The uncertainty of background {name!r} must not be negative.")
-        return replace(entry, values=histogram.values, variances=variances)
+        return Background(
+            histogram.values,
+            variances=variances,
+            uncertainty=entry.uncertainty,
+            marginalise=entry.marginalise,
+        )
 
     def _has_bins_of(self, other: object) -> bool:
         return (

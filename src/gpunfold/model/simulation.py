@@ -210,7 +210,7 @@ def _mean_weight(values: Array, variances: Array) -> Array:
 def _excess(reco: Histogram | None, matrix: Matrix) -> Array:
     projection = matrix.values.sum(axis=1)
     if reco is None:
-        return np.zeros_like(projection)
+        return np.zeros(len(projection))
     excess = reco.values - projection
     return np.where(np.abs(excess) > _ROUNDING * np.abs(projection), excess, 0)
 

@@ -60,9 +60,9 @@ class System:
 
         self.used: Mask = (folding != 0).any(axis=1) | (problem.background > 0)
         self.bins: Binning = truth[self.fitted]
-        self.reference = None if reference is None else reference[self.fitted]
+        self.reference: Array | None = None if reference is None else reference[self.fitted]
         self.response = self._reduce(folding)
-        self.background = problem.background[self.used]
+        self.background: Array = problem.background[self.used]
         self.covariance = covariance
         if covariance is not None:
             self.covariance = covariance[np.ix_(*[self.used] * covariance.ndim)]

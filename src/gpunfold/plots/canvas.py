@@ -53,10 +53,10 @@ def styles() -> itertools.cycle[dict[str, Any]]:
     )
 
 
-def legend(axes: Axes, handles: list[Any] | None = None, **options: Any) -> None:
+def legend(axes: Axes, **options: Any) -> None:
     """Labels are passed on explicitly, since matplotlib would hide one that starts with _."""
-    handles = handles or [h for h in (*axes.containers, *axes.patches, *axes.lines) if _labelled(h)]
-    axes.legend(handles, [h.get_label() for h in handles], **({"loc": "best"} | options))
+    handles: list[Any] = [h for h in (*axes.containers, *axes.patches, *axes.lines) if _labelled(h)]
+    axes.legend(handles, [h.get_label() for h in handles], **options)
 
 
 def _labelled(handle: Any) -> bool:
@@ -100,14 +100,15 @@ class Abscissa:
             axes.tick_params(which="both", labelbottom=False)
 
     def steps(self, axes: Axes, values: Any, **style: Any) -> Any:
-        return axes.stairs(values, self.edges, baseline=None, **({"linewidth": 1.6} | style))
+        style = {"linewidth": 1.6} | style
+        return axes.stairs(values, self.edges, baseline=None, **style)
 
     def band(self, axes: Axes, lower: Any, upper: Any, **style: Any) -> Any:
         style = {"alpha": 0.3, "linewidth": 0} | style
         return axes.stairs(upper, self.edges, baseline=lower, fill=True, **style)
 
     def points(
-        self, axes: Axes, values: Any, lower: Any, upper: Any, offset: float = 0, **style: Any
+        self, axes: Axes, values: Any, lower: Any, upper: Any, *, offset: float = 0, **style: Any
     ) -> Any:
         """`offset` moves the markers sideways, in bin widths."""
         values, size = floats(values), 4 if len(self.edges) < 80 else 1.5
@@ -165,7 +166,13 @@ class Canvas:
     def figure(self, *heights: float) -> tuple[Figure, list[Axes]]:
         """Panels above one another."""
         figure = Figure(figsize=(7, 5.4 if len(heights) < 2 else 6.4))
-        margins = {"left": 0.15, "right": 0.96, "bottom": 0.11, "top": 0.93, "hspace": 0.07}
+        margins: dict[str, Any] = {
+            "left": 0.15,
+            "right": 0.96,
+            "bottom": 0.11,
+            "top": 0.93,
+            "hspace": 0.07,
+        }
         grid = figure.add_gridspec(len(heights) or 1, height_ratios=heights or None, **margins)
         self.head(figure)
         return figure, list(grid.subplots(squeeze=False)[:, 0])

@@ -92,11 +92,16 @@ def comparison(canvas: Canvas, outcome: Outcome) -> Figure | None:
     colours = dict(zip(estimates, ("black", *COLOURS * len(estimates)), strict=False))
     offsets = np.linspace(-0.35, 0.35, len(estimates) + 2)[1:-1] * 1.4
     for (label, estimate), offset in zip(estimates.items(), offsets, strict=True):
-        ratios += [over(estimate[name], main.values) for name in ("values", "lower", "upper")]
+        values, lower, upper = (
+            over(estimate[n], main.values) for n in ("values", "lower", "upper")
+        )
+        ratios += [values, lower, upper]
         x.points(
             panels[0],
-            *ratios[-3:],
-            offset,
+            values,
+            lower,
+            upper,
+            offset=offset,
             color=colours[label],
             markersize=3,
             label=literal(label, 34),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -60,6 +60,9 @@ class Budget:
         self.posterior = factor**2 * (
             fit.posterior + sandwich(rescaling, pull_covariance) - cross - cross.mT
         )
+        if (by_reference := fit.reference_jacobian) is not None:
+            by_reference = by_reference - rescaling @ weighted @ system.response @ by_reference
+            self.fit = replace(fit, reference_jacobian=factor * by_reference)
         shifts = factor * rescaling - self.jacobian @ shapes
         for index, name in enumerate(system.nuisances):
             self.fitted_shifts[name] = shifts[..., index]

@@ -77,7 +77,7 @@ class Tally:
 
     def spread(self, quantity: str) -> Array:
         variance = self.mean(f"{quantity}²") - self.mean(quantity) ** 2
-        return np.sqrt(np.maximum(variance, 0) * self.toys / max(self.toys - 1, 1))
+        return floats(np.sqrt(np.maximum(variance, 0) * self.toys / max(self.toys - 1, 1)))
 
     def per_bin(self) -> dict[str, Array]:
         """Each figure with its own statistical error."""

@@ -4,12 +4,14 @@ Closure on the reference proves nothing for a method whose prior is that referen
 differ from it. None depends on the method under test.
 """
 
+import itertools
+
 import numpy as np
 
-from gpunfold.arrays import TINY, Array, floats, ratio
+from gpunfold.arrays import TINY, Array, add_to_diagonal, floats
 from gpunfold.histograms.binning import Binning
 from gpunfold.methods.log_gp.reference import denoised_reference
-from gpunfold.model.noise import chi_squared
+from gpunfold.model.noise import chi_squared, whiten
 from gpunfold.model.observation import Observation
 from gpunfold.model.problem import Problem
 from gpunfold.model.system import System
@@ -17,7 +19,10 @@ from gpunfold.model.system import System
 _TILT = 0.4
 _BUMP_CENTRE, _BUMP_WIDTH = 0.45, 0.08
 _BUMP_SIGNIFICANCE, _LARGEST_BUMP = 5.0, 0.5
-_SMOOTHING_WIDTH, _REWEIGHTINGS = 0.06, 10
+# Of the reweighting: its degree by the number of axes, the χ² that a term must gain, and a weak
+# prior that keeps unmeasured bins finite.
+_HIGHEST_DEGREE = {1: 10, 2: 6, 3: 4}
+_COST_OF_TERM, _RIDGE, _FIT_STEPS = 4.0, 0.1, 30
 
 
 def full_system(problem: Problem, covariance: Array | None) -> System:
@@ -65,12 +70,42 @@ def _with_bump(system: System, base: Array, places: Array) -> Array:
     return floats(base + bump * min(_BUMP_SIGNIFICANCE / max(significance, TINY), _LARGEST_BUMP))
 
 
-def _reweighted(system: System, data: Array, truth: Array, places: Array) -> Array:
-    """Repeatedly multiply by the smoothed ratio of the data to the folded spectrum."""
-    distances = sum(np.subtract.outer(x, x) ** 2 for x in places.T)
-    smoothing = np.exp(-0.5 * np.minimum(floats(distances) / _SMOOTHING_WIDTH**2, 200))
-    smoothing /= smoothing.sum(axis=1, keepdims=True)
-    for _ in range(_REWEIGHTINGS):
-        update = ratio(system.rough_estimate(data, truth, steps=1)[0], truth)
-        truth = truth * np.exp(smoothing @ np.log(np.maximum(update, 1e-3)))
-    return truth
+def _reweighted(system: System, data: Array, base: Array, places: Array) -> Array:
+    """The base times exp(polynomial), fitted to the data.
+
+    The degree is the one whose terms are significant: the data's fluctuations are no truth.
+    """
+    truth, best, best_score = system.rough_estimate(data, base)[0], base, np.inf
+    for degree in range(min(_HIGHEST_DEGREE[system.bins.n_axes], len(base) - 1) + 1):
+        basis = _polynomials(places, degree)
+        terms = np.linalg.lstsq(basis, np.log(truth / base))[0]
+        for _ in range(_FIT_STEPS):
+            fitted = base * np.exp(np.clip(basis @ terms, -50, 50))
+            columns = np.column_stack(
+                [data[0] - system.fold(fitted), system.response * fitted @ basis]
+            )
+            white = whiten(system.data_noise(system.fold(fitted)[None]), columns)[0]
+            residual, slopes = white[:, 0], white[:, 1:]
+            curvature = add_to_diagonal(slopes.T @ slopes, _RIDGE)
+            step = np.linalg.lstsq(curvature, slopes.T @ residual - _RIDGE * terms)[0]
+            change = np.abs(basis @ step).max()
+            if change < 1e-4:
+                break
+            terms += step / max(change, 1)
+        score = residual @ residual + _COST_OF_TERM * len(terms)
+        if score < best_score:
+            best, best_score = fitted, score
+    return best
+
+
+def _polynomials(places: Array, degree: int) -> Array:
+    """Products of Legendre polynomials up to a total degree, as [bin, term]."""
+    axes = [np.polynomial.legendre.legvander(2 * x - 1, degree) for x in places.T]
+    orders = itertools.product(range(degree + 1), repeat=len(axes))
+    return np.column_stack(
+        [
+            np.prod([axis[:, k] for axis, k in zip(axes, order, strict=True)], axis=0)
+            for order in orders
+            if sum(order) <= degree
+        ]
+    )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, Mask, add_to_diagonal, matvec, outer
+from gpunfold.arrays import Array, Indices, Mask, add_to_diagonal, floats, matvec, outer
 
 _SPACING = 0.01
 _GAIN_TOLERANCE = 1e-3
@@ -42,7 +42,7 @@ def maximise(objective: Objective, start: Array, lower: Array, upper: Array) -> 
         here, slope = best[active][:, free], gradient[active]
         low, high = lower[active][:, free], upper[active][:, free]
         movable = ~(((here <= low) & (slope < 0)) | ((here >= high) & (slope > 0)))
-        step = _ascent(slope, hessian[active], movable * 1.0, radius[active])
+        step = _ascent(slope, hessian[active], floats(movable), radius[active])
         point[np.ix_(active, free)] = np.clip(here + step, low, high)
         done[active] = (slope * step).sum(axis=1) / 2 < _GAIN_TOLERANCE
     return np.where(done[:, None], point, best), done

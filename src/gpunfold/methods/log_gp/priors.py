@@ -118,7 +118,7 @@ class Priors:
         lengths = LENGTHS[list(candidate.steps)] * np.ptp(centres, axis=0)
         for axis in np.flatnonzero(candidate.logarithmic):
             lengths[axis] *= np.exp((centres[:, axis].min() + centres[:, axis].max()) / 2)
-        return np.where(lengths > 0, lengths, (inside.high - inside.low).max(axis=0))
+        return floats(np.where(lengths > 0, lengths, (inside.high - inside.low).max(axis=0)))
 
     def factor(self, candidate: Candidate) -> Array:
         """Φ[bin, rank], with Φ Φᵀ the candidate's covariance at unit amplitude."""

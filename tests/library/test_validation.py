@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from problems import simple_case, simulated_problem
+from scipy import stats
+
+from gpunfold import Background, LinearGP, LogGP, MaximumLikelihood, Problem
+from gpunfold.analysis.judging import judge
+from gpunfold.analysis.measurement import Measurement
+from gpunfold.analysis.samples import collect_samples
+from gpunfold.config.outputs import Validation
+from gpunfold.model.observation import observe
+from gpunfold.unfolding.intervals import ONE_SIGMA
+from gpunfold.unfolding.unfolder import Unfolder
+from gpunfold.validation import generator
+from gpunfold.validation.toys import ToySource, run_toys
+
+
+def verdicts_for(method, case):
+    measurement = Measurement(case.problem, observe(case.problem, case.data), case.truth)
+    samples, unfolder = (
+        collect_samples(measurement, Validation()),
+        Unfolder(case.problem, method, None),
+    )
+    tallies = {
+        name: run_toys(
+            unfolder, ToySource(case.problem, None, truth, name, 0), truth, range(300), ONE_SIGMA
+        )
+        for name, truth in samples["truths"].items()
+    }
+    result = unfolder.result(measurement.observation, ONE_SIGMA)
+    return {
+        v["test"]: v
+        for v in judge(measurement, result, samples, tallies, {"toys": 300})["verdicts"]
+    }
+
+
+@pytest.mark.parametrize(
+    "method", [MaximumLikelihood(likelihood="gaussian"), LogGP(intervals="conservative")]
+)
+def test_honest_intervals_pass_every_test(method):
+    verdicts = verdicts_for(method, simple_case())
+    assert len(verdicts) == 6
+    assert {verdict["status"] for verdict in verdicts.values()} == {"pass"}
+
+
+def test_an_over_regularised_fit_fails_every_test_and_the_bins_are_named():
+    stiff = LinearGP(tune="fixed", amplitude=1e-5, length_scale=3, mean="reference", relative=True)
+    for verdict in verdicts_for(stiff, simple_case()).values():
+        assert verdict["status"] == "fail"
+        assert verdict["bins"]
+        assert "[0" in verdict["text"]
+
+
+def test_the_reweighted_truth_follows_the_data_but_not_their_noise():
+    case = simple_case(bins=20, reco_bins=20, events=1e5)
+    measurement = Measurement(case.problem, observe(case.problem, case.data))
+    truths = collect_samples(measurement, Validation())["truths"]
+    np.testing.assert_allclose(truths["reweighted"], case.truth, rtol=0.02)
+    assert np.ptp(truths["tilted"] / case.reference) > 0.3
+    assert 5 < (truths["bump"] / case.reference).argmax() < 12
+
+
+def test_toys_fluctuate_all_that_the_intervals_allow_for():
+    case = simple_case(reco_bins=8)
+    background = Background(np.full(8, 500.0), variances=np.full(8, 2000.0), uncertainty=0.1)
+    problem = simulated_problem(case, 0.3, case.rng, background=background)
+    unfolder, source = (
+        Unfolder(problem, MaximumLikelihood(), None),
+        ToySource(problem, None, case.truth, "t", 0),
+    )
+    figures = run_toys(unfolder, source, case.truth, range(2000), ONE_SIGMA).per_bin()
+    for name, ideal in (("coverage", ONE_SIGMA), ("pull_mean", 0), ("pull_width", 1), ("bias", 0)):
+        assert (np.abs(figures[name] - ideal) < 4 * figures[f"{name}_error"]).all(), name
+    np.testing.assert_allclose(figures["coverage_error"], np.sqrt(0.683 * 0.317 / 2000), rtol=0.05)
+
+
+def test_toys_for_data_with_a_covariance_have_that_covariance():
+    covariance = np.array([[40, -15], [-15, 10.0]])
+    source = ToySource(Problem(np.eye(2), [0, 1, 2]), covariance, np.array([5.0, 1]), "t", 3)
+    np.testing.assert_allclose(np.cov(source.draw(range(5000)).T), covariance, rtol=0.08)
+    np.testing.assert_array_equal(source.draw(range(10))[7:], source.draw(range(7, 10)))
+
+
+@pytest.mark.parametrize(
+    ("shape", "distribution"),
+    [
+        (generator.gaussian(2, 0.8), stats.truncnorm(-1.25, 3.75, 2, 0.8)),
+        (generator.exponential(1.5), stats.truncexpon(6, 1, 1 / 1.5)),
+        (generator.power_law(3), stats.truncpareto(2, 5)),
+        (generator.power_law(1), stats.loguniform(1, 5)),
+        (generator.uniform(), stats.uniform(1, 4)),
+    ],
+)
+def test_generated_spectra_follow_their_distributions(shape, distribution):
+    mixture, x = generator.Mixture([shape], np.ones(1), 1, 5), np.linspace(0, 6, 13)
+    np.testing.assert_allclose(mixture.cumulative(x), distribution.cdf(x), atol=1e-12)
+    assert (
+        stats.kstest(mixture.sample(np.random.default_rng(0), 5000), distribution.cdf).pvalue > 0.01
+    )
+
+
+def test_the_toy_detector_smears_and_loses_as_configured():
+    detector = generator.Detector(3, 0.4, 0.12, scale=1.1, plateau=0.8, threshold=100, width=5)
+    reco = detector.measure(np.random.default_rng(0), np.full(100_000, 100.0))
+    assert (np.isfinite(reco).mean(), np.nanmean(reco), np.nanstd(reco)) == pytest.approx(
+        (0.4, 110, 13), rel=0.02
+    )

@@ -1,0 +1,90 @@
+import re
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hepdata_validator.full_submission_validator import FullSubmissionValidator
+from problems import CHECKOUT
+from running import command, read_json
+
+from gpunfold.cli.main import main
+
+
+@pytest.fixture
+def examples(here):
+    shutil.copytree(
+        CHECKOUT / "examples",
+        here / "examples",
+        ignore=shutil.ignore_patterns("inputs", "results", ".*"),
+    )
+    runpy.run_path("examples/make_inputs.py")["main"](Path("examples"))
+
+
+def true_events(low, high):
+    return 60_000 * ((low / 75) ** -3 - (high / 75) ** -3)
+
+
+def test_the_complete_measurement(examples):
+    command("run", "examples/measurement/config.yaml")
+    folder = Path("results/jets")
+    table, sources = pd.read_csv(folder / "unfolded.csv"), pd.read_csv(folder / "uncertainties.csv")
+    assert list(table) == ["low", "high", "value", "error", "lower", "upper"]
+    assert list(sources)[2:] == [
+        "data_statistics",
+        "mc_statistics",
+        "pileup",
+        "top",
+        "luminosity",
+        "energy_scale",
+        "generator",
+        "regularisation",
+        "total",
+    ]
+    np.testing.assert_allclose((sources.iloc[:, 2:-1] ** 2).sum(axis=1), table.error**2)
+    np.testing.assert_allclose(
+        np.diag(np.loadtxt(folder / "covariance.csv", delimiter=",")), table.error**2
+    )
+    # A scale of 1 % moves a spectrum that falls as the fourth power by 3 %.
+    assert (sources.energy_scale / table.value).median() == pytest.approx(0.03, abs=0.005)
+    np.testing.assert_allclose(
+        pd.read_csv(folder / "published.csv").value, table.value / 50 / (table.high - table.low)
+    )
+    theory = read_json(folder / "summary.json")["theory"]
+    assert theory["Model A"]["p_value"] > 0.05 > 1e-3 > theory["Model B"]["p_value"]
+    assert read_json(folder / "validation.json")["verdicts"][0]["status"] == "pass"
+    assert FullSubmissionValidator().validate(directory=str(folder / "hepdata"))
+    assert {path.suffix for path in (folder / "plots").glob("unfolded.*")} == {".png", ".pdf"}
+
+
+@pytest.mark.parametrize("name", ["histograms", "events"])
+def test_the_one_axis_examples_recover_the_true_spectrum(examples, name):
+    command("run", f"examples/{name}/config.yaml", "results/jets/unfolded.csv")
+    table = pd.read_csv("results/jets/unfolded.csv")
+    assert np.abs((table.value - true_events(table.low, table.high)) / table.error).max() < 3
+
+
+def test_the_example_on_two_axes_recovers_the_true_spectrum(examples):
+    command("run", "examples/two_axes/config.yaml")
+    table = pd.read_csv("results/jets/unfolded.csv")
+    share = (1 - table.low_0 / 3) ** 2 - (1 - table.high_0 / 3) ** 2
+    assert len(table) == 20
+    assert (
+        np.abs((table.value - share * true_events(table.low_1, table.high_1)) / table.error).max()
+        < 3
+    )
+
+
+def test_the_shipped_config_is_valid(here):
+    assert main(["check", str(CHECKOUT / "config.yaml")]) == 0
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_the_python_in_the_docs_runs(examples, page):
+    blocks = re.findall(
+        r"```python\n(.*?)```", (CHECKOUT / page).read_text(encoding="utf-8"), re.DOTALL
+    )
+    Path("snippets.py").write_text("\n".join(blocks), encoding="utf-8")
+    assert runpy.run_path("snippets.py")["result"].converged

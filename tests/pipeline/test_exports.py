@@ -1,0 +1,118 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import uproot
+import yaml
+from hepdata_validator.full_submission_validator import FullSubmissionValidator
+from problems import histogram
+
+import gpunfold
+from gpunfold import MaximumLikelihood, Problem, Systematic, unfold
+from gpunfold.config.outputs import Publish
+from gpunfold.config.sources import CovarianceSource, HistogramSource
+from gpunfold.formats import hepdata_export
+from gpunfold.formats.binned import read_histogram, read_matrix
+from gpunfold.formats.csv_output import write_columns, write_matrix
+from gpunfold.formats.latex_export import write_latex
+from gpunfold.formats.naming import Naming
+from gpunfold.formats.root_export import write_root
+
+pytestmark = pytest.mark.usefixtures("here")
+ML, NAMING = MaximumLikelihood(), Naming.of(Publish(), 1)
+ODD = '=1+1 <b>&"x" $5_{a} 100% \\'
+
+
+def validated(folder):
+    validator = FullSubmissionValidator()
+    assert validator.validate(directory=folder), validator.get_messages()
+
+
+def test_a_nearly_singular_covariance_stays_positive_definite_in_every_export():
+    covariance, problem = np.array([[1, 0.999999], [0.999999, 1]]), Problem(np.eye(2), [0, 1, 2])
+    result = unfold(problem, [5, 6], covariance=covariance, method=ML)
+    hepdata_export.write_hepdata(Path("hepdata"), result, problem, NAMING)
+    write_root(Path("out.root"), result, problem, NAMING)
+    write_matrix(Path("covariance.csv"), result.covariance)
+    for file, name in (
+        ("hepdata/covariance.yaml", None),
+        ("out.root", "covariance"),
+        ("covariance.csv", None),
+    ):
+        found = read_matrix(CovarianceSource(source=file, object=name)).in_range().values
+        assert np.linalg.eigvalsh(found)[0] == pytest.approx(1e-6, rel=1e-3)
+
+
+def test_hepdata_holds_values_breakdown_and_response(here):
+    response = np.array([[0.5, 0.1], [0.2, 0.6], [0.0, 0.1]])
+    problem = Problem(response, [0, 1, 3], systematics={ODD: Systematic(normalisation=0.1)})
+    result = unfold(problem, [700, 900, 110], method=ML).cross_section(7)
+    hepdata_export.write_hepdata(Path("hepdata"), result, problem, NAMING)
+    validated("hepdata")
+    assert [path.name for path in here.iterdir()] == ["hepdata"]
+    found = read_histogram(HistogramSource(source="hepdata/result.yaml"), [])
+    np.testing.assert_allclose(
+        [found.values, found.variances], [result.values, result.errors**2], rtol=1e-12
+    )
+    errors = yaml.safe_load(Path("hepdata/result.yaml").read_text())["dependent_variables"][0][
+        "values"
+    ][0]["errors"]
+    assert errors[-1] == {"label": ODD, "symerror": pytest.approx(-0.1 * result.values[0])}
+    np.testing.assert_allclose(
+        read_matrix(CovarianceSource(source="hepdata/response.yaml")).values, response
+    )
+
+
+@pytest.mark.parametrize("most_cells", [1000, 4])
+def test_ragged_bins_with_an_empty_one_export_validly(most_cells, monkeypatch):
+    monkeypatch.setattr(hepdata_export, "_MOST_CELLS", most_cells)
+    problem = Problem(np.diag([1, 1, 0]), [[0, 1, 2], [[0, 1, 2], [0, 2]]])
+    result, naming = unfold(problem, [5, 6, 0], method=ML), Naming.of(Publish(), 2)
+    hepdata_export.write_hepdata(Path("hepdata"), result, problem, naming)
+    validated("hepdata")
+    write_root(Path("out.root"), result, problem, naming)
+    with uproot.open("out.root") as file:
+        assert file["unfolded"].values().tolist() == pytest.approx([5, 6, 0])
+
+
+def test_root_histograms_have_explicit_variances_in_their_own_cells():
+    values, variances = np.array([[10, 20, 30], [40, 50, 60.0]]), np.array([[1, 2, 3], [4, 5, 6.0]])
+    problem = gpunfold.problem_from_simulation(
+        histogram(values, [0, 1, 2], [0, 1, 2, 3], variances=variances),
+        histogram([100] * 3, [0, 1, 2, 3]),
+        truth_axis="y",
+        systematics={ODD: Systematic(normalisation=0.1)},
+    )
+    result = unfold(problem, [600, 1500])
+    write_root(Path("out.root"), result, problem, NAMING)
+    with uproot.open("out.root") as file:
+        np.testing.assert_allclose(file["response"].values(), values / 100)
+        np.testing.assert_allclose(file["response"].variances(), variances / 100**2)
+        np.testing.assert_allclose(file["unfolded"].member("fSumw2")[1:-1], result.errors**2)
+        parts = {stored.title: stored.values() for stored in file["covariances"].values()}
+    assert ODD in parts
+    np.testing.assert_allclose(sum(parts.values()), result.covariance)
+
+
+def test_latex_and_csv_read_back_and_keep_names_as_text():
+    problem = Problem(np.eye(2), [0, 1, 2], systematics={ODD: Systematic(normalisation=0.01)})
+    result = unfold(problem, [123_456_789, 432], method=ML)
+    write_latex(Path("table.tex"), result, NAMING)
+    text = Path("table.tex").read_text()
+    rows = re.findall(r"([\d.]+) \\pm ([\d.]+)(?:\) \\times 10\^\{(-?\d+)\})?", text)
+    for (value, error, power), expected, sigma in zip(
+        rows, result.values, result.errors, strict=True
+    ):
+        assert float(value) * 10 ** int(power or 0) == pytest.approx(expected, abs=0.05 * sigma)
+        assert float(error) * 10 ** int(power or 0) == pytest.approx(sigma, rel=0.05)
+    assert r"\textless{}b\textgreater{}\&" in text
+    assert r"\$5\_\{a\} 100\% \textbackslash{}" in text
+    write_columns(Path("table.csv"), result.uncertainties)
+    assert list(pd.read_csv("table.csv")) == [
+        "data_statistics",
+        "mc_statistics",
+        f"'{ODD}",
+        "total",
+    ]

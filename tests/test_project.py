@@ -1,0 +1,109 @@
+"""The project's own rules."""
+
+import ast
+import re
+import subprocess
+import sys
+import tomllib
+import zipfile
+
+import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+from problems import CHECKOUT
+
+import gpunfold
+from gpunfold.pipeline.job import OUTPUTS
+
+PACKAGE = CHECKOUT / "src" / "gpunfold"
+PROJECT = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
+# Each imports only from its own line and those before it.
+LAYERS = [
+    "version errors limits checks arrays progress source_names",
+    "histograms kernels",
+    "model",
+    "methods",
+    "unfolding",
+    "validation",
+    "config formats",
+    "analysis",
+    "plots report",
+    "pipeline",
+    "cli __init__ __main__",
+]
+RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
+OUTER_LIBRARIES = {"matplotlib", "mplhep", "uproot", "pydantic", "yaml", "pathlib", "jinja2"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            assert not any(alias.name.startswith("gpunfold") for alias in node.names), (
+                "code digests follow `from` imports"
+            )
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "code digests follow absolute imports"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_run_one_way():
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for parts in imports(path):
+            if parts[0] == "gpunfold":
+                assert RANKS[parts[1]] <= RANKS[layer], f"{path} imports {parts}"
+            assert parts[0] != "snakemake" or layer == "cli", path
+            assert parts[0] not in OUTER_LIBRARIES or RANKS[layer] > RANKS["validation"], path
+
+
+def test_the_conda_environment_equals_the_projects_dependencies():
+    conda = yaml.safe_load((CHECKOUT / "environment.yml").read_text())["dependencies"]
+    without_extras = [re.sub(r"\[.*\]", "", entry) for entry in PROJECT["dependencies"]]
+    assert conda == [f"python{PROJECT['requires-python']}", *without_extras]
+
+
+def test_the_lock_file_pins_every_dependency_by_name_and_version():
+    pins = [line.split("==") for line in (CHECKOUT / "requirements.lock").read_text().split()]
+    versions = {canonicalize_name(name): version for name, version in pins}
+    for needed in map(
+        Requirement, PROJECT["dependencies"] + PROJECT["optional-dependencies"]["dev"]
+    ):
+        assert versions[canonicalize_name(needed.name)] in needed.specifier
+
+
+def test_the_citation_has_this_version():
+    assert (
+        yaml.safe_load((CHECKOUT / "CITATION.cff").read_text())["version"] == gpunfold.__version__
+    )
+
+
+def test_the_wheel_holds_the_pipeline_and_nothing_stray(tmp_path):
+    build = [
+        sys.executable,
+        "-m",
+        "build",
+        "--wheel",
+        "--no-isolation",
+        "--outdir",
+        tmp_path,
+        CHECKOUT,
+    ]
+    subprocess.run(build, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        names = wheel.namelist()
+    shipped = [
+        "Snakefile",
+        "environment.yml",
+        "workflow/rules/common.smk",
+        *(f"scripts/{stage}.py" for stage in OUTPUTS),
+    ]
+    assert {f"gpunfold/_pipeline/{name}" for name in shipped} <= set(names)
+    assert {"gpunfold/report/page.html", "gpunfold/py.typed"} <= set(names)
+    assert all(name.startswith("gpunfold") and "__pycache__" not in name for name in names)
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [CHECKOUT / "README.md", *(CHECKOUT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page} links to {target}"
