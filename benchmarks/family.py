@@ -1,26 +1,17 @@
 """A seeded family of unfolding problems, wide enough that nothing can be tuned to one case."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
+from common import Case
 from scipy.special import expit, ndtr
 
+import gpunfold
 from gpunfold.arrays import Array
 
 Density = Callable[[Array], Array]
 KINDS = ("peaks", "resonance", "exponential", "power", "edge", "hump", "unmodelled", "wiggle")
 _NODES = 8
-
-
-@dataclass(frozen=True)
-class Case:
-    name: str
-    response: Array
-    truth: Array
-    reference: Array
-    truth_edges: Array
-    toys: Array
 
 
 def _gauss(x: Array, mean: float, sigma: float) -> Array:
@@ -88,4 +79,4 @@ def make_case(seed: int, toys: int) -> Case:
     simulated = events * reference.sum(axis=1) / reference.sum() * np.exp(error * rng.normal())
     offset = 0.3 if kind in ("power", "exponential") else rng.choice([0, -0.5, 1])
     data = rng.poisson(response @ expected, (toys, len(response))).astype(float)
-    return Case(f"{kind}-{seed}", response, expected, simulated, 100 * (edges + offset), data)
+    return Case(kind, gpunfold.Problem(response, 100 * (edges + offset), simulated), expected, data)

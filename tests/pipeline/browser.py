@@ -35,7 +35,10 @@ def inspect_page(page, width):
         pytest.skip("Chromium is not installed")
     frame = Path("frame.html").resolve()
     frame.write_text(_FRAME.format(page=Path(page).resolve().as_uri(), width=width))
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync allow-file-access-from-files dump-dom"
+    flags = (
+        "headless disable-gpu disable-quic no-first-run disable-background-networking "
+        "disable-component-update disable-sync allow-file-access-from-files dump-dom"
+    )
     arguments = [
         chromium,
         *(f"--{flag}" for flag in flags.split()),

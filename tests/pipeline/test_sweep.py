@@ -54,7 +54,10 @@ def test_a_sweep_on_slurm_equals_the_local_run(here):
         Path(name).mkdir()
         write_config(f"{name}/config.yaml", a=analysis)
     command("run", "config.yaml", TABLE, cwd="local")
-    polling = "--slurm-status-command squeue --slurm-init-seconds-before-status-checks 2 --seconds-between-status-checks 2"
+    polling = (
+        "--slurm-status-command squeue --slurm-init-seconds-before-status-checks 2 "
+        "--seconds-between-status-checks 2"
+    )
     run = [
         sys.executable,
         "-m",

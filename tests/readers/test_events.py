@@ -111,7 +111,9 @@ def test_a_missing_reco_value_is_a_miss():
         "data": {"source": "mc.csv", "reco": "r"},
         "mc_events": {"source": "mc.csv", "truth": "t", "reco": "r"},
     }
-    assert np.diag(measure(given, binning=BINNING).problem.response).tolist() == [0.5, 0.5, 1]
+    problem = measure(given, binning=BINNING).problem
+    assert np.diag(problem.response).tolist() == [0.5, 0.5, 1]
+    assert "'r' is missing or NaN" in problem._notes[0]
 
 
 @pytest.mark.parametrize("form", ["ttree", "rntuple", "parquet", "csv"])
@@ -121,6 +123,7 @@ def test_a_missing_reco_value_is_a_miss():
         ({}, {"truth": "tt"}, "no column 'tt'"),
         ({}, {"truth": "t*2"}, r"no column 't\*2'"),
         ({"w": np.nan}, {}, "weight 'w'"),
+        ({"r": np.nan}, {}, "'r' is missing or NaN"),
         ({"signal": 2}, {}, "flag 'signal'"),
     ],
 )

@@ -129,9 +129,13 @@ def test_matrices_may_have_titles_and_labels(content):
     assert matrix_in(content) == [[1, 2.5], [3, 4]]
 
 
-def test_a_ragged_matrix_is_refused():
-    with pytest.raises(InputError, match="Line 2 has 1 cells"):
-        matrix_in("1,2\n3\n")
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [("1,2\n3\n", "Line 2 has 1 cells"), (",2,3\n4,5,6\n", "Line 1 has nothing")],
+)
+def test_a_matrix_with_a_gap_is_refused(content, cause):
+    with pytest.raises(InputError, match=cause):
+        matrix_in(content)
 
 
 @in_one_folder

@@ -23,11 +23,6 @@ except InputError as error:
     print(f"error: {error}", file=sys.stderr)
     sys.exit(1)
 
-# Snakemake notices changed settings only while it has .snakemake/, and damaged files never.
-if workflow.is_main_process and workflow.dag_settings is not None:
-    STALE = session.stale_outputs(PLAN, workflow.dag_settings.targets)
-    workflow.dag_settings.forcerun = {*workflow.dag_settings.forcerun, *STALE}
-
 
 wildcard_constraints:
     node=r"[^/]+(/(variations|compare|sweep|toys)/[^/]+)*",
@@ -44,7 +39,12 @@ def outputs(stage):
 def inputs(stage):
     def paths(wildcards):
         this = job(stage, wildcards)
-        return [*(other.output for other in this.upstream), *this.files]
+        # Snakemake notices changed settings only while it has .snakemake/, and damage never.
+        if workflow.is_main_process and session.is_stale(this):
+            workflow.dag.forcefiles.add(this.output)
+        # Braces would pass for wildcards. The job's fingerprint covers such a file all the same.
+        files = [name for name in this.files if "{" not in name]
+        return [*(other.output for other in this.upstream), *files]
 
     return paths
 

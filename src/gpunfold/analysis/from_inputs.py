@@ -87,7 +87,7 @@ def _read_reco(key: str, source: RecoSource, reco: Side, notes: list[str]) -> Hi
     if not source.is_events:
         return reco.read(key, source, notes, may_be_zero=key != "data")
     with located(key):
-        return read_reco_events(source, reco.lookup)
+        return read_reco_events(source, reco.lookup, notes)
 
 
 def _read_simulation(inputs: Inputs, binning: Binnings, flow: Flow, notes: list[str]) -> _Binned:
@@ -128,7 +128,7 @@ def _read_simulation(inputs: Inputs, binning: Binnings, flow: Flow, notes: list[
     if stored is None:
         assert inputs.mc_events is not None
         with located(key):
-            stored = read_simulated_events(inputs.mc_events, truth.lookup, reco.lookup)
+            stored = read_simulated_events(inputs.mc_events, truth.lookup, reco.lookup, notes)
     given = {}
     for name, side in (("mc_truth", truth), ("mc_reco", reco)):
         if (source := getattr(inputs, name)) is not None:

@@ -14,7 +14,7 @@ from gpunfold.formats.numbers import detect_decimal, is_number, to_number
 _COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?])|//|%)")
 _TRAILING_COMMENT = re.compile(r"\s+#\s[^\"]*$")
 _SEPARATOR_HINT = re.compile(r"\"?sep=(.)\"?\s*", re.IGNORECASE)
-_NO_CONTENT = re.compile(r"[\s,;|\"]*|[-=+|:\s]{3,}")
+_NO_CONTENT = re.compile(r"[\s,;|\"]*|[-=+|:\s]{3,}|```\w*\s*")
 _SPOILT_NUMBER = re.compile(r"[-+.]?[0-9]\S*|#[A-Z/0]+[!?]|#?N/?A", re.IGNORECASE)
 _DELIMITERS = (";", "\t", "|", ",", None)
 
@@ -131,9 +131,13 @@ class Table:
                 )
 
 
+def are_units(cells: list[str]) -> bool:
+    return all(not cell or cell[0] in "[(" or cell == "-" for cell in cells)
+
+
 def _header(candidates: list[list[str]]) -> list[str] | None:
     """The nearest line that is not a row of units."""
-    names = [c for c in candidates if not all(not x or x[0] in "[(" or x == "-" for x in c)]
+    names = [cells for cells in candidates if not are_units(cells)]
     return names[-1] if names else None
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gpunfold.config.sources import FileSource
 from gpunfold.errors import InputError, located, suggest
-from gpunfold.formats.cells import Table, content_lines, split
+from gpunfold.formats.cells import Row, Table, are_units, content_lines, split
 from gpunfold.formats.columns import find_name
 from gpunfold.formats.numbers import detect_decimal, to_number
 from gpunfold.formats.root_files import class_name, open_object
@@ -129,16 +129,14 @@ def _text_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator
         start = "".join(file.readlines(_HEAD_BYTES)).lstrip("\ufeff")
         # The decimal mark is decided later, by the first chunk that has any.
         table = Table.parse(start, source.delimiter, source.decimal or ".")
-        if table.header is None:
-            raise InputError("An event list needs a header that names all its columns.")
-        places = {name: find_name(table.header, name) for name in columns}
-        first = _line_after_header(start, table)
+        header, first = _event_header(start, table, columns)
+        places = {name: find_name(header, name) for name in columns}
         file.seek(0)
         lines = content_lines(itertools.islice(file, first - 1, None), first)
         decimal: str | None = source.decimal
         while batch := list(itertools.islice(lines, _LINES)):
             numbers = [number for number, _ in batch]
-            cells = _text_cells(batch, table.delimiter, len(table.header))
+            cells = _text_cells(batch, table.delimiter, len(header))
             used = {name: cells[place] for name, place in places.items()}
             marked = [
                 pair
@@ -151,12 +149,16 @@ def _text_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator
             yield {n: _text_numbers(c, numbers, decimal or ".") for n, c in used.items()}
 
 
-def _line_after_header(text: str, table: Table) -> int:
-    """The first events may lack numbers, and so not look like data."""
-    for number, line in content_lines(io.StringIO(text)):
-        if split(line, table.delimiter) == table.header:
-            return number + 1
-    return table.rows[0].line
+def _event_header(text: str, table: Table, columns: list[str]) -> tuple[list[str], int]:
+    """The header and the line of the first event, which may lack numbers and so look like text."""
+    rows = [Row(n, split(line, table.delimiter)) for n, line in content_lines(io.StringIO(text))]
+    wanted = {name.lower() for name in columns}
+    for row, following in itertools.pairwise(rows):
+        if row.cells == table.header or wanted <= {cell.lower() for cell in row.cells}:
+            return row.cells, (following if are_units(following.cells) else row).line + 1
+    if table.header is None:
+        raise InputError("An event list needs a header that names all its columns.")
+    return table.header, table.rows[0].line
 
 
 def _text_cells(

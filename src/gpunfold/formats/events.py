@@ -43,8 +43,17 @@ def _passed(piece: Chunk, flags: list[str] | None) -> Mask | None:
     return passed
 
 
-def _bins(piece: Chunk, lookup: BinLookup, names: list[str], flags: list[str] | None) -> Indices:
-    return locate_events(lookup, [floats(piece[name]) for name in names], _passed(piece, flags))
+def _bins(
+    piece: Chunk, lookup: BinLookup, names: list[str], flags: list[str] | None, notes: list[str]
+) -> Indices:
+    columns, passed = [floats(piece[name]) for name in names], _passed(piece, flags)
+    for name, column in zip(names, columns, strict=True):
+        if (missing := np.isnan(column)).any():
+            if passed is not None and (missing & passed).any():
+                raise InputError(f"{name!r} is missing or NaN in events that pass {flags}.")
+            note = f"Events in which {name!r} is missing or NaN are taken not to have passed."
+            notes += [note] * (passed is None and note not in notes)
+    return locate_events(lookup, columns, passed)
 
 
 def _weights(
@@ -62,24 +71,26 @@ def _weights(
     return product
 
 
-def read_reco_events(source: RecoSource, lookup: BinLookup) -> Histogram:
+def read_reco_events(source: RecoSource, lookup: BinLookup, notes: list[str]) -> Histogram:
     assert source.reco is not None
     if len(source.reco) != lookup.bins.n_axes:
         raise InputError(f"It names {len(source.reco)} columns for {lookup.bins.n_axes} reco axes.")
     sums = Sums(lookup)
     for piece in _pieces(source, (source.reco, source.passed_reco, source.weight)):
-        bins = _bins(piece, lookup, source.reco, source.passed_reco)
+        bins = _bins(piece, lookup, source.reco, source.passed_reco, notes)
         sums.add([bins], _weights(piece, source.weight, source.scale, bins < len(lookup.bins)))
     return sums.histogram()
 
 
-def read_simulated_events(source: EventSource, truth: BinLookup, reco: BinLookup) -> Simulation:
+def read_simulated_events(
+    source: EventSource, truth: BinLookup, reco: BinLookup, notes: list[str]
+) -> Simulation:
     pairs = Sums(reco, truth)
     generated = Sums(truth) if source.reco_weight else None
     groups = (source.truth, source.reco, source.passed_truth, source.passed_reco)
     for piece in _pieces(source, (*groups, source.weight, source.reco_weight)):
-        truth_bins = _bins(piece, truth, source.truth, source.passed_truth)
-        reco_bins = _bins(piece, reco, source.reco, source.passed_reco)
+        truth_bins = _bins(piece, truth, source.truth, source.passed_truth, notes)
+        reco_bins = _bins(piece, reco, source.reco, source.passed_reco, notes)
         found = reco_bins < len(reco.bins)
         counted = found | (truth_bins < len(truth.bins))
         weights = _weights(piece, source.weight, source.scale, counted)

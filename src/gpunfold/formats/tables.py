@@ -85,7 +85,7 @@ def read_matrix(source: FileSource) -> Matrix:
 def _numbers(table: Table) -> Array:
     """All cells, without the labels of rows and columns that a data frame or a person adds."""
     rows = table.rows
-    if len(rows) > 1 and not rows[0].cells[0] and all(row.cells[0] for row in rows[1:]):
+    if rows[0].cells == ["", *map(str, range(len(rows[0].cells) - 1))] and len(rows) > 1:
         rows = [Row(row.line, row.cells[1:]) for row in rows[1:]]
     elif (table.header and not table.header[0]) or not any(is_number(r.cells[0]) for r in rows):
         rows = [Row(row.line, row.cells[1:]) for row in rows]

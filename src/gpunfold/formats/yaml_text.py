@@ -24,8 +24,9 @@ _DEEPEST = 40
 
 def parse_yaml(text: str, most_values: int) -> tuple[Any, yaml.Node | None]:
     """The data, and the tree that knows their line numbers."""
-    # Editors and web pages put no-break spaces into indentation.
+    # Editors and web pages put no-break spaces where YAML needs plain ones.
     text = re.sub(r"(?m)^[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
+    text = re.sub(r"(?<=[-:,])\xa0", " ", text)
     text = re.sub(r"(?m)[ \t\xa0]+$", "", text)
     try:
         root = yaml.compose(text, Loader=yaml.BaseLoader)

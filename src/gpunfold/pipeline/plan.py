@@ -176,7 +176,8 @@ class _AnalysisPlanner:
             k: v for k, v in analysis.validation.plain().items() if k in ("truths", "closure")
         }
         truths = Job("truths", samples, {"response": response}, _files(analysis.validation))
-        truths = self._add(place, truths)
+        if place.node is not None or analysis.validation.toys != 0:
+            truths = self._add(place, truths)
         toys = self._toys(analysis, place, response, truths)
         return _Chain(response, nominal.needs, nominal, self._add(place, unfold), truths, toys)
 

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from pathlib import Path
 
 from gpunfold.config.load import Project, load_config, parse_config
@@ -50,18 +50,9 @@ def is_done(job: Job) -> bool:
     return is_current(job.receipt, Path(job.folder), job.fingerprint)
 
 
-def stale_outputs(plan: Plan, targets: Iterable[str] = ()) -> set[str]:
-    """Outputs that exist but do not match their receipt, among those that the targets need."""
-    wanted = {os.path.relpath(target) for target in targets} - {"all"}
-    waiting = [job for job in plan.jobs.values() if not wanted or wanted.intersection(job.outputs)]
-    needed = set()
-    while waiting:
-        if (job := waiting.pop()) not in needed:
-            needed.add(job)
-            waiting += job.upstream
-    stale = [job for job in needed if not is_done(job)]
-    # A missing file matters too: Snakemake would not remake one whose products still exist.
-    return {job.output for job in stale if Path(RESULTS, job.node.split("/")[0]).exists()}
+def is_stale(job: Job) -> bool:
+    """Whether the job's analysis has run before, but its outputs do not match their receipt."""
+    return Path(RESULTS, job.node.split("/")[0]).exists() and not is_done(job)
 
 
 def failures(plan: Plan) -> list[str]:

@@ -1,0 +1,93 @@
+"""What the benchmarks share. Import it first: it limits BLAS to one thread."""
+
+import os
+
+os.environ.update(
+    dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+)
+
+import platform
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import gpunfold
+from gpunfold.arrays import Array
+
+DATA = Path(__file__).with_name("data")
+CASES = ("bimodal", "falling", "twopeak", "jets")
+
+
+@dataclass(frozen=True)
+class Case:
+    """Methods see the `problem` and the toys, never the truth."""
+
+    name: str
+    problem: gpunfold.Problem
+    truth: Array
+    toys: Array
+
+
+def stored_case(name: str) -> Case:
+    with np.load(DATA / f"{name}.npz") as file:
+        problem = gpunfold.Problem(file["response"], file["truth_edges"], file["reference"])
+        return Case(name, problem, file["truth"], file["toys"].astype(float))
+
+
+def run_pyunfold(problem: gpunfold.Problem, data: Array) -> tuple[Array, Array]:
+    """Values and errors, with the reference as prior and PyUnfold's default stopping rule."""
+    from pyunfold import iterative_unfold
+
+    response = problem.response
+    assert problem.reference is not None
+    with warnings.catch_warnings(action="ignore"):
+        found = iterative_unfold(
+            data=data,
+            data_err=np.sqrt(np.maximum(data, 1)),
+            response=response,
+            response_err=np.zeros_like(response),
+            efficiencies=response.sum(axis=0),
+            efficiencies_err=np.zeros(response.shape[1]),
+            prior=problem.reference / problem.reference.sum(),
+        )
+    return found["unfolded"], found["stat_err"]
+
+
+def seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    """The fastest of a few runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def in_own_process(script: str, *arguments: object) -> list[float]:
+    """The numbers that a script prints last, for work whose peak memory is to be measured."""
+    command = [sys.executable, script, *map(str, arguments)]
+    printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    return [float(word) for word in printed.splitlines()[-1].split()]
+
+
+def peak_megabytes() -> float:
+    """Of this process. Unlike getrusage, it does not inherit the parent's peak."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 1024
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        cells = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row]
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def print_machine() -> None:
+    print(f"{platform.platform()}, Python {platform.python_version()}, NumPy {np.__version__}")

@@ -1,0 +1,178 @@
+"""Time and memory, on one thread, as ratios within one run.
+
+Usage: python benchmarks/speed.py [toys] [size] [scaling] [rerun] [events]
+"""
+
+import contextlib
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from common import (
+    CASES,
+    in_own_process,
+    peak_megabytes,
+    print_machine,
+    print_table,
+    run_pyunfold,
+    seconds,
+    stored_case,
+)  # isort: skip
+from scipy.special import ndtr
+
+import gpunfold
+from gpunfold.unfolding.intervals import ONE_SIGMA
+from gpunfold.unfolding.unfolder import Unfolder
+from gpunfold.validation.toys import ToySource, run_toys
+
+Rows = Iterator[Sequence[object]]
+
+
+def toy_rows() -> Rows:
+    for case in map(stored_case, CASES):
+        each = [seconds(partial(run_pyunfold, case.problem, toy), 2) for toy in case.toys[:50]]
+        peer, row = float(np.median(each)), []
+        for method in (gpunfold.LinearGP(), gpunfold.LogGP()):
+            work = partial(gpunfold.unfold_many, case.problem, case.toys, method=method)
+            own = seconds(work) / len(case.toys)
+            row += [1e3 * own, peer / own]
+        yield case.name, 1e3 * peer, *row
+
+
+def unfold_two_axes(first: str, second: str) -> None:
+    """With twice as many reco bins, a resolution of about a bin, and a mis-modelled reference."""
+
+    def axis(bins: int, reco_bins: int) -> tuple[np.ndarray, ...]:
+        edges = np.linspace(0, 1, bins + 1)
+        centres = (edges[1:] + edges[:-1]) / 2
+        cumulative = ndtr((np.linspace(0, 1, reco_bins + 1)[:, None] - centres) * bins)
+        return edges, centres, np.diff(cumulative, axis=0)
+
+    x_edges, x, x_response = axis(int(first), 2 * int(first))
+    y_edges, y, y_response = axis(int(second), int(second))
+    x, y = np.meshgrid(x, y, indexing="ij")
+    reference = 5000 * np.exp(-4 * x - 6 * (y - 0.5) ** 2)
+    truth = reference * np.exp(0.5 * x + 0.2 * x * np.sin(5 * y))
+    response = 0.9 * np.kron(x_response, y_response)
+    problem = gpunfold.Problem(response, [20 + 100 * x_edges, y_edges - 0.5], reference)
+    data = np.random.default_rng(0).poisson(response @ truth.ravel())
+    elapsed, memory = seconds(lambda: gpunfold.unfold(problem, data), 1), peak_megabytes()
+    square = response.T @ response + np.eye(truth.size)
+    print(elapsed, memory, elapsed / seconds(lambda: np.linalg.cholesky(square), 5))
+
+
+def size_rows() -> Rows:
+    for first, second in ((10, 10), (20, 15), (40, 25)):
+        elapsed, memory, ratio = in_own_process(__file__, "unfold_two_axes", first, second)
+        yield f"{first * second} × {2 * first * second}", elapsed, round(memory), round(ratio)
+
+
+def study(toys: str) -> None:
+    case = stored_case("bimodal")
+    unfolder = Unfolder(case.problem, gpunfold.LogGP(), None)
+    source = ToySource(case.problem, None, case.truth, "truth", 0)
+    work = partial(run_toys, unfolder, source, case.truth, range(int(toys)), ONE_SIGMA)
+    print(seconds(work), peak_megabytes())
+
+
+def scaling_rows() -> Rows:
+    few, many = (in_own_process(__file__, "study", toys) for toys in (1000, 10_000))
+    yield 1000, few[0], round(few[1]), 1.0
+    yield 10_000, many[0], round(many[1]), many[0] / few[0]
+
+
+def rerun_rows() -> Rows:
+    def run(*words: object) -> None:
+        subprocess.run([sys.executable, "-m", *map(str, words)], check=True, capture_output=True)
+
+    checkout = Path(__file__).resolve().parents[1]
+    commands = {
+        "`snakemake`, empty Snakefile": ["snakemake", "--snakefile", "empty.smk", "--cores", 1],
+        "`snakemake`, config.yaml": [
+            "snakemake",
+            "--snakefile",
+            checkout / "Snakefile",
+            "--cores",
+            1,
+        ],
+        "`gpunfold run config.yaml --cores 1`": [
+            "gpunfold",
+            "run",
+            checkout / "config.yaml",
+            "--cores",
+            1,
+        ],
+    }
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        Path("empty.smk").write_text("rule all:\n    input: []\n")
+        run("gpunfold", "run", checkout / "config.yaml")
+        times = {label: seconds(partial(run, *words), 7) for label, words in commands.items()}
+    for label, elapsed in times.items():
+        yield label, elapsed, elapsed / next(iter(times.values()))
+
+
+def write_events(path: str, count: str) -> None:
+    import uproot
+
+    rng, size = np.random.default_rng(0), 100_000
+    with uproot.recreate(path) as file:
+        tree = file.mktree("events", {"t": "f8", "r": "f8", "w": "f8", "found": "?"})
+        for _ in range(int(count) // size):
+            truth, found = rng.exponential(1, size), rng.random(size) < 0.8
+            reco, weight = rng.normal(truth, 0.2), rng.normal(1, 0.1, size)
+            tree.extend({"t": truth, "r": reco, "w": weight, "found": found})
+    print(0)
+
+
+def read_events(path: str) -> None:
+    import uproot
+
+    from gpunfold.config.sources import EventSource
+    from gpunfold.formats.events import read_simulated_events
+    from gpunfold.histograms.binning import Binning
+    from gpunfold.histograms.lookup import BinLookup
+
+    def only_read() -> None:
+        with uproot.open(path) as file:
+            for _ in file["events"].iterate(step_size=300_000, library="np"):
+                pass
+
+    source = EventSource(source=path, truth="t", reco="r", weight="w", passed_reco="found")
+    truth, reco = (BinLookup(Binning.from_edges(np.geomspace(0.1, 8, n))) for n in (31, 61))
+    own, memory = seconds(lambda: read_simulated_events(source, truth, reco, [])), peak_megabytes()
+    print(own, memory, own / seconds(only_read))
+
+
+def event_rows() -> Rows:
+    with tempfile.TemporaryDirectory() as scratch:
+        for count in (1_000_000, 10_000_000):
+            path = Path(scratch, f"{count}.root")
+            in_own_process(__file__, "write_events", path, count)
+            elapsed, memory, ratio = in_own_process(__file__, "read_events", path)
+            yield f"{count:.0e}", elapsed, round(memory), ratio
+
+
+TABLES = {
+    "toys": (
+        ["Case", "PyUnfold, ms", "LinearGP, ms", "× faster", "LogGP, ms", "× faster"],
+        toy_rows,
+    ),
+    "size": (["Truth × reco bins", "Seconds", "MB", "Cholesky factorisations"], size_rows),
+    "scaling": (["Toys", "Seconds", "MB", "Ratio"], scaling_rows),
+    "rerun": (["Command", "Seconds", "Ratio"], rerun_rows),
+    "events": (["Events", "Seconds", "MB", "Ratio to reading with uproot"], event_rows),
+}
+WORKERS = {work.__name__: work for work in (unfold_two_axes, study, write_events, read_events)}
+
+if __name__ == "__main__":
+    if sys.argv[1:] and sys.argv[1] in WORKERS:
+        WORKERS[sys.argv[1]](*sys.argv[2:])
+    else:
+        print_machine()
+        for name in sys.argv[1:] or TABLES:
+            header, rows = TABLES[name]
+            print_table(name, header, rows())
