@@ -10,7 +10,7 @@ from gpunfold.report.page import Chapter, render
 
 def main(order: Order) -> None:
     chapters = [
-        Chapter(name, order.settings["titles"][name], load_outcome(paths), Path(paths["plots"]))
+        Chapter(name, load_outcome(paths), Path(paths["plots"]))
         for name, paths in order.inputs.items()
     ]
     write_text(order.path("report.html"), render(chapters))

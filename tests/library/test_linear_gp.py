@@ -103,6 +103,31 @@ def test_tuning_finds_the_maximum_of_a_plain_implementation(tune, criterion):
     assert score(start) > best - 0.01
 
 
+def test_of_two_hills_of_the_marginal_likelihood_the_higher_is_chosen():
+    case = simple_case(bins=20, reco_bins=20, events=6000, sigma=0.04)
+    truth = 300 * np.exp(-case.x) * (1 + 0.12 * np.sin(9 * case.x))
+    variances = case.response @ truth
+    toys = case.rng.normal(variances, np.sqrt(variances), (60, 20))
+
+    def scores(**settings):
+        batch = gpunfold.unfold_many(
+            case.problem, toys, covariance=variances, method=LinearGP(**settings)
+        )
+        priors = [
+            squared_exponential(case.x, *point)
+            for point in zip(*batch.hyperparameters.values(), strict=True)
+        ]
+        totals = case.response @ priors @ case.response.T + np.diag(variances)
+        return [
+            stats.multivariate_normal(cov=c).logpdf(toy)
+            for c, toy in zip(totals, toys, strict=True)
+        ]
+
+    profile = np.array([scores(length_scale=length) for length in np.geomspace(0.1, 3, 25)])
+    assert np.ptp(profile.argmax(axis=0)) > 8
+    assert (scores() > profile.max(axis=0) - 0.02).all()
+
+
 def test_closure_tuning_minimises_the_error_on_the_simulation():
     case = simple_case(bins=12, reco_bins=16)
     expected = case.response @ case.reference

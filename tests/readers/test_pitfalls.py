@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from problems import histogram
+from problems import DATA, histogram
 from running import measure, unfolded, write_config, write_matrix, write_root, write_table
 
 from gpunfold import InputError
 from gpunfold.cli.main import main
 
 pytestmark = pytest.mark.usefixtures("here")
+BY_ROOT = DATA / "written_by_root.root"
 EDGES = [0, 1, 2]
 MIGRATION = np.array([[300, 100], [50, 200]])
 
@@ -190,20 +191,29 @@ def test_variances_stay_with_their_cells(truth_axis):
     np.testing.assert_allclose(measure(given).problem._noise.matched * 100**2, variances)
 
 
-def test_a_covariance_as_th2_gives_the_same_as_a_table():
-    covariance = np.array([[500, 100], [100, 300]])
-    write_root(
-        "covariance.root",
-        matrix=histogram(covariance, EDGES, EDGES),
-        vector=histogram([1, 2], EDGES),
-    )
-    write_matrix("covariance.csv", covariance)
-    for source in ("covariance.root:matrix", "covariance.csv"):
-        np.testing.assert_array_equal(
-            measure(inputs(data_covariance=source)).observation.covariance, covariance
-        )
-    with pytest.raises(InputError, match="TH1D"):
-        measure(inputs(data_covariance="covariance.root:vector"))
+@pytest.mark.parametrize("kind", ["TH2D", "TMatrixD", "TMatrixDSym", "TMatrixF"])
+def test_a_covariance_gives_the_same_in_any_root_class(kind):
+    given = inputs([1, 2, 3], np.eye(3), [2] * 3, data_covariance=f"{BY_ROOT}:{kind}")
+    assert measure(given).observation.covariance.tolist() == [
+        [4, 1, 0.5],
+        [1, 9, -2],
+        [0.5, -2, 16],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("TMatrixDSparse", "TMatrixTSparse"), ("labelled", "TH1F"), ("profile", "TProfile")],
+)
+def test_a_covariance_of_another_class_is_refused_by_name(name, kind):
+    with pytest.raises(InputError, match=kind):
+        measure(inputs(data_covariance=f"{BY_ROOT}:{name}"))
+
+
+def test_bin_labels_and_vector_branches_as_root_writes_them():
+    assert measure(inputs(f"{BY_ROOT}:labelled")).observation.covariance.tolist() == [9, 16]
+    events = {"source": f"{BY_ROOT}:vectors", "reco": "r", "passed_reco": "found", "weight": "w"}
+    assert measure(inputs(events), binning={"reco": {"edges": EDGES}}).data.tolist() == [2, 4]
 
 
 def test_an_asymmetric_covariance_is_refused_unless_a_triangle_is_chosen():

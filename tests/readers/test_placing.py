@@ -127,6 +127,36 @@ def test_th2_and_th3_go_with_a_flattened_migration(order, shape):
         measure(given)
 
 
+def test_a_matrix_on_other_edges_is_refused_unless_they_are_declared_an_index():
+    index = np.arange(5)
+    write_root(
+        "in.root",
+        migration=histogram(MIGRATION, index, index),
+        covariance=histogram(np.eye(4), index, index),
+    )
+    migration = {"source": "in.root:migration", "truth_axis": "y"}
+    with pytest.raises(InputError, match="ignore_edges"):
+        measure(tables(migration=migration))
+    given = tables(
+        migration=migration | {"ignore_edges": True}, data_covariance="in.root:covariance"
+    )
+    assert unfolded(given).values == pytest.approx(2 * TRUTH)
+
+
+def test_negative_weights_in_a_sparse_bin_do_not_pass_for_a_density():
+    edges = [0, 1, 2]
+    write_root(
+        "in.root",
+        data=histogram([80, 2], edges),
+        migration=histogram(np.diag([80, 2]), edges, edges),
+        truth=histogram([100, 1], edges, variances=[100, 3]),
+    )
+    migration = {"source": "in.root:migration", "truth_axis": "y"}
+    result = unfolded({"data": "in.root:data", "migration": migration, "mc_truth": "in.root:truth"})
+    assert result.values == pytest.approx([100, 2])
+    assert "An efficiency of 1 is assumed" in result.warnings[0]
+
+
 def test_a_missing_object_lists_the_nearest_names():
     write_root(
         "in.root", **{f"dir/h_{name}": histogram([1], [0, 1]) for name in ["data", *"abcdefghij"]}

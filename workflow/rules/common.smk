@@ -54,13 +54,8 @@ def parameters(stage):
     # reruns nothing. The order holds a digest of the code instead.
     return {
         "order": lambda wildcards: job(stage, wildcards).order(),
-        "program": lambda wildcards, output: [interpreter(), str(script_path(stage))],
+        "program": lambda wildcards, output: [sys.executable, str(script_path(stage))],
     }
-
-
-def interpreter():
-    methods = {method.name for method in workflow.deployment_settings.deployment_method}
-    return "python" if "CONDA" in methods else sys.executable
 
 
 def cores(stage):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpunfold.analysis.measurement import Measurement
-from gpunfold.analysis.placing import Side, configured_bins, widths
+from gpunfold.analysis.placing import Side, configured_bins, is_index, widths
 from gpunfold.arrays import Array, Mask, outer
 from gpunfold.config.binning import Binnings, Flow
 from gpunfold.config.inputs import RESPONSE_KEYS, Inputs
@@ -232,6 +232,9 @@ def _read_covariance(source: CovarianceSource, reco: Side, used: Mask) -> Array:
         values = half + half.T - np.diag(np.diag(half))
     matrix = Matrix(values, None, matrix.rows, matrix.columns)
     check_symmetric(matrix.in_range().values)
+    # A TH2 made from a TMatrix numbers its bins. With the data's bins, that is all it can mean.
+    if matrix.rows is not None and is_index(matrix.rows) and not reco.accepts(matrix.rows):
+        matrix = Matrix(matrix.in_range().values)
     for _ in range(2):
         matrix = reco.place_rows(matrix, source.fastest_axis)
         assert matrix.rows is not None

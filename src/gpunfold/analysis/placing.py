@@ -61,7 +61,8 @@ class Side:
             assert matrix_axis is not None
             target = _without_posing(_native_bins(name, *matrix_axis, candidates), includes)
             own = matrix_axis[0]
-            candidates = candidates if own is None or is_index(own) else [own.inside, *candidates]
+            if own is not None and own.n_axes == target.n_axes:
+                candidates.insert(0, own.inside)
             candidates.append(target)
         assert target is not None
         limit = limits.MAX_TRUTH_BINS if name == "truth" else limits.MAX_RECO_BINS
@@ -87,20 +88,16 @@ class Side:
             f"flow.{self.name}_includes."
         )
 
-    def _is_bare(self, bins: Binning | None) -> bool:
-        """Whether contents lack edges, or only have an index that stands for other bins."""
-        if bins is None:
-            return True
-        if bins.n_axes == 1 and self.lookup.bins.n_axes > 1:
-            return True
-        if not is_index(bins):
-            return False
+    def accepts(self, bins: Binning) -> bool:
         try:
             self.lookup.merge_map(bins)
         except InputError:
-            return any(len(c) == len(bins.inside) for c in self.candidates)
-        alike = [c for c in self.candidates if len(c) == len(bins.inside)]
-        return bool(alike) and not alike[0].matches(bins.inside)
+            return False
+        return True
+
+    def _is_bare(self, bins: Binning | None) -> bool:
+        """Whether contents lack edges, or have one index that runs over several axes."""
+        return bins is None or (is_index(bins) and self.lookup.bins.n_axes > 1)
 
     def place(self, histogram: Histogram, source: HistogramSource) -> Histogram:
         """In events for each of its own bins, which now have edges."""
@@ -119,9 +116,6 @@ class Side:
         if not self._is_bare(matrix.rows):
             return matrix
         if matrix.rows is not None:
-            bins = self._edges_for(len(matrix.rows.inside), fastest_axis)
-            if bins.n_axes == 1 and len(matrix.rows) == len(bins) + 2 and not bins.outside.any():
-                return replace(matrix, rows=_with_flow(bins, "both"))
             matrix = matrix.select_rows(~matrix.rows.outside)
         return replace(matrix, rows=self._edges_for(len(matrix.values), fastest_axis))
 
@@ -151,7 +145,7 @@ def widths(bins: Binning) -> Array:
 
 
 def _native_bins(name: str, axis: Binning | None, count: int, candidates: list[Binning]) -> Binning:
-    if axis is not None and not is_index(axis) and all(c.n_axes == 1 for c in candidates):
+    if axis is not None and not (is_index(axis) and any(c.n_axes > 1 for c in candidates)):
         return axis
     count = count if axis is None else len(axis.inside)
     for bins in candidates:

@@ -74,7 +74,7 @@ class Publish(Section):
 
 
 class PlotSettings(Section):
-    """Changing these redraws plots and report, and reruns nothing else."""
+    """Changing these redraws the plots, in the report too, and reruns nothing else."""
 
     title: str = key("", "Above the figures, on the right.")
     experiment: str = key("", "Above the figures, on the left.")

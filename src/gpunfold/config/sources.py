@@ -101,6 +101,7 @@ class BinnedSource(FileSource):
     """Contents that are already in bins."""
 
     scale: Positive = key(1.0, "A factor on the contents.")
+    ignore_edges: bool = key(False, "The file's axes only number the bins: use the analysis's.")
     fastest_axis: Literal["first", "last"] = key(
         "last", "Which axis runs fastest, where several are flattened into one index."
     )

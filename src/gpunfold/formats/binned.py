@@ -46,7 +46,7 @@ def read_histogram(
     _check(histogram.values, histogram.variances, may_be_zero)
     if histogram.variances is not None and not histogram.variances.any():
         histogram = replace(histogram, variances=None)
-    return histogram
+    return replace(histogram.in_range(), bins=None) if source.ignore_edges else histogram
 
 
 def read_matrix(source: BinnedSource) -> Matrix:
@@ -54,9 +54,11 @@ def read_matrix(source: BinnedSource) -> Matrix:
     matrix: Matrix = _format(source).read_matrix(source)
     limits.check_bins(max(matrix.values.shape) - 2, limits.MAX_RECO_BINS, "matrix")
     _check(matrix.values, matrix.variances, may_be_zero=False)
+    has_axes = matrix.rows is not None or _format(source) is hepdata_tables
+    if source.ignore_edges:
+        matrix = replace(matrix.in_range(), rows=None, columns=None)
     if not isinstance(source, MatrixSource):
         return matrix
-    has_axes = matrix.rows is not None or _format(source) is hepdata_tables
     expected = ("x", "y") if has_axes else ("rows", "columns")
     if source.truth_axis not in expected:
         raise InputError(

@@ -14,14 +14,13 @@ from gpunfold.errors import InputError, located, suggest
 from gpunfold.formats.cells import Row, Table, are_units, content_lines, split
 from gpunfold.formats.columns import find_name
 from gpunfold.formats.numbers import detect_decimal, to_number
-from gpunfold.formats.root_files import class_name, open_object
+from gpunfold.formats.root_files import TREES, class_name, open_object
 from gpunfold.formats.text import detect_encoding, read_bytes
 
 Chunk = dict[str, NDArray[Any]]
 _EVENTS = 250_000
 _LINES = 50_000
 _HEAD_BYTES = 200_000
-_TREES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 _WORDS = {
     **dict.fromkeys(("true", "yes", "t", "y"), 1.0),
     **dict.fromkeys(("false", "no", "f", "n"), 0.0),
@@ -38,7 +37,7 @@ def read_chunks(source: FileSource, columns: Sequence[str]) -> Iterator[Chunk]:
 
 
 def _root_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator[Chunk]:
-    with open_object(path, source.object, _TREES) as tree:
+    with open_object(path, source.object, TREES) as tree:
         if not hasattr(tree, "num_entries"):
             raise InputError(f"It is a {class_name(tree)}, where a TTree or an RNTuple is needed.")
         # Columns are looked up by name, never passed as expressions, which uproot would evaluate.

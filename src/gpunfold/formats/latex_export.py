@@ -8,6 +8,11 @@ from gpunfold.formats.atomic import write_text
 from gpunfold.formats.naming import Naming
 from gpunfold.unfolding.spectrum import Spectrum
 
+_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
+_GREEK_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
 _ESCAPES = str.maketrans(
     {
         **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -18,6 +23,15 @@ _ESCAPES = str.maketrans(
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
         "\n": " ",
+        # pdfLaTeX has no text form of these.
+        **{
+            letter: f"$\\{name}$" for letter, name in zip(_GREEK, _GREEK_NAMES.split(), strict=True)
+        },
+        "−": "$-$",
+        "√": r"$\surd$",
+        "≤": r"$\leq$",
+        "≥": r"$\geq$",
+        "ℓ": r"$\ell$",
     }
 )
 

@@ -16,6 +16,8 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix, as_histogram, as_matrix
 from gpunfold.model.simulation import Simulation
 
+TREES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
+
 
 @contextmanager
 def open_object(path: Path, name: str | None, kinds: tuple[str, ...] = ()) -> Iterator[Any]:
@@ -49,7 +51,7 @@ def class_name(stored: Any) -> str:
 def _histogram(stored: Any) -> Histogram:
     kind = class_name(stored)
     if kind[:3] not in ("TH1", "TH2", "TH3") or len(kind) != 4:
-        hint = " For an event list, name its columns with `reco`." if "T" in kind[1:] else ""
+        hint = " For an event list, name its columns with `reco`." if kind in TREES else ""
         raise InputError(f"It is a {kind}, where a TH1, TH2 or TH3 is needed.{hint}")
     return _zero_variances_dropped(as_histogram(_numeric(stored), "The histogram"))
 
@@ -96,10 +98,6 @@ def _tmatrix(stored: Any, kind: str) -> Array:
         elements, rows, columns = np.zeros(0), 1, 1
     if elements.size == rows * columns and "Sparse" not in kind:
         return elements.reshape(rows, columns)
-    if kind.startswith("TMatrixTSym") and elements.size == rows * (rows + 1) // 2:
-        upper = np.zeros((rows, rows))
-        upper[np.triu_indices(rows)] = elements
-        return upper + np.triu(upper, 1).T
     raise InputError(f"This {kind} cannot be read. Store it as a TH2 or a TMatrixD.")
 
 

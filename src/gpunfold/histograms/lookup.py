@@ -95,12 +95,16 @@ class BinLookup:
         if split.any():
             raise InputError(
                 f"Its bin {source.label(int(split.argmax()))} straddles an edge of the binning. "
-                "Bins can be merged but not split: use edges that the file has."
+                "Bins can be merged but not split: use edges that the file has. If its axis only "
+                "numbers the bins, give `ignore_edges: true`."
             )
         filled = np.bincount(target, np.where(source.outside, 0, source.volumes), len(bins))
         short = ~bins.outside & (filled < (1 - 10 * _EDGE_TOLERANCE) * bins.volumes)
         if short.any():
-            raise InputError(f"Its bins do not cover {bins.name_bins(short)}. Narrow the binning.")
+            raise InputError(
+                f"Its bins do not cover {bins.name_bins(short)}. Narrow the binning; or if its "
+                "axis only numbers the bins, give `ignore_edges: true`."
+            )
         if (doubled := ~bins.outside & (filled > (1 + 10 * _EDGE_TOLERANCE) * bins.volumes)).any():
             raise InputError(f"Its bins overlap or repeat in {bins.name_bins(doubled)}.")
         return target

@@ -1,10 +1,11 @@
 """What a kernel provides."""
 
 from abc import ABC, abstractmethod
+from functools import lru_cache
 
 import numpy as np
 
-from gpunfold.arrays import Array, floats
+from gpunfold.arrays import Array, Indices, floats
 
 
 class Kernel(ABC):
@@ -35,8 +36,20 @@ class StationaryKernel(Kernel):
         return ["length_scale"] if n_axes == 1 else [f"length_scale_{a}" for a in range(n_axes)]
 
     def __call__(self, points: Array, lengths: Array) -> Array:
+        if points.shape[1] == 1 and lengths.ndim > 1:
+            # Equal bins have few distinct distances, and a stack of kernels is mostly exponentials.
+            distances, places = _distinct_distances(points[:, 0].tobytes())
+            return self.profile((distances / lengths) ** 2).take(places, axis=-1)
         terms = (
             np.subtract.outer(x, x) ** 2 * lengths[..., axis, None, None] ** -2
             for axis, x in enumerate(points.T)
         )
         return self.profile(floats(sum(terms, next(terms))))
+
+
+@lru_cache(maxsize=2)
+def _distinct_distances(coordinates: bytes) -> tuple[Array, Indices]:
+    x = np.frombuffer(coordinates)
+    distances = np.abs(np.subtract.outer(x, x))
+    _, first, places = np.unique(distances.round(14), return_index=True, return_inverse=True)
+    return distances.ravel()[first], places.reshape(distances.shape)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpunfold.arrays import Array, diagonal, floats, ratio, solve
+from gpunfold.arrays import Array, diagonal, ratio, solve
 from gpunfold.errors import FitError
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.noise import whiten
@@ -11,8 +11,7 @@ from gpunfold.model.system import System
 
 def least_squares_gain(response: Array, noise: Array, penalty: Array | None = None) -> Array:
     """D = (RᵀV⁻¹R + PᵀP)⁻¹ RᵀV⁻¹, by QR, which does not square the condition number."""
-    whitener = whiten(noise, np.eye(len(response)))
-    design = whitener @ response
+    design = whiten(noise, response)
     if penalty is not None:
         rows = np.broadcast_to(penalty, (len(noise), *penalty.shape[-2:]))
         design = np.concatenate([design, rows], axis=1)
@@ -20,7 +19,7 @@ def least_squares_gain(response: Array, noise: Array, penalty: Array | None = No
     q, r = np.linalg.qr(ratio(design, norms))
     if r.shape[-2] < r.shape[-1] or (np.abs(diagonal(r)) < 1e-15).any():
         raise FitError("The data and the regularisation together do not determine every bin.")
-    return floats(solve(r, q[:, : len(response)].mT) / norms.mT @ whitener)
+    return whiten(noise, (solve(r, q[:, : len(response)].mT) / norms.mT).mT, transposed=True).mT
 
 
 def require_full_rank(system: System) -> None:

@@ -92,11 +92,13 @@ def _reweighted_least_squares(system: System, data: Array) -> tuple[Array, Array
     gain = least_squares_gain(system.response, noise)
     values = matvec(gain, signal)
     converged = np.full(len(data), system.covariance is not None)
-    for _ in range(_REWEIGHTINGS):
+    for step in range(_REWEIGHTINGS):
         toys = np.flatnonzero(~converged)
         if not len(toys):
             break
-        noise[toys] = (noise[toys] + system.data_noise(system.fold(values[toys]))) / 2
+        fitted = system.data_noise(system.fold(values[toys]))
+        # What has not settled in a few steps is oscillating, which averaging ends.
+        noise[toys] = fitted if step < 6 else (noise[toys] + fitted) / 2
         gain[toys] = least_squares_gain(system.response, noise[toys])
         change = matvec(gain[toys], signal[toys]) - values[toys]
         values[toys] += change

@@ -27,7 +27,8 @@ def check_simulation(
 
     notes = []
     if truth is not None:
-        _check_efficiency(matched, truth, in_truth)
+        noise = 0.0 if matrix.variances is None else np.sqrt(matrix.variances[in_reco].sum(axis=0))
+        _check_efficiency(matched, noise, truth, in_truth)
     elif not probabilities and not matrix.values[~in_reco].any():
         notes.append("There is no simulated truth, so every efficiency is assumed to be 1.")
     if reco is not None:
@@ -51,9 +52,11 @@ def check_simulation(
     return notes
 
 
-def _check_efficiency(matched: Array, truth: Histogram, inside: Mask) -> None:
+def _check_efficiency(matched: Array, noise: Array | float, truth: Histogram, inside: Mask) -> None:
+    """In a sparse bin, a few weights of either sign can give any efficiency."""
     assert truth.bins is not None
-    efficiency = ratio(matched, np.maximum(truth.values, 0))[inside]
+    significant = matched - truth.values > 3 * noise
+    efficiency = (significant * ratio(matched, np.maximum(truth.values, 0)))[inside]
     if efficiency.max() > IMPOSSIBLE_EFFICIENCY:
         raise InputError(
             f"Efficiencies reach {efficiency.max():.3g}, in "

@@ -29,11 +29,11 @@ def weigh(noise: Array, columns: Array) -> Array:
     return solve(noise, np.broadcast_to(columns, (len(noise), *columns.shape[-2:])))
 
 
-def whiten(noise: Array, columns: Array) -> Array:
-    """L⁻¹ X, where L Lᵀ = N."""
-    return weigh(
-        np.sqrt(noise) if is_diagonal(noise) else floats(np.linalg.cholesky(noise)), columns
-    )
+def whiten(noise: Array, columns: Array, transposed: bool = False) -> Array:
+    """L⁻¹ X, or L⁻ᵀ X, where L Lᵀ = N."""
+    if is_diagonal(noise):
+        return weigh(np.sqrt(noise), columns)
+    return weigh(floats(np.linalg.cholesky(noise, upper=transposed)), columns)
 
 
 def propagate(jacobian: Array, noise: Array) -> Array:

@@ -123,12 +123,12 @@ class Problem:
             if entry is not None
         }
         self._systematics = dict(systematics or {})
-        self._check_systematics()
         # Fakes in each reco bin for each reconstructed signal event.
         self._fake_rate: Array = np.zeros(n_reco)
         self._noise: SimulationNoise | None = None
         # What the systematics are variations of, if not of this problem.
         self._nominal: Problem | None = None
+        self._check_systematics()
 
     def __repr__(self) -> str:
         return "<Problem of {} reco and {} truth bins>".format(*self.response.shape)
@@ -241,6 +241,21 @@ class Problem:
             for varied in (systematic.up, systematic.down):
                 if varied is not None and not self._has_bins_of(varied):
                     raise InputError(f"Systematic {name!r} must be a problem with the same bins.")
+                if (
+                    varied is not None
+                    and systematic.marginalise
+                    and self._differs_in_prior_only(varied)
+                ):
+                    raise InputError(
+                        f"Systematic {name!r} varies only the reference: do not marginalise it."
+                    )
+
+    def _differs_in_prior_only(self, other: Problem) -> bool:
+        same = [
+            np.array_equal(getattr(self, a), getattr(other, a))
+            for a in ("response", "background", "reference")
+        ]
+        return self._nominal is None and same == [True, True, False]
 
 
 def _binning(edges: Any, side: str, shape: Sequence[int]) -> Binning:

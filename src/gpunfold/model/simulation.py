@@ -15,7 +15,13 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix, as_histogram, as_matrix
 from gpunfold.histograms.lookup import BinLookup
 from gpunfold.model.consistency import check_simulation
-from gpunfold.model.problem import Background, Problem, SimulationNoise, Systematic
+from gpunfold.model.problem import (
+    IMPOSSIBLE_EFFICIENCY,
+    Background,
+    Problem,
+    SimulationNoise,
+    Systematic,
+)
 
 # Sums of float32 cells differ from a separately filled histogram by about this much.
 _ROUNDING = 2e-6
@@ -143,6 +149,18 @@ def build_problem(
         )
         as_fakes = as_fakes | orphans
     generated[as_fakes] = 0
+    found = matched.sum(axis=0)
+    if (
+        sparse := ~bins.outside
+        & ~as_fakes
+        & (found > IMPOSSIBLE_EFFICIENCY * generated)
+        & (generated > 0)
+    ).any():
+        notes.append(
+            f"The few simulated events in {bins.name_bins(sparse)} give efficiencies far above 1. "
+            "An efficiency of 1 is assumed there; consider wider bins."
+        )
+        generated[sparse] = found[sparse]
 
     excess = _excess(simulation.reco, matrix)[used]
     fake_counts = excess + matched[:, as_fakes].sum(axis=1)

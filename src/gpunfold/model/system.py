@@ -173,6 +173,11 @@ class System:
         """All that scatters the data about their expectation for this truth."""
         return self.add_model_noise(self.data_noise(self.fold(truth), floor), truth)
 
+    @property
+    def noise_is_fixed(self) -> bool:
+        """Whether `noise` is the same for every truth."""
+        return self.covariance is not None and self.problem._noise is None and not self.nuisances
+
     def add_model_noise(self, noise: Array, truth: Array) -> Array:
         """Add the uncertainty of the expectation itself."""
         if self.background_variance.any():

@@ -42,8 +42,7 @@ class Plan:
         pages = {
             name: _AnalysisPlanner(self, name, study).plan() for name, study in studies.items()
         }
-        titles = {name: study.analysis.plot.title for name, study in studies.items()}
-        self.jobs["report", ""] = Job("report", {"titles": titles}, pages)
+        self.jobs["report", ""] = Job("report", {}, pages)
 
     def targets(self) -> list[str]:
         return [job.output for job in self.jobs.values() if job.stage in ("export", "report")]

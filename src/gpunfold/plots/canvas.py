@@ -91,6 +91,8 @@ class Abscissa:
         if self.log:
             axes.set_xscale("log")
             plain_log_ticks(axes.xaxis, self.edges[0], self.edges[-1])
+        elif self.label.lower().endswith("bin number"):
+            axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         axes.set_xlim(self.edges[0], self.edges[-1])
         for divider in self.dividers:
             axes.axvline(divider, color=GREY, linewidth=0.5)
@@ -121,7 +123,8 @@ class Abscissa:
 def plain_log_ticks(axis: Any, low: float, high: float) -> None:
     """Over few decades, 20, 50, 100 reads better than powers of ten."""
     if high / low < 3000:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+        steps = (1, 1.5, 2, 3, 4, 6) if high / low < 10 else (1, 2, 5) if high / low < 300 else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=steps))
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_formatter(ticker.NullFormatter())
 

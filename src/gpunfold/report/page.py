@@ -42,7 +42,6 @@ def _shown(value: Any) -> str:
 @dataclass(frozen=True)
 class Chapter:
     name: str
-    title: str
     outcome: Outcome
     plots: Path
 

@@ -15,8 +15,10 @@ _MAX_ITERATIONS = 60
 Objective = Callable[[Indices, Array, Array], Array]
 
 
-def maximise(objective: Objective, start: Array, lower: Array, upper: Array) -> tuple[Array, Mask]:
-    """Each toy's maximum and whether it was reached. Equal bounds fix a parameter."""
+def maximise(
+    objective: Objective, start: Array, lower: Array, upper: Array
+) -> tuple[Array, Mask, Array]:
+    """Each toy's maximum, whether it was reached, and its height. Equal bounds fix a parameter."""
     toys, size = start.shape
     free = np.flatnonzero((lower < upper).any(axis=0))
     done = np.full(toys, len(free) == 0)
@@ -45,7 +47,7 @@ def maximise(objective: Objective, start: Array, lower: Array, upper: Array) -> 
         step = _ascent(slope, hessian[active], floats(movable), radius[active])
         point[np.ix_(active, free)] = np.clip(here + step, low, high)
         done[active] = (slope * step).sum(axis=1) / 2 < _GAIN_TOLERANCE
-    return np.where(done[:, None], point, best), done
+    return np.where(done[:, None], point, best), done, best_value
 
 
 def _derivatives(values: Array, size: int, pairs: list[tuple[int, int]]) -> tuple[Array, Array]:

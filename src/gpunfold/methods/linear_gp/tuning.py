@@ -15,9 +15,11 @@ from gpunfold.methods.linear_gp.prior import Prior
 from gpunfold.model.noise import as_dense, is_diagonal
 
 # ln A about the spectrum's own mean square.
-_LOG_AMPLITUDES = np.arange(-26.0, 14.1, 0.8)
+_LOG_AMPLITUDES = np.arange(-26.0, 14.1, 0.4)
 # Scanned values of each length, by the number of lengths that are tuned.
-_SCAN_POINTS = {0: 1, 1: 14, 2: 7, 3: 4}
+_SCAN_POINTS = {0: 1, 1: 18, 2: 7, 3: 4}
+# A second hill this close to the first may be the higher one with the exact variances.
+_RIVAL_DEPTH = 8.0
 _STACK_CELLS = 2_000_000
 _CACHE_CELLS = 10_000_000
 _CRITERIA = {
@@ -56,6 +58,7 @@ class Tuner:
         count = count if len(response) < 500 else min(count, 5)
         axes = [np.unique(np.linspace(low, high, count)) for low, high in self._length_bounds]
         self._grid = floats(list(itertools.product(*axes)))
+        self._grid_shape = tuple(map(len, axes))
         self._spectra: dict[tuple[bytes, int], Spectral] = {}
 
     def _folded(self, log_lengths: Array) -> Array:
@@ -95,27 +98,34 @@ class Tuner:
         both = np.concatenate([amplitudes[:, None], lengths], axis=1)
         return both[..., 0], both[..., 1]
 
-    def scan(self, sample: Sample) -> Array:
-        """The best grid point of each toy.
+    def scan(self, sample: Sample, same_noise: bool) -> tuple[Array, Array]:
+        """Each toy's best grid point, and the top of its second hill, or NaN if it has none.
 
-        The scan only has to find the right hill, so variances are rounded to powers of four.
-        Toys with the same rounded noise then share all eigendecompositions.
+        Toys with the same noise share all eigendecompositions. The scan only has to find the hills,
+        so a noise that depends on the data is rounded, to within a factor of two.
         """
         best = np.tile(self.held, (len(sample.residual), 1))
+        rival = np.full(best.shape, np.nan)
         if not np.isnan(self.held).any():
-            return best
-        noises = _rounded(sample.noise)
+            return best, rival
+        noises = sample.noise if same_noise else _rounded(sample.noise)
         groups: dict[tuple[bytes, float], list[int]] = {}
         for toy, (noise, size) in enumerate(zip(noises, sample.log_size, strict=True)):
             groups.setdefault((noise.tobytes(), size), []).append(toy)
+        profile, log_amplitudes = np.zeros((2, len(best), len(self._grid)))
         for members in groups.values():
             toys = np.array(members)
             amplitudes = self._amplitude_grid(sample.log_size[toys[:1]])
             scores = self._grid_scores(self._grid, noises[toys[:1]], sample[toys], amplitudes, True)
-            flat = scores.swapaxes(0, 1).reshape(len(toys), -1).argmax(axis=1)
-            lengths, steps = np.divmod(flat, amplitudes.shape[1])
-            best[toys] = np.column_stack([amplitudes[0, steps], self._grid[lengths]])
-        return best
+            profile[toys] = scores.max(axis=2).T
+            log_amplitudes[toys] = amplitudes[0, scores.argmax(axis=2).T]
+        hills, toys = _hilltops(profile, self._grid_shape), np.arange(len(best))
+        for points in (best, rival):
+            top = hills.argmax(axis=1)
+            found = hills[toys, top] >= profile.max(axis=1) - _RIVAL_DEPTH
+            points[found] = np.column_stack([log_amplitudes[toys, top], self._grid[top]])[found]
+            hills[toys, top] = -np.inf
+        return best, rival
 
     def _grid_scores(
         self, grid: Array, noise: Array, sample: Sample, log_amplitudes: Array, cached: bool
@@ -133,7 +143,17 @@ class Tuner:
             scores.append(self._score(spectral, lengths, sample, log_amplitudes))
         return np.concatenate(scores)
 
-    def polish(self, sample: Sample, start: Array) -> tuple[Array, Mask]:
+    def polish(self, sample: Sample, start: Array, rival: Array) -> tuple[Array, Mask]:
+        """The higher of the two hills' tops, and whether it was reached."""
+        point, converged, value = self._climb(sample, start)
+        toys = np.flatnonzero(~np.isnan(rival[:, 0]))
+        if len(toys):
+            other, other_converged, other_value = self._climb(sample[toys], rival[toys])
+            higher = other_value > value[toys]
+            point[toys[higher]], converged[toys[higher]] = other[higher], other_converged[higher]
+        return point, converged
+
+    def _climb(self, sample: Sample, start: Array) -> tuple[Array, Mask, Array]:
         def objective(toys: Indices, points: Array, offsets: Array) -> Array:
             chosen, values = sample[toys], np.empty((len(toys), len(offsets)))
             by_length: dict[tuple[float, ...], list[int]] = {}
@@ -169,6 +189,16 @@ class Tuner:
         scores = self._grid_scores(grid, sample.noise, sample, log_amplitudes[None], False)
         name = _CRITERIA.get(self.criterion, "log marginal likelihood")
         return Scan(name, axes, scores.transpose(1, 2, 0), point)
+
+
+def _hilltops(profile: Array, shape: tuple[int, ...]) -> Array:
+    """The profile [toy, grid point] where no neighbour is higher, and −inf elsewhere."""
+    grid = profile.reshape(-1, *shape)
+    is_top = np.ones(grid.shape, bool)
+    for axis in range(1, grid.ndim):
+        is_top &= np.diff(grid, axis=axis, prepend=-np.inf) > 0
+        is_top &= np.diff(grid, axis=axis, append=-np.inf) <= 0
+    return np.where(is_top, grid, -np.inf).reshape(profile.shape)
 
 
 def _rounded(noise: Array) -> Array:

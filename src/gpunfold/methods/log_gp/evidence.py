@@ -139,11 +139,15 @@ def _evidence(factor: Array, information: Array, linear: Array) -> tuple[Array, 
 def _frontier(
     priors: Priors, log_posteriors: dict[Candidate, Array], best: Array
 ) -> dict[Candidate, Mask]:
-    """The untried neighbours of each toy's good candidates."""
+    """The untried neighbours of each toy's good candidates, and of the best in each family."""
     peaks = {candidate: values.max(axis=1) for candidate, values in log_posteriors.items()}
+    leaders: dict[object, Array] = {}
+    for candidate, peak in peaks.items():
+        leaders[candidate[:2]] = np.maximum(leaders.get(candidate[:2], peak), peak)
     wanted: dict[Candidate, Mask] = {}
     for candidate, peak in peaks.items():
-        good = peak > best - _SEARCH_DEPTH
+        leads = (peak == leaders[candidate[:2]]) & (peak > best - _NEGLIGIBLE)
+        good = leads | (peak > best - _SEARCH_DEPTH)
         for neighbour in priors.neighbours(candidate):
             toys = good & np.isneginf(peaks[neighbour]) if neighbour in peaks else good
             if toys.any():
