@@ -98,6 +98,10 @@ def _tmatrix(stored: Any, kind: str) -> Array:
         elements, rows, columns = np.zeros(0), 1, 1
     if elements.size == rows * columns and "Sparse" not in kind:
         return elements.reshape(rows, columns)
+    if kind.startswith("TMatrixTSym") and elements.size == rows * (rows + 1) // 2:
+        upper = np.zeros((rows, rows))
+        upper[np.triu_indices(rows)] = elements
+        return upper + np.triu(upper, 1).T
     raise InputError(f"This {kind} cannot be read. Store it as a TH2 or a TMatrixD.")
 
 
