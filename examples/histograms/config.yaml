@@ -6,4 +6,4 @@ analyses:
       migration: {source: "inputs/mc.root:migration", truth_axis: y}
       mc_truth: inputs/mc.root:truth
       mc_reco: inputs/mc.root:reco
-    compare: [iterative, tikhonov]
+    compare: [iterative, {name: tikhonov, normalise_reference: true}]

@@ -114,3 +114,25 @@ def test_a_poisson_likelihood_is_refused_for_weighted_data():
             covariance=2 * case.data,
             method=MaximumLikelihood(likelihood="poisson"),
         )
+
+
+def test_tikhonov_warns_of_an_unnormalised_reference_or_normalises_it():
+    case = simple_case()
+    large = Problem(case.response, case.edges, 10 * case.reference)
+    assert any(
+        "not normalised" in w for w in unfold(large, case.data, method=Tikhonov(0.01)).warnings
+    )
+    method = Tikhonov(0.01, normalise_reference=True)
+    result = unfold(large, case.data, covariance=case.data, method=method)
+    np.testing.assert_allclose(result.values, case.truth, rtol=0.05)
+    moved = [
+        unfold(large, case.data + step, covariance=case.data, method=method).values
+        for step in np.eye(12)
+    ]
+    jacobian = (moved - result.values).T
+    np.testing.assert_allclose(result.covariance, jacobian * case.data @ jacobian.T, rtol=1e-6)
+
+
+def test_the_default_svd_keeps_the_yield_of_a_small_problem():
+    result = unfold(Problem(np.eye(2) / 2, [0, 1, 2], [100, 100]), [100, 100], method=SVD())
+    assert result.values == pytest.approx([200, 200])

@@ -164,3 +164,17 @@ def test_conservative_intervals_add_little_where_the_data_decide():
     problem = Problem(0.8 * np.eye(5), np.arange(6))
     result = unfold(problem, 0.8 * truth, method=LogGP(intervals="conservative"))
     np.testing.assert_allclose(result.errors, np.sqrt(truth / 0.8), rtol=0.02)
+
+
+def test_the_upper_limit_of_an_empty_bin_is_of_the_order_of_one_event():
+    result = unfold(Problem(0.5 * np.eye(8), np.arange(9)), [5000, 900, 60, 1, 0, 0, 0, 0])
+    assert (result.upper[4:] < 1.84 / 0.5).all()
+    assert (result.upper[4:] > 2 * result.values[4:]).all()
+
+
+@pytest.mark.parametrize("kernel", ["squared_exponential", "matern32", "matern52"])
+def test_one_kernel_can_be_chosen(kernel):
+    case = simple_case()
+    result = unfold(case.problem, case.data, method=LogGP(kernel=kernel))
+    assert result.hyperparameters["kernel"].startswith(kernel)
+    assert np.abs((result.values - case.truth) / result.errors).max() < 3

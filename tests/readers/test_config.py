@@ -76,7 +76,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(
             CLEAN.replace("matern52", "matern"),
             "line 12, analyses.a.method: kernel cannot be 'matern'",
         ),
-        (CLEAN.replace("linear_gp", "log_gp"), "method.kernel: For log_gp: This key is unknown"),
+        (CLEAN.replace("linear_gp", "svd"), "method.kernel: For svd: This key is unknown"),
         (
             CLEAN.replace("bins: 4", "bins: 0", 1),
             "binning.truth.0.bins: It should be greater than or equal to 1, but is 0",
@@ -96,6 +96,8 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(
             "analyses: {a: {inputs: {data: config.yaml, migration: config.yaml}}}",
             "truth_axis: This is missing. Say where",
         ),
+        (CLEAN + "    systematics: {s: {normalisation: 2}}\n", "0.02 for 2 %"),
+        (CLEAN.replace("{bins: 4, range: [0, 1]}", "[0, 1]", 1), "Write {edges:"),
         ("analyses: {a: {}}", "Give either toy or inputs"),
         ("analyses: !!python/object/apply:os.getcwd []", "Only plain data"),
         ("analyses: &loop [*loop]", "exceeds the limit"),

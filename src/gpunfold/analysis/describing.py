@@ -6,6 +6,7 @@ from gpunfold.analysis.measurement import Measurement
 from gpunfold.arrays import Array
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.noise import chi_squared
+from gpunfold.model.simulation import FIXED_FAKES
 from gpunfold.validation.diagnostics import diagnose
 from gpunfold.validation.truths import full_system
 
@@ -54,6 +55,12 @@ def _closes(measurement: Measurement) -> str:
     return f"only with fakes, which make {share.min():.1%} to {share.max():.1%} of a reco bin"
 
 
+def _fakes(measurement: Measurement, share: float) -> str:
+    if not share and FIXED_FAKES in measurement.problem._backgrounds:
+        return "fixed, as a background"
+    return f"{share:.2%} of the simulated reco events"
+
+
 def describe(measurement: Measurement) -> dict[str, str]:
     problem, figures = measurement.problem, diagnose(measurement.problem)
     narrow = "unknown"
@@ -76,7 +83,7 @@ def describe(measurement: Measurement) -> dict[str, str]:
         "Efficiency": _span(figures.efficiency),
         "Purity": _span(figures.purity),
         "Stability": _span(figures.stability),
-        "Fakes": f"{figures.fake_share:.2%} of the simulated reco events",
+        "Fakes": _fakes(measurement, figures.fake_share),
         "Flow": f"{figures.feed_in_share:.2%} of the signal feeds in from outside the truth range",
         "Condition number": f"{condition:.3g}"
         if condition < 1e15

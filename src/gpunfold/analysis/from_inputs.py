@@ -8,9 +8,9 @@ import numpy as np
 
 from gpunfold.analysis.measurement import Measurement
 from gpunfold.analysis.placing import Side, configured_bins, is_index, widths
-from gpunfold.arrays import Array, Mask, outer
+from gpunfold.arrays import Array, Mask, are_counts, outer
 from gpunfold.config.binning import Binnings, Flow
-from gpunfold.config.inputs import RESPONSE_KEYS, Inputs
+from gpunfold.config.inputs import RESPONSE_KEYS, Inputs, dropped_options
 from gpunfold.config.sources import CovarianceSource, FileSource, RecoSource
 from gpunfold.errors import InputError, located
 from gpunfold.formats.binned import read_histogram, read_matrix
@@ -44,12 +44,13 @@ def read_measurement(
     binned = _read_simulation(inputs, binning, flow, notes)
     remarks: list[str] = []
     if nominal is not None:
+        remarks += dropped_options(nominal, inputs)
         binned = _with_consistent_fakes(binned, inputs, nominal, binning, flow, remarks)
     reco = binned.reco
     used = reco.used(configured_bins(binning.reco), flow.reco)
     backgrounds = {
         name: Background(
-            replace(_read_reco(f"backgrounds.{name}", source, reco, notes).select(used), bins=None),
+            _read_reco(f"backgrounds.{name}", source, reco, used, notes),
             uncertainty=source.uncertainty,
         )
         for name, source in inputs.backgrounds.items()
@@ -65,7 +66,7 @@ def read_measurement(
             probabilities=inputs.response is not None,
         )
     problem = _with_reference(problem, inputs, binned, notes)
-    data = replace(_read_reco("data", inputs.data, reco, notes).select(used), bins=None)
+    data = _read_reco("data", inputs.data, reco, used, notes)
     covariance, place = None, _at("data", inputs.data)
     if inputs.data_covariance is not None:
         place += f" with {_at('data_covariance', inputs.data_covariance)}"
@@ -73,6 +74,13 @@ def read_measurement(
             covariance = _read_covariance(inputs.data_covariance, reco, used)
     with located(place):
         observation = observe(problem, data, covariance)
+    if inputs.fakes == "fixed" and problem.reference is not None:
+        excess = problem.fold(problem.reference).sum() / data.values.sum()
+        if not 2 / 3 < excess < 3 / 2:
+            notes.append(
+                f"Fakes are fixed, but the simulation has {excess:.3g} times the data's events. "
+                "Normalise it to the data with `scale`, or use `fakes: scaled`."
+            )
     problem = problem._with(_notes=tuple(dict.fromkeys((*problem._notes, *notes))))
     simulated = None if binned.simulation.reco is None else binned.simulation.reco.values[used]
     return Measurement(problem, observation, None, simulated, remarks)
@@ -83,11 +91,13 @@ def _simulation_label(inputs: Inputs) -> str:
     return ", ".join(_at(key, getattr(inputs, key)) for key in keys if getattr(inputs, key))
 
 
-def _read_reco(key: str, source: RecoSource, reco: Side, notes: list[str]) -> Histogram:
-    if not source.is_events:
-        return reco.read(key, source, notes, may_be_zero=key != "data")
-    with located(key):
-        return read_reco_events(source, reco.lookup, notes)
+def _read_reco(key: str, source: RecoSource, reco: Side, used: Mask, notes: list[str]) -> Histogram:
+    if source.is_events:
+        with located(key):
+            histogram = read_reco_events(source, reco.lookup, notes)
+    else:
+        histogram = reco.read(key, source, notes, may_be_zero=key != "data", needed=used)
+    return replace(histogram.select(used), bins=None)
 
 
 def _read_simulation(inputs: Inputs, binning: Binnings, flow: Flow, notes: list[str]) -> _Binned:
@@ -142,6 +152,8 @@ def _read_simulation(inputs: Inputs, binning: Binnings, flow: Flow, notes: list[
         if matrix_source is not None:
             matrix = reco.place_rows(matrix, matrix_source.fastest_axis)
             matrix = truth.place_rows(matrix.transposed(), matrix_source.fastest_axis).transposed()
+            if inputs.migration and matrix.variances is None and are_counts(matrix.values):
+                matrix = replace(matrix, variances=matrix.values)
             assert matrix.rows is not None and matrix.columns is not None
             areas = outer(widths(matrix.rows), widths(matrix.columns))
             matrix = matrix.scaled(matrix_source.scale * (areas if matrix_source.density else 1.0))

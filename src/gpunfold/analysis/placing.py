@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpunfold import limits
-from gpunfold.arrays import Array, Mask
+from gpunfold.arrays import Array, Mask, are_counts
 from gpunfold.config.binning import Axis
 from gpunfold.config.sources import HistogramSource
 from gpunfold.errors import InputError, located
@@ -107,6 +107,8 @@ class Side:
             histogram = replace(bare, bins=self._edges_for(len(bare.values), order))
             assert histogram.bins is not None
             bare.check_shape(histogram.bins)
+        if histogram.variances is None and source.scale != 1 and are_counts(histogram.values):
+            histogram = replace(histogram, variances=histogram.values)  # scaled counts stay counts
         assert histogram.bins is not None
         factor = source.scale * (widths(histogram.bins) if source.density else 1.0)
         return histogram.scaled(factor)
@@ -120,13 +122,22 @@ class Side:
         return replace(matrix, rows=self._edges_for(len(matrix.values), fastest_axis))
 
     def read(
-        self, key: str, source: HistogramSource, notes: list[str], may_be_zero: bool = False
+        self,
+        key: str,
+        source: HistogramSource,
+        notes: list[str],
+        may_be_zero: bool = False,
+        needed: Mask | None = None,
     ) -> Histogram:
-        """On the analysis's bins, followed by all flow bins."""
+        """On the analysis's bins, followed by all flow bins. The file must have those `needed`."""
         with located(f"{key} ({source.label})"):
-            return self.place(read_histogram(source, notes, may_be_zero), source).merged(
-                self.lookup
-            )
+            placed = self.place(read_histogram(source, notes, may_be_zero), source)
+            assert placed.bins is not None
+            absent = ~np.isin(np.arange(len(self.lookup.bins)), self.lookup.merge_map(placed.bins))
+            if needed is not None and (needed & absent).any():
+                bins = self.lookup.bins.name_bins(needed & absent)
+                raise InputError(f"It has no bin {bins}, which flow.reco or the binning asks for.")
+            return placed.merged(self.lookup)
 
     def used(self, configured: Binning | None, ends: str) -> Mask:
         """The in-range bins, and the flow bins that `ends` or an infinite edge asks for."""

@@ -1,6 +1,8 @@
 """gpunfold check, and the part of it that precedes every run."""
 
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from gpunfold.analysis.describing import describe
 from gpunfold.analysis.from_inputs import read_measurement
@@ -11,6 +13,8 @@ from gpunfold.config.load import Project, load_config
 from gpunfold.config.sources import sources_in
 from gpunfold.config.study import Study
 from gpunfold.errors import InputError, located
+from gpunfold.histograms.binning import Binning
+from gpunfold.methods.linear_gp.prediction import checked_edges
 from gpunfold.methods.registry import method_from_settings, method_label
 from gpunfold.pipeline.plan import Plan
 from gpunfold.pipeline.session import is_done
@@ -32,11 +36,7 @@ def check(config: Path) -> int:
         facts["Systematics"] = ", ".join(analysis.systematics) or "none"
         if study.combinations:
             facts["Sweep"] = f"{len(study.combinations)} combinations"
-        notes += [
-            f"The combination {c.values} is invalid: {c.reason}"
-            for c in study.combinations
-            if c.reason
-        ]
+        notes += _doubtful_extras(study, measurement)
         print(name)
         for label, text in facts.items():
             print(f"  {label + ':':36}{text}")
@@ -49,13 +49,8 @@ def check(config: Path) -> int:
 def check_small_inputs(config: Path, project: Project, plan: Plan) -> None:
     """Refuse bad files before a run replaces any result."""
     for name, study in project.studies.items():
-        files = {
-            file
-            for source in sources_in([study.analysis, study.variations])
-            for file in source.source
-        }
         pending = not all(is_done(plan.jobs[stage, name]) for stage in ("unfold", "truths"))
-        if files and pending and sum(Path(file).stat().st_size for file in files) < _SMALL_BYTES:
+        if pending and 0 < _bytes(study) < _SMALL_BYTES:
             with located(f"{config}, analyses.{name}"):
                 _read_all(study)
 
@@ -82,7 +77,41 @@ def _read_all(study: Study) -> tuple[Measurement, list[str]]:
     read_predictions(problem._truth.inside, analysis.publish, notes)
     read_samples(problem, analysis.validation, notes)
     with located("method"):
-        # Without the simulation's noise, preparing a method fits nothing.
-        method = method_from_settings(analysis.method)
-        Unfolder(problem._with(_noise=None), method, measurement.observation.covariance)
+        _prepare(measurement, analysis.method)
+    if analysis.predict is not None:
+        with located("predict"):
+            checked_edges(problem._truth, Binning.from_edges(analysis.predict.edge_list()))
+    if analysis.plot.labels or analysis.plot.math:
+        from gpunfold.plots.canvas import Canvas
+
+        Canvas(analysis.plot, [""] * problem._truth.n_axes)
     return measurement, notes
+
+
+def _prepare(measurement: Measurement, settings: dict[str, Any]) -> None:
+    """Without the simulation's noise, preparing a method fits nothing."""
+    problem, covariance = measurement.problem._with(_noise=None), measurement.observation.covariance
+    Unfolder(problem, method_from_settings(settings), covariance)
+
+
+def _doubtful_extras(study: Study, measurement: Measurement) -> Iterator[str]:
+    """Compared methods and combinations that the run will mark as failed."""
+    for method in study.analysis.compare:
+        try:
+            _prepare(measurement, method)
+        except InputError as error:
+            yield f"The compared {method_label(method)} will fail: {error}"
+    affordable = study.analysis.inputs and len(study.combinations) * _bytes(study) < _SMALL_BYTES
+    for combination in study.combinations:
+        try:
+            if combination.study is None:
+                raise InputError(combination.reason)
+            if affordable:
+                _read_all(combination.study)
+        except InputError as error:
+            yield f"The combination {combination.values} will fail: {error}"
+
+
+def _bytes(study: Study) -> int:
+    files = {f for source in sources_in([study.analysis, study.variations]) for f in source.source}
+    return sum(Path(file).stat().st_size for file in files)

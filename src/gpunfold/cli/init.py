@@ -27,7 +27,7 @@ analyses:
     systematics:
       luminosity: {normalisation: 0.02}
     method: log_gp                    # the default; it needs no settings
-    # compare: [iterative, tikhonov]  # cross-checks on the same toys
+    # compare: [iterative, svd]       # cross-checks on the same toys
     validation: {toys: 200}           # 0 switches toy studies off
     publish:
       axes: {name: Mass, unit: GeV}

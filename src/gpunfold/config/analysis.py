@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from gpunfold.config.base import Section, SubkeyError, key
+from gpunfold.config.base import Section, Several, SubkeyError, key
 from gpunfold.config.binning import Axis, Binnings, Flow
 from gpunfold.config.inputs import Inputs, SystematicSettings, Treatment
 from gpunfold.config.methods import DEFAULT_METHOD, MethodSettings, MlSettings
@@ -40,7 +40,7 @@ class Analysis(Section):
     validation: Validation = key(Validation.model_construct(), "Closure and coverage.")
     publish: Publish = key(Publish.model_construct(), "The published quantity.")
     plot: PlotSettings = key(PlotSettings.model_construct(), "Labels and scales.")
-    sweep: dict[str, list[Any]] = key({}, "Dotted paths into this analysis, with values to try.")
+    sweep: dict[str, Several[Any]] = key({}, "Dotted paths into this analysis, with values to try.")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -4,7 +4,7 @@ import math
 from itertools import pairwise
 from typing import Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
 from gpunfold import limits
 from gpunfold.config.base import Edge, Section, Several, SubkeyError, key
@@ -72,6 +72,13 @@ class Binnings(Section):
 
     truth: Several[Axis] | None = key(None, "An axis, or a list of up to three.")
     reco: Several[Axis] | None = key(None, "The same for the measured quantity.")
+
+    @field_validator("truth", "reco", mode="before")
+    @classmethod
+    def _not_bare(cls, axes: Any) -> Any:
+        if isinstance(axes, list) and not any(isinstance(axis, dict) for axis in axes):
+            raise ValueError("Write {edges: [0, 1, 2]}, or {bins: 2, range: [0, 2]}.")
+        return axes
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:

@@ -53,7 +53,9 @@ class Inputs(Section):
 class SystematicSettings(Section):
     """One systematic uncertainty: `normalisation`, or `up` and/or `down`."""
 
-    normalisation: NonNegative | None = key(None, "A relative uncertainty of the response.")
+    normalisation: NonNegative | None = key(
+        None, "A relative uncertainty of the response: 0.02 for 2 %."
+    )
     up: dict[str, Any] | None = key(
         None, "Keys of `inputs` to replace. An entry without `source` changes only its options."
     )
@@ -64,6 +66,8 @@ class SystematicSettings(Section):
     def _one_kind(self) -> Self:
         if (self.normalisation is None) == (not self.up and not self.down):
             raise ValueError("Give either normalisation, or up and/or down with inputs to replace.")
+        if (self.normalisation or 0) >= 1:
+            raise SubkeyError("normalisation", "This is a fraction: write 0.02 for 2 %.")
         return self
 
 
@@ -78,17 +82,42 @@ def varied_inputs(nominal: dict[str, Any], changes: dict[str, Any]) -> dict[str,
             known = nominal.get(name) or {}
             for stranger in change.keys() - known.keys():
                 raise SubkeyError((name, stranger), "There is no nominal background of this name.")
-            varied[name] = known | {n: _changed(known[n], c) for n, c in change.items()}
+            varied[name] = known | {n: _changed_background(known[n], c) for n, c in change.items()}
         else:
             varied[name] = _changed(nominal.get(name), change)
     return varied
 
 
+def _as_mapping(source: Any) -> dict[str, Any]:
+    options = source if isinstance(source, dict) else {"source": source}
+    return {str(name).lower(): value for name, value in options.items()}
+
+
 def _changed(nominal: Any, change: Any) -> Any:
-    if not isinstance(change, dict) or nominal is None:
+    if not isinstance(change, dict) or nominal is None or "source" in _as_mapping(change):
         return change
-    options = {str(name).lower(): value for name, value in change.items()}
-    if "source" in options:
-        return change
-    base = nominal if isinstance(nominal, dict) else {"source": nominal}
-    return {str(name).lower(): value for name, value in base.items()} | options
+    return _as_mapping(nominal) | _as_mapping(change)
+
+
+def _changed_background(nominal: Any, change: Any) -> dict[str, Any]:
+    """Its uncertainty belongs to the background, not to the file."""
+    uncertainty = _as_mapping(nominal).get("uncertainty", 0)
+    return {"uncertainty": uncertainty} | _as_mapping(_changed(nominal, change))
+
+
+def dropped_options(nominal: Inputs, varied: Inputs) -> list[str]:
+    """A new source starts afresh, which is easy to overlook."""
+
+    def sources(inputs: Inputs) -> dict[str, FileSource]:
+        own = {name: value for name, value in inputs if isinstance(value, FileSource)}
+        return own | {f"backgrounds.{name}": b for name, b in inputs.backgrounds.items()}
+
+    before, remarks = sources(nominal), []
+    for name, source in sources(varied).items():
+        options = before[name].plain().keys() - source.plain().keys() if name in before else set()
+        if dropped := sorted(options - {"object", "row", "column"}):
+            remarks.append(
+                f"Its {name} lacks the nominal {', '.join(dropped)}. A new source inherits no "
+                "options: repeat them if they apply."
+            )
+    return remarks

@@ -30,7 +30,10 @@ def relocated(raw: dict[str, Any], folder: Path, rename: Callable[[str], str]) -
     def walk(value: Any, keys: Keys) -> Any:
         if keys == ("sweep",) and isinstance(value, dict):
             return {
-                path: [walk(item, tuple(path.lower().split("."))) for item in items]
+                path: [
+                    walk(item, tuple(path.lower().split(".")))
+                    for item in (items if isinstance(items, list) else [items])
+                ]
                 for path, items in value.items()
             }
         if keys[-1:] == ("source",) and _is_source(keys[:-1]):

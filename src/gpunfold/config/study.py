@@ -60,9 +60,9 @@ def _combinations(
 ) -> list[Combination]:
     if not sweep:
         return []
-    for path, choices in sweep.items():
-        if not choices or path.lower().split(".")[0] in ("sweep", "plot", "compare", "predict"):
-            raise SubkeyError(path, "Give a list of values for a setting that changes the result.")
+    for path in sweep:
+        if path.lower().split(".")[0] in ("sweep", "plot", "compare", "predict"):
+            raise SubkeyError(path, "Only settings that change the result can be swept.")
     if (count := math.prod(map(len, sweep.values()))) > limits.MAX_SWEEP_COMBINATIONS:
         raise SubkeyError(
             (), f"{count} combinations exceed the limit of {limits.MAX_SWEEP_COMBINATIONS}."

@@ -8,7 +8,7 @@ import numpy as np
 from gpunfold.arrays import Array, finite_array
 from gpunfold.config.sources import FileSource, HistogramSource
 from gpunfold.errors import InputError
-from gpunfold.formats.columns import find_name, histogram_from_array
+from gpunfold.formats.columns import find_name, histogram_from_array, role_of
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix
 
@@ -41,12 +41,16 @@ def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram:
         raise InputError("Rows and columns of an array have numbers, from 0, not names.")
     if values.ndim == 2 and (source.row is not None or source.column is not None):
         return histogram_from_array(values, source)
-    companions = names if source.object in (None, "values") else []
+    own = source.object is None or role_of(source.object) == "value"
+    companions = {role_of(name) or name.lower(): name for name in names if own}
     variances = bins = None
-    if source.errors is not None or "errors" in companions:
-        variances = _load(source, str("errors" if source.errors is None else source.errors))[0] ** 2
-    elif "variances" in companions:
-        variances = _load(source, "variances")[0]
+    if source.errors is not None or "error" in companions:
+        errors = companions["error"] if source.errors is None else str(source.errors)
+        variances = _load(source, errors)[0] ** 2
+    elif "variance" in companions:
+        variances = _load(source, companions["variance"])[0]
+    elif ignored := [name for role, name in companions.items() if role not in ("value", "edges")]:
+        notes.append(f"Ignored: {', '.join(ignored)}. If one holds errors, name it with `errors`.")
     if variances is not None and variances.shape != values.shape:
         raise InputError(f"The errors have the shape {variances.shape}, the values {values.shape}.")
     if "edges" in companions:

@@ -1,6 +1,6 @@
 """The kernels by the names that users write."""
 
-from gpunfold.kernels.base import Kernel
+from gpunfold.kernels.base import Kernel, StationaryKernel
 from gpunfold.kernels.gibbs import Gibbs
 from gpunfold.kernels.stationary import Matern32, Matern52, SquaredExponential
 from gpunfold.kernels.thin_plate import ThinPlate
@@ -12,3 +12,4 @@ KERNELS: dict[str, Kernel] = {
     "gibbs": Gibbs(),
     "thin_plate": ThinPlate(),
 }
+STATIONARY = [name for name, kernel in KERNELS.items() if isinstance(kernel, StationaryKernel)]

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 from gpunfold.arrays import Array, Mask
@@ -79,3 +80,15 @@ def required_reference(system: System, purpose: str) -> Array:
     if system.reference is None:
         raise InputError(f"{purpose} needs a reference: give the simulated truth (mc_truth).")
     return system.reference
+
+
+def unnormalised_reference(system: System, data: Array, remedy: str) -> dict[str, Mask]:
+    """A warning for methods that pull towards the reference as it is."""
+    if system.reference is None:
+        return {}
+    excess = (data - system.background).sum(axis=1) / (system.response @ system.reference).sum()
+    text = (
+        "The reference is not normalised to the data, and this method pulls the result towards "
+        f"it as it is. Scale the simulation, or use `{remedy}`."
+    )
+    return {text: np.asarray((excess < 2 / 3) | (excess > 3 / 2))}

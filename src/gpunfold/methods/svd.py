@@ -25,7 +25,9 @@ class SVD(Method):
     name: ClassVar[str] = "svd"
     _extrapolates: ClassVar[bool] = True
 
-    k: int | None = setting(None, "The number of modes kept. By default, half of the bins.")
+    k: int | None = setting(
+        None, "The number of modes kept. By default, half of the bins, and at least 2."
+    )
 
     def __post_init__(self) -> None:
         if self.k is not None:
@@ -34,7 +36,8 @@ class SVD(Method):
     def _prepare(self, system: System) -> Fitter:
         required_reference(system, "The SVD method")
         modes = min(system.response.shape)
-        k = self.k or max(modes // 2, 1)
+        # The first singular value belongs to the normalisation, so k = 1 would halve the result.
+        k = self.k or max(modes // 2, 2)
         if k > modes:
             raise FitError(f"k is {k}, but this response has only {modes} singular values.")
         curvature = add_to_diagonal(second_differences(system.bins, reflect=True), _DIAGONAL)

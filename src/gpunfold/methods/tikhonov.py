@@ -1,6 +1,6 @@
 """Tikhonov regularisation of the curvature, as in TUnfold."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import ClassVar
 
@@ -9,7 +9,15 @@ import numpy as np
 from gpunfold.arrays import TINY, Array, add_to_diagonal, floats, matvec
 from gpunfold.checks import check_number
 from gpunfold.errors import FitError
-from gpunfold.methods.base import Fit, Fitter, Method, Scan, setting
+from gpunfold.methods.base import (
+    Fit,
+    Fitter,
+    Method,
+    Scan,
+    required_reference,
+    setting,
+    unnormalised_reference,
+)
 from gpunfold.methods.least_squares import least_squares_gain, reference_noise, second_differences
 from gpunfold.model.noise import whiten
 from gpunfold.model.system import System
@@ -25,12 +33,16 @@ class Tikhonov(Method):
     _extrapolates: ClassVar[bool] = True
 
     tau: float | None = setting(None, "The strength τ. By default, the corner of the L-curve.")
+    _: KW_ONLY
+    normalise_reference: bool = setting(False, "Scale the reference to the data's events first.")
 
     def __post_init__(self) -> None:
         if self.tau is not None:
             check_number("tau", self.tau, inclusive=True)
 
     def _prepare(self, system: System) -> Fitter:
+        if self.normalise_reference:
+            required_reference(system, "normalise_reference")
         curvature = second_differences(system.bins)
         if self.tau is None and not len(curvature):
             raise FitError("The L-curve needs at least three truth bins in a row. Give tau.")
@@ -38,8 +50,15 @@ class Tikhonov(Method):
 
     def _fit(self, system: System, curvature: Array, data: Array, detailed: bool) -> Fit:
         bias = np.zeros(len(system.bins)) if system.reference is None else system.reference
-        noise, residual = system.data_noise(data), data - system.fold(bias)
-        tau, scan, warnings = np.full(len(data), self.tau or 0.0), None, {}
+        folded, signal = system.response @ bias, data - system.background
+        # The reference's scale is `share` times the data's total.
+        share = 1 / folded.sum() if self.normalise_reference else 0.0
+        scale = share * signal.sum(axis=1, keepdims=True) if share else np.ones((len(data), 1))
+        noise, residual = system.data_noise(data), signal - scale * folded
+        tau, scan = np.full(len(data), self.tau or 0.0), None
+        warnings = (
+            {} if share else unnormalised_reference(system, data, "normalise_reference: true")
+        )
         if self.tau is None:
             size = np.sqrt((system.rough_estimate(data) ** 2).mean(axis=1))
             taus, bends = _l_curve(system.response, curvature, noise, residual, size)
@@ -50,11 +69,12 @@ class Tikhonov(Method):
                 np.isin(corner, (0, bends.shape[1] - 1)) | (bends.max(axis=1) <= 0)
             )
         gain = least_squares_gain(system.response, noise, tau[:, None, None] * curvature)
+        unresolved = add_to_diagonal(-gain @ system.response, 1.0)
         return Fit(
-            values=bias + matvec(gain, residual),
-            jacobian=gain,
+            values=scale * bias + matvec(gain, residual),
+            jacobian=gain + share * matvec(unresolved, bias)[..., None],
             data_noise=noise,
-            reference_jacobian=add_to_diagonal(-gain @ system.response, 1.0),
+            reference_jacobian=scale[..., None] * unresolved,
             reference_covariance=reference_noise(system),
             hyperparameters={"tau": tau},
             warnings=warnings,

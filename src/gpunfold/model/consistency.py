@@ -8,6 +8,7 @@ from gpunfold.histograms.contents import Histogram, Matrix
 from gpunfold.model.problem import IMPOSSIBLE_EFFICIENCY
 
 _TOLERANCE = 0.05
+_TINY_EFFICIENCY = 1e-3
 _MOSTLY_FAKES = 0.9
 
 
@@ -29,8 +30,13 @@ def check_simulation(
     if truth is not None:
         noise = 0.0 if matrix.variances is None else np.sqrt(matrix.variances[in_reco].sum(axis=0))
         _check_efficiency(matched, noise, truth, in_truth)
-    elif not probabilities and not matrix.values[~in_reco].any():
-        notes.append("There is no simulated truth, so every efficiency is assumed to be 1.")
+        notes += _doubts_about_truth(matrix, truth, has_reco=reco is not None)
+    else:
+        lost = 1 - matched[in_truth].sum() / matrix.values[:, in_truth].sum()
+        notes.append(
+            "There is no simulated truth (mc_truth), so the migration's reco flow bins are assumed "
+            f"to hold all lost events: {lost:.1%}. If more are lost, the result is too low."
+        )
     if reco is not None:
         measured, explained = reco.values[in_reco], projection[in_reco]
         fake_share = 1 - explained.sum() / measured.sum() if measured.sum() > 0 else -np.inf
@@ -49,6 +55,23 @@ def check_simulation(
                 f"The simulated reco is below the migration's projection in "
                 f"{matrix.rows.name_bins(short)}, so the fakes are negative there."
             )
+    return notes
+
+
+def _doubts_about_truth(matrix: Matrix, truth: Histogram, has_reco: bool) -> list[str]:
+    assert matrix.columns is not None
+    outside, notes = matrix.columns.outside, []
+    if matrix.values.sum() < _TINY_EFFICIENCY * truth.values.sum():
+        notes.append(
+            f"The efficiency is only {matrix.values.sum() / truth.values.sum():.2g}. If the "
+            "migration holds probabilities, give it as `response`."
+        )
+    beyond = truth.values[outside].sum() / truth.values.sum()
+    if beyond > 0.01 and not has_reco and not matrix.values[:, outside].any():
+        notes.append(
+            f"{beyond:.0%} of the simulated truth lies outside its range, but the matrix has no "
+            "such events. It is assumed that none feed in; give mc_reco if they do."
+        )
     return notes
 
 

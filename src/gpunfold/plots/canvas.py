@@ -21,7 +21,7 @@ from gpunfold.histograms.binning import Binning
 
 # Petroff's colours, which stay apart with colour-blindness and in grey.
 COLOURS = ("#3f90da", "#bd1f01", "#ffa90e", "#832db6", "#717581", "#a96b59", "#92dadd", "#b9ac70")
-BLUE, RED, ORANGE, PURPLE, GREY = COLOURS[:5]
+BLUE, RED, ORANGE, _, GREY = COLOURS[:5]
 _SIZES = {
     "font.size": 13,
     "axes.labelsize": 14,
@@ -132,6 +132,7 @@ def plain_log_ticks(axis: Any, low: float, high: float) -> None:
 class Canvas:
     def __init__(self, settings: PlotSettings, axis_labels: list[str]) -> None:
         self.settings = settings
+        self._heads = self._text(settings.experiment), self._text(settings.title)
         self.labels = [literal(label) for label in axis_labels]
         if settings.labels is not None:
             if len(settings.labels) != len(axis_labels):
@@ -182,8 +183,8 @@ class Canvas:
 
     def head(self, figure: Figure) -> None:
         place: dict[str, Any] = {"y": 1 - 0.06 / figure.get_figheight(), "va": "top"}
-        figure.text(0.02, s=self._text(self.settings.experiment), weight="bold", **place)
-        figure.text(0.96, s=self._text(self.settings.title), ha="right", **place)
+        figure.text(0.02, s=self._heads[0], weight="bold", **place)
+        figure.text(0.96, s=self._heads[1], ha="right", **place)
 
     def scale_contents(self, axes: Axes, *series: Any, headroom: float = 0.3) -> None:
         """Fit the vertical range to these values, with room for a legend."""

@@ -17,9 +17,13 @@ def sigmas(level: float) -> float:
 
 
 def interval(values: Array, errors: Array, level: float, positive: bool) -> tuple[Array, Array]:
-    """Symmetric about the values, or about their logarithm for a positive estimator."""
+    """Symmetric about the values, or for a positive estimator nearly so about their logarithm.
+
+    Upwards the exponential is cut after its square. In an empty bin that gives the limit which
+    the Poisson likelihood allows, where the exponential would grow without bound.
+    """
     reach = sigmas(level) * errors
     if not positive:
         return values - reach, values + reach
-    factor = np.exp(np.minimum(ratio(reach, values), 100))
-    return values / factor, values * factor
+    relative = ratio(reach, values)
+    return values * np.exp(-np.minimum(relative, 100)), values + reach * (1 + relative / 2)

@@ -42,7 +42,7 @@ def diagnose(problem: Problem) -> Diagnostics:
         shares = ratio(np.abs(response), np.abs(response).sum(axis=0)).T[inside]
         variances = np.maximum(shares @ centres**2 - (shares @ centres) ** 2, 0)
         smearing = floats((np.sqrt(variances) / (truth.high - truth.low)[inside]).max(axis=1))
-    seen = response[:, (response != 0).any(axis=0)]
+    seen = response[:, inside & (response != 0).any(axis=0)]
     singular = np.linalg.svd(seen, compute_uv=False)
     regular = len(singular) == seen.shape[1] and singular[-1] > 0
     fake_rate = problem._fake_rate.sum()

@@ -16,7 +16,7 @@ from gpunfold.arrays import (
     softmax,
     symmetrised,
 )
-from gpunfold.methods.base import Fit, required_reference
+from gpunfold.methods.base import Fit, required_reference, unnormalised_reference
 from gpunfold.methods.least_squares import least_squares_gain, require_full_rank
 from gpunfold.methods.linear_gp import criteria, posterior
 from gpunfold.methods.linear_gp.prior import Prior
@@ -72,7 +72,7 @@ class Estimator:
             reference_jacobian=reference_jacobian,
             reference_covariance=prior.mean_covariance,
             hyperparameters=self._named(point),
-            warnings=self._warnings(point, sample, values),
+            warnings=self._warnings(point, sample, data, values),
             failures={"The tuning of the hyperparameters did not converge.": ~converged},
             scan=tuner.surface(sample, point) if detailed else None,
         )
@@ -91,7 +91,8 @@ class Estimator:
             noise = add_noise(noise, sandwich(self.response, fixed))
         smooth = self.prior.scale > 0
         size = np.maximum(rough, self.prior.mean)[:, smooth] / self.prior.scale[smooth]
-        log_size = np.round(np.log((size**2).mean(axis=1)))
+        # Rounded, so that toys share the grid of amplitudes.
+        log_size = 4 * np.round(np.log((size**2).mean(axis=1)) / 4)
         return Sample(residual, noise, log_size, self._closure_truths(rough))
 
     def _closure_truths(self, rough: Array) -> Array:
@@ -163,7 +164,9 @@ class Estimator:
             **prior.kernel.derived(lengths, prior.low, prior.span),
         }
 
-    def _warnings(self, point: Array, sample: Sample, values: Array) -> dict[str, Mask]:
+    def _warnings(
+        self, point: Array, sample: Sample, data: Array, values: Array
+    ) -> dict[str, Mask]:
         lower, upper = self.tuner.bounds(sample)
         warnings = {
             f"The hyperparameter {name} is at its {side} bound, so the data do not fix it.": (
@@ -172,6 +175,8 @@ class Estimator:
             for index, name in enumerate(["amplitude", *self.prior.length_names])
             for side, bound in (("lower", lower), ("upper", upper))
         }
+        if self.prior.mean.any() and not self.prior.relative:
+            warnings |= unnormalised_reference(self.system, data, "relative: true")
         if self.system.covariance is None:
             warnings[
                 "Some reco bins expect fewer than 5 events, where the Gaussian likelihood that "

@@ -20,7 +20,7 @@ def predict_bins(
     that both sets of edges cut it into. d is the process's detail within bins, which sums to zero
     in each, so that events are conserved.
     """
-    edges, new_edges = _checked_edges(system.problem._truth, target)
+    edges, new_edges = checked_edges(system.problem._truth, target)
     cuts = np.union1d(edges, new_edges)
     centres = (cuts[1:] + cuts[:-1]) / 2
     old = floats(np.eye(len(edges) - 1)[np.searchsorted(edges, centres) - 1])
@@ -50,7 +50,7 @@ def predict_bins(
     return sharing, detail @ pieces, sandwich(detail, covariance[size:, size:]) + cross + cross.T
 
 
-def _checked_edges(source: Binning, target: Binning) -> tuple[Array, Array]:
+def checked_edges(source: Binning, target: Binning) -> tuple[Array, Array]:
     if source.n_axes != 1 or target.n_axes != 1:
         raise InputError("Prediction on another binning works on one axis only.")
     edges, new_edges = source.edges[0], target.edges[0]

@@ -30,6 +30,7 @@ class Prior:
     span: Array
     mean: Array
     scale: Array
+    relative: bool
     # The noise of a simulated reference that serves as the mean.
     mean_covariance: Array | None
 
@@ -52,7 +53,7 @@ class Prior:
             if centred and log_covariance is not None:
                 mean, mean_covariance = smooth, log_covariance * outer(smooth, smooth)
         points = np.clip((bins.positions() - low) / span, 0, 1)
-        return cls(kernel, points, low, span, mean, scale, mean_covariance)
+        return cls(kernel, points, low, span, mean, scale, relative, mean_covariance)
 
     @property
     def length_names(self) -> list[str]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, Mask, correlation, diagonal, floats, sandwich
+from gpunfold.arrays import Array, Indices, Mask, correlation, diagonal, floats, ratio, sandwich
 from gpunfold.methods.base import Scan
 from gpunfold.methods.linear_gp import criteria, newton
 from gpunfold.methods.linear_gp.criteria import Spectral
@@ -15,7 +15,7 @@ from gpunfold.methods.linear_gp.prior import Prior
 from gpunfold.model.noise import as_dense, is_diagonal
 
 # ln A about the spectrum's own mean square.
-_LOG_AMPLITUDES = np.arange(-26.0, 14.1, 0.4)
+_LOG_AMPLITUDES = np.arange(-26.0, 14.1, 0.8)
 # Scanned values of each length, by the number of lengths that are tuned.
 _SCAN_POINTS = {0: 1, 1: 18, 2: 7, 3: 4}
 # A second hill this close to the first may be the higher one with the exact variances.
@@ -117,8 +117,7 @@ class Tuner:
             toys = np.array(members)
             amplitudes = self._amplitude_grid(sample.log_size[toys[:1]])
             scores = self._grid_scores(self._grid, noises[toys[:1]], sample[toys], amplitudes, True)
-            profile[toys] = scores.max(axis=2).T
-            log_amplitudes[toys] = amplitudes[0, scores.argmax(axis=2).T]
+            log_amplitudes[toys], profile[toys] = _peaks(amplitudes[0], scores.swapaxes(0, 1))
         hills, toys = _hilltops(profile, self._grid_shape), np.arange(len(best))
         for points in (best, rival):
             top = hills.argmax(axis=1)
@@ -189,6 +188,19 @@ class Tuner:
         scores = self._grid_scores(grid, sample.noise, sample, log_amplitudes[None], False)
         name = _CRITERIA.get(self.criterion, "log marginal likelihood")
         return Scan(name, axes, scores.transpose(1, 2, 0), point)
+
+
+def _peaks(x: Array, scores: Array) -> tuple[Array, Array]:
+    """Place and height of the maximum along the last axis, from a parabola through three points.
+
+    The grid's own maxima would add a ripple to the profile, which would pass for hills.
+    """
+    best = scores.argmax(axis=-1)[..., None]
+    around = np.clip(best + np.arange(-1, 2), 0, len(x) - 1)
+    below, top, above = np.moveaxis(np.take_along_axis(scores, around, axis=-1), -1, 0)
+    inner = (best[..., 0] > 0) & (best[..., 0] < len(x) - 1)
+    offset = inner * ratio(above - below, 2 * (2 * top - above - below))
+    return x[best[..., 0]] + offset * np.ptp(x[:2]), top + offset * (above - below) / 4
 
 
 def _hilltops(profile: Array, shape: tuple[int, ...]) -> Array:

@@ -54,13 +54,19 @@ class Laplace:
     priors: Priors
 
     @classmethod
-    def of(cls, system: System, base: Array, base_covariance: Array | None = None) -> Laplace:
+    def of(
+        cls,
+        system: System,
+        base: Array,
+        base_covariance: Array | None = None,
+        kernel: str | None = None,
+    ) -> Laplace:
         """The normalisation is free, and so is a flow bin whose size no simulation gives."""
         columns = [np.full((len(base), 1), _FREE_NORMALISATION)]
         columns.append(_FREE_FLOW * np.eye(len(base))[:, system.free_flow])
         if base_covariance is not None:
             columns.append(square_root(base_covariance))
-        priors = Priors(system.bins, None if system.reference is None else base)
+        priors = Priors(system.bins, None if system.reference is None else base, kernel)
         return cls(system, base, np.hstack(columns), priors)
 
     def linearise(self, data: Array, truth: Array) -> tuple[Array, Array]:

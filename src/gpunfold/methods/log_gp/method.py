@@ -17,6 +17,7 @@ from gpunfold.arrays import (
     sandwich,
 )
 from gpunfold.checks import check_choice
+from gpunfold.kernels.registry import STATIONARY
 from gpunfold.methods.base import Fit, Fitter, Method, setting
 from gpunfold.methods.log_gp.hyperparameters import Hyperposterior
 from gpunfold.methods.log_gp.laplace import VARIANCE_FLOOR, Laplace, Posterior
@@ -42,13 +43,21 @@ class LogGP(Method):
         "posterior",
         "`posterior` covers on average over the bins; `conservative` is meant to cover in each.",
     )
+    kernel: str | None = setting(
+        None,
+        f"One of {', '.join(f'`{k}`' for k in STATIONARY)}. By default the evidence chooses.",
+    )
 
     def __post_init__(self) -> None:
+        if self.kernel is not None:
+            check_choice("kernel", self.kernel, STATIONARY)
         check_choice("intervals", self.intervals, ("posterior", "conservative"))
 
     def _prepare(self, system: System) -> Fitter:
         base, base_covariance = denoised_reference(system)
-        return partial(self._fit, Laplace.of(system, base, base_covariance), base_covariance)
+        return partial(
+            self._fit, Laplace.of(system, base, base_covariance, self.kernel), base_covariance
+        )
 
     def _fit(
         self, laplace: Laplace, base_covariance: Array | None, data: Array, detailed: bool

@@ -66,23 +66,26 @@ def amplitude_log_prior() -> Array:
 class Priors:
     """Candidates for the covariance of f = ln(μ / reference) on one binning."""
 
-    def __init__(self, bins: Binning, reference: Array | None) -> None:
+    def __init__(self, bins: Binning, reference: Array | None, kernel: str | None = None) -> None:
         self.bins = bins
         self._features = {} if reference is None else shape_features(bins, reference)
         self._families = [f for f in FAMILIES if not f.features or f.features in self._features]
+        if kernel is not None:
+            matern = [family for family in self._families if family.kernel == FLEXIBLE.kernel]
+            self._families = [family._replace(kernel=kernel) for family in matern]
         self._coordinates = list(
             itertools.product(*[_coordinate_choices(bins, axis) for axis in range(bins.n_axes)])
         )
         self._factors: dict[Candidate, Array] = {}
         self._cached_bytes = 0
 
-    def isotropic(self, family: Family, step: int) -> Candidate:
+    def _isotropic(self, family: Family, step: int) -> Candidate:
         """With one length for all axes, and logarithmic axes where there can be."""
         return Candidate(family, self._coordinates[-1], (step,) * self.bins.n_axes)
 
     def pilots(self) -> list[Candidate]:
         """Two flexible candidates, enough to find where to linearise."""
-        return [self.isotropic(FLEXIBLE, step) for step in (2, 5)]
+        return [self._isotropic(self._families[0], step) for step in (2, 5)]
 
     def seeds(self) -> list[Candidate]:
         """Where the search starts: everywhere on one axis, and sparsely on several."""
