@@ -106,11 +106,16 @@ def rerun_rows() -> Rows:
             "--cores",
             1,
         ],
+        "`gpunfold run config.yaml`": ["gpunfold", "run", checkout / "config.yaml"],
     }
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        Path("empty.smk").write_text("rule all:\n    input: []\n")
+        Path("empty.smk").write_text("rule all:\n    input: 'empty.smk'\n")
         run("gpunfold", "run", checkout / "config.yaml")
-        times = {label: seconds(partial(run, *words), 7) for label, words in commands.items()}
+        # In turns, so that a busy spell of the machine touches all alike.
+        turns = [
+            [seconds(partial(run, *words), 1) for words in commands.values()] for _ in range(9)
+        ]
+        times = dict(zip(commands, np.min(turns, axis=0), strict=True))
     for label, elapsed in times.items():
         yield label, elapsed, elapsed / next(iter(times.values()))
 

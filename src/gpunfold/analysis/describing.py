@@ -55,6 +55,12 @@ def _closes(measurement: Measurement) -> str:
     return f"only with fakes, which make {share.min():.1%} to {share.max():.1%} of a reco bin"
 
 
+def _conditioning(number: float | None) -> str:
+    if number is None:
+        return "not computed for so many bins"
+    return f"{number:.3g}" if number < 1e15 else "infinite: the response is singular"
+
+
 def _fakes(measurement: Measurement, share: float) -> str:
     if not share and FIXED_FAKES in measurement.problem._backgrounds:
         return "fixed, as a background"
@@ -74,7 +80,6 @@ def describe(measurement: Measurement) -> dict[str, str]:
         + (f" ± {entry.uncertainty:.1%}" * (entry.uncertainty > 0))
         for name, entry in problem._backgrounds.items()
     ]
-    condition = figures.condition_number
     return {
         "Truth bins": _bins(problem._truth),
         "Reco bins": _bins(problem._reco_bins()),
@@ -85,9 +90,7 @@ def describe(measurement: Measurement) -> dict[str, str]:
         "Stability": _span(figures.stability),
         "Fakes": _fakes(measurement, figures.fake_share),
         "Flow": f"{figures.feed_in_share:.2%} of the signal feeds in from outside the truth range",
-        "Condition number": f"{condition:.3g}"
-        if condition < 1e15
-        else "infinite: the response is singular",
+        "Condition number": _conditioning(figures.condition_number),
         "Simulation statistics": "none" if problem._noise is None else "included",
         "Folded simulation closes": _closes(measurement),
         "Simulation against data": _against_data(measurement),

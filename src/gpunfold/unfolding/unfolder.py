@@ -18,7 +18,7 @@ from gpunfold.unfolding.intervals import interval
 from gpunfold.unfolding.result import Batch, Pull, Result
 
 # Toys are fitted in blocks of about this many matrix cells, which bounds the memory.
-_BLOCK_CELLS = 120_000
+_BLOCK_CELLS = 250_000
 _POOR_FIT = 1e-3
 
 

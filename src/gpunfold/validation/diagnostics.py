@@ -8,6 +8,8 @@ from gpunfold.arrays import Array, floats, ratio
 from gpunfold.histograms.lookup import BinLookup, sum_into
 from gpunfold.model.problem import Problem
 
+_MOST_BINS_FOR_SVD = 2500
+
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
@@ -24,7 +26,7 @@ class Diagnostics:
     smearing: Array | None
     fake_share: float
     feed_in_share: float
-    condition_number: float
+    condition_number: float | None
 
 
 def diagnose(problem: Problem) -> Diagnostics:
@@ -42,9 +44,6 @@ def diagnose(problem: Problem) -> Diagnostics:
         shares = ratio(np.abs(response), np.abs(response).sum(axis=0)).T[inside]
         variances = np.maximum(shares @ centres**2 - (shares @ centres) ** 2, 0)
         smearing = floats((np.sqrt(variances) / (truth.high - truth.low)[inside]).max(axis=1))
-    seen = response[:, inside & (response != 0).any(axis=0)]
-    singular = np.linalg.svd(seen, compute_uv=False)
-    regular = len(singular) == seen.shape[1] and singular[-1] > 0
     fake_rate = problem._fake_rate.sum()
     return Diagnostics(
         efficiency=response.sum(axis=0)[inside],
@@ -53,5 +52,13 @@ def diagnose(problem: Problem) -> Diagnostics:
         smearing=smearing,
         fake_share=float(fake_rate / (1 + fake_rate)),
         feed_in_share=float(migration[:, ~inside].sum() / migration.sum()),
-        condition_number=float(singular[0] / singular[-1]) if regular else float("inf"),
+        condition_number=_condition_number(response[:, inside & (response != 0).any(axis=0)]),
     )
+
+
+def _condition_number(response: Array) -> float | None:
+    if response.shape[1] > _MOST_BINS_FOR_SVD:
+        return None
+    singular = np.linalg.svd(response, compute_uv=False)
+    regular = len(singular) == response.shape[1] and singular[-1] > 0
+    return float(singular[0] / singular[-1]) if regular else float("inf")
