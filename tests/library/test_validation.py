@@ -4,10 +4,14 @@ from problems import simple_case, simulated_problem
 from scipy import stats
 
 from gpunfold import Background, LinearGP, LogGP, MaximumLikelihood, Problem
+from gpunfold.analysis.fitting import fit
+from gpunfold.analysis.from_toy import bin_events, generate_events
 from gpunfold.analysis.judging import judge
 from gpunfold.analysis.measurement import Measurement
 from gpunfold.analysis.samples import collect_samples
+from gpunfold.config.binning import Binnings, Flow
 from gpunfold.config.outputs import Validation
+from gpunfold.config.toy import Toy
 from gpunfold.model.observation import observe
 from gpunfold.unfolding.intervals import ONE_SIGMA
 from gpunfold.unfolding.unfolder import Unfolder
@@ -105,3 +109,23 @@ def test_the_toy_detector_smears_and_loses_as_configured():
     assert (np.isfinite(reco).mean(), np.nanmean(reco), np.nanstd(reco)) == pytest.approx(
         (0.4, 110, 13), rel=0.02
     )
+
+
+def test_a_toy_with_a_background_and_a_wrong_simulation_unfolds_to_its_truth():
+    toy = Toy.model_validate(
+        {
+            "spectrum": {"shape": "power_law", "index": 3},
+            "simulated_spectrum": {"shape": "power_law", "index": 2.5},
+            "range": [1, 6],
+            "detector": {"resolution": {"proportional": 0.1}, "efficiency": 0.7},
+            "events": 50_000,
+            "background": {"events": 8000, "spectrum": {"shape": "uniform"}},
+        }
+    )
+    axis = {"bins": 8, "range": [1, 5]}
+    measurement = bin_events(toy, generate_events(toy), Binnings(truth=axis, reco=axis), Flow())
+    result = fit(measurement.problem, measurement, {"method": {"name": "log_gp"}})
+    truth = -50_000 * np.diff(np.linspace(1, 5, 9) ** -2.0) / (1 - 6**-2)
+    np.testing.assert_allclose(measurement.generated[:8], truth)
+    assert measurement.problem.background.sum() == pytest.approx(6400, rel=0.01)
+    assert np.abs((result.values - truth) / result.errors).max() < 3

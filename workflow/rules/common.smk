@@ -1,5 +1,6 @@
 # Connects the rules to the plan, which knows each job's inputs and settings.
 
+import atexit
 import sys
 
 from gpunfold.errors import InputError
@@ -77,9 +78,10 @@ def needs(stage):
 
 def finish():
     session.remove_abandoned(PLAN)
-    print(session.closing_summary(PLAN))
+    # At exit, so that it comes after Snakemake's own last lines.
+    atexit.register(print, session.closing_summary(PLAN))
 
 
 def explain_failures():
     for message in session.failures(PLAN):
-        print(message, file=sys.stderr)
+        atexit.register(print, message, file=sys.stderr)

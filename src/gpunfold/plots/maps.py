@@ -79,19 +79,13 @@ def _contours(axes: Axes, found: Scan) -> None:
     if levels := [level for level in _DEPTHS if level < depth.max()]:
         lines = axes.contour(np.log10(x), y, depth, levels, colors=BLUE, linewidths=1.2)
         axes.clabel(lines, fmt="%g", fontsize=10)
-    axes.plot(
-        np.log10(found.chosen[0]), found.chosen[1], "x", color=RED, markersize=10, label="Chosen"
-    )
+    axes.plot(np.log10(found.chosen[0]), found.chosen[1], "x", color=RED, markersize=10)
     axes.set(xlabel=rf"$\log_{{10}}$ {x_name}", ylabel=y_name.replace("_", " "), yscale="log")
     axes.set(xlim=np.log10(x[[0, -1]]), ylim=y[[0, -1]])
     plain_log_ticks(axes.yaxis, y[0], y[-1])
-    legend(
-        axes,
-        title=f"Depth of the {found.criterion}",
-        title_fontsize=11,
-        frameon=True,
-        edgecolor="none",
-    )
+    key = f"Contours: depth of the {found.criterion}\nCross: chosen point"
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.9}
+    axes.text(0.04, 0.95, key, transform=axes.transAxes, va="top", fontsize=11, bbox=box)
 
 
 def _families(axes: Axes, found: Scan) -> None:
