@@ -222,6 +222,27 @@ def test_totals_match_toys_that_fluctuate_simulation_and_nuisances(method, margi
     assert np.mean([(r.lower < case.truth) & (case.truth < r.upper) for r in results]) > 0.65
 
 
+@pytest.mark.parametrize("nominal_flow", [0, 300])
+def test_marginalising_keeps_a_variation_of_the_feed_in(nominal_flow):
+    def problem(flow, **options):
+        cells = np.zeros((5, 5))
+        cells[1:4, 1:4], cells[1, 0] = 5000 * np.eye(3), flow
+        edges = [0, 1, 2, 3]
+        migration = histogram(cells, edges, edges, variances=0 * cells, flow=True)
+        return gpunfold.problem_from_simulation(
+            migration, histogram([1e4] * 3, edges), truth_axis="y", **options
+        )
+
+    systematics = {"s": Systematic(up=problem(nominal_flow + 10), marginalise=True)}
+    method = LinearGP(tune="fixed", amplitude=1e10, length_scale=0.1)
+    result = unfold(
+        problem(nominal_flow, systematics=systematics),
+        [5000 + nominal_flow, 5000, 5000],
+        method=method,
+    )
+    assert result.shifts["s"] == pytest.approx([-1e5 / (5000 + nominal_flow), 0, 0], abs=0.1)
+
+
 def test_derived_quantities_have_the_covariance_that_sampling_gives():
     edges = np.array([0, 1, 3, 7.0])
     problem = Problem(0.5 * np.eye(3), edges, systematics={"lumi": Systematic(normalisation=0.03)})

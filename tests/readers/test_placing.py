@@ -157,6 +157,43 @@ def test_negative_weights_in_a_sparse_bin_do_not_pass_for_a_density():
     assert "An efficiency of 1 is assumed" in result.warnings[0]
 
 
+@pytest.mark.parametrize("with_truth", [False, True])
+def test_global_bin_numbers_keep_the_misses_and_fakes_in_their_underflows(with_truth):
+    index, cells = np.arange(5) + 0.5, np.zeros((6, 6))
+    cells[1:5, 1:5], cells[0, 1:5], cells[1:5, 0] = MIGRATION, TRUTH - MIGRATION.sum(axis=0), 20
+    write_root(
+        "in.root",
+        migration=histogram(cells.T, index, index, flow=True),
+        data=histogram(2 * cells[1:5].sum(axis=1), index),
+        truth=histogram(TRUTH, index),
+    )
+    given = {
+        "data": "in.root:data",
+        "migration": {"source": "in.root:migration", "truth_axis": "x"},
+    }
+    given["mc_truth"] = "in.root:truth" if with_truth else None
+    axes = [{"edges": [0, 1, 5]}, {"edges": [10, 20, 40]}]
+    assert unfolded(given, binning={"truth": axes, "reco": axes}).values == pytest.approx(2 * TRUTH)
+
+
+def test_the_order_of_a_tables_rows_does_not_permute_a_bare_matrix(here):
+    given = tables()
+    header, *rows = (here / "data.csv").read_text().splitlines()
+    (here / "data.csv").write_text("\n".join([header, *rows[::-1]]))
+    result = unfolded(given)
+    assert result.values == pytest.approx(2 * TRUTH)
+    assert "not in ascending order" in result.warnings[0]
+
+
+def test_a_covariance_on_an_index_follows_the_data_even_where_its_edges_would_fit():
+    edges, index = np.arange(1, 6), np.arange(5)
+    write_root("in.root", covariance=histogram(np.diag([1, 2, 3, 4]), index, index))
+    given = tables(data_covariance="in.root:covariance")
+    write_table("data.csv", MIGRATION.sum(axis=1), edges=edges)
+    found = measure(given, binning={"reco": {"edges": [1, 2, 3, 4]}})
+    assert found.observation.covariance.tolist() == [1, 2, 3]
+
+
 def test_a_missing_object_lists_the_nearest_names():
     write_root(
         "in.root", **{f"dir/h_{name}": histogram([1], [0, 1]) for name in ["data", *"abcdefghij"]}

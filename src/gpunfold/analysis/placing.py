@@ -10,7 +10,7 @@ import numpy as np
 from gpunfold import limits
 from gpunfold.arrays import Array, Mask, are_counts
 from gpunfold.config.binning import Axis
-from gpunfold.config.sources import HistogramSource
+from gpunfold.config.sources import BinnedSource, HistogramSource
 from gpunfold.errors import InputError, located
 from gpunfold.formats.binned import read_histogram
 from gpunfold.formats.root_files import first_axis_fastest
@@ -50,8 +50,10 @@ class Side:
         histograms: Sequence[Histogram | None],
     ) -> Side:
         """The configured bins, or else the matrix's, or else those of a histogram like it."""
-        candidates = [h.bins.inside for h in histograms if h is not None and h.bins is not None]
-        candidates += [h.bins for h in histograms if h is not None and h.bins is not None]
+        found = [_sorted(h.bins) for h in histograms if h is not None and h.bins is not None]
+        if any(bins is not None and bins.n_axes > 1 for bins in (configured, *found)):
+            found = [bins for bins in found if bins.n_axes > 1]
+        candidates = [*(bins.inside for bins in found), *found]
         target = configured
         if configured is not None:
             candidates = [_with_flow(configured, includes), *candidates, configured.inside]
@@ -88,12 +90,10 @@ class Side:
             f"flow.{self.name}_includes."
         )
 
-    def accepts(self, bins: Binning) -> bool:
-        try:
-            self.lookup.merge_map(bins)
-        except InputError:
-            return False
-        return True
+    def is_numbered(self, bins: Binning) -> bool:
+        """Whether an axis numbers the bins of a histogram that has other edges."""
+        alike = [other for other in self.candidates if len(other) == len(bins.inside)]
+        return is_index(bins) and bool(alike) and not alike[0].matches(bins.inside)
 
     def _is_bare(self, bins: Binning | None) -> bool:
         """Whether contents lack edges, or have one index that runs over several axes."""
@@ -113,13 +113,18 @@ class Side:
         factor = source.scale * (widths(histogram.bins) if source.density else 1.0)
         return histogram.scaled(factor)
 
-    def place_rows(self, matrix: Matrix, fastest_axis: str) -> Matrix:
-        """The flow of a bare index has no place, and is dropped."""
-        if not self._is_bare(matrix.rows):
+    def place_rows(self, matrix: Matrix, source: BinnedSource) -> Matrix:
+        """The flow of an index goes below, or above, the range on every axis."""
+        if not (source.ignore_edges or self._is_bare(matrix.rows)):
             return matrix
-        if matrix.rows is not None:
-            matrix = matrix.select_rows(~matrix.rows.outside)
-        return replace(matrix, rows=self._edges_for(len(matrix.values), fastest_axis))
+        if matrix.rows is None:
+            return replace(matrix, rows=self._edges_for(len(matrix.values), source.fastest_axis))
+        inside, under = ~matrix.rows.outside, np.isinf(matrix.rows.low)
+        bins = self._edges_for(int(inside.sum()), source.fastest_axis)
+        start, stop = ([edges[end] for edges in bins.edges] for end in (0, -1))
+        low, high = np.where(under, -np.inf, stop), np.where(under, start, np.inf)
+        low[inside], high[inside] = bins.low, bins.high
+        return replace(matrix, rows=Binning.from_boxes(low, high))
 
     def read(
         self,
@@ -172,6 +177,10 @@ def _native_bins(name: str, axis: Binning | None, count: int, candidates: list[B
     if name == "truth":
         raise InputError("No file gives the edges of the truth bins. Give them in binning.truth.")
     return Binning.numbered(count)
+
+
+def is_sorted(bins: Binning) -> bool:
+    return bins.matches(_sorted(bins))
 
 
 def _sorted(bins: Binning) -> Binning:

@@ -55,8 +55,6 @@ def read_matrix(source: BinnedSource) -> Matrix:
     limits.check_bins(max(matrix.values.shape) - 2, limits.MAX_RECO_BINS, "matrix")
     _check(matrix.values, matrix.variances, may_be_zero=False)
     has_axes = matrix.rows is not None or _format(source) is hepdata_tables
-    if source.ignore_edges:
-        matrix = replace(matrix.in_range(), rows=None, columns=None)
     if not isinstance(source, MatrixSource):
         return matrix
     expected = ("x", "y") if has_axes else ("rows", "columns")

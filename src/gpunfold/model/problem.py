@@ -251,11 +251,15 @@ class Problem:
                     )
 
     def _differs_in_prior_only(self, other: Problem) -> bool:
-        same = [
-            np.array_equal(getattr(self, a), getattr(other, a))
-            for a in ("response", "background", "reference")
-        ]
-        return self._nominal is None and same == [True, True, False]
+        def shape(problem: Problem) -> Any:
+            return None if problem.reference is None else problem.reference[~problem._truth.outside]
+
+        return (
+            self._nominal is None
+            and np.array_equal(self.response, other.response)
+            and np.array_equal(self.background, other.background)
+            and not np.array_equal(shape(self), shape(other))
+        )
 
 
 def _binning(edges: Any, side: str, shape: Sequence[int]) -> Binning:

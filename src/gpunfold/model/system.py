@@ -146,10 +146,26 @@ class System:
         return Nuisance(self._reduce(response), background[self.used])
 
     def _aligned_folding(self, varied: Problem) -> Array:
-        """A variation's columns on the nominal truth bins; their flow bins may differ."""
-        lookup = BinLookup(self.problem._truth)
-        spread = sum_into(varied._folding(), lookup.locate(varied._truth.low), len(lookup.bins), 1)
-        return spread[:, lookup.locate(self.problem._truth.low)]
+        """A variation's columns on the nominal truth bins.
+
+        Its flow bins may differ in size, or be absent here. What they feed in is kept, relative to
+        the nearest bin in range.
+        """
+        problem, lookup = self.problem, BinLookup(self.problem._truth)
+        cells, own = lookup.locate(varied._truth.low), lookup.locate(problem._truth.low)
+        columns = varied._folding().copy()
+        if varied.reference is not None and problem.reference is not None:
+            nominal = sum_into(problem.reference, own, len(lookup.bins))
+            anchors = ~varied._truth.outside & (varied.reference > 0)
+            nearest = varied._truth.nearest(anchors)
+            for flow in np.flatnonzero(varied._truth.outside & (varied.reference > 0)):
+                anchor = cells[nearest[flow]]
+                columns[:, flow] *= varied.reference[flow] / varied.reference[nearest[flow]]
+                if nominal[cells[flow]] > 0:
+                    columns[:, flow] *= nominal[anchor] / nominal[cells[flow]]
+                else:
+                    cells[flow] = anchor
+        return sum_into(columns, cells, len(lookup.bins), axis=1)[:, own]
 
     def nuisance_effects(self, truth: Array) -> tuple[Array, Array]:
         """Each nuisance's change of shape [toy, reco, nuisance] and of yield [toy, nuisance].
