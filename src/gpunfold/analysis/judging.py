@@ -8,6 +8,7 @@ from gpunfold.analysis.fitting import fit
 from gpunfold.analysis.measurement import Measurement
 from gpunfold.config.outputs import MOST_BINS_FOR_DEFAULT_TOYS
 from gpunfold.model.observation import Observation
+from gpunfold.model.simulation import FIXED_FAKES
 from gpunfold.unfolding.result import Result
 from gpunfold.validation import verdicts
 from gpunfold.validation.toys import Tally
@@ -58,7 +59,7 @@ def _closure(
     """A toy's data are themselves independent of its simulation."""
     truth = measurement.generated
     if sample is not None:
-        fakes = {n: b for n, b in measurement.problem._backgrounds.items() if n == "fakes"}
+        fakes = {n: b for n, b in measurement.problem._backgrounds.items() if n == FIXED_FAKES}
         problem = measurement.problem._with(_backgrounds=fakes if settings["fixed_fakes"] else {})
         observation = Observation(sample["data"][None], sample["covariance"])
         result, truth = fit(problem, Measurement(problem, observation), settings), sample["truth"]

@@ -137,11 +137,15 @@ class Side:
         """On the analysis's bins, followed by all flow bins. The file must have those `needed`."""
         with located(f"{key} ({source.label})"):
             placed = self.place(read_histogram(source, notes, may_be_zero), source)
-            assert placed.bins is not None
-            absent = ~np.isin(np.arange(len(self.lookup.bins)), self.lookup.merge_map(placed.bins))
-            if needed is not None and (needed & absent).any():
-                bins = self.lookup.bins.name_bins(needed & absent)
-                raise InputError(f"It has no bin {bins}, which flow.reco or the binning asks for.")
+            if needed is not None:
+                assert placed.bins is not None
+                absent = needed.copy()
+                absent[self.lookup.merge_map(placed.bins)] = False
+                if absent.any():
+                    raise InputError(
+                        f"It has no bin {self.lookup.bins.name_bins(absent)}, which flow.reco or "
+                        "the binning asks for."
+                    )
             return placed.merged(self.lookup)
 
     def used(self, configured: Binning | None, ends: str) -> Mask:

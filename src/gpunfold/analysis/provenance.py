@@ -1,20 +1,16 @@
 """What a result was made from, and with."""
 
-import hashlib
 import platform
 from collections.abc import Iterable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from gpunfold.formats.checksums import sha256
+
 _LIBRARIES = ("gpunfold", "numpy", "scipy", "iminuit", "uproot", "snakemake")
 # Larger files are not read a second time just for their checksum.
 _LARGEST_CHECKSUMMED = 500_000_000
-
-
-def sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def describe_files(names: Iterable[str]) -> list[dict[str, Any]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpunfold.analysis.provenance import versions
 from gpunfold.formats.csv_output import write_columns, write_matrix
+from gpunfold.source_names import REGULARISATION
 from gpunfold.unfolding.result import Result
 from gpunfold.unfolding.spectrum import Spectrum
 
@@ -28,7 +29,7 @@ def summarise(
 ) -> dict[str, Any]:
     jobs = {"response": response["job"], "scan": scan_job, "unfold": unfold_job}
     fit = result.goodness_of_fit
-    bayesian = "regularisation" in result.sources
+    bayesian = REGULARISATION in result.sources
     return {
         "method": result.method,
         "hyperparameters": result.hyperparameters,

@@ -4,13 +4,14 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from gpunfold.analysis.provenance import sha256, versions
+from gpunfold.analysis.provenance import versions
 from gpunfold.config.load import load_config
 from gpunfold.config.relocation import relocated
 from gpunfold.config.sources import FileSource, sources_in
 from gpunfold.config.study import Study
 from gpunfold.errors import InputError
 from gpunfold.formats.archive_file import pack
+from gpunfold.formats.checksums import sha256
 from gpunfold.formats.yaml_text import dump_yaml
 from gpunfold.pipeline.job import OUTPUTS
 from gpunfold.pipeline.plan import Plan

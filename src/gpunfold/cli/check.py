@@ -10,7 +10,7 @@ from gpunfold.analysis.measurement import Measurement
 from gpunfold.analysis.publishing import read_predictions
 from gpunfold.analysis.samples import read_samples
 from gpunfold.config.load import Project, load_config
-from gpunfold.config.sources import sources_in
+from gpunfold.config.sources import files_in
 from gpunfold.config.study import Study
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.binning import Binning
@@ -113,5 +113,4 @@ def _doubtful_extras(study: Study, measurement: Measurement) -> Iterator[str]:
 
 
 def _bytes(study: Study) -> int:
-    files = {f for source in sources_in([study.analysis, study.variations]) for f in source.source}
-    return sum(Path(file).stat().st_size for file in files)
+    return sum(Path(file).stat().st_size for file in files_in(study.analysis, study.variations))

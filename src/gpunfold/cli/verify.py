@@ -49,7 +49,7 @@ def verify(path: Path, tolerance: float, cores: str) -> int:
             plan = _rerun(manifest, cores)
             differences = {
                 f"{name}, {what}": size
-                for name, jobs in plan.jobs["report", ""].needs.items()
+                for name, jobs in plan.analyses.items()
                 for what, size in _differences(name, jobs)
             }
     where = max(differences, key=lambda key: differences[key])

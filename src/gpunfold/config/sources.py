@@ -194,3 +194,8 @@ def sources_in(value: object) -> Iterator[FileSource]:
     elif isinstance(value, dict | list):
         for item in value.values() if isinstance(value, dict) else value:
             yield from sources_in(item)
+
+
+def files_in(*sections: object) -> list[str]:
+    """The files of all their sources, each once."""
+    return list(dict.fromkeys(name for s in sources_in(list(sections)) for name in s.source))

@@ -44,8 +44,7 @@ def read_histogram(
     histogram: Histogram = _format(source).read_histogram(source, own)
     notes += [f"{source.label}: {note}" for note in own]
     _check(histogram.values, histogram.variances, may_be_zero)
-    if histogram.variances is not None and not histogram.variances.any():
-        histogram = replace(histogram, variances=None)
+    histogram = histogram.without_zero_variances()
     return replace(histogram.in_range(), bins=None) if source.ignore_edges else histogram
 
 

@@ -47,6 +47,10 @@ def find_name(names: Sequence[str], wanted: str, kind: str = "column") -> int:
     return matches[0]
 
 
+def ignored_note(names: Sequence[str]) -> str:
+    return f"Ignored: {', '.join(names)}. If one holds errors, name it with `errors`."
+
+
 def _position(count: int, wanted: int, kind: str) -> int:
     if not -count <= wanted < count:
         raise InputError(f"There is no {kind} {wanted}: there are {count}, counted from 0.")
@@ -85,7 +89,7 @@ def histogram_from_columns(
         variances = read(roles["variance"])
     ignored = [n for n in names if role_of(n) is None and _simplified(n) not in _HARMLESS]
     if ignored and wanted is None and variances is None:
-        notes.append(f"Ignored: {', '.join(ignored)}. If one holds errors, name it with `errors`.")
+        notes.append(ignored_note(ignored))
     sides = sorted(role for role in roles if role.startswith(("low", "high")))
     bins = _bins([read(roles[side]) for side in sides], sides) if sides else None
     return Histogram(read(contents), variances, bins)

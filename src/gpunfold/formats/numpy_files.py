@@ -8,7 +8,7 @@ import numpy as np
 from gpunfold.arrays import Array, finite_array
 from gpunfold.config.sources import FileSource, HistogramSource
 from gpunfold.errors import InputError
-from gpunfold.formats.columns import find_name, histogram_from_array, role_of
+from gpunfold.formats.columns import find_name, histogram_from_array, ignored_note, role_of
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix
 
@@ -50,7 +50,7 @@ def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram:
     elif "variance" in companions:
         variances = _load(source, companions["variance"])[0]
     elif ignored := [name for role, name in companions.items() if role not in ("value", "edges")]:
-        notes.append(f"Ignored: {', '.join(ignored)}. If one holds errors, name it with `errors`.")
+        notes.append(ignored_note(ignored))
     if variances is not None and variances.shape != values.shape:
         raise InputError(f"The errors have the shape {variances.shape}, the values {values.shape}.")
     if "edges" in companions:

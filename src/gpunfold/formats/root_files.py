@@ -53,13 +53,7 @@ def _histogram(stored: Any) -> Histogram:
     if kind[:3] not in ("TH1", "TH2", "TH3") or len(kind) != 4:
         hint = " For an event list, name its columns with `reco`." if kind in TREES else ""
         raise InputError(f"It is a {kind}, where a TH1, TH2 or TH3 is needed.{hint}")
-    return _zero_variances_dropped(as_histogram(_numeric(stored), "The histogram"))
-
-
-def _zero_variances_dropped(histogram: Histogram) -> Histogram:
-    """SetBinContent after Sumw2 leaves all variances zero: none were stored."""
-    stored = histogram.variances is not None and histogram.variances.any()
-    return histogram if stored else replace(histogram, variances=None)
+    return as_histogram(_numeric(stored), "The histogram").without_zero_variances()
 
 
 def _numeric(stored: Any) -> Any:

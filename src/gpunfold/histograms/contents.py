@@ -33,6 +33,11 @@ class Histogram:
     def in_range(self) -> Histogram:
         return self if self.bins is None else self.select(~self.bins.outside)
 
+    def without_zero_variances(self) -> Histogram:
+        """All-zero variances, as SetBinContent after Sumw2 leaves them, were not stored."""
+        stored = self.variances is not None and self.variances.any()
+        return self if stored else replace(self, variances=None)
+
     def scaled(self, factor: Array | float) -> Histogram:
         variances = None if self.variances is None else self.variances * factor**2
         return Histogram(self.values * factor, variances, self.bins)

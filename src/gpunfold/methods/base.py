@@ -59,7 +59,7 @@ class Method(ABC):
     """A frozen dataclass of settings. Its fields are also its keys in the config."""
 
     name: ClassVar[str]
-    # Estimates are positive, and intervals are symmetric in their logarithm.
+    # Estimates are positive, and so are their intervals.
     _positive: ClassVar[bool] = False
     _bayesian: ClassVar[bool] = False
     # See `System`.

@@ -10,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from gpunfold.formats.checksums import sha256
 from gpunfold.pipeline.code import stage_digest
 
 RESULTS = "results"
@@ -53,7 +54,7 @@ def file_signature(name: str) -> str:
     status = Path(name).stat()
     if status.st_size > _LARGEST_HASHED:
         return f"{status.st_size}@{status.st_mtime_ns}"
-    return hashlib.sha256(Path(name).read_bytes()).hexdigest()
+    return sha256(Path(name))
 
 
 def jobs_in(value: Any) -> Iterator[Job]:
@@ -94,12 +95,8 @@ class Job:
         return f"{RESULTS}/{self.node}".rstrip("/")
 
     @property
-    def outputs(self) -> list[str]:
-        return [f"{self.folder}/{name}" for name in OUTPUTS[self.stage]]
-
-    @property
     def output(self) -> str:
-        return self.outputs[0]
+        return f"{self.folder}/{OUTPUTS[self.stage][0]}"
 
     @property
     def receipt(self) -> Path:

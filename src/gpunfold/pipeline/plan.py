@@ -11,14 +11,10 @@ from gpunfold.config.analysis import Analysis
 from gpunfold.config.binning import count_bins
 from gpunfold.config.inputs import Inputs
 from gpunfold.config.outputs import DEFAULT_TOYS, MOST_BINS_FOR_DEFAULT_TOYS
-from gpunfold.config.sources import sources_in
+from gpunfold.config.sources import files_in
 from gpunfold.config.study import Study
 from gpunfold.methods.registry import method_label
 from gpunfold.pipeline.job import Job, digest
-
-
-def _files(*sections: object) -> list[str]:
-    return list(dict.fromkeys(name for s in sources_in(list(sections)) for name in s.source))
 
 
 def _slug(text: str) -> str:
@@ -39,10 +35,11 @@ class Plan:
         self.jobs: dict[tuple[str, str], Job] = {}
         self.readers: dict[str, Job] = {}
         self.binned = binned or {}
-        pages = {
+        # For each analysis, the jobs whose results the report presents.
+        self.analyses = {
             name: _AnalysisPlanner(self, name, study).plan() for name, study in studies.items()
         }
-        self.jobs["report", ""] = Job("report", {}, pages)
+        self.jobs["report", ""] = Job("report", {}, self.analyses)
 
     def targets(self) -> list[str]:
         return [job.output for job in self.jobs.values() if job.stage in ("export", "report")]
@@ -65,7 +62,6 @@ class _Chain:
     """The jobs that lead to one study's result and toys."""
 
     response: Job
-    fit_needs: dict[str, Any]
     scan: Job
     unfold: Job
     truths: Job
@@ -101,7 +97,7 @@ class _AnalysisPlanner:
         }
         if analysis.predict:
             settings = chain.scan.settings | {"edges": analysis.predict.edge_list()}
-            needs = chain.fit_needs | {"unfold": chain.unfold}
+            needs = chain.scan.needs | {"unfold": chain.unfold}
             shown["predict"] = self._add(here, Job("predict", settings, needs))
         if analysis.compare:
             shown["compare"] = self._compare(analysis, chain, here)
@@ -126,10 +122,10 @@ class _AnalysisPlanner:
         assert analysis.inputs is not None
         role = f"{place.role}{role}"
         settings["inputs"] = (varied or analysis.inputs).plain()
-        files = _files(varied or analysis.inputs)
+        files = files_in(varied or analysis.inputs)
         if varied is not None:
             settings["nominal"] = analysis.inputs.plain()
-            files = _files(varied, analysis.inputs)
+            files = files_in(varied, analysis.inputs)
         if role in self._plan.binned:
             settings["binned"] = self._plan.binned[role]
             files = [settings["binned"]]
@@ -169,16 +165,16 @@ class _AnalysisPlanner:
             "unfold",
             {"normalisations": normalisations, "publish": analysis.publish.plain()},
             {"response": response, "scan": nominal, "refits": refits, "variations": varied},
-            _files(analysis.publish),
+            files_in(analysis.publish),
         )
         samples = {
             k: v for k, v in analysis.validation.plain().items() if k in ("truths", "closure")
         }
-        truths = Job("truths", samples, {"response": response}, _files(analysis.validation))
+        truths = Job("truths", samples, {"response": response}, files_in(analysis.validation))
         if place.node is not None or analysis.validation.toys != 0:
             truths = self._add(place, truths)
         toys = self._toys(analysis, place, response, truths)
-        return _Chain(response, nominal.needs, nominal, self._add(place, unfold), truths, toys)
+        return _Chain(response, nominal, self._add(place, unfold), truths, toys)
 
     def _toys(self, analysis: Analysis, place: _Place, response: Job, truths: Job) -> list[Job]:
         validation, jobs = analysis.validation, []
@@ -206,7 +202,7 @@ class _AnalysisPlanner:
             place = replace(here.below(f"compare/{_slug(label)}"), tolerant=True)
             settings = chain.scan.settings | {"method": method}
             methods[label] = {
-                "result": self._add(place, Job("scan", settings, chain.fit_needs)),
+                "result": self._add(place, Job("scan", settings, chain.scan.needs)),
                 "toys": self._toys(other, place, chain.response, chain.truths),
             }
         return self._add(here, Job("compare", {}, methods))

@@ -3,18 +3,13 @@
 They show a result to be stale or damaged even when Snakemake's own records are gone.
 """
 
-import hashlib
 import json
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from gpunfold.formats.atomic import write_text
-
-
-def _checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+from gpunfold.formats.checksums import sha256
 
 
 def written_files(folder: Path, outputs: Iterable[str]) -> Iterator[Path]:
@@ -26,7 +21,7 @@ def written_files(folder: Path, outputs: Iterable[str]) -> Iterator[Path]:
 
 def write_receipt(path: Path, folder: Path, outputs: Iterable[str], **entries: Any) -> None:
     files = {
-        file.relative_to(folder).as_posix(): [file.stat().st_size, _checksum(file)]
+        file.relative_to(folder).as_posix(): [file.stat().st_size, sha256(file)]
         for file in written_files(folder, outputs)
     }
     write_text(path, json.dumps({**entries, "files": files}, indent=1))
@@ -51,7 +46,7 @@ def is_current(path: Path, folder: Path, fingerprint: str) -> bool:
             status = (folder / name).stat()
             if status.st_size != size:
                 return False
-            if status.st_mtime_ns >= written and _checksum(folder / name) != checksum:
+            if status.st_mtime_ns >= written and sha256(folder / name) != checksum:
                 return False
     except OSError:
         return False

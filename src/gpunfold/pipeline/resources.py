@@ -3,12 +3,13 @@
 import math
 from pathlib import Path
 
+from gpunfold.config.toy import Toy
 from gpunfold.pipeline.job import Job
 from gpunfold.pipeline.receipts import read_receipt
 
 # Until the response stage has run, files' bins are unknown.
 _ASSUMED_BINS = (300, 600)
-_FITTING = ("scan", "ml_fit", "truths", "toys", "validate", "predict")
+_THREADED = ("scan", "ml_fit", "truths", "validate", "predict")
 _TRUTHS = 5
 _SAFETY = 5
 
@@ -24,17 +25,17 @@ def _bins(job: Job) -> tuple[int, int]:
 
 
 def _toy_events(job: Job) -> float:
-    toy = (
-        job.needs.get("events", job).settings.get("toy")
-        if job.stage in ("generate", "response")
-        else None
-    )
-    return 0.0 if toy is None else float(toy["events"] + 2 * toy.get("simulated_events", 200_000))
+    """Of a toy's generation, or of the binning of its events."""
+    generation = job.needs.get("events", job)
+    if generation.stage != "generate":
+        return 0.0
+    toy = Toy.model_validate(generation.settings["toy"])
+    return toy.events + 2 * toy.simulated_events
 
 
 def threads(job: Job) -> int:
     """BLAS gains nothing from threads on small matrices."""
-    return 4 if job.stage in _FITTING and job.stage != "toys" and _bins(job)[0] > 700 else 1
+    return 4 if job.stage in _THREADED and _bins(job)[0] > 700 else 1
 
 
 def memory_mb(job: Job) -> int:

@@ -67,7 +67,7 @@ def failures(plan: Plan) -> list[str]:
 
 def remove_abandoned(plan: Plan) -> None:
     """Results of a stage that an analysis no longer has would pass for current ones."""
-    for name in plan.jobs["report", ""].needs:
+    for name in plan.analyses:
         for stage in _OPTIONAL_STAGES:
             receipt = Path(RESULTS, name, "logs", f"{stage}.json")
             if (stage, name) not in plan.jobs and receipt.exists():
@@ -77,7 +77,7 @@ def remove_abandoned(plan: Plan) -> None:
 
 def closing_summary(plan: Plan) -> str:
     lines = []
-    for name, jobs in plan.jobs["report", ""].needs.items():
+    for name, jobs in plan.analyses.items():
         if not (is_done(jobs["unfold"]) and is_done(jobs["validate"])):
             continue
         summary = json.loads(Path(RESULTS, name, "summary.json").read_bytes())

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpunfold.arrays import Array, diagonal, floats, matvec, softmax
 from gpunfold.methods.linear_gp.posterior import JITTER
-from gpunfold.model.noise import as_dense, is_diagonal, whiten
+from gpunfold.model.noise import is_diagonal, whiten
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -62,7 +62,7 @@ def marginal_likelihood_by_cholesky(
     if is_diagonal(noise):
         on_diagonal += noise[:, None]
     else:
-        total += as_dense(noise)[:, None]
+        total += noise[:, None]
     bordered[..., size, :size] = bordered[..., :size, size] = residual[:, None]
     bordered[..., size, size] = 1e200
     factor = floats(np.linalg.cholesky(bordered))
