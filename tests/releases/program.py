@@ -127,7 +127,7 @@ def numbers(**log_gp):
         "log_gp": default,
         "conservative": gpunfold.LogGP(intervals="conservative", kernel="matern32", **log_gp),
         "linear_gp": LinearGP(),
-        "relative": LinearGP(kernel="gibbs", tune="leave_one_out", mean="reference", relative=True),
+        "relative": LinearGP(kernel="matern52", tune="closure", mean="reference", relative=True),
         "held": LinearGP(tune="fixed", amplitude=1e7, length_scale=3, student_t=5, route="ml"),
         "maximum_likelihood": MaximumLikelihood(likelihood="gaussian", solver="minuit"),
         "tikhonov": Tikhonov(0.003, normalise_reference=True),
