@@ -1,25 +1,29 @@
-# gpunfold: generate → response → ML fit → scan → unfold → closure and coverage → report.
-
-from pathlib import Path
-
-# Snakemake would merge a default config into the user's, so it is loaded only in their absence.
-CONFIG_FILES = workflow.overwrite_configfiles or [Path(workflow.basedir) / "config.yaml"]
+# gpunfold: generate → response → fit → combine with systematics → toys → verdicts → report.
 
 
 report: "workflow/report/workflow.rst"
 
 
 include: "workflow/rules/common.smk"
+
+
+rule all:
+    input:
+        lambda wildcards: expand("results/{name}/table.tex", name=SESSION.plan.analyses),
+        "results/report.html",
+
+
 include: "workflow/rules/prepare.smk"
 include: "workflow/rules/fit.smk"
 include: "workflow/rules/validate.smk"
 include: "workflow/rules/present.smk"
 
 
-rule all:
-    default_target: True
-    input:
-        PLAN.targets(),
+SESSION = open_session(rules.response.output[0])
+
+
+onstart:
+    record_config(SESSION.project, SESSION.plan)
 
 
 onsuccess:

@@ -12,9 +12,9 @@ import pandas as pd
 from family import KINDS, make_case
 
 import gpunfold
+from gpunfold.inference.intervals import ONE_SIGMA
 from gpunfold.methods.base import Method
-from gpunfold.unfolding.intervals import ONE_SIGMA
-from gpunfold.validation.toys import Tally
+from gpunfold.validation.tally import Tally
 
 METHODS = {
     "log_gp": gpunfold.LogGP(),

@@ -25,9 +25,9 @@ from common import (
 from scipy.special import ndtr
 
 import gpunfold
-from gpunfold.unfolding.intervals import ONE_SIGMA
-from gpunfold.unfolding.unfolder import Unfolder
-from gpunfold.validation.toys import ToySource, run_toys
+from gpunfold.inference.intervals import ONE_SIGMA
+from gpunfold.inference.path import Procedure
+from gpunfold.validation.toys import run_study
 
 Rows = Iterator[Sequence[object]]
 
@@ -73,9 +73,8 @@ def size_rows() -> Rows:
 
 def study(toys: str) -> None:
     case = stored_case("bimodal")
-    unfolder = Unfolder(case.problem, gpunfold.LogGP(), None)
-    source = ToySource(case.problem, None, case.truth, "truth", 0)
-    work = partial(run_toys, unfolder, source, case.truth, range(int(toys)), ONE_SIGMA)
+    procedure = Procedure(case.problem.internal, gpunfold.LogGP(), None)
+    work = partial(run_study, procedure, {"truth": case.truth}, range(int(toys)), 0, ONE_SIGMA)
     print(seconds(work), peak_megabytes())
 
 
@@ -136,8 +135,8 @@ def write_events(path: str, count: str) -> None:
 def read_events(path: str) -> None:
     import uproot
 
+    from gpunfold.config.reading.files import Files
     from gpunfold.config.sources import EventSource
-    from gpunfold.formats.events import read_simulated_events
     from gpunfold.histograms.binning import Binning
     from gpunfold.histograms.lookup import BinLookup
 
@@ -148,7 +147,10 @@ def read_events(path: str) -> None:
 
     source = EventSource(source=path, truth="t", reco="r", weight="w", passed_reco="found")
     truth, reco = (BinLookup(Binning.from_edges(np.geomspace(0.1, 8, n))) for n in (31, 61))
-    own, memory = seconds(lambda: read_simulated_events(source, truth, reco, [])), peak_megabytes()
+    own, memory = (
+        seconds(lambda: Files().simulated_events(source, truth, reco, [])),
+        peak_megabytes(),
+    )
     print(own, memory, own / seconds(only_read))
 
 

@@ -1,19 +1,20 @@
 """Write the published quantity for HEPData, ROOT and LaTeX."""
 
-from gpunfold.analysis.publishing import load_published
-from gpunfold.formats.hepdata_export import write_hepdata
-from gpunfold.formats.latex_export import write_latex
-from gpunfold.formats.root_export import write_root
-from gpunfold.pipeline.loading import load, load_measurement
+from gpunfold.pipeline.outcome import load_published
 from gpunfold.pipeline.runner import Order, run
+from gpunfold.presentation.exports.hepdata import write_hepdata
+from gpunfold.presentation.exports.latex import write_latex
+from gpunfold.presentation.exports.root import write_root
+from gpunfold.storage.artefacts import load_arrays
+from gpunfold.storage.measurements import unpack_experiment
 
 
 def main(order: Order) -> None:
-    quantity, naming = load_published(load(order.inputs["unfold"]))
-    problem = load_measurement(order.inputs["response"]).problem
-    write_hepdata(order.path("hepdata"), quantity, problem, naming)
-    write_root(order.path("unfolded.root"), quantity, problem, naming)
-    write_latex(order.path("table.tex"), quantity, naming)
+    quantity, naming = load_published(load_arrays(order.input("result")))
+    measurement = unpack_experiment(load_arrays(order.input("response"))).measurement
+    write_hepdata(order.output("submission.yaml").parent, quantity, measurement, naming)
+    write_root(order.output("unfolded.root"), quantity, measurement, naming)
+    write_latex(order.output("table.tex"), quantity, naming)
 
 
 if __name__ == "__main__":

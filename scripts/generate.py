@@ -1,6 +1,6 @@
 """Generate unbinned toy events."""
 
-from gpunfold.analysis.from_toy import generate_events
+from gpunfold.config.reading.toy import generate_events
 from gpunfold.config.toy import Toy
 from gpunfold.pipeline.runner import Order, run
 

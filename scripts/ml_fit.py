@@ -1,16 +1,16 @@
 """Fit without regularisation, or say why no such estimate exists."""
 
-from gpunfold.analysis.fitting import fit
-from gpunfold.analysis.stored_result import pack_result
 from gpunfold.errors import FitError
-from gpunfold.pipeline.loading import load_measurement
+from gpunfold.pipeline.loading import level_of
+from gpunfold.pipeline.procedure import load_procedure
 from gpunfold.pipeline.runner import Order, run
+from gpunfold.storage.results import pack_result
 
 
 def main(order: Order) -> None:
-    measurement = load_measurement(order.inputs["response"])
+    procedure, experiment = load_procedure(order)
     try:
-        result = fit(measurement.problem, measurement, order.settings)
+        result = procedure.fit(experiment.observation, level_of(order.settings))
     except FitError as error:
         order.save({"exists": False, "reason": str(error)})
     else:

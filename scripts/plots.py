@@ -3,13 +3,12 @@
 from gpunfold.config.outputs import PlotSettings
 from gpunfold.pipeline.outcome import load_outcome
 from gpunfold.pipeline.runner import Order, run
-from gpunfold.plots.gallery import draw_all
+from gpunfold.presentation.plots.gallery import draw_all
 
 
 def main(order: Order) -> None:
-    draw_all(
-        order.path("plots"), load_outcome(order.inputs), PlotSettings(**order.settings["plot"])
-    )
+    outcome, settings = load_outcome(order.paths["artefacts"]), order.settings["plot"]
+    draw_all(order.output("plots"), outcome, PlotSettings(**settings))
 
 
 if __name__ == "__main__":

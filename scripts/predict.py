@@ -1,20 +1,21 @@
 """Evaluate the Gaussian process on another binning."""
 
-from gpunfold.analysis.stored_result import pack_spectrum
 from gpunfold.formats.csv_output import write_columns
-from gpunfold.methods.registry import method_from_settings
-from gpunfold.pipeline.loading import load_for_fit, load_result
+from gpunfold.inference.prediction import predicted
+from gpunfold.inference.spectrum import table_columns
+from gpunfold.pipeline.procedure import load_procedure
 from gpunfold.pipeline.runner import Order, run
-from gpunfold.unfolding.api import predict_from
+from gpunfold.storage.results import load, pack_spectrum
 
 
 def main(order: Order) -> None:
-    settings = order.settings
-    problem, measurement = load_for_fit(order.inputs, settings["backgrounds"])
-    method, result = method_from_settings(settings["method"]), load_result(order.inputs["unfold"])
-    spectrum = predict_from(problem, measurement.observation, method, result, settings["edges"])
+    procedure, experiment = load_procedure(order)
+    result, edges = load(order.input("result")), order.settings["edges"]
+    spectrum = predicted(
+        experiment.measurement, experiment.observation, procedure.method, result, edges
+    )
     order.save(pack_spectrum(spectrum))
-    write_columns(order.path("predicted.csv"), spectrum._columns())
+    write_columns(order.output("predicted.csv"), table_columns(spectrum))
 
 
 if __name__ == "__main__":

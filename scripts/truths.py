@@ -1,17 +1,22 @@
 """Build the truths that toys are drawn from, and read the closure sample."""
 
-from pathlib import Path
-
-from gpunfold.analysis.samples import collect_samples
-from gpunfold.analysis.stored_measurement import unpack_measurement
-from gpunfold.config.outputs import Validation
-from gpunfold.formats.artefacts import load_arrays
+from gpunfold.pipeline.loading import load_experiment
 from gpunfold.pipeline.runner import Order, run
+from gpunfold.storage.studies import pack_samples
+from gpunfold.validation.samples import collect_samples
 
 
 def main(order: Order) -> None:
-    measurement = unpack_measurement(load_arrays(Path(order.inputs["response"])))
-    order.save(collect_samples(measurement, Validation(**order.settings)))
+    experiment = load_experiment(order)
+    if not (samples := order.settings["samples"]):
+        return order.save(pack_samples(collect_samples(experiment, {}, None)))
+
+    from gpunfold.config.outputs import Validation
+    from gpunfold.config.reading.samples import read_samples
+
+    notes: list[str] = []
+    own, closure = read_samples(experiment.measurement, Validation(**samples), notes)
+    return order.save(pack_samples(collect_samples(experiment, own, closure, tuple(notes))))
 
 
 if __name__ == "__main__":

@@ -1,18 +1,27 @@
 """Judge closure, coverage and the bottom line."""
 
-from gpunfold.analysis.judging import judge
-from gpunfold.analysis.toy_study import STABLE_DIGITS, merge_chunks
-from gpunfold.formats.artefacts import save_json
-from gpunfold.pipeline.loading import load, load_each, load_measurement, load_result
+from dataclasses import asdict
+
+from gpunfold.limits import MOST_BINS_FOR_DEFAULT_TOYS
+from gpunfold.pipeline.procedure import load_procedure
 from gpunfold.pipeline.runner import Order, run
+from gpunfold.storage.artefacts import load_arrays, save_json
+from gpunfold.storage.results import load
+from gpunfold.storage.studies import unpack_samples, unpack_tallies
+from gpunfold.validation.findings import judge
+from gpunfold.validation.tally import STABLE_DIGITS, merge_chunks
 
 
 def main(order: Order) -> None:
-    inputs = order.inputs
-    measurement, result = load_measurement(inputs["response"]), load_result(inputs["scan"])
-    tallies = merge_chunks(load_each(inputs["toys"]))
-    findings = judge(measurement, result, load(inputs["truths"]), tallies, order.settings)
-    save_json(order.path("validation.json"), findings, STABLE_DIGITS)
+    procedure, experiment = load_procedure(order)
+    fit, samples = load(order.input("fit")), unpack_samples(load_arrays(order.input("truths")))
+    tallies = merge_chunks(unpack_tallies(load_arrays(path)) for path in order.paths["toys"])
+    why = "validation.toys is 0"
+    if order.settings["toys"] is None:
+        why = f"above {MOST_BINS_FOR_DEFAULT_TOYS} truth bins, validation.toys must be given"
+    systematics = order.settings["systematics"]
+    findings = judge(experiment, procedure.method, fit, samples, tallies, why, systematics)
+    save_json(order.output("validation.json"), asdict(findings), STABLE_DIGITS)
 
 
 if __name__ == "__main__":

@@ -9,10 +9,12 @@ import numpy as np
 import uproot
 
 import gpunfold
-from gpunfold.analysis.fitting import fit
-from gpunfold.analysis.from_inputs import read_measurement
 from gpunfold.config.load import load_config
+from gpunfold.config.reading.inputs import read_experiment
 from gpunfold.formats.yaml_text import dump_yaml
+from gpunfold.inference.intervals import ONE_SIGMA
+from gpunfold.inference.path import Procedure
+from gpunfold.methods.registry import method_from_settings
 
 
 def write_config(path="config.yaml", **analyses):
@@ -23,13 +25,18 @@ def write_config(path="config.yaml", **analyses):
 def measure(inputs, **sections):
     """What the response stage makes of these inputs."""
     analysis = load_config(write_config(a={"inputs": inputs, **sections})).studies["a"].analysis
-    return read_measurement(analysis.inputs, analysis.binning, analysis.flow)
+    return read_experiment(analysis.inputs, analysis.binning, analysis.flow)
+
+
+def fit(experiment, method):
+    observation = experiment.observation
+    procedure = Procedure(experiment.measurement, method, observation.covariance)
+    return procedure.result(observation, ONE_SIGMA)
 
 
 def unfolded(inputs, method="maximum_likelihood", **sections):
-    measurement = measure(inputs, **sections)
     settings = {"name": method} if isinstance(method, str) else method
-    return fit(measurement.problem, measurement, {"method": settings})
+    return fit(measure(inputs, **sections), method_from_settings(settings))
 
 
 def write_table(name, values, errors=None, edges=None):

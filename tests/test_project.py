@@ -13,25 +13,26 @@ from packaging.utils import canonicalize_name
 from problems import CHECKOUT
 
 import gpunfold
-from gpunfold.pipeline.job import OUTPUTS
 
 PACKAGE = CHECKOUT / "src" / "gpunfold"
 PROJECT = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
 # Each imports only from its own line and those before it.
 LAYERS = [
-    "version errors limits checks arrays progress source_names",
+    "version errors limits checks arrays progress source_names installation",
     "histograms kernels",
     "model",
     "methods",
-    "unfolding",
-    "validation",
-    "config formats",
-    "analysis",
-    "plots report",
+    "inference",
+    "validation api",
+    "formats",
+    "config",
+    "storage",
+    "presentation",
     "pipeline",
     "cli __init__ __main__",
 ]
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
+OUTER_LAYERS = {"installation", *(name for name in RANKS if RANKS[name] > RANKS["validation"])}
 OUTER_LIBRARIES = {"matplotlib", "mplhep", "uproot", "pydantic", "yaml", "pathlib", "jinja2"}
 
 
@@ -54,7 +55,7 @@ def test_imports_run_one_way():
             if parts[0] == "gpunfold":
                 assert RANKS[parts[1]] <= RANKS[layer], f"{path} imports {parts}"
             assert parts[0] != "snakemake" or layer == "cli", path
-            assert parts[0] not in OUTER_LIBRARIES or RANKS[layer] > RANKS["validation"], path
+            assert parts[0] not in OUTER_LIBRARIES or layer in OUTER_LAYERS, path
 
 
 def test_the_conda_environment_equals_the_projects_dependencies():
@@ -96,10 +97,11 @@ def test_the_wheel_holds_the_pipeline_and_nothing_stray(tmp_path):
         "Snakefile",
         "environment.yml",
         "workflow/rules/common.smk",
-        *(f"scripts/{stage}.py" for stage in OUTPUTS),
+        *(f"scripts/{path.name}" for path in (CHECKOUT / "scripts").glob("*.py")),
     ]
     assert {f"gpunfold/_pipeline/{name}" for name in shipped} <= set(names)
-    assert {"gpunfold/report/page.html", "gpunfold/py.typed"} <= set(names)
+    data = ("presentation/report/page.html", "storage/defaults_of_format_1.json", "py.typed")
+    assert {f"gpunfold/{name}" for name in data} <= set(names)
     assert all(name.startswith("gpunfold") and "__pycache__" not in name for name in names)
 
 

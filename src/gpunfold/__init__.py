@@ -12,22 +12,26 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from gpunfold.errors import FitError, InputError
+from gpunfold.installation import SNAKEFILE
 from gpunfold.version import __version__
 
 if TYPE_CHECKING:
+    from gpunfold.api import predict, unfold, unfold_many, validate
+    from gpunfold.inference.result import Batch, Result
+    from gpunfold.inference.spectrum import Spectrum
     from gpunfold.methods.iterative import Iterative
     from gpunfold.methods.linear_gp.method import LinearGP
     from gpunfold.methods.log_gp.method import LogGP
     from gpunfold.methods.maximum_likelihood import MaximumLikelihood
     from gpunfold.methods.svd import SVD
     from gpunfold.methods.tikhonov import Tikhonov
-    from gpunfold.model.problem import Background, Problem, Systematic
-    from gpunfold.model.simulation import problem_from_simulation
-    from gpunfold.unfolding.api import predict, unfold, unfold_many
-    from gpunfold.unfolding.result import Batch, Result
-    from gpunfold.unfolding.spectrum import Spectrum
+    from gpunfold.model.measurement import Background
+    from gpunfold.model.problem import Problem, Systematic, problem_from_simulation
+    from gpunfold.storage.results import load
+    from gpunfold.validation.findings import Validation
 
 __all__ = [
+    "SNAKEFILE",
     "SVD",
     "Background",
     "Batch",
@@ -42,11 +46,14 @@ __all__ = [
     "Spectrum",
     "Systematic",
     "Tikhonov",
+    "Validation",
     "__version__",
+    "load",
     "predict",
     "problem_from_simulation",
     "unfold",
     "unfold_many",
+    "validate",
 ]
 
 # Loaded on first use, so that a pipeline job imports only what its stage needs.
@@ -57,11 +64,13 @@ _MODULES = {
     "methods.maximum_likelihood": ["MaximumLikelihood"],
     "methods.svd": ["SVD"],
     "methods.tikhonov": ["Tikhonov"],
-    "model.problem": ["Background", "Problem", "Systematic"],
-    "model.simulation": ["problem_from_simulation"],
-    "unfolding.api": ["predict", "unfold", "unfold_many"],
-    "unfolding.result": ["Batch", "Result"],
-    "unfolding.spectrum": ["Spectrum"],
+    "model.measurement": ["Background"],
+    "model.problem": ["Problem", "Systematic", "problem_from_simulation"],
+    "api": ["predict", "unfold", "unfold_many", "validate"],
+    "storage.results": ["load"],
+    "validation.findings": ["Validation"],
+    "inference.result": ["Batch", "Result"],
+    "inference.spectrum": ["Spectrum"],
 }
 
 

@@ -19,6 +19,6 @@ def check_number(name: str, value: object, *, above: float = 0, inclusive: bool 
         raise InputError(f"{name} must be a number {bound} {above:g}, not {value!r}.")
 
 
-def check_count(name: str, value: object) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
+def check_count(name: str, value: object, least: int = 1) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -11,6 +11,8 @@ MAX_CONFIG_VALUES = 200_000
 MAX_SWEEP_COMBINATIONS = 2_000
 MAX_TOY_EVENTS = 100_000_000
 MAX_TOY_JOBS = 100_000
+# Above this, toys are slow enough that they must be asked for.
+MOST_BINS_FOR_DEFAULT_TOYS = 150
 
 
 def check_bins(count: int, limit: int, what: str) -> None:

@@ -10,6 +10,8 @@ SIMULATION = "mc_statistics"
 REGULARISATION = "regularisation"
 MARGIN = "conservative_margin"
 TOTAL = "total"
+# These follow the systematics in the table.
+LAST = (REGULARISATION, MARGIN)
 
 
 def check_source_names(names: Iterable[str]) -> None:

@@ -1,5 +1,5 @@
 """The numbers of the release and of its file formats."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 # Of artefacts and archives. Raising it needs a migration for every earlier one.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2

@@ -5,9 +5,9 @@ from problems import CHECKOUT, benchmark_case, simple_case, smearing
 from scipy.special import logsumexp
 
 from gpunfold import LogGP, Problem, unfold, unfold_many
+from gpunfold.inference.intervals import ONE_SIGMA
 from gpunfold.methods.log_gp import laplace, priors
-from gpunfold.unfolding.intervals import ONE_SIGMA
-from gpunfold.validation.toys import Tally
+from gpunfold.validation.tally import Tally
 
 CASES = ["bimodal", "falling", "twopeak", "jets"]
 
@@ -33,7 +33,10 @@ def exact_posterior(case, draws=1_500_000):
     Shapes are drawn from the hierarchical prior. For a Poisson likelihood the normalisation,
     flat in its logarithm, integrates out to a multinomial, and is then gamma distributed.
     """
-    rng, family = np.random.default_rng(1), priors.Priors(case.problem._truth, case.reference)
+    rng, family = (
+        np.random.default_rng(1),
+        priors.Priors(case.problem.internal.truth, case.reference),
+    )
     candidates = family.seeds()
     chances = np.exp([family.log_prior(candidate) for candidate in candidates])
     amplitude_prior = np.exp(priors.amplitude_log_prior())

@@ -198,22 +198,22 @@ def test_totals_match_toys_that_fluctuate_simulation_and_nuisances(method, margi
 
     results = []
     for scale, lumi, rate in case.rng.standard_normal((250, 3)):
-        nominal = simulated_problem(case, 3, case.rng, background=background)
-        up, down = (
-            nominal._with(response=nominal.response + response(s) - case.response) for s in (1, -1)
-        )
+        seed = case.rng.integers(1 << 30)
+
+        def simulated(seed=seed, **options):
+            rng = np.random.default_rng(seed)
+            return simulated_problem(case, 3, rng, background=background, **options)
+
+        up, down = simulated(), simulated()
+        up.response = up.response + response(1) - case.response
+        down.response = down.response + response(-1) - case.response
         systematics = {
             "scale": Systematic(up=up, down=down, marginalise=marginalise),
             "lumi": Systematic(normalisation=0.01),
         }
-        expected = (1 + 0.01 * lumi) * response(scale) @ case.truth + (
-            1 + 0.1 * rate
-        ) * nominal.background
-        results.append(
-            unfold(
-                nominal._with(_systematics=systematics), case.rng.poisson(expected), method=method
-            )
-        )
+        signal = (1 + 0.01 * lumi) * response(scale) @ case.truth
+        data = case.rng.poisson(signal + (1 + 0.1 * rate) * up.background)
+        results.append(unfold(simulated(systematics=systematics), data, method=method))
     spread = np.std([result.values for result in results], axis=0)
     stated = np.mean(
         [r.errors**2 - r.uncertainties["regularisation"] ** 2 for r in results], axis=0

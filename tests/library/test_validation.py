@@ -1,41 +1,22 @@
 import numpy as np
 import pytest
 from problems import simple_case, simulated_problem
+from running import fit
 from scipy import stats
 
-from gpunfold import Background, LinearGP, LogGP, MaximumLikelihood, Problem
-from gpunfold.analysis.fitting import fit
-from gpunfold.analysis.from_toy import bin_events, generate_events
-from gpunfold.analysis.judging import judge
-from gpunfold.analysis.measurement import Measurement
-from gpunfold.analysis.samples import collect_samples
+from gpunfold import Background, LinearGP, LogGP, MaximumLikelihood, Problem, validate
 from gpunfold.config.binning import Binnings, Flow
-from gpunfold.config.outputs import Validation
+from gpunfold.config.reading.toy import bin_events, generate_events
 from gpunfold.config.toy import Toy
-from gpunfold.model.observation import observe
-from gpunfold.unfolding.intervals import ONE_SIGMA
-from gpunfold.unfolding.unfolder import Unfolder
+from gpunfold.inference.intervals import ONE_SIGMA
 from gpunfold.validation import generator
-from gpunfold.validation.toys import ToySource, run_toys
+from gpunfold.validation.toys import ToySource
 
 
 def verdicts_for(method, case):
-    measurement = Measurement(case.problem, observe(case.problem, case.data), case.truth)
-    samples, unfolder = (
-        collect_samples(measurement, Validation()),
-        Unfolder(case.problem, method, None),
-    )
-    tallies = {
-        name: run_toys(
-            unfolder, ToySource(case.problem, None, truth, name, 0), truth, range(300), ONE_SIGMA
-        )
-        for name, truth in samples["truths"].items()
-    }
-    result = unfolder.result(measurement.observation, ONE_SIGMA)
-    return {
-        v["test"]: v
-        for v in judge(measurement, result, samples, tallies, {"toys": 300})["verdicts"]
-    }
+    own, closure = {"own": case.truth}, (case.truth, case.data)
+    checks = validate(case.problem, case.data, method=method, toys=300, truths=own, closure=closure)
+    return {verdict.test: vars(verdict) for verdict in checks.verdicts}
 
 
 @pytest.mark.parametrize(
@@ -57,8 +38,8 @@ def test_an_over_regularised_fit_fails_every_test_and_the_bins_are_named():
 
 def test_the_reweighted_truth_follows_the_data_but_not_their_noise():
     case = simple_case(bins=20, reco_bins=20, events=1e5)
-    measurement = Measurement(case.problem, observe(case.problem, case.data))
-    truths = collect_samples(measurement, Validation())["truths"]
+    coverage = validate(case.problem, case.data, toys=1).coverage
+    truths = {name: study["truth"] for name, study in coverage.items()}
     np.testing.assert_allclose(truths["reweighted"], case.truth, rtol=0.02)
     assert np.ptp(truths["tilted"] / case.reference) > 0.3
     assert 5 < (truths["bump"] / case.reference).argmax() < 12
@@ -68,11 +49,8 @@ def test_toys_fluctuate_all_that_the_intervals_allow_for():
     case = simple_case(reco_bins=8)
     background = Background(np.full(8, 500.0), variances=np.full(8, 2000.0), uncertainty=0.1)
     problem = simulated_problem(case, 0.3, case.rng, background=background)
-    unfolder, source = (
-        Unfolder(problem, MaximumLikelihood(), None),
-        ToySource(problem, None, case.truth, "t", 0),
-    )
-    figures = run_toys(unfolder, source, case.truth, range(2000), ONE_SIGMA).per_bin()
+    options = {"method": MaximumLikelihood(), "toys": 2000, "truths": {"t": case.truth}}
+    figures = validate(problem, problem.fold(case.truth).round(), **options).coverage["t"]
     for name, ideal in (("coverage", ONE_SIGMA), ("pull_mean", 0), ("pull_width", 1), ("bias", 0)):
         assert (np.abs(figures[name] - ideal) < 4 * figures[f"{name}_error"]).all(), name
     np.testing.assert_allclose(figures["coverage_error"], np.sqrt(0.683 * 0.317 / 2000), rtol=0.05)
@@ -80,7 +58,9 @@ def test_toys_fluctuate_all_that_the_intervals_allow_for():
 
 def test_toys_for_data_with_a_covariance_have_that_covariance():
     covariance = np.array([[40, -15], [-15, 10.0]])
-    source = ToySource(Problem(np.eye(2), [0, 1, 2]), covariance, np.array([5.0, 1]), "t", 3)
+    source = ToySource(
+        Problem(np.eye(2), [0, 1, 2]).internal, covariance, np.array([5.0, 1]), "t", 3
+    )
     np.testing.assert_allclose(np.cov(source.draw(range(5000)).T), covariance, rtol=0.08)
     np.testing.assert_array_equal(source.draw(range(10))[7:], source.draw(range(7, 10)))
 
@@ -123,9 +103,9 @@ def test_a_toy_with_a_background_and_a_wrong_simulation_unfolds_to_its_truth():
         }
     )
     axis = {"bins": 8, "range": [1, 5]}
-    measurement = bin_events(toy, generate_events(toy), Binnings(truth=axis, reco=axis), Flow())
-    result = fit(measurement.problem, measurement, {"method": {"name": "log_gp"}})
+    experiment = bin_events(toy, generate_events(toy), Binnings(truth=axis, reco=axis), Flow())
+    result = fit(experiment, LogGP())
     truth = -50_000 * np.diff(np.linspace(1, 5, 9) ** -2.0) / (1 - 6**-2)
-    np.testing.assert_allclose(measurement.generated[:8], truth)
-    assert measurement.problem.background.sum() == pytest.approx(6400, rel=0.01)
+    np.testing.assert_allclose(experiment.generated[:8], truth)
+    assert experiment.measurement.channel.background.sum() == pytest.approx(6400, rel=0.01)
     assert np.abs((result.values - truth) / result.errors).max() < 3

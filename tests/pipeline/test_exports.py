@@ -13,12 +13,12 @@ import gpunfold
 from gpunfold import MaximumLikelihood, Problem, Systematic, unfold
 from gpunfold.config.outputs import Publish
 from gpunfold.config.sources import CovarianceSource, HistogramSource
-from gpunfold.formats import hepdata_export
 from gpunfold.formats.binned import read_histogram, read_matrix
 from gpunfold.formats.csv_output import write_columns, write_matrix
-from gpunfold.formats.latex_export import write_latex
-from gpunfold.formats.naming import Naming
-from gpunfold.formats.root_export import write_root
+from gpunfold.presentation.exports import hepdata as hepdata_export
+from gpunfold.presentation.exports.latex import write_latex
+from gpunfold.presentation.exports.root import write_root
+from gpunfold.presentation.naming import Naming
 
 pytestmark = pytest.mark.usefixtures("here")
 ML, NAMING = MaximumLikelihood(), Naming.of(Publish(), 1)
@@ -33,8 +33,8 @@ def validated(folder):
 def test_a_nearly_singular_covariance_stays_positive_definite_in_every_export():
     covariance, problem = np.array([[1, 0.999999], [0.999999, 1]]), Problem(np.eye(2), [0, 1, 2])
     result = unfold(problem, [5, 6], covariance=covariance, method=ML)
-    hepdata_export.write_hepdata(Path("hepdata"), result, problem, NAMING)
-    write_root(Path("out.root"), result, problem, NAMING)
+    hepdata_export.write_hepdata(Path("hepdata"), result, problem.internal, NAMING)
+    write_root(Path("out.root"), result, problem.internal, NAMING)
     write_matrix(Path("covariance.csv"), result.covariance)
     for file, name in (
         ("hepdata/covariance.yaml", None),
@@ -49,7 +49,7 @@ def test_hepdata_holds_values_breakdown_and_response(here):
     response = np.array([[0.5, 0.1], [0.2, 0.6], [0.0, 0.1]])
     problem = Problem(response, [0, 1, 3], systematics={ODD: Systematic(normalisation=0.1)})
     result = unfold(problem, [700, 900, 110], method=ML).cross_section(7)
-    hepdata_export.write_hepdata(Path("hepdata"), result, problem, NAMING)
+    hepdata_export.write_hepdata(Path("hepdata"), result, problem.internal, NAMING)
     validated("hepdata")
     assert [path.name for path in here.iterdir()] == ["hepdata"]
     found = read_histogram(HistogramSource(source="hepdata/result.yaml"), [])
@@ -70,9 +70,9 @@ def test_ragged_bins_with_an_empty_one_export_validly(most_cells, monkeypatch):
     monkeypatch.setattr(hepdata_export, "_MOST_CELLS", most_cells)
     problem = Problem(np.diag([1, 1, 0]), [[0, 1, 2], [[0, 1, 2], [0, 2]]])
     result, naming = unfold(problem, [5, 6, 0], method=ML), Naming.of(Publish(), 2)
-    hepdata_export.write_hepdata(Path("hepdata"), result, problem, naming)
+    hepdata_export.write_hepdata(Path("hepdata"), result, problem.internal, naming)
     validated("hepdata")
-    write_root(Path("out.root"), result, problem, naming)
+    write_root(Path("out.root"), result, problem.internal, naming)
     with uproot.open("out.root") as file:
         assert file["unfolded"].values().tolist() == pytest.approx([5, 6, 0])
 
@@ -86,7 +86,7 @@ def test_root_histograms_have_explicit_variances_in_their_own_cells():
         systematics={ODD: Systematic(normalisation=0.1)},
     )
     result = unfold(problem, [600, 1500])
-    write_root(Path("out.root"), result, problem, NAMING)
+    write_root(Path("out.root"), result, problem.internal, NAMING)
     with uproot.open("out.root") as file:
         np.testing.assert_allclose(file["response"].values(), values / 100)
         np.testing.assert_allclose(file["response"].variances(), variances / 100**2)

@@ -47,7 +47,7 @@ def test_a_changed_setting_reruns_only_what_depends_on_it():
 
     analysis["method"] = {"kernel": "matern52", "name": "linear_gp"}
     write_config(a=analysis)
-    assert snakemake() == {"a:scan", "a:unfold", "a:validate", *PRESENTATION}
+    assert snakemake() == {"a:fit", "a:combine", "a:validate", *PRESENTATION}
 
     analysis["binning"]["truth"]["bins"] = 5
     write_config(a=analysis)
@@ -70,9 +70,9 @@ def test_edited_code_reruns_the_stages_that_use_it(here):
             file.write("\n# edited\n")
         return snakemake(*NUMBERS, **options)
 
-    assert edit("plots/maps.py") == set()
-    assert edit("analysis/judging.py") == {"a:validate"}
-    assert edit("methods/linear_gp/newton.py") == {"a:scan", "a:unfold", "a:validate"}
+    assert edit("presentation/plots/maps.py") == set()
+    assert edit("validation/findings.py") == {"a:validate"}
+    assert edit("methods/linear_gp/newton.py") == {"a:fit", "a:combine", "a:validate"}
 
 
 def test_results_are_never_stale_without_snakemakes_records_or_after_truncation():
@@ -82,7 +82,7 @@ def test_results_are_never_stale_without_snakemakes_records_or_after_truncation(
     shutil.rmtree(".snakemake")
     assert snakemake(*NUMBERS) == set()
 
-    for name, stage in (("response.npz", "a:response"), ("covariance.csv", "a:unfold")):
+    for name, stage in (("response.npz", "a:response"), ("covariance.csv", "a:combine")):
         path = Path("results/a", name)
         status = path.stat()
         os.truncate(path, 100)
@@ -92,7 +92,7 @@ def test_results_are_never_stale_without_snakemakes_records_or_after_truncation(
 
     shutil.rmtree(".snakemake")
     write_config(a=toy_analysis(method="iterative"))
-    assert snakemake(*NUMBERS) == {"a:scan", "a:unfold", "a:validate"}
+    assert snakemake(*NUMBERS) == {"a:fit", "a:combine", "a:validate"}
     assert numbers() != first
 
 
@@ -130,7 +130,7 @@ def test_a_killed_run_resumes_to_the_same_numbers():
     assert numbers() == expected
 
 
-def test_a_new_systematic_reruns_only_itself_and_the_combination_and_a_new_file_all():
+def test_a_new_systematic_reruns_only_its_batch_and_the_combination_and_a_new_file_all():
     migration = np.array([[300, 100], [50, 200]])
     analysis = {
         "inputs": {
@@ -147,8 +147,8 @@ def test_a_new_systematic_reruns_only_itself_and_the_combination_and_a_new_file_
         "down": {"migration": write_matrix("down.csv", migration - 10)}
     }
     write_config(a=analysis)
-    own = {f"a/variations/second-down:{stage}" for stage in ("response", "scan")}
-    assert snakemake(*NUMBERS) == {*own, "a:unfold"}
+    own = {f"a/variations/refitted-0:{stage}" for stage in ("variations", "refit")}
+    assert snakemake(*NUMBERS) == {*own, "a:combine"}
     write_table("data.csv", [410, 250])
     assert "a:response" in snakemake(*NUMBERS)
 

@@ -22,6 +22,6 @@ def jobs(bins, toys):
 def test_requests_grow_with_the_bins_and_only_time_with_the_toys():
     small, large, long = jobs(20, 100), jobs(2000, 100), jobs(20, 100_000)
     for request in (resources.threads, resources.memory_mb, resources.minutes):
-        assert request(large["scan"]) > 2 * request(small["scan"])
+        assert request(large["fit"]) > 2 * request(small["fit"])
     assert resources.minutes(long["toys"]) > 10 * resources.minutes(small["toys"])
     assert resources.memory_mb(long["toys"]) == resources.memory_mb(small["toys"])

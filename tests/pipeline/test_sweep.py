@@ -21,7 +21,7 @@ def test_a_sweep_shares_artefacts_grows_by_its_new_jobs_and_marks_failures():
     analysis = toy_analysis(validation={"toys": 10}, sweep=sweep)
     write_config(a=analysis)
     first = stages(reran("run", "config.yaml", TABLE))
-    assert (first.count("generate"), first.count("response"), first.count("scan")) == (1, 2, 2)
+    assert (first.count("generate"), first.count("response"), first.count("fit")) == (1, 2, 2)
     table = pd.read_csv(TABLE)
     assert table.status.tolist() == ["ok", "failed", "failed", "failed"]
     assert "There is no method 'nonesuch'" in table.reason[1]
@@ -31,7 +31,7 @@ def test_a_sweep_shares_artefacts_grows_by_its_new_jobs_and_marks_failures():
     sweep["method"].append("iterative")
     write_config(a=analysis)
     assert stages(reran("run", "config.yaml", TABLE)) == sorted(
-        ["scan", "toys", "unfold"] * 2 + ["sweep"]
+        ["fit", "toys", "combine"] * 2 + ["sweep"]
     )
     grown = pd.read_csv(TABLE)
     assert grown.error[0] == table.error[0] > grown.error[2]

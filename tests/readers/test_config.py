@@ -153,7 +153,7 @@ def test_the_schema_accepts_the_shipped_configs_and_no_unknown_key(path):
         parse_yaml(path.read_text(encoding="utf-8"), 10_000)[0],
         json.loads(reference.schema()),
     )
-    jsonschema.validate(config, schema)
+    jsonschema.validate(config.get("unfolding", config), schema)  # the module's is nested
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(yaml.safe_load(CLEAN.replace("seed", "sead")), schema)
 

@@ -77,31 +77,31 @@ def test_events_in_many_files_and_chunks_match_numpy_histograms(form, monkeypatc
     frame = events()
     for part in range(3):
         ending = store(frame[part::3], form, f"mc_{part}")
-    measurement = read(f"mc_*.{ending}")
-    problem, weight = measurement.problem, frame.w * frame.sf
+    experiment = read(f"mc_*.{ending}")
+    measurement, weight = experiment.measurement, frame.w * frame.sf
     truth_edges, both = [*EDGES, np.inf], frame.signal & frame.found
 
     def filled(weights):
         return np.histogram2d(frame.r, frame.t, [EDGES, truth_edges], weights=weights * both)[0]
 
     generated = np.histogram(frame.t, truth_edges, weights=weight * frame.signal)[0]
-    np.testing.assert_allclose(problem.reference, generated)
-    np.testing.assert_allclose(problem.response, filled(weight) / generated)
-    np.testing.assert_allclose(problem._noise.matched * generated**2, filled(weight**2))
+    np.testing.assert_allclose(measurement.reference, generated)
+    np.testing.assert_allclose(measurement.response.matrix, filled(weight) / generated)
+    np.testing.assert_allclose(measurement.response.noise.matched * generated**2, filled(weight**2))
     np.testing.assert_allclose(
-        problem.fold(generated), np.histogram(frame.r, EDGES, weights=weight * frame.found)[0]
+        measurement.fold(generated), np.histogram(frame.r, EDGES, weights=weight * frame.found)[0]
     )
     padding = [15 * (form == "vectors"), 0, 0]
     np.testing.assert_array_equal(
-        measurement.data - padding, np.histogram(frame.r[frame.found], EDGES)[0]
+        experiment.data - padding, np.histogram(frame.r[frame.found], EDGES)[0]
     )
-    assert measurement.observation.covariance is None
+    assert experiment.observation.covariance is None
 
 
 def test_a_reco_weight_changes_the_efficiency_and_not_the_truth():
     source = f"mc.{store(events().assign(half=0.5), 'parquet', 'mc')}"
-    nominal, varied = read(source).problem, read(source, reco_weight="half").problem
-    np.testing.assert_allclose(varied.response, nominal.response / 2)
+    nominal, varied = read(source).measurement, read(source, reco_weight="half").measurement
+    np.testing.assert_allclose(varied.response.matrix, nominal.response.matrix / 2)
     np.testing.assert_allclose(varied.reference, nominal.reference)
 
 
@@ -111,9 +111,9 @@ def test_a_missing_reco_value_is_a_miss():
         "data": {"source": "mc.csv", "reco": "r"},
         "mc_events": {"source": "mc.csv", "truth": "t", "reco": "r"},
     }
-    problem = measure(given, binning=BINNING).problem
-    assert np.diag(problem.response).tolist() == [0.5, 0.5, 1]
-    assert "'r' is missing or NaN" in problem._notes[0]
+    measurement = measure(given, binning=BINNING).measurement
+    assert np.diag(measurement.response.matrix).tolist() == [0.5, 0.5, 1]
+    assert "'r' is missing or NaN" in measurement.notes[0]
 
 
 @pytest.mark.parametrize("form", ["ttree", "rntuple", "parquet", "csv"])

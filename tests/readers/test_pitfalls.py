@@ -120,7 +120,7 @@ def test_fakes_never_enter_the_smoothness_prior(fakes, size):
         fakes=fakes,
         mc_statistics=False,
     )
-    assert measure(given).problem.reference.tolist() == truth.tolist()
+    assert measure(given).measurement.reference.tolist() == truth.tolist()
     assert unfolded(given, "log_gp").values == pytest.approx(size * truth, rel=1e-3)
 
 
@@ -188,7 +188,9 @@ def test_variances_stay_with_their_cells(truth_axis):
         mc_truth=histogram([100] * 3, [0, 1, 2, 3]),
     )
     given["migration"]["truth_axis"] = truth_axis
-    np.testing.assert_allclose(measure(given).problem._noise.matched * 100**2, variances)
+    np.testing.assert_allclose(
+        measure(given).measurement.response.noise.matched * 100**2, variances
+    )
 
 
 @pytest.mark.parametrize("kind", ["TH2D", "TMatrixD", "TMatrixDSym", "TMatrixF"])

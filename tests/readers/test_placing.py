@@ -7,8 +7,8 @@ from problems import DATA, histogram
 from running import measure, unfolded, write_config, write_matrix, write_root, write_table
 
 from gpunfold import InputError
-from gpunfold.analysis.from_inputs import read_measurement
 from gpunfold.config.load import load_config
+from gpunfold.config.reading.variations import read_variations
 
 pytestmark = pytest.mark.usefixtures("here")
 EDGES = np.array([0, 10, 20, 40, 80.0])
@@ -100,11 +100,11 @@ def test_a_varied_migration_keeps_the_nominal_fakes():
     systematics = {"s": {"up": {"migration": write_matrix("up.csv", 1.05 * MIGRATION)}}}
     study = load_config(write_config(a={"inputs": given, "systematics": systematics})).studies["a"]
     analysis = study.analysis
-    varied = read_measurement(
-        study.variations["s", "up"], analysis.binning, analysis.flow, analysis.inputs
-    )
-    assert varied.problem.background == pytest.approx([5] * 4)
-    assert "nominal fakes are kept" in varied.remarks[0]
+    varied = read_variations(analysis.inputs, study.variations, analysis.binning, analysis.flow)[
+        "s", "up"
+    ]
+    assert varied.measurement.channel.background == pytest.approx([5] * 4)
+    assert "nominal fakes are kept" in varied.remarks[-1]
 
 
 @pytest.mark.parametrize("order", ["first", "last"])
@@ -226,8 +226,9 @@ def test_stored_roounfold_responses_recover_their_truth(suffix):
 def test_mc_truth_overrides_a_stored_responses_own():
     path = DATA / "roounfold_response.root"
     given = {"data": f"{path}:data", "roounfold": f"{path}:response"}
-    own = measure(given).problem
-    write_table("truth.csv", 2 * own.reference[:8], edges=own._truth.edges[0])
+    own = measure(given).measurement
+    write_table("truth.csv", 2 * own.reference[:8], edges=own.truth.edges[0])
     np.testing.assert_allclose(
-        measure(given | {"mc_truth": "truth.csv"}).problem.response[:, :8], own.response[:, :8] / 2
+        measure(given | {"mc_truth": "truth.csv"}).measurement.response.matrix[:, :8],
+        own.response.matrix[:, :8] / 2,
     )

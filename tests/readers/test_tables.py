@@ -214,7 +214,7 @@ def test_hepdata_tables_give_edges_and_summed_errors():
     ]
     table["dependent_variables"][0]["values"] = [{"value": v} for v in (1, 2, 3, 4)]
     Path("matrix.yaml").write_text(yaml.safe_dump(table))
-    assert read_matrix(MatrixSource(source="matrix.yaml", truth_axis="y")).values.tolist() == [
+    assert read_matrix(MatrixSource(source="matrix.yaml", truth_axis="y"), "y").values.tolist() == [
         [1, 3],
         [2, 4],
     ]

@@ -1,87 +1,92 @@
-# Connects the rules to the plan, which knows each job's inputs and settings.
+# Helpers of the rules. A rule names its files; the plan knows each job's folder and settings.
 
 import atexit
 import sys
+from pathlib import Path
 
 from gpunfold.errors import InputError
-from gpunfold.pipeline import resources, session
-from gpunfold.pipeline.code import ROOT, script_path
-from gpunfold.pipeline.job import OUTPUTS
+from gpunfold.pipeline import resources
+from gpunfold.installation import ROOT
+from gpunfold.pipeline.session import Session, record_config
 
 ENVIRONMENT = str(ROOT / "environment.yml")
 CAPTIONS = ROOT / "workflow" / "report"
-# The order goes through standard input: it can be longer than an argument may be.
-COMMAND = (
-    "OMP_NUM_THREADS={threads} OPENBLAS_NUM_THREADS={threads} MKL_NUM_THREADS={threads} "
-    "{params.program:q} {log:q} <<< {params.order:q}"
-)
-
-try:
-    if len(CONFIG_FILES) > 1 or workflow.config_settings.config:
-        raise InputError("Give one config file and no --config: that file is the run's record.")
-    PLAN = session.open_plan(Path(CONFIG_FILES[0]), config)
-except InputError as error:
-    print(f"error: {error}", file=sys.stderr)
-    sys.exit(1)
+# How every command starts. Its inputs follow by name.
+RUN = "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+# There can be more chunks of toys than a command may have arguments.
+TOYS = " --toys @<(printf '%s\\n' {input.toys:q})"
 
 
 wildcard_constraints:
     node=r"[^/]+(/(variations|compare|sweep|toys)/[^/]+)*",
 
 
-def job(stage, wildcards):
-    return PLAN.jobs[stage, wildcards.get("node", "")]
+def open_session(response_file):
+    embedded = Path(workflow.basedir).resolve() != ROOT
+    try:
+        return Session(config, workflow.overwrite_configfiles, embedded, str(response_file))
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)
 
 
-def outputs(stage):
-    return [f"results/{{node}}/{name}" for name in OUTPUTS[stage]]
+def settings(stage):
+    """The job's settings file. It counts as new only if the outputs are stale or damaged."""
+
+    def file(wildcards):
+        path, done = SESSION.settings_file(SESSION.job(stage, wildcards))
+        return local(ancient(path) if done else path)
+
+    return file
 
 
-def inputs(stage):
-    def paths(wildcards):
-        this = job(stage, wildcards)
-        # Snakemake notices changed settings only while it has .snakemake/, and damage never.
-        if workflow.is_main_process and session.is_stale(this):
-            workflow.dag.forcefiles.add(this.output)
-        # Braces would pass for wildcards. The job's fingerprint covers such a file all the same.
-        files = [name for name in this.files if "{" not in name]
-        return [*(other.output for other in this.upstream), *files]
+def upstream(stage, *patterns):
+    """Outputs of other jobs. In a pattern, {fit} is the folder of each `fit` job that is needed.
 
-    return paths
+    It is the job's own folder, unless a sweep or a comparison shares that job.
+    """
+    return lambda wildcards: [
+        name
+        for pattern in patterns
+        for name in SESSION.upstream_files(SESSION.job(stage, wildcards), pattern)
+    ]
 
 
-def parameters(stage):
+def user_files(stage):
+    """The files that the config names, which a module's prefix does not move."""
+    # Braces would pass for wildcards. The job's receipt covers such a file all the same.
+    return lambda wildcards: [
+        local(name) for name in SESSION.job(stage, wildcards).files if "{" not in name
+    ]
+
+
+def script(name):
     # Snakemake does not track a function that takes `output`, so moving the installation
-    # reruns nothing. The order holds a digest of the code instead.
-    return {
-        "order": lambda wildcards: job(stage, wildcards).order(),
-        "program": lambda wildcards, output: [sys.executable, str(script_path(stage))],
-    }
+    # reruns nothing. The settings hold a digest of the code instead.
+    return lambda wildcards, output: [sys.executable, str(ROOT / name)]
 
 
 def cores(stage):
-    return lambda wildcards: resources.threads(job(stage, wildcards))
+    return lambda wildcards: resources.threads(SESSION.job(stage, wildcards))
 
 
 def needs(stage):
     """A retry gets more. HTCondor's executor reads the memory under a name of its own."""
 
     def memory(wildcards, attempt):
-        return attempt * resources.memory_mb(job(stage, wildcards))
+        return attempt * resources.memory_mb(SESSION.job(stage, wildcards))
 
-    return {
-        "mem_mb": memory,
-        "htcondor_request_mem_mb": memory,
-        "runtime": lambda wildcards, attempt: attempt * resources.minutes(job(stage, wildcards)),
-    }
+    def minutes(wildcards, attempt):
+        return attempt * resources.minutes(SESSION.job(stage, wildcards))
+
+    return {"mem_mb": memory, "htcondor_request_mem_mb": memory, "runtime": minutes}
 
 
 def finish():
-    session.remove_abandoned(PLAN)
     # At exit, so that it comes after Snakemake's own last lines.
-    atexit.register(print, session.closing_summary(PLAN))
+    atexit.register(print, SESSION.finish())
 
 
 def explain_failures():
-    for message in session.failures(PLAN):
+    for message in SESSION.failures():
         atexit.register(print, message, file=sys.stderr)

@@ -1,9 +1,10 @@
 rule ml_fit:
     """Fit without regularisation."""
     input:
-        inputs("ml_fit"),
+        settings=settings("ml_fit"),
+        response=upstream("ml_fit", "results/{response}/response.npz"),
     output:
-        outputs("ml_fit"),
+        "results/{node}/ml_fit.npz",
     log:
         "results/{node}/logs/ml_fit.log",
     group:
@@ -14,63 +15,99 @@ rule ml_fit:
     resources:
         **needs("ml_fit"),
     params:
-        **parameters("ml_fit"),
+        script=script("scripts/ml_fit.py"),
     shell:
-        COMMAND
+        RUN + " --response {input.response:q}"
 
 
-rule scan:
-    """Tune the method on the nominal inputs, or on a variation."""
+rule fit:
+    """Tune the method and fit the data, with any marginalised variations."""
     input:
-        inputs("scan"),
+        settings=settings("fit"),
+        response=upstream("fit", "results/{response}/response.npz"),
+        variations=upstream("fit", "results/{variations}/variations.npz"),
     output:
-        outputs("scan"),
+        "results/{node}/hyperparameters.npz",
     log:
-        "results/{node}/logs/scan.log",
+        "results/{node}/logs/fit.log",
     group:
         "fit"
     conda:
         ENVIRONMENT
-    threads: cores("scan")
+    threads: cores("fit")
     resources:
-        **needs("scan"),
+        **needs("fit"),
     params:
-        **parameters("scan"),
+        script=script("scripts/fit.py"),
     shell:
-        COMMAND
+        RUN + " --response {input.response:q} --variations {input.variations:q}"
 
 
-rule unfold:
-    """Combine the fit with its systematics."""
+rule refit:
+    """Fit the data again with each variation of a batch."""
     input:
-        inputs("unfold"),
+        settings=settings("refit"),
+        response=upstream("refit", "results/{response}/response.npz"),
+        variations=upstream("refit", "results/{variations}/variations.npz"),
+    output:
+        "results/{node}/refits.npz",
+    log:
+        "results/{node}/logs/refit.log",
+    group:
+        "fit"
+    conda:
+        ENVIRONMENT
+    threads: cores("refit")
+    resources:
+        **needs("refit"),
+    params:
+        script=script("scripts/refit.py"),
+    shell:
+        RUN + " --response {input.response:q} --variations {input.variations:q}"
+
+
+rule combine:
+    """Add the systematics to the fit, and write the tables."""
+    input:
+        settings=settings("combine"),
+        files=user_files("combine"),
+        response=upstream("combine", "results/{response}/response.npz"),
+        fit=upstream("combine", "results/{fit}/hyperparameters.npz"),
+        refits=upstream("combine", "results/{refit}/refits.npz"),
     output:
         "results/{node}/unfolded.npz",
         report(
             "results/{node}/unfolded.csv", caption=str(CAPTIONS / "table.rst"), category="{node}"
         ),
-        outputs("unfold")[2:],
+        "results/{node}/covariance.csv",
+        "results/{node}/uncertainties.csv",
+        "results/{node}/published.csv",
+        "results/{node}/summary.json",
     log:
-        "results/{node}/logs/unfold.log",
+        "results/{node}/logs/combine.log",
     group:
         "fit"
     conda:
         ENVIRONMENT
-    threads: cores("unfold")
+    threads: cores("combine")
     resources:
-        **needs("unfold"),
+        **needs("combine"),
     params:
-        **parameters("unfold"),
+        script=script("scripts/combine.py"),
     shell:
-        COMMAND
+        RUN + " --response {input.response:q} --fit {input.fit:q}" + " --refits {input.refits:q}"
 
 
 rule predict:
     """Evaluate the process on other bins."""
     input:
-        inputs("predict"),
+        settings=settings("predict"),
+        response=upstream("predict", "results/{response}/response.npz"),
+        variations=upstream("predict", "results/{variations}/variations.npz"),
+        result=upstream("predict", "results/{combine}/unfolded.npz"),
     output:
-        outputs("predict"),
+        "results/{node}/predicted.npz",
+        "results/{node}/predicted.csv",
     log:
         "results/{node}/logs/predict.log",
     group:
@@ -81,6 +118,10 @@ rule predict:
     resources:
         **needs("predict"),
     params:
-        **parameters("predict"),
+        script=script("scripts/predict.py"),
     shell:
-        COMMAND
+        (
+            RUN
+            + " --response {input.response:q} --variations {input.variations:q}"
+            + " --result {input.result:q}"
+        )

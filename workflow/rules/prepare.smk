@@ -1,9 +1,9 @@
 rule generate:
     """Generate unbinned toy events."""
     input:
-        inputs("generate"),
+        settings=settings("generate"),
     output:
-        outputs("generate"),
+        "results/{node}/events.npz",
     log:
         "results/{node}/logs/generate.log",
     group:
@@ -14,17 +14,19 @@ rule generate:
     resources:
         **needs("generate"),
     params:
-        **parameters("generate"),
+        script=script("scripts/generate.py"),
     shell:
-        COMMAND
+        RUN
 
 
 rule response:
-    """Bin toy events, or read the user's files or a variation of them."""
+    """Bin toy events, or read the user's files."""
     input:
-        inputs("response"),
+        settings=settings("response"),
+        files=user_files("response"),
+        events=upstream("response", "results/{generate}/events.npz"),
     output:
-        outputs("response"),
+        "results/{node}/response.npz",
     log:
         "results/{node}/logs/response.log",
     group:
@@ -35,6 +37,29 @@ rule response:
     resources:
         **needs("response"),
     params:
-        **parameters("response"),
+        script=script("scripts/response.py"),
     shell:
-        COMMAND
+        RUN + " --events {input.events:q}"
+
+
+rule variations:
+    """Read a batch of systematic variations."""
+    input:
+        settings=settings("variations"),
+        files=user_files("variations"),
+        response=upstream("variations", "results/{response}/response.npz"),
+    output:
+        "results/{node}/variations.npz",
+    log:
+        "results/{node}/logs/variations.log",
+    group:
+        "prepare"
+    conda:
+        ENVIRONMENT
+    threads: cores("variations")
+    resources:
+        **needs("variations"),
+    params:
+        script=script("scripts/variations.py"),
+    shell:
+        RUN + " --response {input.response:q}"

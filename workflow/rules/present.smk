@@ -1,9 +1,13 @@
 rule export:
     """Write HEPData, ROOT and LaTeX."""
     input:
-        inputs("export"),
+        settings=settings("export"),
+        response=upstream("export", "results/{response}/response.npz"),
+        result=upstream("export", "results/{combine}/unfolded.npz"),
     output:
-        outputs("export"),
+        "results/{node}/hepdata/submission.yaml",
+        "results/{node}/unfolded.root",
+        "results/{node}/table.tex",
     log:
         "results/{node}/logs/export.log",
     group:
@@ -14,15 +18,26 @@ rule export:
     resources:
         **needs("export"),
     params:
-        **parameters("export"),
+        script=script("scripts/export.py"),
     shell:
-        COMMAND
+        RUN + " --response {input.response:q} --result {input.result:q}"
 
 
 rule plots:
     """Draw the figures."""
     input:
-        inputs("plots"),
+        settings=settings("plots"),
+        artefacts=upstream(
+            "plots",
+            "results/{response}/response.npz",
+            "results/{ml_fit}/ml_fit.npz",
+            "results/{combine}/unfolded.npz",
+            "results/{combine}/summary.json",
+            "results/{validate}/validation.json",
+            "results/{predict}/predicted.npz",
+            "results/{compare}/comparison.json",
+            "results/{sweep}/sweep.json",
+        ),
     output:
         report(
             directory("results/{node}/plots"),
@@ -40,15 +55,27 @@ rule plots:
     resources:
         **needs("plots"),
     params:
-        **parameters("plots"),
+        script=script("scripts/plots.py"),
     shell:
-        COMMAND
+        RUN + " --artefacts {input.artefacts:q}"
 
 
 rule report_page:
     """Present all analyses on one page."""
     input:
-        inputs("report"),
+        settings=settings("report"),
+        artefacts=upstream(
+            "report",
+            "results/{response}/response.npz",
+            "results/{ml_fit}/ml_fit.npz",
+            "results/{combine}/unfolded.npz",
+            "results/{combine}/summary.json",
+            "results/{validate}/validation.json",
+            "results/{predict}/predicted.npz",
+            "results/{compare}/comparison.json",
+            "results/{sweep}/sweep.json",
+        ),
+        plots=upstream("report", "results/{plots}/plots"),
     output:
         report("results/report.html", caption=str(CAPTIONS / "page.rst"), category="Report"),
     log:
@@ -61,6 +88,6 @@ rule report_page:
     resources:
         **needs("report"),
     params:
-        **parameters("report"),
+        script=script("scripts/report.py"),
     shell:
-        COMMAND
+        RUN + " --artefacts {input.artefacts:q} --plots {input.plots:q}"

@@ -1,9 +1,12 @@
 rule truths:
     """Build the truths that toys are drawn from."""
     input:
-        inputs("truths"),
+        settings=settings("truths"),
+        files=user_files("truths"),
+        response=upstream("truths", "results/{response}/response.npz"),
+        variations=upstream("truths", "results/{variations}/variations.npz"),
     output:
-        outputs("truths"),
+        "results/{node}/truths.npz",
     log:
         "results/{node}/logs/truths.log",
     group:
@@ -14,17 +17,20 @@ rule truths:
     resources:
         **needs("truths"),
     params:
-        **parameters("truths"),
+        script=script("scripts/truths.py"),
     shell:
-        COMMAND
+        RUN + " --response {input.response:q} --variations {input.variations:q}"
 
 
 rule toys:
     """Unfold one chunk of toys."""
     input:
-        inputs("toys"),
+        settings=settings("toys"),
+        response=upstream("toys", "results/{response}/response.npz"),
+        variations=upstream("toys", "results/{variations}/variations.npz"),
+        truths=upstream("toys", "results/{truths}/truths.npz"),
     output:
-        outputs("toys"),
+        "results/{node}/tally.npz",
     log:
         "results/{node}/logs/toys.log",
     group:
@@ -35,15 +41,24 @@ rule toys:
     resources:
         **needs("toys"),
     params:
-        **parameters("toys"),
+        script=script("scripts/toys.py"),
     shell:
-        COMMAND
+        (
+            RUN
+            + " --response {input.response:q} --variations {input.variations:q}"
+            + " --truths {input.truths:q}"
+        )
 
 
 rule validate:
     """Judge closure, coverage and the bottom line."""
     input:
-        inputs("validate"),
+        settings=settings("validate"),
+        response=upstream("validate", "results/{response}/response.npz"),
+        variations=upstream("validate", "results/{variations}/variations.npz"),
+        fit=upstream("validate", "results/{fit}/hyperparameters.npz"),
+        truths=upstream("validate", "results/{truths}/truths.npz"),
+        toys=upstream("validate", "results/{toys}/tally.npz"),
     output:
         report(
             "results/{node}/validation.json",
@@ -60,17 +75,25 @@ rule validate:
     resources:
         **needs("validate"),
     params:
-        **parameters("validate"),
+        script=script("scripts/validate.py"),
     shell:
-        COMMAND
+        (
+            RUN
+            + " --response {input.response:q} --variations {input.variations:q}"
+            + " --fit {input.fit:q} --truths {input.truths:q}"
+            + TOYS
+        )
 
 
 rule compare:
     """Put several methods side by side."""
     input:
-        inputs("compare"),
+        settings=settings("compare"),
+        results=upstream("compare", "results/{combine}/unfolded.npz"),
+        toys=upstream("compare", "results/{toys}/tally.npz"),
     output:
-        outputs("compare"),
+        "results/{node}/comparison.json",
+        "results/{node}/comparison.csv",
     log:
         "results/{node}/logs/compare.log",
     group:
@@ -81,17 +104,20 @@ rule compare:
     resources:
         **needs("compare"),
     params:
-        **parameters("compare"),
+        script=script("scripts/compare.py"),
     shell:
-        COMMAND
+        RUN + " --results {input.results:q}" + TOYS
 
 
 rule sweep:
     """Collect the combinations of a sweep."""
     input:
-        inputs("sweep"),
+        settings=settings("sweep"),
+        results=upstream("sweep", "results/{combine}/unfolded.npz"),
+        toys=upstream("sweep", "results/{toys}/tally.npz"),
     output:
-        outputs("sweep"),
+        "results/{node}/sweep.json",
+        "results/{node}/sweep.csv",
     log:
         "results/{node}/logs/sweep.log",
     group:
@@ -102,6 +128,6 @@ rule sweep:
     resources:
         **needs("sweep"),
     params:
-        **parameters("sweep"),
+        script=script("scripts/sweep.py"),
     shell:
-        COMMAND
+        RUN + " --results {input.results:q}" + TOYS

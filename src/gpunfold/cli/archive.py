@@ -4,21 +4,22 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from gpunfold.analysis.provenance import versions
+from gpunfold.config.defaults import completed_config, current_defaults
 from gpunfold.config.load import load_config
 from gpunfold.config.relocation import relocated
 from gpunfold.config.sources import FileSource, sources_in
 from gpunfold.config.study import Study
 from gpunfold.errors import InputError
-from gpunfold.formats.archive_file import pack
 from gpunfold.formats.checksums import sha256
 from gpunfold.formats.yaml_text import dump_yaml
-from gpunfold.pipeline.job import OUTPUTS
 from gpunfold.pipeline.plan import Plan
 from gpunfold.pipeline.receipts import written_files
-from gpunfold.pipeline.session import is_done
+from gpunfold.storage.archive_file import pack
+from gpunfold.storage.provenance import versions
+from gpunfold.storage.releases import CORRECTIONS
 
 CONFIG = "config.yaml"
+_READING = ("response", "variations")
 
 
 def all_sources(study: Study) -> Iterator[FileSource]:
@@ -31,10 +32,10 @@ def all_sources(study: Study) -> Iterator[FileSource]:
 def archive(config: Path, target: Path, max_event_bytes: float) -> int:
     project = load_config(config)
     plan = Plan(project.studies)
-    if pending := [job for job in plan.jobs.values() if not is_done(job)]:
+    if pending := [job for job in plan.jobs.values() if not job.is_done()]:
         raise InputError(
-            f"The run is not finished or not up to date: {pending[0].output} is among "
-            f"{len(pending)} results to make. Run `gpunfold run {config}` in this folder first."
+            f"The run is not finished or not up to date: {len(pending)} job(s) are left, such as "
+            f"{pending[0].stage} in {pending[0].folder}. Run `gpunfold run {config}` here first."
         )
     if target.suffix.lower() != ".zip" or target.is_dir():
         raise InputError(f"{target} must be a file name that ends in .zip.")
@@ -44,7 +45,7 @@ def archive(config: Path, target: Path, max_event_bytes: float) -> int:
         safe = re.sub(r"[^\w.+-]", "_", Path(file).name)
         return names.setdefault(file, f"inputs/{len(names)}/{safe}")
 
-    resolved = relocated(project.raw, project.folder, rename)
+    resolved = relocated(completed_config(project), project.folder, rename)
     sources = [source for study in project.studies.values() for source in all_sources(study)]
     large = {
         file
@@ -52,17 +53,17 @@ def archive(config: Path, target: Path, max_event_bytes: float) -> int:
         if source.is_events and sum(Path(f).stat().st_size for f in source.source) > max_event_bytes
         for file in source.source
     }
-    # Files of histograms that are read after the response stage are needed whatever their size.
-    large -= {file for job in plan.jobs.values() if job.stage != "response" for file in job.files}
+    # Files of histograms that are read by later stages are needed whatever their size.
+    large -= {file for job in plan.jobs.values() if job.stage not in _READING for file in job.files}
     members: dict[str, Path | str] = {CONFIG: dump_yaml(resolved)}
     members |= {name: Path(file) for file, name in names.items() if file not in large}
     for job in plan.jobs.values():
         if job.stage != "generate":  # toy events follow from their seed
-            members |= {
-                p.as_posix(): p for p in written_files(Path(job.folder), OUTPUTS[job.stage])
-            }
+            members |= {path.as_posix(): path for path in written_files(job.receipt)}
     manifest = {
         "versions": versions(everything=True),
+        "defaults": current_defaults(),
+        "corrections": [correction.name for correction in CORRECTIONS],
         "omitted": {
             names[file]: {
                 "path": file,
@@ -72,7 +73,9 @@ def archive(config: Path, target: Path, max_event_bytes: float) -> int:
             for file in sorted(large)
         },
         "binned": {
-            role: job.output for role, job in plan.readers.items() if large & set(job.files)
+            role: written_files(job.receipt)[0].as_posix()
+            for role, job in plan.readers.items()
+            if large & set(job.files)
         },
     }
     pack(target, members, manifest)

@@ -7,43 +7,52 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from gpunfold.config.load import load_config
+from gpunfold.config.merging import parse_overrides
 from gpunfold.errors import InputError
-from gpunfold.pipeline.code import ROOT
+from gpunfold.installation import ROOT, SNAKEFILE
+from gpunfold.pipeline.handover import hand_over
 from gpunfold.pipeline.plan import Plan
-from gpunfold.pipeline.session import closing_summary, hand_over, is_done
+from gpunfold.pipeline.session import closing_summary, remove_abandoned
 
-_OWN_OPTIONS = (
-    "--configfile",
-    "--configfiles",
-    "--config",
-    "-C",
-    "--directory",
-    "-d",
-    "--snakefile",
-    "-s",
-)
+_OWN_OPTIONS = ("--directory", "-d", "--snakefile", "-s")
+_FILE_OPTIONS, _OVERRIDE_OPTIONS = ("--configfile", "--configfiles"), ("--config", "-C")
 
 
 def run(config: Path, options: Sequence[str]) -> int:
-    project = load_config(config)
+    files, overrides, options = _without_config_options(options)
+    project = load_config(config, *map(Path, files), overrides=parse_overrides(overrides))
     for note in project.notes:
         print(f"warning: {note}", file=sys.stderr)
-    for option in options:
-        if option.split("=")[0] in _OWN_OPTIONS:
-            raise InputError(f"{option} is not available here. Edit the config, or change folder.")
     plan = Plan(project.studies)
-    if not all(map(is_done, plan.jobs.values())):
+    if not all(job.is_done() for job in plan.jobs.values()):
         from gpunfold.cli.check import check_small_inputs
 
         check_small_inputs(config, project, plan)
     elif not options:
+        remove_abandoned(plan)
         print("Nothing to be done: all results are up to date.")
         print(closing_summary(plan))
         return 0
     with _exclusive() as locked:
-        return snakemake(
-            hand_over(project, plan), [*_with_profiles(options), *["--nolock"] * locked]
-        )
+        return snakemake(hand_over(project), [*_with_profiles(options), *["--nolock"] * locked])
+
+
+def _without_config_options(options: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
+    """Further config files, overrides, and the options that are left for Snakemake."""
+    files: list[str] = []
+    overrides: list[str] = []
+    taking = rest = list[str]()
+    for word in options:
+        name, _, value = word.partition("=")
+        if name in _OWN_OPTIONS:
+            raise InputError(f"{word} is not available here. Change folder instead.")
+        if name in (*_FILE_OPTIONS, *_OVERRIDE_OPTIONS):
+            taking = files if name in _FILE_OPTIONS else overrides
+            taking += [value] * bool(value)
+        else:
+            taking = rest if word.startswith("-") else taking
+            taking.append(word)
+    return files, overrides, rest
 
 
 def snakemake(handover: Path, options: Sequence[str]) -> int:
@@ -52,7 +61,7 @@ def snakemake(handover: Path, options: Sequence[str]) -> int:
 
     given = {option.split("=")[0] if option[:2] == "--" else option[:2] for option in options}
     cores = [] if given & {"--cores", "-c", "--jobs", "-j", "--profile"} else ["--cores", "all"]
-    fixed = ["--configfile", str(handover), "--snakefile", str(ROOT / "Snakefile")]
+    fixed = ["--configfile", str(handover), "--snakefile", SNAKEFILE]
     try:
         main([*fixed, *cores, "--rerun-incomplete", *options])
     except SystemExit as stop:

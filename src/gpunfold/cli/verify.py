@@ -4,30 +4,26 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Sequence
 from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from gpunfold import limits
-from gpunfold.analysis.provenance import versions
-from gpunfold.arrays import Array, deviations, floats, outer
 from gpunfold.cli.archive import CONFIG, all_sources
-from gpunfold.config.load import parse_config
+from gpunfold.config.load import Project, parse_config
 from gpunfold.errors import InputError, located
-from gpunfold.formats.archive_file import is_contained, unpack
-from gpunfold.formats.artefacts import load_arrays, load_json
 from gpunfold.formats.text import read_text
 from gpunfold.formats.yaml_text import parse_yaml
-from gpunfold.pipeline.code import ROOT
+from gpunfold.installation import SNAKEFILE
+from gpunfold.pipeline.handover import hand_over
 from gpunfold.pipeline.job import RESULTS
-from gpunfold.pipeline.plan import Plan
-from gpunfold.pipeline.session import hand_over
+from gpunfold.storage.archive_file import is_contained, unpack
+from gpunfold.storage.differences import Difference, compared_files, differences
+from gpunfold.storage.provenance import versions
+from gpunfold.storage.releases import RESULT, Correction, corrections_since, defaults_of
 
 _ARCHIVED = "archived"
-_COMPARED = ("unfold", "validate", "compare", "sweep")
 
 
 def verify(path: Path, tolerance: float, cores: str) -> int:
@@ -46,21 +42,53 @@ def verify(path: Path, tolerance: float, cores: str) -> int:
                 f"note: {len(manifest['omitted'])} event file(s) are rerun from their histograms."
             )
         with chdir(scratch):
-            plan = _rerun(manifest, cores)
-            differences = {
-                f"{name}, {what}": size
-                for name, jobs in plan.analyses.items()
-                for what, size in _differences(name, jobs)
-            }
-    where = max(differences, key=lambda key: differences[key])
-    print(f"The largest difference is {differences[where]:.2g} of the error ({where}).")
-    if differences[where] > tolerance:
-        raise InputError(f"{path} does not reproduce within the tolerance of {tolerance:g}.")
-    print(f"{path} reproduces.")
+            found = [
+                difference
+                for name, study in _rerun(manifest, cores).studies.items()
+                for difference in differences(
+                    study, Path(_ARCHIVED, RESULTS, name), Path(RESULTS, name)
+                )
+            ]
+    print(f"{path} {_conclusion(path, manifest, found, tolerance)}.")
     return 0
 
 
-def _rerun(manifest: dict[str, Any], cores: str) -> Plan:
+def _conclusion(
+    path: Path, manifest: dict[str, Any], found: Sequence[Difference], tolerance: float
+) -> str:
+    """Names the corrections that can explain a difference. Only a changed result is a failure."""
+    corrected: dict[Correction, list[Difference]] = {}
+    rest = []
+    for difference in found:
+        causes = corrections_since(manifest, difference.study, difference.part)
+        if difference.size <= tolerance or not causes:
+            rest.append(difference)
+            continue
+        # A correction of the result explains the other parts only if it changed that result.
+        for cause in [c for c in causes if c.changes == difference.part] or causes:
+            corrected.setdefault(cause, []).append(difference)
+    for correction, changed in corrected.items():
+        print(f"correction: {correction.name}. {correction.text}")
+        for name in dict.fromkeys(difference.analysis for difference in changed):
+            print(f"  Up to {_largest([d for d in changed if d.analysis == name])}.")
+    if rest:
+        print(f"The largest {'other ' * bool(corrected)}difference is {_largest(rest)}.")
+    if any(difference.size > tolerance for difference in rest):
+        raise InputError(f"{path} does not reproduce within the tolerance of {tolerance:g}.")
+    if names := [c.name for c, ds in corrected.items() if any(d.part == RESULT for d in ds)]:
+        raise InputError(
+            f"The result in {path} has changed. It was made before the correction of: "
+            f"{'; '.join(names)}. Run its config again for the corrected result."
+        )
+    return "reproduces, apart from the corrected cross-checks above" if corrected else "reproduces"
+
+
+def _largest(found: Sequence[Difference]) -> str:
+    worst = max(found, key=lambda difference: difference.size)
+    return f"{worst.size:.2g} of the error ({worst.analysis}, {worst.what})"
+
+
+def _rerun(manifest: dict[str, Any], cores: str) -> Project:
     if CONFIG not in manifest["members"] or not Path(RESULTS).is_dir():
         raise InputError(f"It lacks {CONFIG} or {RESULTS}/.")
     # Snakemake takes settings from some files in its working folder, so only data may be there.
@@ -70,21 +98,21 @@ def _rerun(manifest: dict[str, Any], cores: str) -> Plan:
     Path(_ARCHIVED).mkdir()
     Path(RESULTS).rename(Path(_ARCHIVED, RESULTS))
     raw = parse_yaml(read_text(Path(CONFIG))[0], limits.MAX_CONFIG_VALUES)[0]
-    project = parse_config(raw, Path(), absent=list(manifest["omitted"]))
+    absent, defaults = list(manifest["omitted"]), defaults_of(manifest)
+    project = parse_config(raw, Path(), absent=absent, defaults=defaults)
     named = [f for study in project.studies.values() for s in all_sources(study) for f in s.source]
     for name in (*named, *map(str, manifest["binned"].values())):
         if not is_contained(name):
             raise InputError(f"Its config names {name}, which is outside the archive.")
     binned = {role: f"{_ARCHIVED}/{name}" for role, name in manifest["binned"].items()}
-    plan = Plan(project.studies, binned)
     targets = [
-        job.output
-        for (stage, node), job in plan.jobs.items()
-        if stage in _COMPARED and "/" not in node
+        f"{RESULTS}/{name}/{file}"
+        for name, study in project.studies.items()
+        for file in compared_files(study)
     ]
-    handover = hand_over(project, plan, list(manifest["omitted"]))
+    handover = hand_over(project, absent, binned, defaults)
     command = [sys.executable, "-m", "snakemake", *targets, "--configfile", str(handover)]
-    command += ["--snakefile", str(ROOT / "Snakefile"), "--cores", cores]
+    command += ["--snakefile", SNAKEFILE, "--cores", cores]
     caches = dict.fromkeys(
         ("XDG_CACHE_HOME", "XDG_STATE_HOME", "XDG_DATA_HOME", "TMPDIR"), str(Path.cwd())
     )
@@ -95,49 +123,4 @@ def _rerun(manifest: dict[str, Any], cores: str) -> Plan:
     if done.returncode:
         errors = [line for line in done.stderr.splitlines() if line.startswith("error:")]
         raise InputError("The rerun failed:\n" + ("\n".join(errors) or done.stderr[-2000:]))
-    return plan
-
-
-def _largest(old: Any, new: Any, error: Any) -> float:
-    old, new = floats(old), floats(new)
-    if old.shape != new.shape or (np.isnan(old) != np.isnan(new)).any():
-        return float("inf")
-    floor = 1e-12 * np.abs(old) + 1e-300
-    return float(np.nanmax(np.abs(new - old) / np.fmax(floats(error), floor), initial=0))
-
-
-def _differences(name: str, jobs: dict[str, Any]) -> Iterator[tuple[str, float]]:
-    def both(stage: str) -> list[dict[str, Any]]:
-        paths = (Path(_ARCHIVED, jobs[stage].output), Path(jobs[stage].output))
-        return [load_arrays(p) if p.suffix == ".npz" else load_json(p) for p in paths]
-
-    old, new = both("unfold")
-    errors: Array = deviations(old["covariance"])
-    yield "values", _largest(old["values"], new["values"], errors)
-    yield "covariance", _largest(old["covariance"], new["covariance"], outer(errors, errors))
-    # The table is what people quote, so it is compared too.
-    tables = [
-        np.loadtxt(Path(top, RESULTS, name, "unfolded.csv"), delimiter=",", skiprows=1, ndmin=2)
-        for top in (_ARCHIVED, "")
-    ]
-    yield "unfolded.csv", _largest(tables[0], tables[1], errors[:, None])
-    old, new = (document["coverage"] for document in both("validate"))
-    for truth, study in old.items():
-        bias = new.get(truth, {}).get("bias", [])
-        yield f"bias on the {truth} toys", _largest(study["bias"], bias, study["interval_width"])
-    if "compare" in jobs:
-        old, new = (document["estimates"] for document in both("compare"))
-        for label, estimate in old.items():
-            error = (floats(estimate["upper"]) - floats(estimate["lower"])) / 2
-            yield label, _largest(estimate["values"], new.get(label, {}).get("values", []), error)
-    if "sweep" in jobs:
-        for index, rows in enumerate(zip(*(d["rows"] for d in both("sweep")), strict=False)):
-            what = f"sweep row {index}"
-            if any("folder" not in row for row in rows):
-                yield what, 0.0 if rows[0]["status"] == rows[1]["status"] else float("inf")
-                continue
-            old, new = (
-                load_arrays(Path(top, RESULTS, name, row["folder"], "unfolded.npz"))
-                for top, row in zip((_ARCHIVED, ""), rows, strict=True)
-            )
-            yield what, _largest(old["values"], new["values"], deviations(old["covariance"]))
+    return project

@@ -53,7 +53,7 @@ class Analysis(Section):
         if self.toy and self.toy.background:
             backgrounds.append("background")
         check_source_names([*backgrounds, *self.systematics])
-        bayesian = METHODS[self.method["name"]]._bayesian
+        bayesian = METHODS[self.method["name"]].traits.bayesian
         treatments = [self.treatment, *(s.treatment for s in self.systematics.values())]
         if "marginalise" in treatments and not bayesian:
             raise SubkeyError("treatment", "Only log_gp and linear_gp can marginalise. Use refit.")

@@ -6,7 +6,8 @@ import typing
 from collections.abc import Collection, Iterator
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+from pydantic.fields import FieldInfo
 
 from gpunfold.errors import suggest
 
@@ -55,6 +56,11 @@ def _leaves(annotation: Any) -> Iterator[Any]:
         yield annotation
 
 
+def recorded_defaults(info: ValidationInfo) -> dict[str, dict[str, Any]] | None:
+    """Those of the release that a stored config was made with."""
+    return info.context.get("defaults") if info.context else None
+
+
 class Section(BaseModel):
     """Keys and choices may have any letter case. Unknown keys are errors."""
 
@@ -67,13 +73,13 @@ class Section(BaseModel):
     )
 
     @classmethod
-    def _from_shorthand(cls, raw: Any) -> Any:
+    def from_shorthand(cls, raw: Any) -> Any:
         return raw
 
     @model_validator(mode="before")
     @classmethod
-    def _normalised(cls, raw: Any) -> Any:
-        raw = cls._from_shorthand(raw)
+    def _normalised(cls, raw: Any, info: ValidationInfo) -> Any:
+        raw = cls.from_shorthand(raw)
         if not isinstance(raw, dict):
             return raw
         values = known_keys(raw, cls.model_fields)
@@ -86,7 +92,12 @@ class Section(BaseModel):
                 values[name] = value.strip().lower()
             elif isinstance(value, bool) and bool not in kinds:
                 raise SubkeyError(name, "This cannot be true or false.")
-        return values
+        if (recorded := recorded_defaults(info)) is None:
+            return values
+        inner: dict[str, Any] = {
+            n: {} for n, field in cls.model_fields.items() if isinstance(field.default, Section)
+        }
+        return inner | recorded.get(cls.__name__, {}) | values
 
     def plain(self) -> dict[str, Any]:
         """As JSON data, without the keys that have their default."""
@@ -96,3 +107,28 @@ class Section(BaseModel):
 def key(default: Any, description: str, **constraints: Any) -> Any:
     """A field. `...` as the default makes it required."""
     return Field(default, description=description, **constraints)
+
+
+def nested_types(annotation: Any) -> Iterator[Any]:
+    yield annotation
+    if typing.get_origin(annotation) is not Literal:
+        for argument in typing.get_args(annotation):
+            yield from nested_types(argument)
+
+
+def inner_sections(field: FieldInfo) -> list[type[Section]]:
+    return [
+        t for t in nested_types(field.annotation) if isinstance(t, type) and issubclass(t, Section)
+    ]
+
+
+def sections_below(
+    root: type[Section], found: dict[str, type[Section]] | None = None
+) -> dict[str, type[Section]]:
+    found = {} if found is None else found
+    found[root.__name__] = root
+    for field in root.model_fields.values():
+        for inner in inner_sections(field):
+            if inner.__name__ not in found:
+                sections_below(inner, found)
+    return found

@@ -1,8 +1,8 @@
-"""Reading a config file."""
+"""Reading config files."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,9 @@ from typing import Any
 from gpunfold import limits
 from gpunfold.config.analysis import Config
 from gpunfold.config.base import known_keys
-from gpunfold.config.messages import ConfigError, at_keys, dotted
+from gpunfold.config.merging import merged
+from gpunfold.config.messages import ConfigError, Keys, at_keys, dotted
+from gpunfold.config.relocation import rebased
 from gpunfold.config.study import Study
 from gpunfold.errors import InputError, located
 from gpunfold.formats.text import read_text
@@ -21,7 +23,7 @@ _MOST_MISTAKES = 8
 
 @dataclass(frozen=True)
 class Project:
-    """A validated config. `raw` is the file as parsed, and its paths are relative to `folder`."""
+    """A validated config. `raw` is as parsed and merged, and its paths are relative to `folder`."""
 
     studies: dict[str, Study]
     raw: dict[str, Any]
@@ -29,27 +31,64 @@ class Project:
     notes: tuple[str, ...] = ()
 
 
-def load_config(path: Path) -> Project:
-    with located(str(path)):
-        text, notes = read_text(path, limit=limits.MAX_CONFIG_BYTES)
-        raw, root = parse_yaml(text, limits.MAX_CONFIG_VALUES)
-        if not isinstance(raw, dict):
-            raise InputError("Expected `analyses:` at the top. `gpunfold init` writes an example.")
+def load_config(path: Path, *further: Path, overrides: Mapping[str, Any] | None = None) -> Project:
+    """Later files override earlier ones, and `overrides` override all.
+
+    Paths are relative to the file that gives them, and in `overrides` to the working folder.
+    """
+    raw: Any = {}
+    layers, notes = [], []
+    for file in (path, *further):
+        with located(str(file)):
+            text, own = read_text(file, limit=limits.MAX_CONFIG_BYTES)
+            content, root = parse_yaml(text, limits.MAX_CONFIG_VALUES)
+            if not isinstance(content, dict):
+                raise InputError(
+                    "Expected `analyses:` at the top. `gpunfold init` writes an example."
+                )
+        raw = merged(raw, rebased(content, file.parent, path.parent))
+        layers.append((file, content, root))
+        notes += [f"{file}: {note}" for note in own]
+    raw = merged(raw, rebased(dict(overrides or {}), Path(), path.parent))
+
+    def place(keys: Keys) -> str:
+        """Of the last layer that has most of these keys."""
+        file, content, root = max(reversed(layers), key=lambda layer: _depth(layer[1], keys))
+        if overrides and _depth(overrides, keys) >= max(_depth(content, keys), 1):
+            return "--config"
+        return f"{file}, line {line_of(root, keys)}"
+
     try:
-        return parse_config(raw, path.parent, notes=tuple(f"{path}: {note}" for note in notes))
+        return parse_config(raw, path.parent, notes=tuple(notes))
     except ConfigError as error:
-        lines = [
-            f"{path}, line {line_of(root, keys)}, {dotted(keys)}: {message}"
-            for keys, message in error.mistakes[:_MOST_MISTAKES]
-        ]
+        mistakes = error.mistakes[:_MOST_MISTAKES]
+        lines = [f"{place(keys)}, {dotted(keys)}: {message}" for keys, message in mistakes]
         raise InputError("\n".join(lines)) from None
 
 
+def _depth(raw: Any, keys: Keys) -> int:
+    for depth, key in enumerate(keys):
+        entries = {str(k).lower(): v for k, v in raw.items()} if isinstance(raw, Mapping) else {}
+        if str(key).lower() not in entries:
+            return depth
+        raw = entries[str(key).lower()]
+    return len(keys)
+
+
 def parse_config(
-    raw: dict[str, Any], folder: Path, *, absent: Collection[str] = (), notes: tuple[str, ...] = ()
+    raw: dict[str, Any],
+    folder: Path,
+    *,
+    absent: Collection[str] = (),
+    pending: bool = False,
+    defaults: Mapping[str, Mapping[str, Any]] | None = None,
+    notes: tuple[str, ...] = (),
 ) -> Project:
-    """Files named in `absent` need not exist."""
-    context = {"folder": folder, "absent": absent}
+    """Files named in `absent` need not exist, nor does any if other rules are `pending`.
+
+    `defaults` replace those of this release.
+    """
+    context = {"folder": folder, "absent": absent, "pending": pending, "defaults": defaults}
     with at_keys():
         Config.model_validate(raw, context=context)
     raw = known_keys(raw, Config.model_fields)

@@ -4,9 +4,9 @@ from dataclasses import asdict, fields
 from functools import cache
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, TypeAdapter, ValidationError
+from pydantic import BeforeValidator, TypeAdapter, ValidationError, ValidationInfo
 
-from gpunfold.config.base import SubkeyError, known_keys
+from gpunfold.config.base import SubkeyError, known_keys, recorded_defaults
 from gpunfold.errors import InputError, suggest
 from gpunfold.methods.registry import METHODS
 
@@ -18,7 +18,9 @@ def adapter(name: str) -> TypeAdapter[Any]:
     return TypeAdapter(METHODS[name])
 
 
-def checked_method(raw: Any, default: str = DEFAULT_METHOD) -> dict[str, Any]:
+def _checked_method(
+    raw: Any, info: ValidationInfo, default: str = DEFAULT_METHOD
+) -> dict[str, Any]:
     """The name, and the settings that differ from the class's defaults."""
     raw = {"name": raw} if isinstance(raw, str) else raw
     if not isinstance(raw, dict):
@@ -33,6 +35,7 @@ def checked_method(raw: Any, default: str = DEFAULT_METHOD) -> dict[str, Any]:
     except SubkeyError as error:
         raise SubkeyError(error.keys, f"For {name}: {error}") from None
     arguments = {k: v.lower() if isinstance(v, str) else v for k, v in given.items() if k != "name"}
+    arguments = (recorded_defaults(info) or {}).get(name, {}) | arguments
     for setting, value in arguments.items():
         if isinstance(value, bool) and not isinstance(defaults[setting], bool):
             raise SubkeyError(setting, "This cannot be true or false.")
@@ -46,12 +49,14 @@ def checked_method(raw: Any, default: str = DEFAULT_METHOD) -> dict[str, Any]:
     return {"name": name} | {k: v for k, v in settings.items() if v != defaults[k]}
 
 
-def _checked_ml(raw: Any) -> dict[str, Any]:
-    settings = checked_method(raw, "maximum_likelihood")
+def _checked_ml(raw: Any, info: ValidationInfo) -> dict[str, Any]:
+    settings = _checked_method(raw, info, "maximum_likelihood")
     if settings["name"] != "maximum_likelihood":
         raise SubkeyError("name", "This stage is always maximum_likelihood. Remove the name.")
     return settings
 
 
-MethodSettings = Annotated[dict[str, Any], BeforeValidator(lambda raw: checked_method(raw))]
+MethodSettings = Annotated[
+    dict[str, Any], BeforeValidator(lambda raw, info: _checked_method(raw, info))
+]
 MlSettings = Annotated[dict[str, Any], BeforeValidator(_checked_ml)]

@@ -6,12 +6,10 @@ from pydantic import model_validator
 
 from gpunfold.config.base import Positive, Section, Several, SubkeyError, key
 from gpunfold.config.sources import HistogramSource
-from gpunfold.limits import MAX_TOY_JOBS
+from gpunfold.limits import MAX_TOY_JOBS, MOST_BINS_FOR_DEFAULT_TOYS
+from gpunfold.validation.names import BUILT_IN_TRUTHS
 
 DEFAULT_TOYS = 200
-MOST_BINS_FOR_DEFAULT_TOYS = 150
-GENERATED = "generated"
-_BUILT_IN_TRUTHS = (GENERATED, "reference", "tilted", "bump", "reweighted")
 
 
 class ClosureSample(Section):
@@ -32,12 +30,17 @@ class Validation(Section):
     )
     chunk: int = key(500, "Toys for each job. The result does not depend on it.", ge=1)
     seed: int | None = key(None, "By default the toy's seed, or 0.", ge=0)
+    systematics: bool = key(
+        False,
+        "Toys fluctuate all systematics, and have them in their intervals. Each toy is then "
+        "refitted with every variation. Marginalised variations are always included.",
+    )
     truths: dict[str, HistogramSource] = key({}, "Further truths to test on, in expected events.")
     closure: ClosureSample | None = key(None, "A toy analysis uses its generated data.")
 
     @model_validator(mode="after")
     def _feasible(self) -> Self:
-        for name in self.truths.keys() & _BUILT_IN_TRUTHS:
+        for name in self.truths.keys() & BUILT_IN_TRUTHS:
             raise SubkeyError(("truths", name), "A built-in truth has this name. Choose another.")
         if (self.toys or 0) > MAX_TOY_JOBS * self.chunk:
             raise SubkeyError("chunk", f"That makes over {MAX_TOY_JOBS} jobs. Use larger chunks.")

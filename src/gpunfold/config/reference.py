@@ -8,10 +8,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic.fields import FieldInfo
-
 from gpunfold.config.analysis import Config
-from gpunfold.config.base import Section
+from gpunfold.config.base import Section, inner_sections, nested_types, sections_below
 from gpunfold.config.methods import DEFAULT_METHOD, adapter
 from gpunfold.methods.registry import METHODS
 
@@ -29,14 +27,14 @@ def schema() -> str:
     """For editors. It knows the shorthands, and accepts little more than the models do."""
     document = Config.model_json_schema()
     definitions = document["$defs"]
-    for name, section in _sections(Config).items():
+    for name, section in sections_below(Config).items():
         if name not in definitions:
             continue
         for option in _list_options(definitions[name]):
             option.update(anyOf=[dict(option), option["items"]])
             for keyword in ("type", "items", "minItems"):
                 option.pop(keyword, None)
-        short = [t for t, x in (("string", ""), ("number", 0)) if section._from_shorthand(x) != x]
+        short = [t for t, x in (("string", ""), ("number", 0)) if section.from_shorthand(x) != x]
         if short:
             definitions[name] = {"anyOf": [{"type": short}, definitions[name]]}
     methods: list[Any] = [{"enum": list(METHODS)}]
@@ -56,29 +54,6 @@ def _list_options(definition: dict[str, Any]) -> Iterator[dict[str, Any]]:
         yield from (option for option in entry.get("anyOf", [entry]) if option.get("minItems") == 1)
 
 
-def _types(annotation: Any) -> Iterator[Any]:
-    yield annotation
-    if typing.get_origin(annotation) is not Literal:
-        for argument in typing.get_args(annotation):
-            yield from _types(argument)
-
-
-def _inner_sections(field: FieldInfo) -> list[type[Section]]:
-    return [t for t in _types(field.annotation) if isinstance(t, type) and issubclass(t, Section)]
-
-
-def _sections(
-    root: type[Section], found: dict[str, type[Section]] | None = None
-) -> dict[str, type[Section]]:
-    found = {} if found is None else found
-    found[root.__name__] = root
-    for field in root.model_fields.values():
-        for inner in _inner_sections(field):
-            if inner.__name__ not in found:
-                _sections(inner, found)
-    return found
-
-
 def _row(name: str, default: Any, description: str) -> str:
     empty = default is None or default in ("", {}, []) or isinstance(default, Section)
     shown = "required" if default is ... else "" if empty else f"`{json.dumps(default)}`"
@@ -88,19 +63,19 @@ def _row(name: str, default: Any, description: str) -> str:
 def page() -> str:
     header = ["", "| Key | Default | Meaning |", "|---|---|---|"]
     lines = [_INTRODUCTION]
-    for name, section in _sections(Config).items():
+    for name, section in sections_below(Config).items():
         lines += [f"## {name}", "", str(section.__doc__), *header]
         for key, field in section.model_fields.items():
             description = str(field.description)
             choices = [
                 f"`{choice}`"
-                for kind in _types(field.annotation)
+                for kind in nested_types(field.annotation)
                 if typing.get_origin(kind) is Literal
                 for choice in typing.get_args(kind)
             ]
             if not all(choice in description for choice in choices):
                 description += f" One of {', '.join(choices)}."
-            for inner in _inner_sections(field):
+            for inner in inner_sections(field):
                 description += f" See [{inner.__name__}](#{inner.__name__.lower()})."
             if key in ("method", "compare", "ml_fit"):
                 description += " See [Methods](#methods)."

@@ -1,5 +1,6 @@
-"""A config with other paths, as an archive needs it."""
+"""A config with other paths, as an archive or a merge of files needs it."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,29 @@ def relocated(raw: dict[str, Any], folder: Path, rename: Callable[[str], str]) -
         files = [rename(file) + suffix for file in source.source]
         return files[0] if len(files) == 1 else files
 
+    return _with_sources(raw, moved)
+
+
+def rebased(raw: dict[str, Any], folder: Path, target: Path) -> dict[str, Any]:
+    """With paths that were relative to `folder` made relative to `target`."""
+    if folder.resolve() == target.resolve():
+        return raw
+    way = Path(os.path.relpath(folder.resolve(), target.resolve()))
+
+    def moved(entry: Any, name: Any = None) -> Any:
+        if isinstance(entry, list):
+            return [moved(item) for item in entry]
+        relative = (
+            isinstance(entry, str) and not entry.startswith(("/", "~")) and "://" not in entry
+        )
+        return f"{way}/{entry}" if relative else entry
+
+    return _with_sources(raw, moved)
+
+
+def _with_sources(raw: dict[str, Any], moved: Callable[..., Any]) -> dict[str, Any]:
+    """`moved` takes the value of each `source`, and the `object` beside it if there is one."""
+
     def walk(value: Any, keys: Keys) -> Any:
         if keys == ("sweep",) and isinstance(value, dict):
             return {
@@ -51,7 +75,12 @@ def relocated(raw: dict[str, Any], folder: Path, rename: Callable[[str], str]) -
             for key, item in value.items()
         }
 
-    return {"analyses": {name: walk(analysis, ()) for name, analysis in raw["analyses"].items()}}
+    return {
+        key: {name: walk(analysis, ()) for name, analysis in value.items()}
+        if key.lower() == "analyses" and isinstance(value, dict)
+        else value
+        for key, value in raw.items()
+    }
 
 
 def _is_source(keys: Keys) -> bool:

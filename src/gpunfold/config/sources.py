@@ -26,7 +26,7 @@ class FileSource(Section):
     encoding: str | None = key(None, "Text: the encoding, if not Unicode or Windows-1252.")
 
     @classmethod
-    def _from_shorthand(cls, raw: Any) -> Any:
+    def from_shorthand(cls, raw: Any) -> Any:
         return {"source": raw} if isinstance(raw, str) else raw
 
     @field_validator("encoding")
@@ -85,6 +85,8 @@ def _find(pattern: str, context: dict[str, Any]) -> list[str]:
     if "://" in pattern or pattern.startswith("//"):
         raise SubkeyError("source", "Only local files are read. Copy or mount this one first.")
     path = folder / os.path.expanduser(pattern)  # noqa: PTH111 - Path's raises for unknown users
+    if context.get("pending") and (path.is_file() or not glob.has_magic(pattern)):
+        return [os.path.normpath(path)]  # as the rule that makes it spells it
     if path.is_file() or pattern in context.get("absent", ()):
         return [os.path.relpath(path.parent.resolve() / path.name)]
     matches = [folder / name for name in sorted(glob.glob(pattern, root_dir=folder))]  # noqa: PTH207

@@ -47,7 +47,7 @@ class Study:
             return cls(analysis, variations, _combinations(raw, analysis.sweep, context))
 
     def marginalises(self, name: str) -> bool:
-        """Another reference changes the prior, not the likelihood, so it is always refitted."""
+        """Another reference changes the prior, not the likelihood, so its variation is refitted."""
         analysis = self.analysis
         nominal = analysis.inputs and analysis.inputs.reference
         if any(n == name and v.reference != nominal for (n, _), v in self.variations.items()):

@@ -44,7 +44,7 @@ class Resolution(Section):
     proportional: NonNegative = key(0.0, "Times x.")
 
     @classmethod
-    def _from_shorthand(cls, raw: Any) -> Any:
+    def from_shorthand(cls, raw: Any) -> Any:
         return {"constant": raw} if isinstance(raw, int | float) else raw
 
 
@@ -56,7 +56,7 @@ class Efficiency(Section):
     width: Positive = key(1.0, "The width of the turn-on.")
 
     @classmethod
-    def _from_shorthand(cls, raw: Any) -> Any:
+    def from_shorthand(cls, raw: Any) -> Any:
         return {"plateau": raw} if isinstance(raw, int | float) else raw
 
 

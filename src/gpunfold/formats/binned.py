@@ -7,9 +7,9 @@ import numpy as np
 
 from gpunfold import limits
 from gpunfold.arrays import Array
-from gpunfold.config.sources import BinnedSource, FileSource, HistogramSource, MatrixSource
 from gpunfold.errors import InputError
 from gpunfold.formats import hepdata_tables, numpy_files, root_files, tables
+from gpunfold.formats.sources import FileSource, HistogramSource
 from gpunfold.histograms.contents import Histogram, Matrix
 
 # Each has read_histogram and read_matrix. Any other ending is a text table.
@@ -48,17 +48,15 @@ def read_histogram(
     return replace(histogram.in_range(), bins=None) if source.ignore_edges else histogram
 
 
-def read_matrix(source: BinnedSource) -> Matrix:
-    """As stored. For a `MatrixSource`, with reco in rows."""
+def read_matrix(source: FileSource, truth_axis: str | None = None) -> Matrix:
+    """As stored. Given the `truth_axis`, with reco in rows."""
     matrix: Matrix = _format(source).read_matrix(source)
     limits.check_bins(max(matrix.values.shape) - 2, limits.MAX_RECO_BINS, "matrix")
     _check(matrix.values, matrix.variances, may_be_zero=False)
     has_axes = matrix.rows is not None or _format(source) is hepdata_tables
-    if not isinstance(source, MatrixSource):
+    if truth_axis is None:
         return matrix
     expected = ("x", "y") if has_axes else ("rows", "columns")
-    if source.truth_axis not in expected:
-        raise InputError(
-            f"truth_axis must be {' or '.join(expected)} here, not {source.truth_axis}."
-        )
-    return matrix.transposed() if source.truth_axis == expected[0] else matrix
+    if truth_axis not in expected:
+        raise InputError(f"truth_axis must be {' or '.join(expected)} here, not {truth_axis}.")
+    return matrix.transposed() if truth_axis == expected[0] else matrix

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gpunfold.arrays import Array
-from gpunfold.config.sources import HistogramSource
 from gpunfold.errors import InputError, suggest
+from gpunfold.formats.sources import HistogramSource
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram
 

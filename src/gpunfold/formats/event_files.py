@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpunfold.config.sources import FileSource
 from gpunfold.errors import InputError, located, suggest
 from gpunfold.formats.cells import Row, Table, are_units, content_lines, split
 from gpunfold.formats.columns import find_name
 from gpunfold.formats.numbers import detect_decimal, to_number
 from gpunfold.formats.root_files import TREES, class_name, open_object
+from gpunfold.formats.sources import FileSource
 from gpunfold.formats.text import detect_encoding, read_bytes
 
 Chunk = dict[str, NDArray[Any]]
@@ -28,12 +28,15 @@ _WORDS = {
 }
 
 
-def read_chunks(source: FileSource, columns: Sequence[str]) -> Iterator[Chunk]:
+def read_chunks(source: FileSource, column_sets: Sequence[Sequence[str]]) -> Iterator[list[Chunk]]:
+    """Each set of columns is flattened alone, so that one's vectors do not repeat another's."""
+    columns = list(dict.fromkeys(name for names in column_sets for name in names))
     for name in source.source:
         path = Path(name)
         reader = _READERS.get(path.suffix.lower(), _text_chunks)
         with located(name):
-            yield from reader(path, source, list(dict.fromkeys(columns)))
+            for arrays in reader(path, source, columns):
+                yield [_flattened({key: arrays[key] for key in names}) for names in column_sets]
 
 
 def _root_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator[Chunk]:
@@ -51,7 +54,7 @@ def _root_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator
                 ) from None
         for start, stop in itertools.pairwise(_boundaries(tree, list(branches.values()))):
             span = {"entry_start": start, "entry_stop": stop}
-            yield _flattened({name: _array(branch, span) for name, branch in branches.items()})
+            yield {name: _array(branch, span) for name, branch in branches.items()}
 
 
 def _boundaries(tree: Any, branches: list[Any]) -> list[int]:
@@ -115,7 +118,7 @@ def _parquet_chunks(path: Path, source: FileSource, columns: list[str]) -> Itera
             names = file.schema_arrow.names
             stored = {name: names[find_name(names, name)] for name in columns}
             for batch in file.iter_batches(_EVENTS, columns=list(set(stored.values()))):
-                yield _flattened({name: convert(batch[key]) for name, key in stored.items()})
+                yield {name: convert(batch[key]) for name, key in stored.items()}
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"It cannot be read as Parquet: {str(error).splitlines()[0]}") from None
 

@@ -1,13 +1,13 @@
 """Event lists to histograms, in memory that does not grow with their length."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from gpunfold.arrays import Array, Indices, Mask, floats
-from gpunfold.config.sources import EventSource, RecoSource
 from gpunfold.errors import InputError
 from gpunfold.formats.event_files import Chunk, read_chunks
+from gpunfold.formats.sources import FileSource, RecoEvents, SimulatedEvents
 from gpunfold.histograms.contents import Histogram
 from gpunfold.histograms.filling import Sums, locate_events
 from gpunfold.histograms.lookup import BinLookup
@@ -16,20 +16,6 @@ from gpunfold.progress import Progress
 
 # Pieces that stay in the processor's cache through all the steps.
 _PIECE = 16_384
-
-
-def _pieces(
-    source: EventSource | RecoSource, groups: Sequence[list[str] | None]
-) -> Iterator[Chunk]:
-    columns = [name for group in groups for name in group or []]
-    with Progress(f"Reading {source.label}", "events") as progress:
-        for chunk in read_chunks(source, columns):
-            size = len(chunk[columns[0]])
-            for start in range(0, size, _PIECE):
-                yield {name: values[start : start + _PIECE] for name, values in chunk.items()}
-            progress.advance(size)
-        if not progress.done:
-            raise InputError("It holds no events.")
 
 
 def _passed(piece: Chunk, flags: list[str] | None) -> Mask | None:
@@ -71,31 +57,71 @@ def _weights(
     return product
 
 
-def read_reco_events(source: RecoSource, lookup: BinLookup, notes: list[str]) -> Histogram:
-    assert source.reco is not None
-    if len(source.reco) != lookup.bins.n_axes:
-        raise InputError(f"It names {len(source.reco)} columns for {lookup.bins.n_axes} reco axes.")
-    sums = Sums(lookup)
-    for piece in _pieces(source, (source.reco, source.passed_reco, source.weight)):
-        bins = _bins(piece, lookup, source.reco, source.passed_reco, notes)
-        sums.add([bins], _weights(piece, source.weight, source.scale, bins < len(lookup.bins)))
-    return sums.histogram()
+def _columns(*groups: list[str] | None) -> list[str]:
+    return [name for group in groups for name in group or []]
 
 
-def read_simulated_events(
-    source: EventSource, truth: BinLookup, reco: BinLookup, notes: list[str]
-) -> Simulation:
-    pairs = Sums(reco, truth)
-    generated = Sums(truth) if source.reco_weight else None
-    groups = (source.truth, source.reco, source.passed_truth, source.passed_reco)
-    for piece in _pieces(source, (*groups, source.weight, source.reco_weight)):
-        truth_bins = _bins(piece, truth, source.truth, source.passed_truth, notes)
-        reco_bins = _bins(piece, reco, source.reco, source.passed_reco, notes)
+class RecoFiller:
+    def __init__(self, source: RecoEvents, lookup: BinLookup) -> None:
+        self._source, self._lookup, self._sums = source, lookup, Sums(lookup)
+        self._axes = source.reco or []
+        if len(self._axes) != lookup.bins.n_axes:
+            raise InputError(
+                f"It names {len(self._axes)} columns for {lookup.bins.n_axes} reco axes."
+            )
+        self.columns = _columns(source.reco, source.passed_reco, source.weight)
+        self.notes: list[str] = []
+
+    def add(self, piece: Chunk) -> None:
+        source, lookup = self._source, self._lookup
+        bins = _bins(piece, lookup, self._axes, source.passed_reco, self.notes)
+        self._sums.add(
+            [bins], _weights(piece, source.weight, source.scale, bins < len(lookup.bins))
+        )
+
+    def histogram(self) -> Histogram:
+        return self._sums.histogram()
+
+
+class SimulationFiller:
+    def __init__(self, source: SimulatedEvents, truth: BinLookup, reco: BinLookup) -> None:
+        self._source, self._truth, self._reco = source, truth, reco
+        self._pairs = Sums(reco, truth)
+        self._generated = Sums(truth) if source.reco_weight else None
+        groups = (source.truth, source.reco, source.passed_truth, source.passed_reco)
+        self.columns = _columns(*groups, source.weight, source.reco_weight)
+        self.notes: list[str] = []
+
+    def add(self, piece: Chunk) -> None:
+        source, truth, reco = self._source, self._truth, self._reco
+        truth_bins = _bins(piece, truth, source.truth, source.passed_truth, self.notes)
+        reco_bins = _bins(piece, reco, source.reco or [], source.passed_reco, self.notes)
         found = reco_bins < len(reco.bins)
-        counted = found | (truth_bins < len(truth.bins))
-        weights = _weights(piece, source.weight, source.scale, counted)
-        if generated is not None:
-            generated.add([truth_bins], weights)
-        pairs.add([reco_bins, truth_bins], _weights(piece, source.reco_weight, weights, found))
-    truths = pairs.histogram(1) if generated is None else generated.histogram()
-    return Simulation(pairs.matrix(), truths, pairs.histogram(0))
+        weights = _weights(
+            piece, source.weight, source.scale, found | (truth_bins < len(truth.bins))
+        )
+        if self._generated is not None:
+            self._generated.add([truth_bins], weights)
+        self._pairs.add(
+            [reco_bins, truth_bins], _weights(piece, source.reco_weight, weights, found)
+        )
+
+    def simulation(self) -> Simulation:
+        pairs, generated = self._pairs, self._generated
+        truth = pairs.histogram(1) if generated is None else generated.histogram()
+        return Simulation(pairs.matrix(), truth, pairs.histogram(0))
+
+
+def fill(source: FileSource, fillers: Sequence[RecoFiller | SimulationFiller]) -> None:
+    """All in one pass over the files."""
+    with Progress(f"Reading {source.label}", "events") as progress:
+        for chunks in read_chunks(source, [filler.columns for filler in fillers]):
+            sizes = [len(next(iter(chunk.values()))) for chunk in chunks]
+            for filler, chunk, size in zip(fillers, chunks, sizes, strict=True):
+                for start in range(0, size, _PIECE):
+                    filler.add(
+                        {name: values[start : start + _PIECE] for name, values in chunk.items()}
+                    )
+            progress.advance(sizes[0])
+        if not progress.done:
+            raise InputError("It holds no events.")

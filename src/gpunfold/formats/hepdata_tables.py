@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from gpunfold.arrays import Array, floats
-from gpunfold.config.sources import FileSource, HistogramSource
 from gpunfold.errors import InputError
 from gpunfold.formats.columns import checked_boxes, find_name
+from gpunfold.formats.sources import FileSource, HistogramSource
 from gpunfold.formats.text import read_text
 from gpunfold.formats.yaml_text import parse_yaml
 from gpunfold.histograms.binning import Binning

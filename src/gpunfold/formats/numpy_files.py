@@ -6,9 +6,10 @@ import zlib
 import numpy as np
 
 from gpunfold.arrays import Array, finite_array
-from gpunfold.config.sources import FileSource, HistogramSource
 from gpunfold.errors import InputError
 from gpunfold.formats.columns import find_name, histogram_from_array, ignored_note, role_of
+from gpunfold.formats.open_files import opened
+from gpunfold.formats.sources import FileSource, HistogramSource
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix
 
@@ -16,7 +17,8 @@ from gpunfold.histograms.contents import Histogram, Matrix
 def _load(source: FileSource, name: str | None) -> tuple[Array, list[str]]:
     """An array, and the names of all in the file."""
     try:
-        with source.path.open("rb") as file:
+        with opened((source.path, "bytes"), lambda: source.path.open("rb")) as file:
+            file.seek(0)
             loaded = np.load(file, allow_pickle=False)
             if isinstance(loaded, np.ndarray):
                 if name is not None:

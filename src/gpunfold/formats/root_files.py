@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from gpunfold import limits
 from gpunfold.arrays import Array, Indices, finite_array
-from gpunfold.config.sources import FileSource, HistogramSource
 from gpunfold.errors import InputError, suggest
+from gpunfold.formats.open_files import opened
+from gpunfold.formats.sources import FileSource, HistogramSource
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix, as_histogram, as_matrix
 from gpunfold.model.simulation import Simulation
@@ -20,13 +22,19 @@ TREES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 
 
 @contextmanager
-def open_object(path: Path, name: str | None, kinds: tuple[str, ...] = ()) -> Iterator[Any]:
-    """The named object. Without a name, the only one of these `kinds`."""
+def _open(path: Path) -> Iterator[Any]:
     import uproot
 
+    # An open file, so that uproot takes nothing in the path for a URL or an object.
+    with path.open("rb") as stream, uproot.open(stream, array_cache=None) as file:
+        yield file
+
+
+@contextmanager
+def open_object(path: Path, name: str | None, kinds: tuple[str, ...] = ()) -> Iterator[Any]:
+    """The named object. Without a name, the only one of these `kinds`."""
     try:
-        # An open file, so that uproot takes nothing in the path for a URL or an object.
-        with path.open("rb") as stream, uproot.open(stream, array_cache=None) as file:
+        with opened((path, "root"), partial(_open, path)) as file:
             if name is None or name not in file:
                 classes = file.classnames(cycle=False)
                 names = [key for key, kind in classes.items() if kind != "TDirectory"]
@@ -59,7 +67,7 @@ def _histogram(stored: Any) -> Histogram:
 def _numeric(stored: Any) -> Any:
     """Bin labels would make the axes discrete, though they have edges."""
     for axis in stored.axes:
-        axis._members["fLabels"] = None
+        axis._members["fLabels"] = None  # noqa: SLF001 - uproot has no public way
     return stored
 
 

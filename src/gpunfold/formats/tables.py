@@ -9,11 +9,11 @@ import numpy as np
 
 from gpunfold import limits
 from gpunfold.arrays import Array, floats
-from gpunfold.config.sources import FileSource, HistogramSource
 from gpunfold.errors import InputError
 from gpunfold.formats.cells import Row, Table
 from gpunfold.formats.columns import histogram_from_array, histogram_from_columns, role_of
 from gpunfold.formats.numbers import is_number
+from gpunfold.formats.sources import FileSource, HistogramSource
 from gpunfold.formats.text import read_text
 from gpunfold.histograms.contents import Histogram, Matrix
 

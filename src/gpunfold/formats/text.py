@@ -4,6 +4,7 @@ import codecs
 from pathlib import Path
 
 from gpunfold.errors import InputError
+from gpunfold.formats.open_files import opened
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -42,7 +43,8 @@ def detect_encoding(head: bytes) -> str:
 
 def read_bytes(path: Path, limit: int = -1) -> bytes:
     try:
-        with path.open("rb") as file:
+        with opened((path, "bytes"), lambda: path.open("rb")) as file:
+            file.seek(0)
             return file.read(limit)
     except OSError as error:
         raise InputError(f"The file cannot be read: {error.strerror}. Check its path.") from None

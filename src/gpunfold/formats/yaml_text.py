@@ -60,7 +60,7 @@ class _Builder:
         if node.tag not in _PLAIN_TAGS:
             raise InputError(f"Line {line} has the tag {node.tag}. Only plain data are allowed.")
         if isinstance(node, yaml.ScalarNode):
-            return node.value if node.style else _scalar(node.value)
+            return node.value if node.style else plain_scalar(node.value)
         if isinstance(node, yaml.SequenceNode):
             return [self.build(item, depth + 1) for item in node.value]
         return self._mapping(node, depth)
@@ -85,7 +85,8 @@ class _Builder:
         return merged | own
 
 
-def _scalar(text: str) -> Any:
+def plain_scalar(text: str) -> Any:
+    """What unquoted text means."""
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     number = text.replace("−", "-")
@@ -97,7 +98,7 @@ def _scalar(text: str) -> Any:
 class _Dumper(yaml.SafeDumper):
     def represent_text(self, text: str) -> yaml.ScalarNode:
         """Quoted wherever `parse_yaml` would read it as something else."""
-        style = None if _scalar(text) is text else "'"
+        style = None if plain_scalar(text) is text else "'"
         return self.represent_scalar("tag:yaml.org,2002:str", text, style)
 
 

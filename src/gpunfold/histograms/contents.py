@@ -89,6 +89,10 @@ class Matrix:
         variances = None if self.variances is None else self.variances * factor**2
         return replace(self, values=self.values * factor, variances=variances)
 
+    def row_sums(self) -> Histogram:
+        variances = None if self.variances is None else self.variances.sum(axis=1)
+        return Histogram(self.values.sum(axis=1), variances, self.rows)
+
     def merged_rows(self, lookup: BinLookup) -> Matrix:
         size = len(lookup.bins)
         target = bin_targets(self.rows, len(self.values), lookup)

@@ -55,19 +55,28 @@ class Fit:
 Fitter: TypeAlias = Callable[[Array, bool], Fit]
 
 
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    # Estimates are positive, and so are their intervals.
+    positive: bool = False
+    # It has a posterior, and so can marginalise.
+    bayesian: bool = False
+    # See `Selection`.
+    fits_flow: bool = False
+    extrapolates: bool = False
+
+
 class Method(ABC):
-    """A frozen dataclass of settings. Its fields are also its keys in the config."""
+    """A frozen dataclass of settings. Its fields are also its keys in the config.
+
+    `traits` and `prepare` are not part of the public interface.
+    """
 
     name: ClassVar[str]
-    # Estimates are positive, and so are their intervals.
-    _positive: ClassVar[bool] = False
-    _bayesian: ClassVar[bool] = False
-    # See `System`.
-    _fits_flow: ClassVar[bool] = False
-    _extrapolates: ClassVar[bool] = False
+    traits: ClassVar[Traits] = Traits()
 
     @abstractmethod
-    def _prepare(self, system: System) -> Fitter:
+    def prepare(self, system: System) -> Fitter:
         """Do the work that does not depend on the data."""
 
 

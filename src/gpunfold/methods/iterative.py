@@ -10,6 +10,7 @@ from gpunfold.arrays import Array, add_to_diagonal, matvec, ratio
 from gpunfold.checks import check_count
 from gpunfold.methods.base import Fit, Fitter, Method, setting
 from gpunfold.methods.least_squares import reference_noise
+from gpunfold.methods.starts import starting_shape
 from gpunfold.model.system import System
 
 
@@ -24,13 +25,13 @@ class Iterative(Method):
     def __post_init__(self) -> None:
         check_count("iterations", self.iterations)
 
-    def _prepare(self, system: System) -> Fitter:
+    def prepare(self, system: System) -> Fitter:
         return partial(self._fit, system)
 
     def _fit(self, system: System, data: Array, detailed: bool) -> Fit:
         response, signal = system.response, data - system.background
         back = ratio(response, response.sum(axis=0)).T
-        values = np.tile(system.shape, (len(data), 1))
+        values = np.tile(starting_shape(system), (len(data), 1))
         n_reco, n_truth = response.shape
         # The derivatives by the data and by the start, side by side, through all iterations.
         derivatives = np.tile(np.eye(n_truth, n_reco + n_truth, n_reco), (len(data), 1, 1))

@@ -37,7 +37,7 @@ class MaximumLikelihood(Method):
         check_choice("likelihood", self.likelihood, ("auto", "gaussian", "poisson"))
         check_choice("solver", self.solver, ("auto", "minuit"))
 
-    def _prepare(self, system: System) -> Fitter:
+    def prepare(self, system: System) -> Fitter:
         if self.likelihood == "poisson" and system.covariance is not None:
             raise InputError(
                 "A Poisson likelihood needs plain counts, but the data have errors or a "

@@ -22,6 +22,15 @@ def method_from_settings(settings: Mapping[str, Any]) -> Method:
     return METHODS[arguments.pop("name")](**arguments)
 
 
+def full_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """With every default written out."""
+    method: Any = method_from_settings(settings)
+    given = {field.name: getattr(method, field.name) for field in fields(method)}
+    return {"name": method.name} | {
+        k: list(v) if isinstance(v, tuple) else v for k, v in given.items()
+    }
+
+
 def method_label(settings: Mapping[str, Any]) -> str:
     """The name, with the settings that differ from the defaults."""
     method: Any = METHODS[settings["name"]]

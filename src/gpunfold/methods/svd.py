@@ -9,8 +9,9 @@ import numpy as np
 from gpunfold.arrays import Array, add_to_diagonal, matvec
 from gpunfold.checks import check_count
 from gpunfold.errors import FitError
-from gpunfold.methods.base import Fit, Fitter, Method, required_reference, setting
+from gpunfold.methods.base import Fit, Fitter, Method, Traits, required_reference, setting
 from gpunfold.methods.least_squares import least_squares_gain, reference_noise, second_differences
+from gpunfold.methods.starts import starting_shape
 from gpunfold.model.noise import whiten
 from gpunfold.model.system import System
 
@@ -23,7 +24,7 @@ class SVD(Method):
     """Damps the curvature of μ / reference by the k-th singular value."""
 
     name: ClassVar[str] = "svd"
-    _extrapolates: ClassVar[bool] = True
+    traits: ClassVar[Traits] = Traits(extrapolates=True)
 
     k: int | None = setting(
         None, "The number of modes kept. By default, half of the bins, and at least 2."
@@ -33,7 +34,7 @@ class SVD(Method):
         if self.k is not None:
             check_count("k", self.k)
 
-    def _prepare(self, system: System) -> Fitter:
+    def prepare(self, system: System) -> Fitter:
         required_reference(system, "The SVD method")
         modes = min(system.response.shape)
         # The first singular value belongs to the normalisation, so k = 1 would halve the result.
@@ -45,7 +46,7 @@ class SVD(Method):
 
 
 def _fit(system: System, curvature: Array, k: int, data: Array, detailed: bool) -> Fit:
-    noise, reference = system.data_noise(data), system.shape
+    noise, reference = system.data_noise(data), starting_shape(system)
     design = whiten(noise, system.response * reference) @ np.linalg.inv(curvature)
     damping = np.linalg.svd(design, compute_uv=False)[:, k - 1]
     gain = least_squares_gain(

@@ -14,11 +14,13 @@ from gpunfold.methods.base import (
     Fitter,
     Method,
     Scan,
+    Traits,
     required_reference,
     setting,
     unnormalised_reference,
 )
 from gpunfold.methods.least_squares import least_squares_gain, reference_noise, second_differences
+from gpunfold.methods.starts import rough_estimate
 from gpunfold.model.noise import whiten
 from gpunfold.model.system import System
 
@@ -30,7 +32,7 @@ class Tikhonov(Method):
     """Minimises χ² + τ² |L (μ − reference)|², with L the second difference between bins."""
 
     name: ClassVar[str] = "tikhonov"
-    _extrapolates: ClassVar[bool] = True
+    traits: ClassVar[Traits] = Traits(extrapolates=True)
 
     tau: float | None = setting(None, "The strength τ. By default, the corner of the L-curve.")
     _: KW_ONLY
@@ -40,7 +42,7 @@ class Tikhonov(Method):
         if self.tau is not None:
             check_number("tau", self.tau, inclusive=True)
 
-    def _prepare(self, system: System) -> Fitter:
+    def prepare(self, system: System) -> Fitter:
         if self.normalise_reference:
             required_reference(system, "normalise_reference")
         curvature = second_differences(system.bins)
@@ -60,7 +62,7 @@ class Tikhonov(Method):
             {} if share else unnormalised_reference(system, data, "normalise_reference: true")
         )
         if self.tau is None:
-            size = np.sqrt((system.rough_estimate(data) ** 2).mean(axis=1))
+            size = np.sqrt((rough_estimate(system, data) ** 2).mean(axis=1))
             taus, bends = _l_curve(system.response, curvature, noise, residual, size)
             corner = bends.argmax(axis=1)
             tau = taus[np.arange(len(data)), corner]

@@ -1,1 +1,1 @@
-"""What is to be unfolded: response, data and their noise."""
+"""What is to be unfolded: the measurement, its data, and the linear system that they make."""

@@ -4,18 +4,20 @@ import numpy as np
 
 from gpunfold.arrays import Array, Mask, ratio
 from gpunfold.errors import InputError
+from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix
-from gpunfold.model.problem import IMPOSSIBLE_EFFICIENCY
+from gpunfold.histograms.lookup import BinLookup
+from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY
+from gpunfold.model.simulation import Simulation
 
 _TOLERANCE = 0.05
 _TINY_EFFICIENCY = 1e-3
 _MOSTLY_FAKES = 0.9
 
 
-def check_simulation(
-    matrix: Matrix, truth: Histogram | None, reco: Histogram | None, probabilities: bool
-) -> list[str]:
+def check_simulation(simulation: Simulation, probabilities: bool) -> list[str]:
     """Refuse what cannot be right, and return warnings about what is doubtful."""
+    matrix, truth, reco = simulation.migration, simulation.truth, simulation.reco
     assert matrix.rows is not None and matrix.columns is not None
     in_truth, in_reco = ~matrix.columns.outside, ~matrix.rows.outside
     if not matrix.values[np.ix_(in_reco, in_truth)].sum() > 0:
@@ -109,4 +111,30 @@ def _check_transposed(
         raise InputError(
             "The migration looks transposed: its projections exceed the simulated truth or reco "
             f"by up to {given:.1%}, but fit them when its axes are swapped. Check truth_axis."
+        )
+
+
+def check_orientation(simulation: Simulation) -> None:
+    """Refuse a migration whose axes fit the other histograms only the other way round."""
+    matrix = simulation.migration
+
+    def fits(histogram: Histogram | None, axis: Binning | None, count: int) -> bool:
+        if histogram is None:
+            return True
+        if histogram.bins is None or axis is None or histogram.bins.n_axes != axis.n_axes:
+            return len(histogram.in_range().values) == (count if axis is None else len(axis.inside))
+        try:
+            BinLookup(axis).merge_map(histogram.bins)
+        except InputError:
+            return False
+        return True
+
+    def both_fit(m: Matrix) -> bool:
+        rows, columns = m.values.shape
+        return fits(simulation.truth, m.columns, columns) and fits(simulation.reco, m.rows, rows)
+
+    if not both_fit(matrix) and both_fit(matrix.transposed()):
+        raise InputError(
+            "The matrix looks transposed: its axes fit the other histograms only when swapped. "
+            "Check truth_axis."
         )

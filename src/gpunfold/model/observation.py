@@ -8,7 +8,8 @@ import numpy as np
 from gpunfold.arrays import Array, are_counts, correlation, finite_array, outer, symmetrised
 from gpunfold.errors import InputError
 from gpunfold.histograms.contents import as_matrix, is_uhi
-from gpunfold.model.problem import Problem
+from gpunfold.model.assembly import on_bins
+from gpunfold.model.measurement import Channel, Measurement
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,34 +21,45 @@ class Observation:
     notes: tuple[str, ...] = ()
 
 
-def observe(problem: Problem, data: Any, covariance: Any = None) -> Observation:
-    """One data histogram, checked against the problem."""
-    histogram = problem._on_reco_bins(data, "data")
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """A measurement with its data. `generated` is a toy's expected truth, which no method sees."""
+
+    measurement: Measurement
+    observation: Observation
+    generated: Array | None = None
+
+    @property
+    def data(self) -> Array:
+        return np.asarray(self.observation.values[0])
+
+
+def observe(channel: Channel, data: Any, covariance: Any = None) -> Observation:
+    """One data histogram, checked against the channel's bins."""
+    histogram = on_bins(data, channel.edges, len(channel), "data")
     values, variances = histogram.values, histogram.variances
     if not values.any():
         raise InputError("The data are zero in every bin.")
     if covariance is None:
         counted = variances is not None and _are_poisson(values, variances)
-        return observe_many(problem, values[None], None if counted else variances)
-    observation = observe_many(problem, values[None], covariance)
+        return observe_many(channel, values[None], None if counted else variances)
+    observation = observe_many(channel, values[None], covariance)
     if variances is None or observation.covariance is None:
         return observation
-    notes = _compare_errors(problem, variances, observation.covariance)
+    notes = _compare_errors(channel, variances, observation.covariance)
     return Observation(observation.values, observation.covariance, observation.notes + notes)
 
 
-def observe_many(problem: Problem, toys: Any, covariance: Any = None) -> Observation:
+def observe_many(channel: Channel, toys: Any, covariance: Any = None) -> Observation:
     """Many data histograms that share one covariance."""
     values = finite_array(toys, "toys")
-    if values.ndim < 2 or values[0].size != len(problem.response):
-        raise InputError(
-            f"toys must have the shape (toys, {len(problem.response)}), not {values.shape}."
-        )
+    if values.ndim < 2 or values[0].size != len(channel):
+        raise InputError(f"toys must have the shape (toys, {len(channel)}), not {values.shape}.")
     values = values.reshape(len(values), -1)
     if covariance is not None:
-        return Observation(values, *_checked_covariance(problem, values, covariance))
+        return Observation(values, *_checked_covariance(channel, values, covariance))
     if (values < 0).any():
-        bins = problem._reco_bins().name_bins(np.asarray((values < 0).any(axis=0)))
+        bins = channel.bins.name_bins(np.asarray((values < 0).any(axis=0)))
         raise InputError(
             f"The data are negative in {bins}, so they are not counts. Give their errors or "
             "covariance, or give the raw counts and the background separately."
@@ -67,7 +79,7 @@ def _are_poisson(values: Array, variances: Array) -> bool:
 
 
 def _checked_covariance(
-    problem: Problem, values: Array, covariance: Any
+    channel: Channel, values: Array, covariance: Any
 ) -> tuple[Array, tuple[str, ...]]:
     if is_uhi(covariance):
         covariance = as_matrix(covariance, "covariance").in_range().values
@@ -75,7 +87,7 @@ def _checked_covariance(
     if given.shape not in ((size,), (size, size)):
         raise InputError(f"The covariance has shape {given.shape}, but the data have {size} bins.")
     variances = given if given.ndim == 1 else np.diag(given).copy()
-    bins = problem._reco_bins()
+    bins = channel.bins
     if (variances < 0).any():
         raise InputError(f"The data's variance is negative in {bins.name_bins(variances < 0)}.")
     exact = variances == 0
@@ -133,12 +145,12 @@ def _check_definite(covariance: Array) -> None:
         )
 
 
-def _compare_errors(problem: Problem, variances: Array, covariance: Array) -> tuple[str, ...]:
+def _compare_errors(channel: Channel, variances: Array, covariance: Array) -> tuple[str, ...]:
     diagonal = covariance if covariance.ndim == 1 else np.diag(covariance)
     differ = (variances > 0) & ~np.isclose(diagonal, variances, rtol=0.1, atol=0)
     if not differ.any():
         return ()
     return (
         "The data's errors disagree with the diagonal of the covariance in "
-        f"{problem._reco_bins().name_bins(differ)}. Only the covariance is used.",
+        f"{channel.bins.name_bins(differ)}. Only the covariance is used.",
     )

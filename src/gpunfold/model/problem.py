@@ -1,49 +1,50 @@
-"""The binned problem: ν = R μ + β, and what is uncertain about R and β."""
+"""The public way to make a measurement with one channel."""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gpunfold import limits
-from gpunfold.arrays import Array, finite_array, floats
+from gpunfold.arrays import Array
+from gpunfold.checks import check_choice
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import Histogram, as_histogram, as_matrix
+from gpunfold.histograms.contents import as_histogram, as_matrix
 from gpunfold.histograms.lookup import BinLookup
-from gpunfold.source_names import check_source_names
-
-# Rounding, coarse integration and weights give efficiencies a little above one. A factor
-# like this one means that the units are wrong.
-IMPOSSIBLE_EFFICIENCY = 1.5
-
-
-@dataclass(frozen=True, eq=False)
-class Background:
-    """Expected background events in each reco bin.
-
-    `variances` are its statistical variances (by default those of a histogram object, or none).
-    `uncertainty` is relative and fully correlated. With `marginalise`, a GP method fits that
-    normalisation as a nuisance parameter.
-    """
-
-    values: Any
-    _: KW_ONLY
-    variances: Any = None
-    uncertainty: float = 0.0
-    marginalise: bool = False
+from gpunfold.model import variations
+from gpunfold.model.assembly import Recipe, assemble, checked_measurement, spectrum_on_truth
+from gpunfold.model.consistency import check_orientation
+from gpunfold.model.measurement import Measurement, Normalisation, Source, Variation
+from gpunfold.model.response import Response
+from gpunfold.model.simulation import Simulation
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Systematic:
-    """One systematic uncertainty: a relative `normalisation` of the response, or varied problems.
+    """One systematic uncertainty: a `normalisation`, or varied problems.
 
-    `up` and `down`, either or both, are the problem moved by one standard deviation. The data are
-    unfolded again with each, unless `marginalise` makes it a nuisance parameter of a GP method.
+    Parameters
+    ----------
+    normalisation
+        A relative uncertainty of the response: 0.02 for 2 %.
+    up, down
+        Either or both: the whole problem, backgrounds included, moved by one standard deviation.
+    marginalise
+        Whether a GP method fits it as a nuisance parameter. Otherwise, and with any other method,
+        the data are unfolded again with each varied problem.
+
+    Raises
+    ------
+    InputError
+        Unless there is either a normalisation or a varied problem.
+
+    Examples
+    --------
+    >>> efficiency = Systematic(up=Problem([[0.52]], [0, 1]), down=Problem([[0.48]], [0, 1]))
+    >>> problem = Problem([[0.5]], [0, 1], systematics={"efficiency": efficiency})
     """
 
     normalisation: float | None = None
@@ -58,22 +59,8 @@ class Systematic:
             raise InputError(f"normalisation must not be negative, but is {self.normalisation}.")
 
 
-@dataclass(frozen=True, eq=False)
-class SimulationNoise:
-    """Sums of squared weights of the simulation's independent parts.
-
-    `matched[reco, truth]` and `missed[truth]` are divided by the square of the generated truth,
-    `fakes[reco]` by the square of all matched events. `reference[truth]` is in events².
-    """
-
-    matched: Array
-    missed: Array
-    fakes: Array
-    reference: Array
-
-
 class Problem:
-    """Everything about a measurement but its data.
+    """Everything about a measurement but its data. Response and reference are taken as exact.
 
     Parameters
     ----------
@@ -91,7 +78,20 @@ class Problem:
         Like `truth_edges`. With them, data in finer bins are merged.
     systematics
         A mapping from names to `Systematic`.
+
+    Raises
+    ------
+    InputError
+        If the parts are malformed, or do not go together.
+
+    Examples
+    --------
+    >>> Problem([[0.3, 0.1], [0.1, 0.3]], [0, 1, 2], background=[5, 5]).fold([200, 100])
+    array([75., 55.])
     """
+
+    # Not part of the public interface.
+    internal: Measurement
 
     def __init__(
         self,
@@ -104,162 +104,181 @@ class Problem:
         systematics: Mapping[str, Systematic] | None = None,
     ) -> None:
         matrix = as_matrix(response, "response").in_range()
-        self.response: Array = matrix.values
-        n_reco, n_truth = self.response.shape
-        limits.check_bins(n_truth, limits.MAX_TRUTH_BINS, "truth")
-        limits.check_bins(n_reco, limits.MAX_RECO_BINS, "reco")
-        self._truth = _binning(truth_edges, "truth", self.response.shape)
-        self._reco = matrix.rows
-        if reco_edges is not None:
-            self._reco = _binning(reco_edges, "reco", self.response.shape)
-        self._notes = self._check_response()
-        self.reference: Array | None = (
-            None if reference is None else self._checked_reference(reference)
-        )
-        named = background if isinstance(background, Mapping) else {"background": background}
-        self._backgrounds = {
-            name: self._checked_background(name, entry)
-            for name, entry in named.items()
-            if entry is not None
-        }
-        self._systematics = dict(systematics or {})
-        # Fakes in each reco bin for each reconstructed signal event.
-        self._fake_rate: Array = np.zeros(n_reco)
-        self._noise: SimulationNoise | None = None
-        # What the systematics are variations of, if not of this problem.
-        self._nominal: Problem | None = None
-        self._check_systematics()
+        shape = matrix.values.shape
+        truth = _binning(truth_edges, "truth", shape)
+        reco = matrix.rows if reco_edges is None else _binning(reco_edges, "reco", shape)
+        exact = Response.exact(matrix.values)
+        nominal = checked_measurement(exact, truth, reco, reference, _named(background))
+        self.internal = _with_systematics(nominal, None, systematics)
 
     def __repr__(self) -> str:
         return "<Problem of {} reco and {} truth bins>".format(*self.response.shape)
 
     @property
+    def response(self) -> Array:
+        """R[reco, truth], with a column for each flow bin that feeds in."""
+        return self.internal.response.matrix
+
+    @response.setter
+    def response(self, matrix: Array) -> None:
+        response = replace(self.internal.response, matrix=np.asarray(matrix, float))
+        self._change(channel=replace(self.internal.channel, response=response))
+
+    @property
+    def reference(self) -> Array | None:
+        """The simulated truth, on the columns of `response`."""
+        return self.internal.reference
+
+    @reference.setter
+    def reference(self, values: Array | None) -> None:
+        self._change(reference=None if values is None else np.asarray(values, float))
+
+    def _change(self, **parts: Any) -> None:
+        nominal = replace(self.internal, systematics={}, **parts)
+        sources = {
+            name: replace(source, nominal=nominal) if isinstance(source, Variation) else source
+            for name, source in self.internal.systematics.items()
+        }
+        self.internal = replace(nominal, systematics=sources)
+
+    @property
     def background(self) -> Array:
         """The sum of all backgrounds."""
-        parts = (entry.values for entry in self._backgrounds.values())
-        return floats(sum(parts, np.zeros(len(self.response))))
+        return self.internal.channel.background
 
     def fold(self, truth: Any) -> Array:
-        """The expected reco histogram for a truth histogram, with fakes and backgrounds."""
-        values = _on_bins(as_histogram(truth, "truth"), self._truth, len(self._truth), "truth")
-        return self._folding() @ values.values + self.background
+        """The expected reco histogram, with fakes and backgrounds.
 
-    def _folding(self) -> Array:
-        """The response with the fakes, which grow with the reconstructed signal."""
-        if not self._fake_rate.any():
-            return self.response
-        return floats(self.response + np.outer(self._fake_rate, self.response.sum(axis=0)))
+        Parameters
+        ----------
+        truth
+            A histogram object, or an array on the reported bins or on all columns of `response`.
+            Flow bins that it leaves out keep the reference's ratio to their nearest bin.
 
-    def _reco_bins(self) -> Binning:
-        return Binning.numbered(len(self.response)) if self._reco is None else self._reco
+        Returns
+        -------
+        The expected events in each reco bin.
 
-    def _on_reco_bins(self, source: Any, name: str) -> Histogram:
-        return _on_bins(as_histogram(source, name), self._reco, len(self.response), name)
+        Raises
+        ------
+        InputError
+            If it has other bins, or leaves out the feed-in of a problem without a reference.
+        """
+        return self.internal.fold(spectrum_on_truth(self.internal, truth, "truth"))
 
-    def _with(self, **attributes: Any) -> Problem:
-        changed = copy.copy(self)
-        vars(changed).update(attributes)
-        changed._check_systematics()
-        return changed
 
-    def _with_flow_content(self, truth: Array) -> Array:
-        """A spectrum whose empty flow bins follow their neighbours, as the reference's do."""
-        if self.reference is None:
-            return truth
-        anchors = ~self._truth.outside & (self.reference > 0)
-        nearest = self._truth.nearest(anchors)
-        followed = self.reference * truth[nearest] / self.reference[nearest]
-        return np.where(self._truth.outside & (truth == 0), followed, truth)
+class _SimulatedProblem(Problem):
+    """It keeps its recipe, so that it can be reconciled with a nominal one as a variation."""
 
-    def _without_nuisances(self) -> Problem:
-        backgrounds = {n: replace(b, marginalise=False) for n, b in self._backgrounds.items()}
-        return self._with(_backgrounds=backgrounds, _systematics={})
+    def __init__(self, recipe: Recipe, systematics: Mapping[str, Systematic] | None) -> None:
+        self.recipe: Recipe | None = recipe
+        self.internal = _with_systematics(assemble(recipe), recipe, systematics)
 
-    def _with_nuisances_of(self, nominal: Problem) -> Problem:
-        """This variation with the nominal problem's nuisances, so that only it differs."""
-        fitted = {name: s for name, s in nominal._systematics.items() if s.marginalise}
-        return self._with(_systematics=fitted, _nominal=nominal)
+    def _change(self, **parts: Any) -> None:
+        super()._change(**parts)
+        self.recipe = None
 
-    def _check_response(self) -> tuple[str, ...]:
-        if not self.response.any():
-            raise InputError("The response is zero everywhere.")
-        efficiency = np.where(self._truth.outside, 0, self.response.sum(axis=0))
-        notes = []
-        if efficiency.max() > IMPOSSIBLE_EFFICIENCY:
+
+def problem_from_simulation(
+    migration: Any,
+    mc_truth: Any = None,
+    mc_reco: Any = None,
+    *,
+    truth_axis: str,
+    background: Any = None,
+    systematics: Mapping[str, Systematic] | None = None,
+) -> Problem:
+    """A problem from histograms of hist, boost-histogram or uproot, with their statistical noise.
+
+    Parameters
+    ----------
+    migration
+        Counts of matched events: a histogram with the truth axes and the reco axes.
+    mc_truth
+        All generated events. Without it, the migration's reco flow bins must hold the misses.
+    mc_reco
+        All reconstructed events. What exceeds the migration's projection is fakes. A variation
+        that is given the nominal one keeps the nominal fakes.
+    truth_axis
+        "x" if the truth axes come first, "y" if they come last.
+    background, systematics
+        As for `Problem`.
+
+    Returns
+    -------
+    The problem. Its response has a further column for each flow bin that feeds in.
+
+    Raises
+    ------
+    InputError
+        If the histograms cannot come from one simulation, or the migration looks transposed.
+
+    Examples
+    --------
+    >>> import hist
+    >>> axis = hist.axis.Regular(2, 0, 2)
+    >>> migration = hist.Hist(axis, hist.axis.Regular(2, 0, 2), data=[[30, 10], [10, 30]])
+    >>> problem_from_simulation(migration, [100, 100], truth_axis="y").response
+    array([[0.3, 0.1],
+           [0.1, 0.3]])
+    """
+    check_choice("truth_axis", truth_axis, ("x", "y"))
+    matrix = as_matrix(migration, "migration")
+    matrix = matrix.transposed() if truth_axis == "x" else matrix
+    if matrix.rows is None or matrix.columns is None:
+        raise InputError("migration must be a histogram with axes. For arrays, use Problem.")
+    simulation = Simulation(
+        matrix,
+        None if mc_truth is None else as_histogram(mc_truth, "mc_truth"),
+        None if mc_reco is None else as_histogram(mc_reco, "mc_reco"),
+    )
+    check_orientation(simulation)
+    recipe = Recipe(
+        simulation=simulation.merged(BinLookup(matrix.columns), BinLookup(matrix.rows)),
+        backgrounds=_named(background),
+        separate_reco=mc_reco is not None,
+    )
+    return _SimulatedProblem(recipe, systematics)
+
+
+def _named(background: Any) -> dict[str, Any]:
+    named = background if isinstance(background, Mapping) else {"background": background}
+    return {name: entry for name, entry in named.items() if entry is not None}
+
+
+def _with_systematics(
+    nominal: Measurement, recipe: Recipe | None, systematics: Mapping[str, Systematic] | None
+) -> Measurement:
+    sources: dict[str, Source] = {}
+    for name, systematic in (systematics or {}).items():
+        if not isinstance(systematic, Systematic):
+            raise InputError(f"Systematic {name!r} must be a gpunfold.Systematic.")
+        if systematic.normalisation is not None:
+            sources[name] = Normalisation(systematic.normalisation, systematic.marginalise)
+            continue
+        sides = {}
+        for direction, other in (("up", systematic.up), ("down", systematic.down)):
+            if other is not None:
+                with located(f"Systematic {name!r}, {direction}"):
+                    sides[direction] = variations.compared(_as_variation(other, recipe), nominal)
+        sources[name] = variation = Variation(nominal, sides, systematic.marginalise)
+        if (
+            variation.marginalise
+            and recipe is None
+            and variations.varies_only_the_reference(variation)
+        ):
             raise InputError(
-                f"The response's column sums are efficiencies, but reach {efficiency.max():.3g}. "
-                "Give probabilities with reco in rows: divide event counts by the generated truth."
+                f"Systematic {name!r} varies only the reference: do not marginalise it."
             )
-        if efficiency.max() > 1 + 1e-6:
-            bins = self._truth.name_bins(efficiency > 1 + 1e-6)
-            notes.append(f"Efficiencies exceed 1, up to {efficiency.max():.4g}, in {bins}.")
-        if (negative := int((self.response < 0).sum())) > 0:
-            notes.append(
-                f"{negative} cell(s) of the response are negative, as negative weights can make "
-                "them. They are used as they are."
-            )
-        return tuple(notes)
+    return variations.with_systematics(nominal, sources)
 
-    def _checked_reference(self, reference: Any) -> Array:
-        histogram = as_histogram(reference, "reference")
-        values = _on_bins(histogram, self._truth, len(self._truth), "reference").values
-        if not (values[~self._truth.outside] > 0).any():
-            raise InputError("The reference has no positive bin.")
-        return values
 
-    def _checked_background(self, name: str, entry: Any) -> Background:
-        entry = entry if isinstance(entry, Background) else Background(entry)
-        histogram = self._on_reco_bins(entry.values, f"background {name!r}")
-        variances = histogram.variances
-        if entry.variances is not None:
-            variances = finite_array(entry.variances, f"The variance of {name!r}").ravel()
-        if variances is None:
-            variances = np.zeros_like(histogram.values)
-        if variances.shape != histogram.values.shape or (variances < 0).any():
-            raise InputError(f"Background {name!r} needs one non-negative variance for each bin.")
-        if not 0 <= entry.uncertainty < np.inf:
-            raise InputError(f"The uncertainty of background {name!r} must not be negative.")
-        return Background(
-            histogram.values,
-            variances=variances,
-            uncertainty=entry.uncertainty,
-            marginalise=entry.marginalise,
-        )
-
-    def _has_bins_of(self, other: object) -> bool:
-        return (
-            isinstance(other, Problem)
-            and len(other.response) == len(self.response)
-            and other._truth.inside.matches(self._truth.inside)
-        )
-
-    def _check_systematics(self) -> None:
-        check_source_names([*self._backgrounds, *self._systematics])
-        for name, systematic in self._systematics.items():
-            if not isinstance(systematic, Systematic):
-                raise InputError(f"Systematic {name!r} must be a gpunfold.Systematic.")
-            for varied in (systematic.up, systematic.down):
-                if varied is not None and not self._has_bins_of(varied):
-                    raise InputError(f"Systematic {name!r} must be a problem with the same bins.")
-                if (
-                    varied is not None
-                    and systematic.marginalise
-                    and self._differs_in_prior_only(varied)
-                ):
-                    raise InputError(
-                        f"Systematic {name!r} varies only the reference: do not marginalise it."
-                    )
-
-    def _differs_in_prior_only(self, other: Problem) -> bool:
-        def shape(problem: Problem) -> Any:
-            return None if problem.reference is None else problem.reference[~problem._truth.outside]
-
-        return (
-            self._nominal is None
-            and np.array_equal(self.response, other.response)
-            and np.array_equal(self.background, other.background)
-            and not np.array_equal(shape(self), shape(other))
-        )
+def _as_variation(other: Problem, nominal: Recipe | None) -> Measurement:
+    if not isinstance(other, Problem):
+        raise InputError("It must be a gpunfold.Problem.")
+    if nominal is None or not isinstance(other, _SimulatedProblem) or other.recipe is None:
+        return other.internal
+    return assemble(variations.reconciled(other.recipe, nominal))
 
 
 def _binning(edges: Any, side: str, shape: Sequence[int]) -> Binning:
@@ -270,18 +289,3 @@ def _binning(edges: Any, side: str, shape: Sequence[int]) -> Binning:
         hint = " It looks transposed: the order is R[reco, truth]." if len(bins) == other else ""
         raise InputError(f"{side}_edges give {len(bins)} bins, but the response has {count}.{hint}")
     return bins
-
-
-def _on_bins(histogram: Histogram, bins: Binning | None, count: int, name: str) -> Histogram:
-    if histogram.bins is not None and bins is not None:
-        lookup = BinLookup(bins)
-        with located(name):
-            merged = histogram.merged(lookup)
-        return merged.select(lookup.locate(bins.low))
-    if bins is not None and not bins.outside.any():
-        with located(name):
-            histogram.check_shape(bins)
-    histogram = histogram.in_range()
-    if len(histogram.values) != count:
-        raise InputError(f"{name} has {len(histogram.values)} bins, but the response has {count}.")
-    return histogram

@@ -1,31 +1,20 @@
-"""From simulated histograms to a problem: efficiencies, misses, fakes, flow and their noise."""
+"""Simulated histograms, and the response that they give: efficiencies, fakes, flow and noise."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpunfold.arrays import Array, Mask, are_counts, floats, ratio
-from gpunfold.checks import check_choice
-from gpunfold.errors import InputError, located
+from gpunfold.errors import located
 from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import Histogram, Matrix, as_histogram, as_matrix
+from gpunfold.histograms.contents import Histogram, Matrix
 from gpunfold.histograms.lookup import BinLookup
-from gpunfold.model.consistency import check_simulation
-from gpunfold.model.problem import (
-    IMPOSSIBLE_EFFICIENCY,
-    Background,
-    Problem,
-    SimulationNoise,
-    Systematic,
-)
+from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY, Response, SimulationNoise
 
 # Sums of float32 cells differ from a separately filled histogram by about this much.
 _ROUNDING = 2e-6
-FIXED_FAKES = "fakes"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +24,21 @@ class Simulation:
     migration: Matrix
     truth: Histogram | None = None
     reco: Histogram | None = None
+
+    @property
+    def truth_bins(self) -> Binning:
+        assert self.migration.columns is not None
+        return self.migration.columns
+
+    @property
+    def reco_bins(self) -> Binning:
+        assert self.migration.rows is not None
+        return self.migration.rows
+
+    @property
+    def generated(self) -> Histogram:
+        """The simulated truth, or else the migration's projection."""
+        return self.truth or self.migration.transposed().row_sums()
 
     def merged(self, truth: BinLookup, reco: BinLookup) -> Simulation:
         with located("the migration's reco axis"):
@@ -46,102 +50,43 @@ class Simulation:
         with located("the simulated reco"):
             return Simulation(migration, generated, self.reco and self.reco.merged(reco))
 
-
-def problem_from_simulation(
-    migration: Any,
-    mc_truth: Any = None,
-    mc_reco: Any = None,
-    *,
-    truth_axis: str,
-    background: Any = None,
-    systematics: Mapping[str, Systematic] | None = None,
-) -> Problem:
-    """A problem from histograms of hist, boost-histogram or uproot, with their statistical noise.
-
-    Parameters
-    ----------
-    migration
-        Counts of matched events: a histogram with the truth axes and the reco axes.
-    mc_truth
-        All generated events. Without it, the migration's reco flow bins must hold the misses.
-    mc_reco
-        All reconstructed events. What exceeds the migration's projection is fakes.
-    truth_axis
-        "x" if the truth axes come first, "y" if they come last.
-    """
-    check_choice("truth_axis", truth_axis, ("x", "y"))
-    matrix = as_matrix(migration, "migration")
-    matrix = matrix.transposed() if truth_axis == "x" else matrix
-    if matrix.rows is None or matrix.columns is None:
-        raise InputError("migration must be a histogram with axes. For arrays, use Problem.")
-    simulation = Simulation(
-        matrix,
-        None if mc_truth is None else as_histogram(mc_truth, "mc_truth"),
-        None if mc_reco is None else as_histogram(mc_reco, "mc_reco"),
-    )
-    check_orientation(simulation)
-    merged = simulation.merged(BinLookup(matrix.columns), BinLookup(matrix.rows))
-    problem = build_problem(merged, background=background)
-    return problem._with(_systematics=dict(systematics or {}))
+    def excess(self) -> Array:
+        """The reconstructed events that the migration lacks: fakes."""
+        projection = self.migration.values.sum(axis=1)
+        if self.reco is None:
+            return np.zeros(len(projection))
+        excess = self.reco.values - projection
+        return np.where(np.abs(excess) > _ROUNDING * np.abs(projection), excess, 0)
 
 
-def check_orientation(simulation: Simulation) -> None:
-    """Refuse a migration whose axes fit the other histograms only the other way round."""
-    matrix = simulation.migration
+@dataclass(frozen=True, eq=False)
+class Division:
+    """A migration divided by its generated truth, on the truth bins that are `kept`."""
 
-    def fits(histogram: Histogram | None, axis: Binning | None, count: int) -> bool:
-        if histogram is None:
-            return True
-        if histogram.bins is None or axis is None or histogram.bins.n_axes != axis.n_axes:
-            return len(histogram.in_range().values) == (count if axis is None else len(axis.inside))
-        try:
-            BinLookup(axis).merge_map(histogram.bins)
-        except InputError:
-            return False
-        return True
-
-    def both_fit(m: Matrix) -> bool:
-        rows, columns = m.values.shape
-        return fits(simulation.truth, m.columns, columns) and fits(simulation.reco, m.rows, rows)
-
-    if not both_fit(matrix) and both_fit(matrix.transposed()):
-        raise InputError(
-            "The matrix looks transposed: its axes fit the other histograms only when swapped. "
-            "Check truth_axis."
-        )
+    kept: Mask
+    response: Response
+    generated: Array
+    generated_variances: Array | None
+    # The reconstructed signal events, to which the fake rate refers.
+    signal: float
+    notes: list[str]
 
 
-def build_problem(
-    simulation: Simulation,
-    *,
-    background: Any = None,
-    reco_used: Mask | None = None,
-    truth_flow: str = "fit",
-    fakes: str = "scaled",
-    statistics: bool = True,
-    probabilities: bool = False,
-) -> Problem:
-    """Divide the migration by the generated truth.
-
-    Events in unused reco bins (by default the flow bins) are misses. With `probabilities`, the
-    migration is a response times `simulation.truth`, so its contents are no counts.
-    """
-    matrix = simulation.migration
-    assert matrix.rows is not None and matrix.columns is not None
-    used = ~matrix.rows.outside if reco_used is None else reco_used
-    bins, matched = matrix.columns, matrix.values[used]
-    notes = check_simulation(matrix, simulation.truth, simulation.reco, probabilities)
-    truth = simulation.truth or _projection(matrix)
-    generated = truth.values.copy()
+def divide(
+    simulation: Simulation, used: Mask, flow_is_fakes: bool, variances: Array | None
+) -> Division:
+    """Events outside the `used` reco bins are misses. Without `variances` it is exact."""
+    matrix, bins, truth = simulation.migration, simulation.truth_bins, simulation.generated
+    matched, generated, notes = matrix.values[used], truth.values.copy(), []
 
     # Matched events from a flow bin in which nothing was generated were not signal: this is where
     # TUnfold's convention keeps fakes. A truth without any flow content just did not record it.
     flow = bins.outside & (matched != 0).any(axis=0)
     unrecorded = flow & (generated <= 0)
-    as_fakes = flow if truth_flow == "fakes" else unrecorded & generated[bins.outside].any()
+    as_fakes = flow if flow_is_fakes else unrecorded & generated[bins.outside].any()
     unrecorded &= ~as_fakes
     generated[unrecorded] = np.abs(matrix.values[:, unrecorded]).sum(axis=0)
-    keep = ~bins.outside | (flow & ~as_fakes)
+    kept = ~bins.outside | (flow & ~as_fakes)
     if (orphans := ~bins.outside & (generated <= 0) & (matched != 0).any(axis=0)).any():
         notes.append(
             f"The simulated truth is not positive in {bins.name_bins(orphans)}, though the "
@@ -150,69 +95,36 @@ def build_problem(
         as_fakes = as_fakes | orphans
     generated[as_fakes] = 0
     found = matched.sum(axis=0)
-    if (
-        sparse := ~bins.outside
-        & ~as_fakes
-        & (found > IMPOSSIBLE_EFFICIENCY * generated)
-        & (generated > 0)
-    ).any():
+    sparse = ~bins.outside & (found > IMPOSSIBLE_EFFICIENCY * generated) & (generated > 0)
+    if sparse.any():
         notes.append(
             f"The few simulated events in {bins.name_bins(sparse)} give efficiencies far above 1. "
             "An efficiency of 1 is assumed there; consider wider bins."
         )
         generated[sparse] = found[sparse]
 
-    excess = _excess(simulation.reco, matrix)[used]
-    fake_counts = excess + matched[:, as_fakes].sum(axis=1)
-    divisor = np.maximum(generated, 0)
-    signal = float(matched[:, ~as_fakes].sum())
-    noise = None
-    variances = _cell_variances(matrix, probabilities) if statistics else None
+    fakes = simulation.excess()[used] + matched[:, as_fakes].sum(axis=1)
+    divisor, signal = np.maximum(generated, 0), float(matched[:, ~as_fakes].sum())
+    noise = total = None
     if variances is not None:
         cells, weight = variances[used], _mean_weight(matrix.values, variances)
-        missed = np.maximum(generated - matched.sum(axis=0), 0)
-        total = cells.sum(axis=0) + missed * weight
+        total = cells.sum(axis=0) + np.maximum(generated - found, 0) * weight
         if truth.variances is not None:
             total = np.where(unrecorded, total, np.maximum(truth.variances, cells.sum(axis=0)))
-        fake_variances = _excess_variances(simulation.reco, variances, used, excess, weight)
+        unmatched = excess_variances(simulation, variances)[used]
         noise = SimulationNoise(
-            matched=ratio(cells, divisor**2)[:, keep],
-            missed=ratio(total - cells.sum(axis=0), divisor**2)[keep],
-            fakes=(fake_variances + cells[:, as_fakes].sum(axis=1)) / signal**2,
-            reference=total[keep],
+            matched=ratio(cells, divisor**2)[:, kept],
+            missed=ratio(total - cells.sum(axis=0), divisor**2)[kept],
+            fakes=(unmatched + cells[:, as_fakes].sum(axis=1)) / signal**2,
         )
-    elif statistics and not probabilities:
-        notes.append(
-            "The migration stores no variances and does not hold whole numbers. It is assumed to "
-            "be analytic, without statistical uncertainty."
-        )
-
-    if fakes == "fixed" and fake_counts.any():
-        named = dict(background) if isinstance(background, Mapping) else {"background": background}
-        if FIXED_FAKES in named:
-            raise InputError(f"With fixed fakes, no background may be named {FIXED_FAKES!r}.")
-        spread = None if noise is None else noise.fakes * signal**2
-        background = named | {FIXED_FAKES: Background(fake_counts, variances=spread)}
-        fake_counts = np.zeros_like(fake_counts)
-        noise = noise and replace(noise, fakes=fake_counts)
-    problem = Problem(
-        ratio(matched, divisor)[:, keep],
-        bins[keep],
-        generated[keep],
-        background,
-        reco_edges=matrix.rows[used],
+        total = total[kept]
+    response = Response(
+        np.ascontiguousarray(ratio(matched, divisor)[:, kept]), fakes / signal, noise
     )
-    return problem._with(
-        _fake_rate=fake_counts / signal, _noise=noise, _notes=(*problem._notes, *notes)
-    )
+    return Division(kept, response, generated[kept], total, signal, notes)
 
 
-def _projection(matrix: Matrix) -> Histogram:
-    variances = None if matrix.variances is None else matrix.variances.sum(axis=0)
-    return Histogram(matrix.values.sum(axis=0), variances, matrix.columns)
-
-
-def _cell_variances(matrix: Matrix, probabilities: bool) -> Array | None:
+def cell_variances(matrix: Matrix, probabilities: bool) -> Array | None:
     """The stored sums of squared weights, or the contents if they are plain counts."""
     if matrix.variances is not None:
         return matrix.variances if matrix.variances.any() else None
@@ -225,17 +137,10 @@ def _mean_weight(values: Array, variances: Array) -> Array:
     return np.where(local > 0, local, variances.sum() / np.abs(values).sum())
 
 
-def _excess(reco: Histogram | None, matrix: Matrix) -> Array:
-    projection = matrix.values.sum(axis=1)
-    if reco is None:
-        return np.zeros(len(projection))
-    excess = reco.values - projection
-    return np.where(np.abs(excess) > _ROUNDING * np.abs(projection), excess, 0)
-
-
-def _excess_variances(
-    reco: Histogram | None, variances: Array, used: Mask, excess: Array, weight: Array
-) -> Array:
+def excess_variances(simulation: Simulation, variances: Array) -> Array:
+    """Of the fakes, given the `variances` of the migration's cells."""
+    reco, excess = simulation.reco, simulation.excess()
     if reco is None or reco.variances is None:
+        weight = _mean_weight(simulation.migration.values, variances)
         return floats(np.abs(excess) * np.median(weight))
-    return floats(np.maximum(reco.variances - variances.sum(axis=1), 0)[used] * (excess != 0))
+    return floats(np.maximum(reco.variances - variances.sum(axis=1), 0) * (excess != 0))

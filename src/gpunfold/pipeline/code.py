@@ -1,18 +1,13 @@
-"""Where the pipeline's files are, and a digest of the code that each stage runs."""
+"""A digest of the code that each stage runs."""
 
 import hashlib
 import re
 from functools import cache
 from pathlib import Path
 
-PACKAGE = Path(__file__).resolve().parents[1]
-# An installed wheel carries the Snakefile, workflow/ and scripts/ inside the package.
-ROOT = PACKAGE / "_pipeline" if (PACKAGE / "_pipeline").is_dir() else PACKAGE.parents[1]
+from gpunfold.installation import PACKAGE, ROOT
+
 _IMPORT = re.compile(rb"^\s*from gpunfold((?:\.\w+)*) import (\([^)]*\)|.*)", re.MULTILINE)
-
-
-def script_path(stage: str) -> Path:
-    return ROOT / "scripts" / f"{stage}.py"
 
 
 @cache
@@ -41,5 +36,5 @@ def files_used_by(path: Path) -> set[Path]:
 @cache
 def stage_digest(stage: str) -> str:
     """It depends on content alone, so reinstalling the same code reruns nothing."""
-    digests = sorted(_scanned(path)[0] for path in files_used_by(script_path(stage)))
+    digests = sorted(_scanned(path)[0] for path in files_used_by(ROOT / "scripts" / f"{stage}.py"))
     return hashlib.sha256(b"".join(digests)).hexdigest()

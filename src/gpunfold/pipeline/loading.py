@@ -1,41 +1,35 @@
-"""Upstream artefacts, as the objects that stages work with."""
+"""A job's settings and upstream artefacts, as the library's objects."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-from gpunfold.analysis.measurement import Measurement, with_nuisances
-from gpunfold.analysis.stored_measurement import unpack_measurement
-from gpunfold.analysis.stored_result import unpack_result
-from gpunfold.formats.artefacts import load_arrays
-from gpunfold.model.problem import Problem
-from gpunfold.unfolding.result import Result
+from gpunfold.inference.intervals import ONE_SIGMA
+from gpunfold.model.measurement import Normalisation, Source, Variation
+from gpunfold.model.observation import Experiment
+from gpunfold.model.variations import with_systematics
+from gpunfold.pipeline.runner import Order
+from gpunfold.storage.artefacts import load_arrays
+from gpunfold.storage.measurements import unpack_experiment, unpack_varied
 
 
-def load(path: str) -> dict[str, Any]:
-    return load_arrays(Path(path))
+def level_of(settings: Mapping[str, Any]) -> float:
+    return float(settings.get("level") or ONE_SIGMA)
 
 
-def load_each(paths: Iterable[str]) -> Iterator[dict[str, Any]]:
-    return map(load, paths)
+def normalisations_of(settings: Mapping[str, Any]) -> dict[str, Normalisation]:
+    entries = settings.get("normalisations", {}).items()
+    return {name: Normalisation(**entry) for name, entry in entries}
 
 
-def load_measurement(path: str) -> Measurement:
-    return unpack_measurement(load(path))
-
-
-def load_result(path: str) -> Result:
-    return unpack_result(load(path))
-
-
-def load_for_fit(inputs: Mapping[str, Any], backgrounds: str) -> tuple[Problem, Measurement]:
-    """A measurement, and its problem with the marginalised variations as nuisances."""
-    measurement = load_measurement(inputs["response"])
-    same = inputs["nominal"] == inputs["response"]
-    nominal = measurement if same else load_measurement(inputs["nominal"])
-    variations = {
-        name: {direction: load_measurement(path) for direction, path in paths.items()}
-        for name, paths in inputs["nuisances"].items()
-    }
-    marginalised = backgrounds == "marginalise"
-    return with_nuisances(measurement, nominal, marginalised, variations), measurement
+def load_experiment(order: Order) -> Experiment:
+    """With the systematics that the job was given, which are all that it depends on."""
+    settings, experiment = order.settings, unpack_experiment(load_arrays(order.input("response")))
+    marginalise = settings.get("backgrounds") == "marginalise"
+    nominal = experiment.measurement.marginalising_backgrounds(marginalise)
+    sources: dict[str, Source] = dict(normalisations_of(settings))
+    for batch in map(load_arrays, order.paths.get("variations", [])):
+        for name, sides in batch["variations"].items():
+            varied = {direction: unpack_varied(side) for direction, side in sides.items()}
+            sources[name] = Variation(nominal, varied, batch["job"]["settings"]["marginalise"])
+    return replace(experiment, measurement=with_systematics(nominal, sources))

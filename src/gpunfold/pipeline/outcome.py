@@ -1,27 +1,42 @@
-"""Loading all of an analysis's artefacts."""
+"""Loading finished artefacts, for the stages that present them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
-from gpunfold.analysis.outcome import Outcome
-from gpunfold.analysis.publishing import load_published
-from gpunfold.analysis.stored_result import unpack_result, unpack_spectrum
-from gpunfold.formats.artefacts import load_json
-from gpunfold.pipeline.loading import load, load_measurement
+from gpunfold.config.outputs import Publish
+from gpunfold.inference.spectrum import Spectrum
+from gpunfold.presentation.naming import Naming
+from gpunfold.presentation.outcome import Outcome
+from gpunfold.presentation.published import published
+from gpunfold.storage.artefacts import load_arrays, load_json
+from gpunfold.storage.measurements import unpack_experiment
+from gpunfold.storage.results import unpack_result, unpack_spectrum
 
 
-def load_outcome(paths: Mapping[str, str]) -> Outcome:
-    unfolded, ml_fit = load(paths["unfold"]), load(paths["ml_fit"])
-    quantity, naming = load_published(unfolded)
+def load_published(unfolded: Mapping[str, Any]) -> tuple[Spectrum, Naming]:
+    """From the content of unfolded.npz."""
+    publish, spectrum = Publish(**unfolded["job"]["settings"]["publish"]), unpack_spectrum(unfolded)
+    return published(spectrum, publish), Naming.of(publish, spectrum.low.shape[1])
+
+
+def load_outcome(paths: Iterable[Path]) -> Outcome:
+    """From the artefacts of one analysis."""
+    found: dict[str, Any] = {
+        path.stem: load_json(path) if path.suffix == ".json" else load_arrays(path)
+        for path in paths
+    }
+    quantity, naming = load_published(found["unfolded"])
+    ml_fit = found["ml_fit"]
     return Outcome(
-        measurement=load_measurement(paths["response"]),
-        result=unpack_result(unfolded),
+        experiment=unpack_experiment(found["response"]),
+        result=unpack_result(found["unfolded"]),
         quantity=quantity,
         naming=naming,
         ml_fit=unpack_result(ml_fit) if ml_fit["exists"] else ml_fit["reason"],
-        summary=load_json(Path(paths["unfold"]).with_name("summary.json")),
-        validation=load_json(Path(paths["validate"])),
-        prediction=unpack_spectrum(load(paths["predict"])) if "predict" in paths else None,
-        comparison=load_json(Path(paths["compare"])) if "compare" in paths else None,
-        sweep=load_json(Path(paths["sweep"])) if "sweep" in paths else None,
+        summary=found["summary"],
+        validation=found["validation"],
+        prediction=unpack_spectrum(found["predicted"]) if "predicted" in found else None,
+        comparison=found.get("comparison"),
+        sweep=found.get("sweep"),
     )

@@ -1,4 +1,7 @@
-"""The jobs of a config. Each gets only the settings that it uses, and equal jobs are shared."""
+"""The jobs of a config. Each gets only the settings that it uses, and equal jobs are shared.
+
+The rules say which files a stage reads and writes. The plan says in which folders they are.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +12,14 @@ from typing import Any
 
 from gpunfold.config.analysis import Analysis
 from gpunfold.config.binning import count_bins
-from gpunfold.config.inputs import Inputs
-from gpunfold.config.outputs import DEFAULT_TOYS, MOST_BINS_FOR_DEFAULT_TOYS
+from gpunfold.config.outputs import DEFAULT_TOYS
 from gpunfold.config.sources import files_in
 from gpunfold.config.study import Study
-from gpunfold.methods.registry import method_label
-from gpunfold.pipeline.job import Job, digest
+from gpunfold.limits import MOST_BINS_FOR_DEFAULT_TOYS
+from gpunfold.methods.registry import full_settings, method_label
+from gpunfold.pipeline.batches import batches
+from gpunfold.pipeline.job import RESULTS, Job
+from gpunfold.pipeline.receipts import digest
 
 
 def _slug(text: str) -> str:
@@ -24,25 +29,29 @@ def _slug(text: str) -> str:
 
 
 class Plan:
-    """`readers` names each job that reads an `inputs` section, in a way that outlasts releases.
+    """`readers` names the job that reads each `inputs` section, in a way that outlasts releases.
 
-    `binned` maps such names to stored responses that stand in for the reading.
+    `binned` maps such names to stored artefacts that stand in for the reading.
     """
 
     def __init__(
-        self, studies: Mapping[str, Study], binned: Mapping[str, str] | None = None
+        self,
+        studies: Mapping[str, Study],
+        binned: Mapping[str, str] | None = None,
+        results: str = RESULTS,
     ) -> None:
         self.jobs: dict[tuple[str, str], Job] = {}
         self.readers: dict[str, Job] = {}
-        self.binned = binned or {}
-        # For each analysis, the jobs whose results the report presents.
+        self.binned, self.results = binned or {}, results
+        # For each analysis, the jobs whose results the report presents, by their stage.
         self.analyses = {
             name: _AnalysisPlanner(self, name, study).plan() for name, study in studies.items()
         }
-        self.jobs["report", ""] = Job("report", {}, self.analyses)
-
-    def targets(self) -> list[str]:
-        return [job.output for job in self.jobs.values() if job.stage in ("export", "report")]
+        shown: dict[str, list[Job]] = {}
+        for jobs in self.analyses.values():
+            for stage, job in jobs.items():
+                shown.setdefault(stage, []).append(job)
+        self.jobs["report", ""] = Job("report", {}, shown, results=results)
 
 
 @dataclass(frozen=True)
@@ -58,13 +67,26 @@ class _Place:
 
 
 @dataclass(frozen=True)
-class _Chain:
-    """The jobs that lead to one study's result and toys."""
+class _Inputs:
+    """The jobs that read a study's files. Batches of variations are by their folder's name."""
 
     response: Job
-    scan: Job
-    unfold: Job
     truths: Job
+    marginalised: dict[str, Job]
+    refitted: dict[str, Job]
+
+    def measurement(self, *further: Job) -> dict[str, Any]:
+        """What a fit needs, with `further` batches of variations."""
+        variations = dict.fromkeys([*self.marginalised.values(), *further])
+        return {"response": self.response, "variations": list(variations)}
+
+
+@dataclass(frozen=True)
+class _Chain:
+    """The jobs that lead to one method's result and toys."""
+
+    fit: Job
+    combine: Job
     toys: list[Job]
 
 
@@ -76,148 +98,193 @@ class _AnalysisPlanner:
     def _add(self, place: _Place, job: Job) -> Job:
         if job.identity not in self._known:
             job.node = place.node or f"{self._name}/sweep/{job.identity[:12]}"
-            job.tolerant = place.tolerant
+            job.results, job.tolerant = self._plan.results, place.tolerant
             self._known[job.identity] = self._plan.jobs[job.stage, job.node] = job
         return self._known[job.identity]
 
     def plan(self) -> dict[str, Job]:
         """Adds all jobs, and returns those that the report presents."""
-        analysis, here = self._study.analysis, _Place(self._name, self._name)
-        chain = self._chain(self._study, here)
-        response = {"response": chain.response}
+        study, here = self._study, _Place(self._name, self._name)
+        analysis, inputs = study.analysis, self._inputs(study, here)
+        chain, response = self._chain(study, inputs, here), {"response": inputs.response}
         checks = _fit_settings(analysis) | {
             "toys": analysis.validation.toys,
-            "fixed_fakes": analysis.inputs is not None and analysis.inputs.fakes == "fixed",
+            "systematics": analysis.validation.systematics,
         }
-        tested = response | {"scan": chain.scan, "truths": chain.truths, "toys": chain.toys}
+        tested = inputs.measurement() | {
+            "fit": chain.fit,
+            "truths": inputs.truths,
+            "toys": chain.toys,
+        }
+        ml_fit = {"method": full_settings(analysis.ml_fit)}
         shown = response | {
-            "unfold": chain.unfold,
-            "ml_fit": self._add(here, Job("ml_fit", {"method": analysis.ml_fit}, response)),
+            "combine": chain.combine,
+            "ml_fit": self._add(here, Job("ml_fit", ml_fit, response)),
             "validate": self._add(here, Job("validate", checks, tested)),
         }
         if analysis.predict:
-            settings = chain.scan.settings | {"edges": analysis.predict.edge_list()}
-            needs = chain.scan.needs | {"unfold": chain.unfold}
+            settings = _fit_settings(analysis) | {"edges": analysis.predict.edge_list()}
+            needs = inputs.measurement() | {"combine": chain.combine}
             shown["predict"] = self._add(here, Job("predict", settings, needs))
         if analysis.compare:
-            shown["compare"] = self._compare(analysis, chain, here)
-        if self._study.combinations:
+            shown["compare"] = self._compare(inputs, chain, here)
+        if study.combinations:
             shown["sweep"] = self._sweep(here)
-        self._add(here, Job("export", {}, response | {"unfold": chain.unfold}))
+        self._add(here, Job("export", {}, response | {"combine": chain.combine}))
         plots = self._add(here, Job("plots", {"plot": analysis.plot.plain()}, shown))
         return shown | {"plots": plots}
 
-    def _response(
-        self, analysis: Analysis, place: _Place, varied: Inputs | None = None, role: str = ""
-    ) -> Job:
-        settings: dict[str, Any] = {
-            "binning": analysis.binning.plain(),
-            "flow": analysis.flow.plain(),
-        }
+    def _inputs(self, study: Study, place: _Place) -> _Inputs:
+        analysis = study.analysis
+        response = self._response(analysis, place)
+        names = dict.fromkeys(name for name, _ in study.variations)
+        marginalised, refitted = (
+            {
+                f"{kind}-{label}": self._variations(
+                    study, batch, place.below(f"variations/{kind}-{label}"), response
+                )
+                for label, batch in batches(
+                    (name for name in names if study.marginalises(name) == inside), response.bins
+                ).items()
+            }
+            for kind, inside in (("marginalised", True), ("refitted", False))
+        )
+        validation = analysis.validation
+        samples = {k: v for k, v in validation.plain().items() if k in ("truths", "closure")}
+        settings = {"samples": samples, "backgrounds": analysis.treatment}
+        needs = {"response": response, "variations": list(marginalised.values())}
+        truths = Job("truths", settings, needs, files_in(validation))
+        if place.node is not None or validation.toys != 0:
+            truths = self._add(place, truths)
+        return _Inputs(response, truths, marginalised, refitted)
+
+    def _response(self, analysis: Analysis, place: _Place) -> Job:
+        settings = _binning_settings(analysis)
         truth, reco = analysis.binning.truth, analysis.binning.reco
         bins = (count_bins(truth), count_bins(reco)) if truth and reco else None
         if analysis.toy is not None:
             events = self._add(place, Job("generate", {"toy": analysis.toy.plain()}))
-            return self._add(place, Job("response", settings, {"events": events}, bins=bins))
+            return self._add(place, Job("response", settings, {"generate": events}, bins=bins))
         assert analysis.inputs is not None
-        role = f"{place.role}{role}"
-        settings["inputs"] = (varied or analysis.inputs).plain()
-        files = files_in(varied or analysis.inputs)
-        if varied is not None:
-            settings["nominal"] = analysis.inputs.plain()
-            files = files_in(varied, analysis.inputs)
-        if role in self._plan.binned:
-            settings["binned"] = self._plan.binned[role]
+        settings["inputs"], files = analysis.inputs.plain(), files_in(analysis.inputs)
+        if place.role in self._plan.binned:
+            settings["binned"] = self._plan.binned[place.role]
             files = [settings["binned"]]
         job = self._add(place, Job("response", settings, files=files, bins=bins))
-        self._plan.readers[role] = job
+        self._plan.readers[place.role] = job
         return job
 
-    def _chain(self, study: Study, place: _Place) -> _Chain:
+    def _variations(self, study: Study, names: list[str], place: _Place, response: Job) -> Job:
         analysis = study.analysis
-        response = self._response(analysis, place)
-        places = {
-            key: place.below(f"variations/{_slug(key[0])}-{key[1]}") for key in study.variations
+        assert analysis.inputs is not None
+        sides: list[dict[str, Any]] = []
+        files, roles = [], []
+        for name, direction in sorted(key for key in study.variations if key[0] in names):
+            inputs = study.variations[name, direction]
+            roles.append(role := f"{place.role}/{direction}/{name}")
+            sides.append({"name": name, "direction": direction})
+            if role in self._plan.binned:
+                sides[-1]["binned"] = self._plan.binned[role]
+                files.append(self._plan.binned[role])
+            else:
+                sides[-1]["inputs"] = inputs.plain()
+                files += files_in(inputs, analysis.inputs)
+        settings = _binning_settings(analysis) | {
+            "nominal": analysis.inputs.plain(),
+            "sides": sides,
+            "marginalise": study.marginalises(names[0]),
         }
-        varied: dict[str, dict[str, Job]] = {}
-        for (name, direction), inputs in study.variations.items():
-            job = self._response(analysis, places[name, direction], inputs, f"/{direction}/{name}")
-            varied.setdefault(name, {})[direction] = job
-        nuisances = {name: jobs for name, jobs in varied.items() if study.marginalises(name)}
+        job = Job("variations", settings, {"response": response}, list(dict.fromkeys(files)))
+        job = self._add(place, job)
+        self._plan.readers |= dict.fromkeys(roles, job)
+        return job
 
-        def scan(place: _Place, fitted: Job) -> Job:
-            needs = {"response": fitted, "nominal": response, "nuisances": nuisances}
-            settings = _fit_settings(analysis) | {"backgrounds": analysis.treatment}
-            return self._add(place, Job("scan", settings, needs))
+    def _chain(self, study: Study, inputs: _Inputs, place: _Place) -> _Chain:
+        analysis = study.analysis
+        settings = _fit_settings(analysis)
+        fit = self._add(place, Job("fit", settings, inputs.measurement()))
+        refits = [
+            self._add(
+                place.below(f"variations/{label}"),
+                Job(
+                    "refit",
+                    settings | {"names": sorted({s["name"] for s in batch.settings["sides"]})},
+                    inputs.measurement(batch),
+                ),
+            )
+            for label, batch in (inputs.marginalised | inputs.refitted).items()
+        ]
+        combination = {
+            "method": settings["method"],
+            "systematics": list(analysis.systematics),
+            "normalisations": _normalisations(study),
+            "publish": analysis.publish.plain(),
+        }
+        needs = {"response": inputs.response, "fit": fit, "refit": refits}
+        combine = self._add(place, Job("combine", combination, needs, files_in(analysis.publish)))
+        return _Chain(fit, combine, self._toys(study, inputs, place))
 
-        nominal = scan(place, response)
-        refits = {
-            name: {direction: scan(places[name, direction], job) for direction, job in jobs.items()}
-            for name, jobs in varied.items()
-            if name not in nuisances
-        }
-        normalisations = {
-            name: {"size": entry.normalisation, "marginalise": study.marginalises(name)}
-            for name, entry in analysis.systematics.items()
-            if entry.normalisation is not None
-        }
-        unfold = Job(
-            "unfold",
-            {"normalisations": normalisations, "publish": analysis.publish.plain()},
-            {"response": response, "scan": nominal, "refits": refits, "variations": varied},
-            files_in(analysis.publish),
-        )
-        samples = {
-            k: v for k, v in analysis.validation.plain().items() if k in ("truths", "closure")
-        }
-        truths = Job("truths", samples, {"response": response}, files_in(analysis.validation))
-        if place.node is not None or analysis.validation.toys != 0:
-            truths = self._add(place, truths)
-        toys = self._toys(analysis, place, response, truths)
-        return _Chain(response, nominal, self._add(place, unfold), truths, toys)
-
-    def _toys(self, analysis: Analysis, place: _Place, response: Job, truths: Job) -> list[Job]:
-        validation, jobs = analysis.validation, []
+    def _toys(self, study: Study, inputs: _Inputs, place: _Place) -> list[Job]:
+        analysis, validation, jobs = study.analysis, study.analysis.validation, []
         total = DEFAULT_TOYS if validation.toys is None else validation.toys
-        seed = (
-            (analysis.toy.seed if analysis.toy else 0)
-            if validation.seed is None
-            else validation.seed
-        )
+        seed = validation.seed
+        if seed is None:
+            seed = analysis.toy.seed if analysis.toy else 0
+        settings = _fit_settings(analysis) | {
+            "seed": seed,
+            "most_bins": MOST_BINS_FOR_DEFAULT_TOYS if validation.toys is None else None,
+            "normalisations": _normalisations(study) if validation.systematics else {},
+        }
+        refitted = inputs.refitted.values() if validation.systematics else ()
+        needs = inputs.measurement(*refitted) | {"truths": inputs.truths}
         for start in range(0, total, validation.chunk):
             stop = min(start + validation.chunk, total)
-            settings = _fit_settings(analysis) | {
-                "toys": [start, stop],
-                "seed": seed,
-                "most_bins": MOST_BINS_FOR_DEFAULT_TOYS if validation.toys is None else None,
-            }
-            job = Job("toys", settings, {"response": response, "truths": truths})
+            job = Job("toys", settings | {"toys": [start, stop]}, needs)
             jobs.append(self._add(place.below(f"toys/{start}-{stop}"), job))
         return jobs
 
-    def _compare(self, analysis: Analysis, chain: _Chain, here: _Place) -> Job:
-        methods = {method_label(analysis.method): {"result": chain.scan, "toys": chain.toys}}
+    def _compare(self, inputs: _Inputs, chain: _Chain, here: _Place) -> Job:
+        analysis = self._study.analysis
+        chains = {method_label(analysis.method): chain}
         for method in analysis.compare:
-            label, other = method_label(method), analysis.model_copy(update={"method": method})
-            place = replace(here.below(f"compare/{_slug(label)}"), tolerant=True)
-            settings = chain.scan.settings | {"method": method}
-            methods[label] = {
-                "result": self._add(place, Job("scan", settings, chain.scan.needs)),
-                "toys": self._toys(other, place, chain.response, chain.truths),
-            }
-        return self._add(here, Job("compare", {}, methods))
+            if (label := method_label(method)) not in chains:
+                changes = {"method": method, "publish": type(analysis.publish)()}
+                other = replace(self._study, analysis=analysis.model_copy(update=changes))
+                place = replace(here.below(f"compare/{_slug(label)}"), tolerant=True)
+                chains[label] = self._chain(other, inputs, place)
+        return self._add(here, Job("compare", {"labels": list(chains)}, _rows([*chains.values()])))
 
     def _sweep(self, here: _Place) -> Job:
-        rows, needs = [], []
+        rows, chains = [], []
         for index, combination in enumerate(self._study.combinations):
             rows.append({"values": combination.values, "invalid": combination.reason})
-            chain = None
-            if combination.study is not None:
-                place = _Place(None, f"{self._name}/sweep/{index}", tolerant=True)
-                chain = self._chain(combination.study, place)
-            needs.append(chain and {"result": chain.unfold, "toys": chain.toys})
-        return self._add(here, Job("sweep", {"rows": rows}, {"rows": needs}))
+            study, place = combination.study, _Place(None, f"{self._name}/sweep/{index}", True)
+            chains.append(self._chain(study, self._inputs(study, place), place) if study else None)
+        return self._add(here, Job("sweep", {"rows": rows}, _rows(chains)))
+
+
+def _rows(chains: list[_Chain | None]) -> dict[str, Any]:
+    return {
+        "combine": [chain and chain.combine for chain in chains],
+        "toys": [chain and chain.toys for chain in chains],
+    }
+
+
+def _binning_settings(analysis: Analysis) -> dict[str, Any]:
+    return {"binning": analysis.binning.plain(), "flow": analysis.flow.plain()}
 
 
 def _fit_settings(analysis: Analysis) -> dict[str, Any]:
-    return {"method": analysis.method, "level": analysis.level}
+    return {
+        "method": full_settings(analysis.method),
+        "level": analysis.level,
+        "backgrounds": analysis.treatment,
+    }
+
+
+def _normalisations(study: Study) -> dict[str, dict[str, Any]]:
+    return {
+        name: {"size": entry.normalisation, "marginalise": study.marginalises(name)}
+        for name, entry in study.analysis.systematics.items()
+        if entry.normalisation is not None
+    }

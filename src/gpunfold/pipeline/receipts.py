@@ -3,26 +3,64 @@
 They show a result to be stale or damaged even when Snakemake's own records are gone.
 """
 
+import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from gpunfold.formats.atomic import write_text
 from gpunfold.formats.checksums import sha256
 
+_LARGEST_HASHED = 4_000_000
 
-def written_files(folder: Path, outputs: Iterable[str]) -> Iterator[Path]:
+
+def canonical(value: Any) -> str:
+    return json.dumps(value, separators=(",", ":"))
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(canonical(value).encode()).hexdigest()
+
+
+def _file_signature(name: str) -> str | None:
+    """The content of a small file. Large ones are not read for this: size and time stand in."""
+    try:
+        status = Path(name).stat()
+    except FileNotFoundError:  # another rule has yet to make it
+        return None
+    if status.st_size > _LARGEST_HASHED:
+        return f"{status.st_size}@{status.st_mtime_ns}"
+    return _checksum(Path(name).absolute(), status.st_ino, status.st_ctime_ns, status.st_size)
+
+
+@cache
+def _checksum(path: Path, *state: int) -> str:
+    return sha256(path)
+
+
+def fingerprint(order: Mapping[str, Any], upstream: Sequence[str | None]) -> str:
+    """Changes with anything that could change the result: settings, code, files, upstream."""
+    return digest([order, [_file_signature(name) for name in order["files"]], upstream])
+
+
+def receipt_path(folder: Path, stage: str) -> Path:
+    return folder / "logs" / f"{stage}.json"
+
+
+def _written(folder: Path, outputs: Iterable[Path]) -> Iterator[Path]:
     """An output in or as a folder stands for all of that folder."""
-    for top in dict.fromkeys(folder / Path(name).parts[0] for name in outputs):
+    for top in dict.fromkeys(folder / path.relative_to(folder).parts[0] for path in outputs):
         paths = sorted(top.iterdir()) if top.is_dir() else [top]
         yield from (path for path in paths if not path.name.startswith("."))
 
 
-def write_receipt(path: Path, folder: Path, outputs: Iterable[str], **entries: Any) -> None:
+def write_receipt(path: Path, outputs: Iterable[Path], **entries: Any) -> None:
+    folder = path.parents[1]
     files = {
         file.relative_to(folder).as_posix(): [file.stat().st_size, sha256(file)]
-        for file in written_files(folder, outputs)
+        for file in _written(folder, outputs)
     }
     write_text(path, json.dumps({**entries, "files": files}, indent=1))
 
@@ -35,10 +73,15 @@ def read_receipt(path: Path) -> dict[str, Any]:
     return receipt if isinstance(receipt, dict) else {}
 
 
-def is_current(path: Path, folder: Path, fingerprint: str) -> bool:
+def written_files(path: Path) -> list[Path]:
+    """Those that a receipt lists."""
+    return [path.parents[1] / name for name in read_receipt(path).get("files", ())]
+
+
+def is_current(path: Path, expected: str) -> bool:
     """Only files that were touched after their receipt have their checksum taken again."""
-    receipt = read_receipt(path)
-    if receipt.get("fingerprint") != fingerprint or not receipt.get("files"):
+    receipt, folder = read_receipt(path), path.parents[1]
+    if receipt.get("fingerprint") != expected or not receipt.get("files"):
         return False
     try:
         written = path.stat().st_mtime_ns

@@ -9,7 +9,7 @@ from gpunfold.pipeline.receipts import read_receipt
 
 # Until the response stage has run, files' bins are unknown.
 _ASSUMED_BINS = (300, 600)
-_THREADED = ("scan", "ml_fit", "truths", "validate", "predict")
+_THREADED = ("fit", "refit", "ml_fit", "truths", "validate", "predict")
 _TRUTHS = 5
 _SAFETY = 5
 
@@ -26,11 +26,17 @@ def _bins(job: Job) -> tuple[int, int]:
 
 def _toy_events(job: Job) -> float:
     """Of a toy's generation, or of the binning of its events."""
-    generation = job.needs.get("events", job)
+    generation = job.needs.get("generate", job)
     if generation.stage != "generate":
         return 0.0
     toy = Toy.model_validate(generation.settings["toy"])
     return toy.events + 2 * toy.simulated_events
+
+
+def _variations(job: Job) -> int:
+    """The varied measurements that it holds."""
+    batches = [job] if job.stage == "variations" else job.needs.get("variations", [])
+    return sum(len(batch.settings["sides"]) for batch in batches)
 
 
 def threads(job: Job) -> int:
@@ -40,7 +46,7 @@ def threads(job: Job) -> int:
 
 def memory_mb(job: Job) -> int:
     truth, reco = _bins(job)
-    cells = 50 * truth**2 + 12 * truth * reco + 6 * reco**2
+    cells = 50 * truth**2 + (12 + 4 * _variations(job)) * truth * reco + 6 * reco**2
     return math.ceil(600 + (8 * cells + 60 * _toy_events(job)) / 1e6)
 
 
@@ -48,7 +54,10 @@ def minutes(job: Job) -> int:
     truth, reco = _bins(job)
     fit = 2e-3 + 3e-6 * truth**2 + 3e-8 * truth**3 + 1e-9 * reco**3
     fits = _TRUTHS * len(range(*job.settings["toys"])) if job.stage == "toys" else 2
+    if job.stage in ("toys", "refit"):
+        fits *= 1 + _variations(job)
     if truth > (job.settings.get("most_bins") or math.inf):
         fits = 0
-    read = sum(Path(name).stat().st_size for name in job.files) / 2e7 + _toy_events(job) / 2e6
+    size = sum(path.stat().st_size for path in map(Path, job.files) if path.exists())
+    read = size / 2e7 + _toy_events(job) / 2e6
     return math.ceil(3 + _SAFETY * (fits * fit + read + 0.05 * len(job.upstream)) / 60)

@@ -2,42 +2,54 @@
 
 from __future__ import annotations
 
-import argparse
 import json
 import logging
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from gpunfold.errors import InputError
-from gpunfold.formats.artefacts import save_arrays
 from gpunfold.formats.atomic import write_text
-from gpunfold.pipeline.receipts import write_receipt
+from gpunfold.pipeline.receipts import fingerprint, read_receipt, receipt_path, write_receipt
 from gpunfold.progress import logger
+from gpunfold.storage.artefacts import save_arrays
 
 _QUIET_SECONDS = 4.0
+_USAGE = "usage: SCRIPT SETTINGS LOG --output FILE... [--NAME FILE... | --NAME @LIST]..."
 
 
 @dataclass(frozen=True)
 class Order:
-    """`inputs` is a nest of the paths of upstream artefacts. `facts` go into the receipt."""
+    """A job as its script sees it. `paths` has the rule's files by name.
+
+    `needs` is the plan's nest of upstream jobs, as their folders within `results`. `facts` go
+    into the receipt.
+    """
 
     stage: str
-    folder: str
-    outputs: list[str]
     settings: dict[str, Any]
-    inputs: dict[str, Any]
+    needs: dict[str, Any]
     files: list[str]
     tolerant: bool
     code: str
     fingerprint: str
+    folder: Path
+    results: Path
+    paths: dict[str, list[Path]]
     facts: dict[str, Any] = field(default_factory=dict)
 
-    def path(self, name: str) -> Path:
-        return Path(self.folder, name)
+    def input(self, name: str) -> Path:
+        (path,) = self.paths[name]
+        return path
+
+    def inputs_by_node(self, name: str) -> dict[str, Path]:
+        return {path.parent.relative_to(self.results).as_posix(): path for path in self.paths[name]}
+
+    def output(self, name: str) -> Path:
+        return next(path for path in self.paths["output"] if path.name == name)
 
     @property
     def stamp(self) -> dict[str, Any]:
@@ -45,16 +57,43 @@ class Order:
 
     def save(self, content: Mapping[str, Any]) -> None:
         """Write the stage's npz artefact, with the settings and the code that made it."""
-        save_arrays(self.path(self.outputs[0]), {**content, "job": self.stamp})
+        save_arrays(self.paths["output"][0], {**content, "job": self.stamp})
+
+
+def _parse_paths(words: Sequence[str]) -> dict[str, list[Path]]:
+    """@LIST is a file with a path on each line, for more paths than a command may have."""
+    paths: dict[str, list[Path]] = {}
+    for word in words:
+        if word.startswith("--"):
+            named = paths[word[2:]] = []
+        elif word.startswith("@"):
+            named += map(Path, filter(None, Path(word[1:]).read_text().splitlines()))
+        else:
+            named.append(Path(word))
+    return paths
+
+
+def _read_order(settings: Path, log: Path, words: Sequence[str]) -> Order:
+    order = json.loads(settings.read_bytes())["order"]
+    folder = log.parents[1]
+    results = [folder, *folder.parents][len(Path(order["node"]).parts)]
+    receipts = (receipt_path(results / node, stage) for node, stage in order["upstream"])
+    return Order(
+        **{key: order[key] for key in ("stage", "settings", "needs", "files", "tolerant", "code")},
+        fingerprint=fingerprint(order, [read_receipt(r).get("fingerprint") for r in receipts]),
+        folder=folder,
+        results=results,
+        paths=_parse_paths(words),
+    )
 
 
 def run(stage: Callable[[Order], None]) -> None:
-    parser = argparse.ArgumentParser(description="One stage. Its order is JSON on standard input.")
-    parser.add_argument("log", type=Path)
-    log = parser.parse_args().log
-    order = Order(**json.load(sys.stdin))
+    if sys.argv[3:4] != ["--output"]:
+        sys.exit(_USAGE)
+    log = Path(sys.argv[2])
+    order = _read_order(Path(sys.argv[1]), log, sys.argv[3:])
     _start_log(log)
-    receipt = order.path(f"logs/{order.stage}.json")
+    receipt = receipt_path(order.folder, order.stage)
     receipt.unlink(missing_ok=True)
     logger.info("%s in %s, with %s", order.stage, order.folder, json.dumps(order.settings))
     try:
@@ -62,17 +101,13 @@ def run(stage: Callable[[Order], None]) -> None:
     except InputError as error:
         logger.info("error: %s", error)
         if not order.tolerant:
-            write_receipt(
-                receipt, Path(order.folder), [], error=str(error), asked=order.fingerprint
-            )
+            write_receipt(receipt, [], error=str(error))
             sys.exit(1)
         _store_failure(order, str(error))
     except Exception:
         logger.exception("The %s stage failed in %s.", order.stage, order.folder)
         sys.exit(1)
-    write_receipt(
-        receipt, Path(order.folder), order.outputs, fingerprint=order.fingerprint, **order.facts
-    )
+    write_receipt(receipt, order.paths["output"], fingerprint=order.fingerprint, **order.facts)
 
 
 def _start_log(path: Path) -> None:
@@ -94,7 +129,5 @@ def _start_log(path: Path) -> None:
 
 def _store_failure(order: Order, reason: str) -> None:
     order.save({"failure": reason})
-    for name in order.outputs[1:]:
-        write_text(
-            order.path(name), json.dumps({"failure": reason}) if name.endswith(".json") else ""
-        )
+    for path in order.paths["output"][1:]:
+        write_text(path, json.dumps({"failure": reason}) if path.suffix == ".json" else "")

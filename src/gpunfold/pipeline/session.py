@@ -1,95 +1,134 @@
-"""What the Snakefile asks of the library: the plan, what is stale, and what to say at the end."""
+"""What the rules ask of the library about each job."""
 
 import json
-import os
-from collections.abc import Collection
+import shutil
+import string
+import time
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-from gpunfold.config.load import Project, load_config, parse_config
-from gpunfold.pipeline.job import OUTPUTS, RESULTS, Job, canonical, digest
+from gpunfold.config.defaults import completed_config
+from gpunfold.config.load import Project
+from gpunfold.config.relocation import rebased
+from gpunfold.errors import InputError
+from gpunfold.formats.atomic import write_text
+from gpunfold.formats.yaml_text import dump_yaml
+from gpunfold.pipeline.handover import WORKSPACE, open_project
+from gpunfold.pipeline.job import Job, jobs_in
 from gpunfold.pipeline.plan import Plan
-from gpunfold.pipeline.receipts import is_current, read_receipt
+from gpunfold.pipeline.receipts import read_receipt, receipt_path, written_files
 
-_HANDOVER = "gpunfold_handover"
 _OPTIONAL_STAGES = ("generate", "predict", "compare", "sweep")
-# Plans that `gpunfold run` has made in this process, by the file that it handed to Snakemake.
-_handed_over: dict[Path, Plan] = {}
 
 
-def hand_over(project: Project, plan: Plan, absent: Collection[str] = ()) -> Path:
-    """Write the validated config as plain JSON, which Snakemake's own loader cannot misread.
+class Session:
+    """`response_file` is the response rule's output, which tells where a module's prefix leads."""
 
-    Cluster jobs read it too, so editing the config during a run does not affect them.
-    """
-    content = {
-        "config": canonical(project.raw),
-        "folder": os.path.relpath(project.folder.resolve()),
-        "absent": sorted(absent),
-        "binned": canonical(plan.binned),
-    }
-    path = Path(".snakemake", "gpunfold", f"{digest(content)[:16]}.json").resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(json.dumps({_HANDOVER: content}), encoding="utf-8")
-    _handed_over[path] = plan
-    return path
+    def __init__(
+        self, config: Mapping[str, Any], files: Sequence[Path], embedded: bool, response_file: str
+    ) -> None:
+        self.project, binned = open_project(config, files, embedded)
+        self.plan = Plan(self.project.studies, binned, response_file.partition("/{node")[0])
+        self._started = time.time_ns()
+        self._settings: dict[Job, tuple[str, bool]] = {}
+        # Snakemake lists each folder only once, so the files must exist before it asks for them.
+        for path in map(_settings_path, self.plan.jobs.values()):
+            if not path.exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.touch()
+
+    def job(self, stage: str, wildcards: Mapping[str, str]) -> Job:
+        node = wildcards.get("node", "")
+        if (stage, node) not in self.plan.jobs:
+            raise InputError(
+                f"The config has no {stage} job for {node!r}. Check the target's name."
+            )
+        return self.plan.jobs[stage, node]
+
+    def settings_file(self, job: Job) -> tuple[str, bool]:
+        """Its path, and whether the job's outputs match it and their receipt.
+
+        If they do not, the file is written with new content, which makes Snakemake run the job.
+        By itself, it would notice changed settings only while it has its records, and damage never.
+        """
+        if job not in self._settings:
+            path, done = _settings_path(job), job.is_done()
+            if not done or read_receipt(path).get("order") != json.loads(json.dumps(job.order)):
+                write_text(path, json.dumps({"order": job.order, "asked": self._started}))
+            self._settings[job] = str(path), done
+        return self._settings[job]
+
+    @staticmethod
+    def upstream_files(job: Job, pattern: str) -> list[str]:
+        """The pattern has a stage's name in braces, in place of the folder of each such job."""
+        (stage,) = (name for _, name, _, _ in string.Formatter().parse(pattern) if name)
+        nodes = dict.fromkeys(other.node for other in jobs_in(job.needs.get(stage)))
+        return [pattern.format_map({stage: node}) for node in nodes]
+
+    def finish(self) -> str:
+        """Tidy up, and sum up. The plan is made anew, since rules may have made its input files."""
+        plan = Plan(self.project.studies, self.plan.binned, self.plan.results)
+        remove_abandoned(plan)
+        return closing_summary(plan)
+
+    def failures(self) -> list[str]:
+        """The messages of the jobs that refused their input in this run."""
+        return [
+            f"error: {job.node or 'report'}, {job.stage} stage: {error}"
+            for job in self._settings
+            if (error := read_receipt(job.receipt).get("error"))
+            and job.receipt.stat().st_mtime_ns >= Path(self._settings[job][0]).stat().st_mtime_ns
+        ]
 
 
-def open_plan(path: Path, parsed: dict[str, dict[str, str]]) -> Plan:
-    """`parsed` is what Snakemake made of the file. Only a handover is taken from that."""
-    if path.resolve() in _handed_over:
-        return _handed_over[path.resolve()]
-    if _HANDOVER not in parsed:
-        return Plan(load_config(path).studies)
-    content = parsed[_HANDOVER]
-    raw, folder = json.loads(content["config"]), Path(content["folder"])
-    project = parse_config(raw, folder, absent=content["absent"])
-    return Plan(project.studies, json.loads(content["binned"]))
+def _settings_path(job: Job) -> Path:
+    inside = [part for part in job.folder.parts if part not in ("/", "..")]
+    return WORKSPACE.joinpath(*inside, f"{job.stage}.json")
 
 
-def is_done(job: Job) -> bool:
-    return is_current(job.receipt, Path(job.folder), job.fingerprint)
-
-
-def is_stale(job: Job) -> bool:
-    """Whether the job's analysis has run before, but its outputs do not match their receipt."""
-    return Path(RESULTS, job.node.split("/")[0]).exists() and not is_done(job)
-
-
-def failures(plan: Plan) -> list[str]:
-    """The messages of the jobs that refused their input."""
-    messages = []
-    for job in plan.jobs.values():
-        receipt = read_receipt(job.receipt)
-        if receipt.get("asked") == job.fingerprint:
-            messages.append(f"error: {job.node or 'report'}, {job.stage} stage: {receipt['error']}")
-    return messages
+def record_config(project: Project, plan: Plan) -> None:
+    """The merged config with all its defaults, which `gpunfold run` and `archive` can take."""
+    folder = Path(plan.results, "logs")
+    record = rebased(completed_config(project), project.folder, folder)
+    write_text(folder / "config.yaml", dump_yaml(record))
 
 
 def remove_abandoned(plan: Plan) -> None:
-    """Results of a stage that an analysis no longer has would pass for current ones."""
+    """Results of a job that an analysis no longer has would pass for current ones."""
+    folders = {job.folder for job in plan.jobs.values()}
     for name in plan.analyses:
+        folder = Path(plan.results, name)
         for stage in _OPTIONAL_STAGES:
-            receipt = Path(RESULTS, name, "logs", f"{stage}.json")
-            if (stage, name) not in plan.jobs and receipt.exists():
-                for path in (*(Path(RESULTS, name, output) for output in OUTPUTS[stage]), receipt):
+            if (stage, name) not in plan.jobs:
+                receipt = receipt_path(folder, stage)
+                for path in (*written_files(receipt), receipt):
                     path.unlink(missing_ok=True)
+        for batch in folder.glob("variations/*/logs"):
+            if batch.parent not in folders:
+                shutil.rmtree(batch.parent)
 
 
 def closing_summary(plan: Plan) -> str:
     lines = []
     for name, jobs in plan.analyses.items():
-        if not (is_done(jobs["unfold"]) and is_done(jobs["validate"])):
+        if not (jobs["combine"].is_done() and jobs["validate"].is_done()):
             continue
-        summary = json.loads(Path(RESULTS, name, "summary.json").read_bytes())
-        verdicts = json.loads(Path(jobs["validate"].output).read_bytes())["verdicts"]
+        summary, validation = (
+            json.loads(Path(plan.results, name, file).read_bytes())
+            for file in ("summary.json", "validation.json")
+        )
         fit, warnings = summary["goodness_of_fit"], len(summary["warnings"])
         lines.append(
             f"{name}: {summary['method']}, χ²/ndf {fit['chi2']:.1f}/{fit['ndf']:.1f}, "
             f"{warnings} warning(s){'' if summary['converged'] else ', NOT CONVERGED'}"
         )
         for status in ("pass", "warning", "fail", "not run"):
-            if tests := [verdict["test"] for verdict in verdicts if verdict["status"] == status]:
+            if tests := [v["test"] for v in validation["verdicts"] if v["status"] == status]:
                 lines.append(f"  {status + ':':9}{', '.join(tests)}")
-    if is_done(plan.jobs["report", ""]):
-        lines.append(f"Open {RESULTS}/report.html. Tables and plots are in {RESULTS}/<analysis>/.")
+        if validation["coverage"] and summary["outside_fit"] and not validation["systematics"]:
+            lines.append("  The toys leave out systematics. `validation.systematics` adds them.")
+    if plan.jobs["report", ""].is_done():
+        top = plan.results
+        lines.append(f"Open {top}/report.html. Tables and plots are in {top}/<analysis>/.")
     return "\n".join(lines)

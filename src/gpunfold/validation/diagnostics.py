@@ -6,7 +6,7 @@ import numpy as np
 
 from gpunfold.arrays import Array, floats, ratio
 from gpunfold.histograms.lookup import BinLookup, sum_into
-from gpunfold.model.problem import Problem
+from gpunfold.model.measurement import Measurement
 
 _MOST_BINS_FOR_SVD = 2500
 
@@ -29,10 +29,14 @@ class Diagnostics:
     condition_number: float | None
 
 
-def diagnose(problem: Problem) -> Diagnostics:
-    truth, reco, response = problem._truth, problem._reco, problem.response
+def diagnose(measurement: Measurement) -> Diagnostics:
+    truth, reco, response = (
+        measurement.truth,
+        measurement.channel.edges,
+        measurement.response.matrix,
+    )
     inside = ~truth.outside
-    weights = np.ones(len(truth)) if problem.reference is None else problem.reference
+    weights = np.ones(len(truth)) if measurement.reference is None else measurement.reference
     migration = response * weights
     stability = purity = smearing = None
     if reco is not None and reco.n_axes == truth.n_axes:
@@ -44,7 +48,7 @@ def diagnose(problem: Problem) -> Diagnostics:
         shares = ratio(np.abs(response), np.abs(response).sum(axis=0)).T[inside]
         variances = np.maximum(shares @ centres**2 - (shares @ centres) ** 2, 0)
         smearing = floats((np.sqrt(variances) / (truth.high - truth.low)[inside]).max(axis=1))
-    fake_rate = problem._fake_rate.sum()
+    fake_rate = measurement.response.fake_rate.sum()
     return Diagnostics(
         efficiency=response.sum(axis=0)[inside],
         stability=stability,

@@ -1,44 +1,54 @@
-"""Pseudo-experiments, each unfolded and tuned afresh, summed up in memory that does not grow."""
-
-from __future__ import annotations
+"""Pseudo-experiments, each unfolded and tuned afresh on the path that the data take."""
 
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from gpunfold.arrays import Array, floats, ratio, square_root
+from gpunfold.arrays import Array, square_root
+from gpunfold.inference.path import Procedure
+from gpunfold.model.measurement import Measurement, Normalisation
 from gpunfold.model.noise import as_dense
-from gpunfold.model.problem import Problem
-from gpunfold.unfolding.result import Batch
-from gpunfold.unfolding.unfolder import Unfolder
+from gpunfold.model.observation import Observation
+from gpunfold.model.variations import expectation_changes
+from gpunfold.progress import Progress
+from gpunfold.validation.tally import Tally, merge_chunks
 from gpunfold.validation.truths import full_system
 
-_SUMS = ("residual", "residual²", "pull", "pull²", "covered", "width", "penalty")
+# Toys that are held in memory at once, as this many numbers.
+_BLOCK_CELLS = 40_000
+
+
+def tested_part(measurement: Measurement, systematics: bool) -> Measurement:
+    """Marginalised variations are part of the estimator, so toys always have them."""
+    return (
+        measurement if systematics else replace(measurement, systematics=measurement.marginalised)
+    )
 
 
 class ToySource:
     """Toy i of a truth depends on the seed, the truth's name and i, and on nothing else.
 
-    It fluctuates all that the fit's intervals allow for: the data, the response's statistics,
-    and the backgrounds' statistics and normalisations.
+    It fluctuates all that the measurement's intervals allow for: the data, the response's
+    statistics, the backgrounds' statistics and normalisations, and each systematic.
     """
 
     def __init__(
-        self, problem: Problem, covariance: Array | None, truth: Array, name: str, seed: int
+        self, measurement: Measurement, covariance: Array | None, truth: Array, name: str, seed: int
     ) -> None:
-        system = full_system(problem._without_nuisances(), covariance)
-        self._used, self._poisson = system.used, covariance is None
-        self._key = [seed, zlib.crc32(name.encode())]
-        fitted = truth[system.fitted][None]
+        system = full_system(measurement.without_nuisances(), covariance)
+        self._used = used = system.selection.used
+        self._poisson, self._key = covariance is None, [seed, zlib.crc32(name.encode())]
+        fitted = truth[system.selection.fitted][None]
         self._expected = system.fold(fitted)[0]
         noise = np.zeros((1, len(self._expected))) if self._poisson else system.data_noise(fitted)
         spread = as_dense(system.add_model_noise(noise, fitted))[0].copy()
-        for entry in problem._backgrounds.values():
-            shift = entry.uncertainty * entry.values[system.used]
+        for entry in measurement.channel.backgrounds.values():
+            shift = entry.uncertainty * entry.values[used]
             spread += np.outer(shift, shift)
         self._root = square_root(spread) if spread.any() else None
+        self._up, self._down = _systematic_changes(measurement, truth)[..., used]
 
     def draw(self, toys: range) -> Array:
         data = np.zeros((len(toys), len(self._used)))
@@ -46,84 +56,56 @@ class ToySource:
             rng, mean = np.random.default_rng([*self._key, toy]), self._expected
             if self._root is not None:
                 mean = mean + self._root @ rng.standard_normal(len(mean))
+            if len(self._up):
+                pulls = rng.standard_normal(len(self._up))
+                mean = mean + np.maximum(pulls, 0) @ self._up + np.maximum(-pulls, 0) @ self._down
             row[self._used] = rng.poisson(np.maximum(mean, 0)) if self._poisson else mean
         return data
 
 
-@dataclass(frozen=True, eq=False)
-class Tally:
-    """Sums [quantity, bin] over the toys of one truth. Failed fits count like any other."""
+def _systematic_changes(measurement: Measurement, truth: Array) -> Array:
+    """Of the expectation, as [up or down, source, reco].
 
-    truth: Array
-    toys: int
-    failed: int
-    sums: Array
-
-    @classmethod
-    def of(cls, batch: Batch, truth: Array) -> Tally:
-        residual = batch.values - truth
-        pull = ratio(residual, batch.errors)
-        miss = np.maximum(np.maximum(batch.lower - truth, truth - batch.upper), 0)
-        terms = [residual, residual**2, pull, pull**2, miss == 0, batch.upper - batch.lower, miss]
-        sums = floats([term.sum(axis=0) for term in terms])
-        return cls(truth, len(residual), int((~batch.converged).sum()), sums)
-
-    def __add__(self, other: Tally) -> Tally:
-        toys, failed = self.toys + other.toys, self.failed + other.failed
-        return Tally(self.truth, toys, failed, self.sums + other.sums)
-
-    def mean(self, quantity: str) -> Array:
-        return floats(self.sums[_SUMS.index(quantity)] / self.toys)
-
-    def spread(self, quantity: str) -> Array:
-        variance = self.mean(f"{quantity}²") - self.mean(quantity) ** 2
-        return floats(np.sqrt(np.maximum(variance, 0) * self.toys / max(self.toys - 1, 1)))
-
-    def per_bin(self) -> dict[str, Array]:
-        """Each figure with its own statistical error."""
-        root, width = np.sqrt(self.toys), self.spread("pull")
-        shrunk = (self.sums[_SUMS.index("covered")] + 1) / (self.toys + 2)  # no zero error at 0, 1
-        return {
-            "truth": self.truth,
-            "bias": self.mean("residual"),
-            "bias_error": self.spread("residual") / root,
-            "spread": self.spread("residual"),
-            "pull_mean": self.mean("pull"),
-            "pull_mean_error": width / root,
-            "pull_width": width,
-            "pull_width_error": width / np.sqrt(2 * max(self.toys - 1, 1)),
-            "coverage": self.mean("covered"),
-            "coverage_error": np.sqrt(shrunk * (1 - shrunk)) / root,
-            "interval_width": self.mean("width"),
-        }
-
-    def scores(self, level: float) -> dict[str, float]:
-        """Averages over the populated bins, with errors and widths in units of √truth."""
-        filled = self.truth > 0
-        truth, coverage = self.truth[filled], self.mean("covered")[filled]
-        width = self.mean("width")[filled] / np.sqrt(truth)
-        penalty = 2 / (1 - level) * self.mean("penalty")[filled] / np.sqrt(truth)
-        return {
-            "error": float((self.mean("residual²")[filled] / truth).mean()),
-            "width": float(width.mean()),
-            "interval_score": float((width + penalty).mean()),
-            "coverage": float(coverage.mean()),
-            "worst_coverage": float(coverage.min()),
-        }
+    Toys go straight from the nominal to either side, which gives the mean square (u² + d²) / 2
+    that the intervals allow for.
+    """
+    changes = np.zeros((2, len(measurement.systematics), len(measurement.channel)))
+    # By name, so that the order in which they are listed does not matter.
+    for index, (_, source) in enumerate(sorted(measurement.systematics.items())):
+        if isinstance(source, Normalisation):
+            changes[:, index] = np.outer(
+                [1, -1], source.size * measurement.response.folding @ truth
+            )
+        else:
+            sides = expectation_changes(source, measurement)
+            changes[:, index] = [sides[s][0] @ truth + sides[s][1] for s in ("up", "down")]
+    return changes
 
 
-def run_toys(
-    unfolder: Unfolder,
-    source: ToySource,
-    truth: Array,
-    toys: range,
-    level: float,
-    progress: Callable[[int], None] = lambda done: None,
-) -> Tally:
-    """`truth` is on the in-range bins. `progress` is told how many more toys are done."""
-    total = Tally(truth, 0, 0, np.zeros((len(_SUMS), len(truth))))
-    for first in range(0, len(toys), unfolder.block_size):
-        block = toys[first : first + unfolder.block_size]
-        total += Tally.of(unfolder.batch(source.draw(block), level), truth)
-        progress(len(block))
-    return total
+def run_study(
+    procedure: Procedure, truths: Mapping[str, Array], toys: range, seed: int, level: float
+) -> dict[str, Tally]:
+    """The toys of all truths are unfolded together, so that each variation is prepared once."""
+    if not toys:
+        return {}
+    measurement, covariance = procedure.measurement, procedure.covariance
+    sources = {n: ToySource(measurement, covariance, t, n, seed) for n, t in truths.items()}
+    size = max(1, _BLOCK_CELLS // (len(truths) * max(measurement.response.matrix.shape)))
+    tallies: dict[str, Tally] = {}
+    task = f"Toys {toys.start} to {toys.stop} with {procedure.method.name}"
+    with Progress(task, "toys", len(toys) * len(truths)) as progress:
+        for first in range(0, len(toys), size):
+            block = toys[first : first + size]
+            data = np.vstack([source.draw(block) for source in sources.values()])
+            batch = procedure.batch(Observation(data, covariance), level)
+            parts = {
+                name: Tally.of(
+                    batch,
+                    truth[~measurement.truth.outside],
+                    slice(index * len(block), (index + 1) * len(block)),
+                )
+                for index, (name, truth) in enumerate(truths.items())
+            }
+            tallies = merge_chunks([tallies, parts])
+            progress.advance(len(data))
+    return tallies

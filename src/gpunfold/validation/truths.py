@@ -11,9 +11,10 @@ import numpy as np
 from gpunfold.arrays import TINY, Array, add_to_diagonal, floats
 from gpunfold.histograms.binning import Binning
 from gpunfold.methods.log_gp.reference import denoised_reference
-from gpunfold.model.noise import chi_squared, whiten
+from gpunfold.methods.starts import positive_signal, rough_estimate
+from gpunfold.model.measurement import Measurement
+from gpunfold.model.noise import add_noise, chi_squared, weigh, whiten
 from gpunfold.model.observation import Observation
-from gpunfold.model.problem import Problem
 from gpunfold.model.system import System
 
 _TILT = 0.4
@@ -25,25 +26,28 @@ _HIGHEST_DEGREE = {1: 10, 2: 6, 3: 4}
 _COST_OF_TERM, _RIDGE, _FIT_STEPS = 4.0, 0.1, 30
 
 
-def full_system(problem: Problem, covariance: Array | None) -> System:
+def full_system(measurement: Measurement, covariance: Array | None) -> System:
     """With every bin that has content, so that its truths do not depend on a method."""
-    return System(problem, covariance, fits_flow=True, extrapolates=True)
+    return System(measurement, covariance, fits_flow=True, extrapolates=True)
 
 
 def alternative_truths(
-    problem: Problem, observation: Observation
+    measurement: Measurement, observation: Observation
 ) -> tuple[dict[str, Array], Array | None]:
-    """The truths, and the smoothed reference, on all bins of the problem and scaled to the data."""
-    system = full_system(problem, observation.covariance)
-    data = observation.values[:, system.used]
-    places = _places(system.bins)
-    start = _scaled_to_data(system, data, denoised_reference(system)[0])
+    """The truths, and the smoothed reference, on all truth bins and scaled to the data."""
+    system = full_system(measurement, observation.covariance)
+    data = observation.values[:, system.selection.used]
+    places, shape = _places(system.bins), denoised_reference(system)[0]
+    if system.nuisances:
+        data = _less_nuisances(system, data, _scaled_to_data(system, data, shape), places)
+        system = full_system(measurement.without_nuisances(), observation.covariance)
+    start = _scaled_to_data(system, data, shape)
     reweighted = _reweighted(system, data, start, places)
     base = reweighted if system.reference is None else start
     tilted = _scaled_to_data(system, data, base * np.exp(_TILT * (places.mean(axis=1) - 0.5)))
     truths = {"tilted": tilted, "bump": _with_bump(system, base, places), "reweighted": reweighted}
-    expanded = {name: system.expand(truth) for name, truth in truths.items()}
-    return expanded, None if system.reference is None else system.expand(start)
+    expanded = {name: system.selection.expanded(truth) for name, truth in truths.items()}
+    return expanded, None if system.reference is None else system.selection.expanded(start)
 
 
 def _places(bins: Binning) -> Array:
@@ -56,9 +60,24 @@ def _places(bins: Binning) -> Array:
     return np.column_stack(ranks)
 
 
+def _less_nuisances(system: System, data: Array, base: Array, places: Array) -> Array:
+    """What the nuisance parameters explain is no feature of the truth."""
+    truth = _reweighted(system, data, base, places)[None]
+    shapes, residual = system.nuisance_effects(truth)[0], data - system.fold(truth)
+    return data - (shapes @ shapes.mT @ weigh(_scatter(system, truth), residual[..., None]))[..., 0]
+
+
+def _scatter(system: System, truth: Array) -> Array:
+    noise = system.data_noise(system.fold(truth))
+    if not system.nuisances:
+        return noise
+    shapes = system.nuisance_effects(truth)[0]
+    return add_noise(noise, shapes @ shapes.mT)
+
+
 def _scaled_to_data(system: System, data: Array, shape: Array) -> Array:
     signal = (data - system.background).sum()
-    signal = signal if signal > 0 else system.signal(data).sum()
+    signal = signal if signal > 0 else positive_signal(system, data).sum()
     return floats(shape * signal / (system.response @ shape).sum())
 
 
@@ -75,7 +94,7 @@ def _reweighted(system: System, data: Array, base: Array, places: Array) -> Arra
 
     The degree is the one whose terms are significant: the data's fluctuations are no truth.
     """
-    truth, best, best_score = system.rough_estimate(data, base)[0], base, np.inf
+    truth, best, best_score = rough_estimate(system, data, base)[0], base, np.inf
     for degree in range(min(_HIGHEST_DEGREE[system.bins.n_axes], len(base) - 1) + 1):
         basis = _polynomials(places, degree)
         terms = np.linalg.lstsq(basis, np.log(truth / base))[0]
@@ -84,7 +103,7 @@ def _reweighted(system: System, data: Array, base: Array, places: Array) -> Arra
             columns = np.column_stack(
                 [data[0] - system.fold(fitted), system.response * fitted @ basis]
             )
-            white = whiten(system.data_noise(system.fold(fitted)[None]), columns)[0]
+            white = whiten(_scatter(system, fitted[None]), columns)[0]
             residual, slopes = white[:, 0], white[:, 1:]
             curvature = add_to_diagonal(slopes.T @ slopes, _RIDGE)
             step = np.linalg.lstsq(curvature, slopes.T @ residual - _RIDGE * terms)[0]

@@ -9,11 +9,11 @@ import numpy as np
 
 from gpunfold.arrays import Array, Mask, correlation, ratio
 from gpunfold.histograms.binning import Binning
+from gpunfold.inference.result import Result
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.noise import chi_squared
 from gpunfold.model.observation import Observation
-from gpunfold.model.problem import Problem
-from gpunfold.unfolding.result import Result
-from gpunfold.validation.toys import Tally
+from gpunfold.validation.tally import Tally
 from gpunfold.validation.truths import full_system
 
 PASS, WARNING, FAIL, NOT_RUN = "pass", "warning", "fail", "not run"
@@ -64,7 +64,7 @@ def coverage_verdict(name: str, tally: Tally, bins: Binning, level: float) -> Ve
 def pulls(result: Result, truth: Array) -> Array:
     """Residuals in errors; of the logarithm for a positive estimator, like its intervals."""
     residual = result.values - truth
-    if result._positive:
+    if result.internal.positive:
         both = (truth > 0) & (result.values > 0)
         logs = np.log(np.where(both, ratio(result.values, truth), 1))
         residual = np.where(both, result.values * logs, residual)
@@ -77,7 +77,7 @@ def closure_verdict(result: Result, truth: Array) -> Verdict:
     off = sizes > NormalDist().inv_cdf(1 - _FALSE_ALARM / (2 * len(sizes)))
     largest = f"the largest pull is {sizes.max():.1f}"
     if off.any():
-        bins = result._bins.name_bins(off)
+        bins = result.internal.bins.name_bins(off)
         text = f"An independent sample does not unfold to its truth in {bins}: {largest}."
         return Verdict("closure", FAIL, text, _rows(off))
     return Verdict("closure", PASS, f"An independent sample unfolds to its truth: {largest}.")
@@ -94,15 +94,15 @@ class BottomLine:
 
 
 def bottom_line(
-    problem: Problem, observation: Observation, result: Result, model: Array
+    measurement: Measurement, observation: Observation, result: Result, model: Array
 ) -> BottomLine:
     """A regularised covariance is nearly singular, so the unfolded χ² is taken over as many of
     its leading directions as the data determine, or over the worst single bin if that is more.
     """
-    system = full_system(problem._without_nuisances(), observation.covariance)
-    data, truth = observation.values[:, system.used], model[system.fitted][None]
+    system = full_system(measurement.without_nuisances(), observation.covariance)
+    data, truth = observation.values[:, system.selection.used], model[system.selection.fitted][None]
     reco_chi2 = float(chi_squared(system.noise(truth), data - system.fold(truth))[0])
-    residuals = pulls(result, model[~problem._truth.outside])
+    residuals = pulls(result, model[~measurement.truth.outside])
     eigenvalues, vectors = np.linalg.eigh(correlation(result.covariance))
     leading = slice(-max(int(result.effective_dof + 1e-6), 1), None)
     chi2 = ratio((vectors.T @ residuals)[leading] ** 2, eigenvalues[leading]).sum()

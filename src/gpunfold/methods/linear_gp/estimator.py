@@ -21,6 +21,7 @@ from gpunfold.methods.least_squares import least_squares_gain, require_full_rank
 from gpunfold.methods.linear_gp import criteria, posterior
 from gpunfold.methods.linear_gp.prior import Prior
 from gpunfold.methods.linear_gp.tuning import Sample, Tuner
+from gpunfold.methods.starts import rough_estimate, starting_shape
 from gpunfold.model.noise import add_noise, propagate
 from gpunfold.model.system import System
 
@@ -50,7 +51,7 @@ class Estimator:
 
     def fit(self, data: Array, detailed: bool) -> Fit:
         system, prior, tuner = self.system, self.prior, self.tuner
-        rough = system.rough_estimate(data)
+        rough = rough_estimate(system, data)
         fixed = prior.fixed_covariance(system, rough)
         noise = system.noise(rough)
         point, rival = tuner.scan(self._sample(data, rough, noise, fixed), system.noise_is_fixed)
@@ -97,7 +98,7 @@ class Estimator:
 
     def _closure_truths(self, rough: Array) -> Array:
         """The simulation, scaled to the data. It is tilted if it is also the prior mean."""
-        shapes = self.system.shape[None]
+        shapes = starting_shape(self.system)[None]
         if self.prior.mean.any():
             tilt = _CLOSURE_TILT * (self.prior.points.mean(axis=1) - 0.5)
             shapes = shapes * np.exp([tilt, -tilt])

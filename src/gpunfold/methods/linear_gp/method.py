@@ -5,11 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpunfold.arrays import Array
 from gpunfold.checks import check_choice, check_number
 from gpunfold.errors import InputError
 from gpunfold.kernels.registry import KERNELS
-from gpunfold.methods.base import Fitter, Method, setting
+from gpunfold.methods.base import Fitter, Method, Traits, setting
 from gpunfold.methods.linear_gp.estimator import Estimator
 from gpunfold.methods.linear_gp.prior import Prior
 from gpunfold.model.system import System
@@ -22,8 +21,7 @@ class LinearGP(Method):
     """The paper's method: a Gaussian process on the bin contents, with a Gaussian likelihood."""
 
     name: ClassVar[str] = "linear_gp"
-    _bayesian: ClassVar[bool] = True
-    _extrapolates: ClassVar[bool] = True
+    traits: ClassVar[Traits] = Traits(bayesian=True, extrapolates=True)
 
     kernel: str = setting("squared_exponential", f"One of {', '.join(f'`{k}`' for k in KERNELS)}.")
     tune: str = setting(TUNINGS[0], f"One of {', '.join(f'`{t}`' for t in TUNINGS)}.")
@@ -49,12 +47,12 @@ class LinearGP(Method):
         check_choice("route", self.route, ("reco", "ml"))
         if self.amplitude is not None:
             check_number("amplitude", self.amplitude)
-        for length in self._lengths:
+        for length in _lengths(self):
             check_number("length_scale", length)
         has_lengths = bool(KERNELS[self.kernel].length_names(1))
-        if self._lengths and not has_lengths:
+        if _lengths(self) and not has_lengths:
             raise InputError(f"The kernel {self.kernel} has no length_scale. Remove it.")
-        if self.tune == "fixed" and (self.amplitude is None or has_lengths > bool(self._lengths)):
+        if self.tune == "fixed" and (self.amplitude is None or has_lengths > bool(_lengths(self))):
             needed = "amplitude and length_scale" if has_lengths else "amplitude"
             raise InputError(f"`tune: fixed` needs {needed}.")
         if self.student_t is not None:
@@ -64,24 +62,19 @@ class LinearGP(Method):
         if self.route == "ml" and self.tune == "leave_one_out":
             raise InputError("leave_one_out leaves out reco bins, so it needs `route: reco`.")
 
-    @property
-    def _lengths(self) -> list[float]:
-        return [] if self.length_scale is None else np.atleast_1d(self.length_scale).tolist()
+    def prepare(self, system: System) -> Fitter:
+        return estimator_for(self, system).fit
 
-    def _held(self, prior: Prior) -> Array:
-        units = prior.length_units
-        if len(self._lengths) not in (0, 1, len(units)):
-            raise InputError(f"length_scale needs one value, or {len(units)}.")
-        lengths = np.resize(self._lengths or [np.nan], len(units)) / units
-        return np.log([self.amplitude or np.nan, *lengths])
 
-    def _estimator(self, system: System) -> Estimator:
-        prior = Prior.of(
-            system, KERNELS[self.kernel], centred=self.mean == "reference", relative=self.relative
-        )
-        return Estimator(
-            system, prior, self.tune, self._held(prior), self.student_t, self.route == "ml"
-        )
+def _lengths(method: LinearGP) -> list[float]:
+    return [] if method.length_scale is None else np.atleast_1d(method.length_scale).tolist()
 
-    def _prepare(self, system: System) -> Fitter:
-        return self._estimator(system).fit
+
+def estimator_for(method: LinearGP, system: System) -> Estimator:
+    centred = method.mean == "reference"
+    prior = Prior.of(system, KERNELS[method.kernel], centred=centred, relative=method.relative)
+    units, lengths = prior.length_units, _lengths(method)
+    if len(lengths) not in (0, 1, len(units)):
+        raise InputError(f"length_scale needs one value, or {len(units)}.")
+    held = np.log([method.amplitude or np.nan, *np.resize(lengths or [np.nan], len(units)) / units])
+    return Estimator(system, prior, method.tune, held, method.student_t, method.route == "ml")

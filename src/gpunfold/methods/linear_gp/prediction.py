@@ -8,6 +8,7 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.methods.base import Fit
 from gpunfold.methods.linear_gp import posterior
 from gpunfold.methods.linear_gp.prior import Prior
+from gpunfold.methods.starts import rough_estimate
 from gpunfold.model.system import System
 
 
@@ -20,13 +21,13 @@ def predict_bins(
     that both sets of edges cut it into. d is the process's detail within bins, which sums to zero
     in each, so that events are conserved.
     """
-    edges, new_edges = checked_edges(system.problem._truth, target)
+    edges, new_edges = checked_edges(system.measurement.truth, target)
     cuts = np.union1d(edges, new_edges)
     centres = (cuts[1:] + cuts[:-1]) / 2
     old = floats(np.eye(len(edges) - 1)[np.searchsorted(edges, centres) - 1])
     new = floats((centres >= target.low) & (centres < target.high))
 
-    scale = _split(system.reported(prior.scale), edges, cuts)
+    scale = _split(system.selection.reported(prior.scale), edges, cuts)
     share = old * ratio(scale, old @ (old.T @ scale))[:, None]
     detail = new @ (np.eye(len(centres)) - share @ old.T)
 
@@ -37,16 +38,16 @@ def predict_bins(
     lengths = floats([fit.hyperparameters[n][0] for n in prior.length_names]) / prior.length_units
     joint = fit.hyperparameters["amplitude"][0] * prior.kernel(points, lengths)
     joint = (joint * outer(scales, scales))[None]
-    if (fixed := prior.fixed_covariance(system, system.rough_estimate(data))) is not None:
+    if (fixed := prior.fixed_covariance(system, rough_estimate(system, data))) is not None:
         joint[:, :size, :size] += fixed
     response = np.hstack([system.response, np.zeros((len(system.response), len(centres)))])
     gain = posterior.gain(joint, response, fit.noise)
     covariance = posterior.covariance(joint, response, fit.noise, gain)[0]
     pieces = matvec(gain, data - system.fold(prior.mean))[0, size:]
-    pieces += _split(system.reported(prior.mean), edges, cuts)
+    pieces += _split(system.selection.reported(prior.mean), edges, cuts)
 
     sharing = new @ share
-    cross = sharing @ system.reported(covariance[:size, size:], axis=0) @ detail.T
+    cross = sharing @ system.selection.reported(covariance[:size, size:], axis=0) @ detail.T
     return sharing, detail @ pieces, sandwich(detail, covariance[size:, size:]) + cross + cross.T
 
 

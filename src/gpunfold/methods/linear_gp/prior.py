@@ -39,7 +39,7 @@ class Prior:
         bins = system.bins
         if bins.n_axes > kernel.max_axes:
             raise InputError("This kernel works on one axis only. Use matern52, for example.")
-        edges = system.problem._truth.edges
+        edges = system.measurement.truth.edges
         low, span = floats([e[0] for e in edges]), floats([e[-1] - e[0] for e in edges])
         mean, mean_covariance = np.zeros(len(bins)), None
         scale = np.where(bins.outside, 0, bins.volumes) / bins.inside.volumes.mean()

@@ -18,6 +18,7 @@ from gpunfold.arrays import (
 )
 from gpunfold.methods.log_gp.evidence import Average, average_over_priors
 from gpunfold.methods.log_gp.priors import AMPLITUDES, Candidate, Priors
+from gpunfold.methods.starts import positive_signal, rough_estimate
 from gpunfold.model.noise import weigh
 from gpunfold.model.system import System
 
@@ -79,13 +80,15 @@ class Laplace:
     def _scaled_base(self, data: Array) -> Array:
         """The base with each toy's number of events, so that units do not matter."""
         folded = np.maximum(self.system.response, 0) @ self.base
-        return floats(self.base * self.system.signal(data).sum(axis=1)[:, None] / folded.sum())
+        return floats(
+            self.base * positive_signal(self.system, data).sum(axis=1)[:, None] / folded.sum()
+        )
 
     def fit(self, data: Array) -> Posterior:
         """Alternate between weighing the priors at a point, and moving that point to the mode."""
         toys, size = len(data), len(self.base)
         base = self._scaled_base(data)
-        point = np.log(self.system.rough_estimate(data, self.base) / base)
+        point = np.log(rough_estimate(self.system, data, self.base) / base)
         point = np.clip(point, -_LARGEST_F, _LARGEST_F)
         covariance = np.zeros((toys, size, size))
         converged = np.zeros(toys, bool)

@@ -18,7 +18,7 @@ from gpunfold.arrays import (
 )
 from gpunfold.checks import check_choice
 from gpunfold.kernels.registry import STATIONARY
-from gpunfold.methods.base import Fit, Fitter, Method, setting
+from gpunfold.methods.base import Fit, Fitter, Method, Traits, setting
 from gpunfold.methods.log_gp.hyperparameters import Hyperposterior
 from gpunfold.methods.log_gp.laplace import VARIANCE_FLOOR, Laplace, Posterior
 from gpunfold.methods.log_gp.reference import denoised_reference
@@ -34,10 +34,9 @@ class LogGP(Method):
     """The default: positive, self-tuning, with a Poisson likelihood for counts."""
 
     name: ClassVar[str] = "log_gp"
-    _positive: ClassVar[bool] = True
-    _bayesian: ClassVar[bool] = True
-    _fits_flow: ClassVar[bool] = True
-    _extrapolates: ClassVar[bool] = True
+    traits: ClassVar[Traits] = Traits(
+        positive=True, bayesian=True, fits_flow=True, extrapolates=True
+    )
 
     intervals: str = setting(
         "posterior",
@@ -53,7 +52,7 @@ class LogGP(Method):
             check_choice("kernel", self.kernel, STATIONARY)
         check_choice("intervals", self.intervals, ("posterior", "conservative"))
 
-    def _prepare(self, system: System) -> Fitter:
+    def prepare(self, system: System) -> Fitter:
         base, base_covariance = denoised_reference(system)
         return partial(
             self._fit, Laplace.of(system, base, base_covariance, self.kernel), base_covariance

@@ -4,7 +4,9 @@ import numpy as np
 
 from gpunfold.arrays import Array
 from gpunfold.methods.log_gp.laplace import Laplace
-from gpunfold.model.problem import Problem
+from gpunfold.methods.starts import starting_shape
+from gpunfold.model.measurement import Channel, Measurement
+from gpunfold.model.response import Response
 from gpunfold.model.system import System
 
 
@@ -16,16 +18,17 @@ def denoised_reference(system: System) -> tuple[Array, Array | None]:
     """
     variance = system.reference_variance
     if variance is None or system.reference is None:
-        return system.shape, None
+        return starting_shape(system), None
     noisy = (system.reference > 0) & (variance > 0)
     if (noisy & ~system.bins.outside).sum() < 3:
-        return system.shape, None
+        return starting_shape(system), None
     nearest = system.bins.nearest(noisy)
     weight = variance[nearest] / system.reference[nearest]
     effective_counts = np.maximum(system.reference, 0) / weight
     unit = weight.min()  # keeps the efficiencies, unit / weight, below one
-    counting = System(Problem(np.diag(unit / weight), system.bins))
-    posterior = Laplace.of(counting, counting.shape).fit(effective_counts[None])
+    channel = Channel(edges=None, response=Response.exact(np.diag(unit / weight)))
+    counting = System(Measurement(truth=system.bins, channel=channel))
+    posterior = Laplace.of(counting, starting_shape(counting)).fit(effective_counts[None])
     if not posterior.converged[0]:
-        return system.shape, np.diag(1 / np.maximum(effective_counts, 1))
+        return starting_shape(system), np.diag(1 / np.maximum(effective_counts, 1))
     return unit * posterior.values[0], posterior.covariance[0]

@@ -1,0 +1,218 @@
+"""The library's entry points: they check their arguments, and take the one path."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from gpunfold.checks import check_count
+from gpunfold.errors import InputError, located
+from gpunfold.inference.intervals import ONE_SIGMA, sigmas
+from gpunfold.inference.path import Procedure
+from gpunfold.inference.prediction import predicted
+from gpunfold.inference.result import Batch, Result
+from gpunfold.inference.spectrum import Spectrum
+from gpunfold.methods.base import Method
+from gpunfold.methods.linear_gp.method import LinearGP
+from gpunfold.methods.log_gp.method import LogGP
+from gpunfold.model.observation import Experiment, observe, observe_many
+from gpunfold.model.problem import Problem
+from gpunfold.validation.findings import Validation, judge
+from gpunfold.validation.samples import closure_sample, collect_samples, own_truth
+from gpunfold.validation.toys import run_study, tested_part
+
+
+def unfold(
+    problem: Problem,
+    data: Any,
+    *,
+    covariance: Any = None,
+    method: Method | None = None,
+    level: float = ONE_SIGMA,
+) -> Result:
+    """Estimate the true histogram.
+
+    Parameters
+    ----------
+    problem
+        The response, backgrounds and systematics.
+    data
+        The measured histogram, with its background: an array, or a histogram of hist,
+        boost-histogram or uproot, whose stored variances are used.
+    covariance
+        The data's covariance matrix or variances. Without, the data are Poisson counts.
+    method
+        By default `LogGP()`.
+    level
+        The probability of the intervals.
+
+    Returns
+    -------
+    The estimate with all its uncertainties. Check its `converged` and `warnings`.
+
+    Raises
+    ------
+    InputError
+        If the data do not suit the problem. Its subclass `FitError` means that the method has
+        no estimate.
+
+    Examples
+    --------
+    >>> problem = Problem([[0.5, 0], [0, 0.5]], [0, 1, 2], reference=[2e4, 1e4])
+    >>> unfold(problem, [10_000, 5000]).values.round(-2)
+    array([20000., 10000.])
+    """
+    method = _checked(problem, method, level)
+    observation = observe(problem.internal.channel, data, covariance)
+    return Procedure(problem.internal, method, observation.covariance).result(observation, level)
+
+
+def unfold_many(
+    problem: Problem,
+    toys: Any,
+    *,
+    covariance: Any = None,
+    method: Method | None = None,
+    level: float = ONE_SIGMA,
+) -> Batch:
+    """Unfold many data sets, each tuned afresh, as `unfold` would but much faster.
+
+    Parameters
+    ----------
+    toys
+        The data sets, as an array [toy, reco].
+    problem, covariance, method, level
+        As for `unfold`. All toys have the one covariance.
+
+    Returns
+    -------
+    Values, errors and intervals, as [toy, bin].
+
+    Raises
+    ------
+    InputError
+        As `unfold` does.
+
+    Examples
+    --------
+    >>> unfold_many(Problem([[0.5, 0], [0, 0.5]], [0, 1, 2]), [[90, 50]] * 3).values.shape
+    (3, 2)
+    """
+    method = _checked(problem, method, level)
+    observation = observe_many(problem.internal.channel, toys, covariance)
+    return Procedure(problem.internal, method, observation.covariance).batch(observation, level)
+
+
+def predict(
+    problem: Problem,
+    data: Any,
+    edges: Any,
+    *,
+    covariance: Any = None,
+    method: LinearGP | None = None,
+    level: float = ONE_SIGMA,
+) -> Spectrum:
+    """Unfold with `LinearGP`, and evaluate the process on other bins.
+
+    Parameters
+    ----------
+    edges
+        Of the new bins, on one axis and within the truth range.
+    problem, data, covariance, method, level
+        As for `unfold`.
+
+    Returns
+    -------
+    The spectrum on those bins. Wherever old and new edges coincide, the sums between them agree.
+
+    Raises
+    ------
+    InputError
+        As `unfold` does, and for another method, a Student-t process or edges out of range.
+
+    Examples
+    --------
+    >>> predict(Problem([[0.5, 0], [0, 0.5]], [0, 1, 2]), [90, 50], [0, 0.5, 1, 2])
+    <Spectrum of 3 bins>
+    """
+    method = LinearGP() if method is None else method
+    result = unfold(problem, data, covariance=covariance, method=method, level=level)
+    observation = observe(problem.internal.channel, data, covariance)
+    return predicted(problem.internal, observation, method, result, edges)
+
+
+def validate(
+    problem: Problem,
+    data: Any,
+    *,
+    covariance: Any = None,
+    method: Method | None = None,
+    level: float = ONE_SIGMA,
+    toys: int = 200,
+    seed: int = 0,
+    systematics: bool = False,
+    truths: Mapping[str, Any] | None = None,
+    closure: tuple[Any, Any] | None = None,
+) -> Validation:
+    """Test closure, coverage and the bottom line, as the pipeline does.
+
+    Parameters
+    ----------
+    problem, data, covariance, method, level
+        As for `unfold`.
+    toys
+        For each test truth. With 0, coverage is not tested.
+    seed
+        Of the toys.
+    systematics
+        Fluctuate all systematics too, and refit each variation in each toy, so that the intervals
+        tested are those of `unfold`. Marginalised variations are always included.
+    truths
+        Further truths to test on, by name, in expected events of the data.
+    closure
+        The truth and the reco histogram of a sample that is independent of the response's.
+
+    Returns
+    -------
+    The verdicts, and the figures that they rest on.
+
+    Raises
+    ------
+    InputError
+        As `unfold` does.
+
+    Examples
+    --------
+    >>> checks = validate(Problem([[0.5, 0], [0, 0.5]], [0, 1, 2]), [900, 500], toys=100)
+    >>> checks.verdicts[1].test, checks.verdicts[1].status
+    ('coverage: tilted', 'pass')
+    """
+    method = _checked(problem, method, level)
+    check_count("toys", toys, least=0)
+    check_count("seed", seed, least=0)
+    if truths is not None and not isinstance(truths, Mapping):
+        raise InputError("truths must map names to histograms.")
+    if closure is not None and not (isinstance(closure, tuple | list) and len(closure) == 2):
+        raise InputError("closure must be a pair: the truth and the reco histogram.")
+    measurement = problem.internal
+    observation = observe(measurement.channel, data, covariance)
+    own = {}
+    for name, truth in (truths or {}).items():
+        with located(f"truths[{name!r}]"):
+            own[name] = own_truth(measurement, truth)
+    with located("closure"):
+        sample = closure and closure_sample(measurement, *closure)
+    samples = collect_samples(Experiment(measurement, observation), own, sample or None)
+    tested = tested_part(measurement, systematics)
+    procedure = Procedure(tested, method, observation.covariance)
+    tallies = run_study(procedure, samples.truths, range(toys), seed, level)
+    fit = procedure.fit(observation, level)
+    experiment = Experiment(tested, observation)
+    return judge(experiment, method, fit, samples, tallies, "toys is 0", systematics)
+
+
+def _checked(problem: Problem, method: Method | None, level: float) -> Method:
+    sigmas(level)
+    if not isinstance(problem, Problem):
+        raise InputError("The first argument must be a gpunfold.Problem.")
+    if method is not None and not isinstance(method, Method):
+        raise InputError(f"method must be an instance, such as gpunfold.LogGP(), not {method!r}.")
+    return LogGP() if method is None else method

@@ -1,0 +1,1 @@
+"""From an analysis's settings and files to its measurement."""

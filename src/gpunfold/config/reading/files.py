@@ -1,0 +1,87 @@
+"""The files of a measurement and its variations, each read once."""
+
+from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
+from typing import Any
+
+from gpunfold.config.sources import EventSource, FileSource, HistogramSource, RecoSource
+from gpunfold.errors import InputError
+from gpunfold.formats import binned
+from gpunfold.formats.events import RecoFiller, SimulationFiller, fill
+from gpunfold.histograms.contents import Histogram, Matrix
+from gpunfold.histograms.lookup import BinLookup
+from gpunfold.model.simulation import Simulation
+
+# Larger matrices are read again rather than held.
+_LARGEST_KEPT = 1_000_000
+
+
+def _table(source: FileSource) -> Hashable:
+    return (*source.source, source.object, source.delimiter, source.decimal, source.encoding)
+
+
+class Files:
+    """Of the `expected` sources, all that use one event list are filled in one pass over it."""
+
+    def __init__(self, expected: Iterable[FileSource] = ()) -> None:
+        self._expected = [source for source in expected if source.is_events]
+        self._contents: dict[Hashable, Any] = {}
+
+    def histogram(
+        self, source: HistogramSource, notes: list[str], may_be_zero: bool = False
+    ) -> Histogram:
+        options = (source.row, source.column, source.errors, source.ignore_edges, may_be_zero)
+        if (key := (_table(source), options)) not in self._contents:
+            own: list[str] = []
+            self._contents[key] = binned.read_histogram(source, own, may_be_zero), own
+        histogram: Histogram = self._contents[key][0]
+        notes += self._contents[key][1]
+        return histogram
+
+    def matrix(self, source: FileSource, truth_axis: str | None = None) -> Matrix:
+        key = (_table(source), truth_axis)
+        matrix: Matrix = self._contents.get(key) or binned.read_matrix(source, truth_axis)
+        if matrix.values.size <= _LARGEST_KEPT:
+            self._contents[key] = matrix
+        return matrix
+
+    def reco_events(self, source: RecoSource, reco: BinLookup, notes: list[str]) -> Histogram:
+        filler: RecoFiller = self._filled(source, RecoSource, RecoFiller, [reco])
+        notes += filler.notes
+        return filler.histogram()
+
+    def simulated_events(
+        self, source: EventSource, truth: BinLookup, reco: BinLookup, notes: list[str]
+    ) -> Simulation:
+        filler: SimulationFiller = self._filled(
+            source, EventSource, SimulationFiller, [truth, reco]
+        )
+        notes += filler.notes
+        return filler.simulation()
+
+    def _filled(
+        self,
+        source: FileSource,
+        kind: type[FileSource],
+        make: Callable[..., Any],
+        lookups: list[BinLookup],
+    ) -> Any:
+        bins = tuple(lookup.bins.low.tobytes() + lookup.bins.high.tobytes() for lookup in lookups)
+
+        def key(other: FileSource) -> Hashable:
+            return other.model_dump_json(), bins
+
+        def fill_together(sources: list[FileSource]) -> None:
+            fillers = {key(s): make(s, *lookups) for s in sources if key(s) not in self._contents}
+            fill(source, list(fillers.values()))
+            self._contents |= fillers
+
+        alike = [s for s in self._expected if isinstance(s, kind) and _table(s) == _table(source)]
+        if key(source) not in self._contents and any(key(s) != key(source) for s in alike):
+            self._expected = [other for other in self._expected if other not in alike]
+            # If that fails, each is read alone, so that the message names the one at fault.
+            with suppress(InputError):
+                fill_together([source, *alike])
+        if key(source) not in self._contents:
+            fill_together([source])
+        return self._contents[key(source)]

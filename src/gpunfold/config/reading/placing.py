@@ -1,0 +1,212 @@
+"""Giving contents their place: edges for those without, then the analysis's bins."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpunfold import limits
+from gpunfold.arrays import Array, Mask, are_counts
+from gpunfold.config.binning import Axis
+from gpunfold.config.reading.files import Files
+from gpunfold.config.sources import BinnedSource, HistogramSource
+from gpunfold.errors import InputError, located
+from gpunfold.formats.root_files import first_axis_fastest
+from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.contents import Histogram, Matrix
+from gpunfold.histograms.lookup import BinLookup
+
+
+def configured_bins(axes: Sequence[Axis] | None) -> Binning | None:
+    return None if axes is None else Binning.from_edges([axis.edge_list() for axis in axes])
+
+
+def is_index(bins: Binning) -> bool:
+    """Whether an axis just numbers its bins, as 0, 1, 2, … or centred on those or on 1, 2, 3, …"""
+    edges = bins.edges[0]
+    return bins.n_axes == 1 and edges[0] in (-0.5, 0, 0.5, 1) and bool((np.diff(edges) == 1).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """Truth or reco. `lookup` has the bins to merge into.
+
+    Contents without edges are taken to be on the first of `candidates` with their number of bins.
+    """
+
+    name: str
+    lookup: BinLookup
+    candidates: list[Binning]
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        configured: Binning | None,
+        includes: str | None,
+        matrix_axis: tuple[Binning | None, int] | None,
+        histograms: Sequence[Histogram | None],
+    ) -> Side:
+        """The configured bins, or else the matrix's, or else those of a histogram like it."""
+        found = [_sorted(h.bins) for h in histograms if h is not None and h.bins is not None]
+        if any(bins is not None and bins.n_axes > 1 for bins in (configured, *found)):
+            found = [bins for bins in found if bins.n_axes > 1]
+        candidates = [*(bins.inside for bins in found), *found]
+        target = configured
+        if configured is not None:
+            candidates = [_with_flow(configured, includes), *candidates, configured.inside]
+            if includes is None and candidates[1:-1] and len(candidates[1]) == len(configured):
+                candidates = candidates[1:]  # the files' own edges must then agree with these
+        else:
+            assert matrix_axis is not None
+            target = _without_posing(_native_bins(name, *matrix_axis, candidates), includes)
+            own = matrix_axis[0]
+            if own is not None and own.n_axes == target.n_axes:
+                candidates.insert(0, own.inside)
+            candidates.append(target)
+        assert target is not None
+        limit = limits.MAX_TRUTH_BINS if name == "truth" else limits.MAX_RECO_BINS
+        limits.check_bins(len(target.inside), limit, name)
+        return cls(name, BinLookup(_sorted(target.inside)), candidates)
+
+    @classmethod
+    def like(cls, name: str, bins: Binning) -> Side:
+        return cls(name, BinLookup(bins), [bins.inside])
+
+    def _edges_for(self, count: int, fastest_axis: str) -> Binning:
+        for bins in self.candidates:
+            if len(bins) == count:
+                if fastest_axis == "last" or bins.n_axes == 1:
+                    return bins
+                if not bins.is_grid or bins.outside.any():
+                    raise InputError("`fastest_axis: first` needs a full grid of bins.")
+                return bins[first_axis_fastest(bins.shape)]
+        expected = " or ".join(dict.fromkeys(str(len(bins)) for bins in self.candidates))
+        raise InputError(
+            f"It has {count} {self.name} bins without edges, where {expected} are expected. Check "
+            "the binning, and truth_axis for a matrix. If it holds flow bins, say so with "
+            f"flow.{self.name}_includes."
+        )
+
+    def is_numbered(self, bins: Binning) -> bool:
+        """Whether an axis numbers the bins of a histogram that has other edges."""
+        alike = [other for other in self.candidates if len(other) == len(bins.inside)]
+        return is_index(bins) and bool(alike) and not alike[0].matches(bins.inside)
+
+    def _is_bare(self, bins: Binning | None) -> bool:
+        """Whether contents lack edges, or have one index that runs over several axes."""
+        return bins is None or (is_index(bins) and self.lookup.bins.n_axes > 1)
+
+    def place(self, histogram: Histogram, source: HistogramSource) -> Histogram:
+        """In events for each of its own bins, which now have edges."""
+        if self._is_bare(histogram.bins):
+            bare = histogram.in_range()
+            order = source.fastest_axis if len(histogram.array_shape) < 2 else "last"
+            histogram = replace(bare, bins=self._edges_for(len(bare.values), order))
+            assert histogram.bins is not None
+            bare.check_shape(histogram.bins)
+        if histogram.variances is None and source.scale != 1 and are_counts(histogram.values):
+            histogram = replace(histogram, variances=histogram.values)  # scaled counts stay counts
+        assert histogram.bins is not None
+        factor = source.scale * (widths(histogram.bins) if source.density else 1.0)
+        return histogram.scaled(factor)
+
+    def place_rows(self, matrix: Matrix, source: BinnedSource) -> Matrix:
+        """The flow of an index goes below, or above, the range on every axis."""
+        if not (source.ignore_edges or self._is_bare(matrix.rows)):
+            return matrix
+        if matrix.rows is None:
+            return replace(matrix, rows=self._edges_for(len(matrix.values), source.fastest_axis))
+        inside, under = ~matrix.rows.outside, np.isinf(matrix.rows.low)
+        bins = self._edges_for(int(inside.sum()), source.fastest_axis)
+        start, stop = ([edges[end] for edges in bins.edges] for end in (0, -1))
+        low, high = np.where(under, -np.inf, stop), np.where(under, start, np.inf)
+        low[inside], high[inside] = bins.low, bins.high
+        return replace(matrix, rows=Binning.from_boxes(low, high))
+
+    def read(
+        self,
+        key: str,
+        source: HistogramSource,
+        notes: list[str],
+        may_be_zero: bool = False,
+        needed: Mask | None = None,
+        files: Files | None = None,
+    ) -> Histogram:
+        """On the analysis's bins, followed by all flow bins. The file must have those `needed`."""
+        with located(f"{key} ({source.label})"):
+            placed = self.place((files or Files()).histogram(source, notes, may_be_zero), source)
+            if needed is not None:
+                assert placed.bins is not None
+                absent = needed.copy()
+                absent[self.lookup.merge_map(placed.bins)] = False
+                if absent.any():
+                    raise InputError(
+                        f"It has no bin {self.lookup.bins.name_bins(absent)}, which flow.reco or "
+                        "the binning asks for."
+                    )
+            return placed.merged(self.lookup)
+
+    def used(self, configured: Binning | None, ends: str) -> Mask:
+        """The in-range bins, and the flow bins that `ends` or an infinite edge asks for."""
+        bins = self.lookup.bins
+        below, above = np.isinf(bins.low).any(axis=1), np.isinf(bins.high).any(axis=1)
+        wanted = {"underflow": below & ~above, "overflow": above & ~below, "both": bins.outside}
+        used: Mask = ~bins.outside | wanted.get(ends, False)
+        if configured is not None:
+            used[self.lookup.locate(configured.low)] = True
+        return used
+
+
+def widths(bins: Binning) -> Array:
+    """A flow bin has no width to divide by, so it holds events even in a density."""
+    return np.where(np.isfinite(bins.volumes), bins.volumes, 1)
+
+
+def _native_bins(name: str, axis: Binning | None, count: int, candidates: list[Binning]) -> Binning:
+    if axis is not None and not (is_index(axis) and any(c.n_axes > 1 for c in candidates)):
+        return axis
+    count = count if axis is None else len(axis.inside)
+    for bins in candidates:
+        if len(bins) == count:
+            return bins
+    if axis is not None:
+        return axis
+    if candidates:
+        raise InputError(
+            f"The matrix has {count} {name} bins, but the {name} histogram has "
+            f"{len(candidates[0])}. Check that they belong together, and truth_axis."
+        )
+    if name == "truth":
+        raise InputError("No file gives the edges of the truth bins. Give them in binning.truth.")
+    return Binning.numbered(count)
+
+
+def is_sorted(bins: Binning) -> bool:
+    return bins.matches(_sorted(bins))
+
+
+def _sorted(bins: Binning) -> Binning:
+    return bins[np.lexsort(bins.low.T[::-1])]
+
+
+def _ends(bins: Binning, includes: str) -> tuple[bool, bool]:
+    if bins.n_axes != 1:
+        raise InputError("Flow bins that pose as ordinary ones are handled on one axis only.")
+    return includes != "overflow", includes != "underflow"
+
+
+def _with_flow(bins: Binning, includes: str | None) -> Binning:
+    if includes is None:
+        return bins
+    under, over = _ends(bins, includes)
+    return Binning.from_edges([*[-np.inf] * under, *bins.edges[0], *[np.inf] * over])
+
+
+def _without_posing(bins: Binning, includes: str | None) -> Binning:
+    if includes is None:
+        return bins
+    under, over = _ends(bins, includes)
+    return Binning.from_edges(bins.edges[0][int(under) : -1 if over else None])

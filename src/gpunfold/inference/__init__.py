@@ -1,0 +1,1 @@
+"""The one path from a measurement, data and a method to a result."""

@@ -1,0 +1,200 @@
+"""An unfolded spectrum with its uncertainties, and the quantities derived from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpunfold import source_names
+from gpunfold.arrays import Array, deviations, floats, outer, sandwich
+from gpunfold.checks import check_number
+from gpunfold.errors import InputError, located
+from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.contents import as_histogram
+from gpunfold.histograms.lookup import BinLookup
+from gpunfold.inference.chi_squared import ChiSquared, chi_squared_test
+from gpunfold.inference.intervals import interval
+
+if TYPE_CHECKING:
+    import hist
+    import pandas as pd
+
+    from gpunfold.methods.base import Scan
+
+
+@dataclass(frozen=True, eq=False)
+class Internal:
+    """The part of a spectrum that is not public."""
+
+    bins: Binning
+    # What each source adds to the square of its shift.
+    matrices: dict[str, Array]
+    positive: bool
+    per_width: bool = False
+    scan: Scan | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Spectrum:
+    """Values on in-range bins, in the order of `low` and `high`, with their uncertainties.
+
+    Attributes
+    ----------
+    values
+        The estimates.
+    sources
+        The names of the sources of uncertainty.
+    shifts
+        For each fully correlated source, the signed change of the values when it moves up.
+    level
+        The probability of the intervals `lower` to `upper`.
+    """
+
+    values: Array
+    sources: tuple[str, ...]
+    shifts: dict[str, Array]
+    level: float
+    internal: Internal
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {len(self.values)} bins>"
+
+    @property
+    def low(self) -> Array:
+        """Lower edges, as [bin, axis]."""
+        return self.internal.bins.low
+
+    @property
+    def high(self) -> Array:
+        """Upper edges, as [bin, axis]."""
+        return self.internal.bins.high
+
+    def _source_covariance(self, name: str) -> Array:
+        shift = self.shifts.get(name, np.zeros(len(self.values)))
+        return outer(shift, shift) + self.internal.matrices.get(name, 0.0)
+
+    @property
+    def covariances(self) -> dict[str, Array]:
+        """The covariance from each source."""
+        return {name: self._source_covariance(name) for name in self.sources}
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The total covariance: the sum of `covariances`."""
+        return floats(sum(self._source_covariance(name) for name in self.sources))
+
+    @property
+    def errors(self) -> Array:
+        return deviations(self.covariance)
+
+    @property
+    def uncertainties(self) -> dict[str, Array]:
+        """Standard deviations from each source, then their `total`."""
+        parts = {name: deviations(self._source_covariance(name)) for name in self.sources}
+        return parts | {source_names.TOTAL: self.errors}
+
+    def interval(self, level: float) -> tuple[Array, Array]:
+        """Lower and upper ends at any level, such as 0.95."""
+        return interval(self.values, self.errors, level, self.internal.positive)
+
+    @property
+    def lower(self) -> Array:
+        return self.interval(self.level)[0]
+
+    @property
+    def upper(self) -> Array:
+        return self.interval(self.level)[1]
+
+    @property
+    def _sizes(self) -> Array:
+        """What turns the values into bin contents."""
+        return self.internal.bins.volumes if self.internal.per_width else np.ones(len(self.values))
+
+    def merged(self, edges: Any) -> Spectrum:
+        """On wider bins, whose edges must be among the present ones."""
+        with located("Cannot merge onto these edges"):
+            lookup = BinLookup(Binning.from_edges(edges))
+            target = lookup.merge_map(self.internal.bins)
+        bins = lookup.bins.inside
+        summing = (target == np.arange(len(bins))[:, None]) * self._sizes
+        if self.internal.per_width:
+            summing /= bins.volumes[:, None]
+        return mapped(self, summing @ self.values, summing, bins)
+
+    def density(self) -> Spectrum:
+        """Per unit width, or per unit area or volume on several axes."""
+        factor = self._sizes / self.internal.bins.volumes
+        return mapped(self, factor * self.values, factor, per_width=True)
+
+    def cross_section(self, luminosity: float) -> Spectrum:
+        """The differential cross section. The luminosity's uncertainty is a `Systematic`."""
+        check_number("luminosity", luminosity)
+        factor = self._sizes / self.internal.bins.volumes / luminosity
+        return mapped(self, factor * self.values, factor, per_width=True)
+
+    def normalised(self) -> Spectrum:
+        """The density of unit area. Its covariance is singular."""
+        total = float(self.values @ self._sizes)
+        if total <= 0:
+            raise InputError(f"A spectrum that sums to {total:.3g} cannot be normalised.")
+        factor = self._sizes / self.internal.bins.volumes / total
+        shape = factor * self.values
+        return mapped(self, shape, np.diag(factor) - outer(shape, self._sizes) / total, None, True)
+
+    def chi2(self, prediction: Any) -> ChiSquared:
+        """Test a prediction, given in these bins and units, with all correlations."""
+        values = as_histogram(prediction, "prediction").in_range().values
+        if len(values) != len(self.values):
+            raise InputError(f"The prediction has {len(values)} bins, not {len(self.values)}.")
+        return chi_squared_test(self.values - values, self.covariance)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """One row for each bin, with the columns of unfolded.csv."""
+        import pandas as pd
+
+        return pd.DataFrame(table_columns(self))
+
+    def to_hist(self) -> hist.Hist[Any]:
+        """A histogram of the values and their variances. It cannot hold the correlations."""
+        import hist
+
+        if not self.internal.bins.is_grid:
+            raise InputError("Ragged bins do not fit a hist. Use to_pandas().")
+        axes = [hist.axis.Variable(edges, flow=False) for edges in self.internal.bins.edges]
+        histogram = hist.Hist(*axes, storage=hist.storage.Weight())
+        contents = np.stack([self.values, self.errors**2], axis=-1)
+        histogram[...] = contents.reshape(*self.internal.bins.shape, 2)
+        return histogram
+
+
+def table_columns(spectrum: Spectrum) -> dict[str, Array]:
+    estimates = {"value": spectrum.values, "error": spectrum.errors}
+    ends = {"lower": spectrum.lower, "upper": spectrum.upper}
+    return spectrum.internal.bins.columns() | estimates | ends
+
+
+def mapped(
+    spectrum: Spectrum,
+    values: Array,
+    jacobian: Array,
+    bins: Binning | None = None,
+    per_width: bool = False,
+) -> Spectrum:
+    """With all sources propagated through a Jacobian, or through its diagonal."""
+    old = spectrum.internal
+    if jacobian.ndim == 1:
+        shifts = {name: jacobian * shift for name, shift in spectrum.shifts.items()}
+        matrices = {name: m * outer(jacobian, jacobian) for name, m in old.matrices.items()}
+    else:
+        shifts = {name: jacobian @ shift for name, shift in spectrum.shifts.items()}
+        matrices = {name: sandwich(jacobian, m) for name, m in old.matrices.items()}
+    return Spectrum(
+        values=values,
+        sources=spectrum.sources,
+        shifts=shifts,
+        level=spectrum.level,
+        internal=Internal(bins or old.bins, matrices, old.positive, per_width or old.per_width),
+    )

@@ -1,0 +1,197 @@
+"""Every rule for varying a measurement."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from gpunfold.arrays import Array, ratio
+from gpunfold.errors import InputError
+from gpunfold.histograms.contents import Histogram
+from gpunfold.histograms.lookup import BinLookup, sum_into
+from gpunfold.model.assembly import Recipe
+from gpunfold.model.measurement import FIXED_FAKES, Measurement, Source, Variation, Varied
+from gpunfold.model.observation import Observation
+from gpunfold.model.simulation import Simulation, excess_variances
+from gpunfold.source_names import check_source_names
+
+_OTHER_BINS = "It must have the same bins as the nominal inputs."
+
+
+def alike(first: Array | None, second: Array | None) -> bool:
+    """Equal but for rounding."""
+    if first is None or second is None:
+        return first is second
+    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-9, atol=0))
+
+
+def reconciled(varied: Recipe, nominal: Recipe) -> Recipe:
+    """A varied simulation at the nominal one's size, and with its fakes unless it has its own.
+
+    Fakes are the simulated reco less the migration. If only the migration moved, the fakes would
+    make up for it, and hide the variation.
+    """
+    new, old = varied.simulation, nominal.simulation
+    if len(new.reco_bins) != len(old.reco_bins) or not new.truth_bins.matches(old.truth_bins):
+        raise InputError(_OTHER_BINS)
+    same_reco = bool(new.reco and old.reco and alike(new.reco.values, old.reco.values))
+    same_migration = alike(new.migration.values, old.migration.values)
+    if varied.variances is not None:  # or scaled counts would pass for an exact simulation
+        new = replace(new, migration=replace(new.migration, variances=varied.variances))
+    factor, notes = 1 / _relative_size(new, old), varied.notes
+    truth, reco = (part and part.scaled(factor) for part in (new.truth, new.reco))
+    migration = new.migration.scaled(factor)
+    if varied.separate_reco and same_reco and not same_migration:
+        matched, spread = migration.row_sums(), nominal.variances
+        variances = None
+        if matched.variances is not None and spread is not None:
+            variances = matched.variances + excess_variances(old, spread)
+        reco = Histogram(matched.values + old.excess(), variances, matched.bins)
+        notes += ("It changes the migration but not mc_reco, so the nominal fakes are kept.",)
+    elif same_migration and new.reco is not None and not same_reco:
+        notes += ("It changes mc_reco but not the migration, so the difference turns into fakes.",)
+    return replace(varied, simulation=Simulation(migration, truth, reco), notes=notes)
+
+
+def _relative_size(varied: Simulation, nominal: Simulation) -> float:
+    """By the generated events that the nominal detector would find.
+
+    Reweighting the truth then leaves the share of fakes as it is.
+    """
+    inside = ~nominal.truth_bins.outside
+    generated = nominal.generated.values[inside]
+    efficiency = ratio(nominal.migration.values[:, inside].sum(axis=0), generated)
+    size = float(ratio(efficiency @ varied.generated.values[inside], efficiency @ generated))
+    return size if size > 0 else 1.0
+
+
+def compared(
+    other: Measurement,
+    nominal: Measurement,
+    observations: tuple[Observation, Observation] | None = None,
+) -> Varied:
+    """`observations` are the varied and the nominal data, where the variation can change them."""
+    if len(other.channel) != len(nominal.channel) or not other.reported.matches(nominal.reported):
+        raise InputError(_OTHER_BINS)
+    remarks = [note for note in other.notes if note not in nominal.notes]
+    if lacking := _lacking(other, nominal):
+        remarks.append(f"It lacks the nominal {lacking}, and that counts as part of the variation.")
+    varied = Varied(replace(other, systematics={}, notes=()))
+    if observations is not None:
+        new, old = observations
+        remarks += [note for note in new.notes if note not in old.notes]
+        if not alike(new.values, old.values):
+            varied = replace(varied, data_shift=(new.values - old.values)[0])
+        if not alike(new.covariance, old.covariance):
+            varied = replace(varied, covariance=new.covariance, changes_covariance=True)
+    if not (_changes_expectation(varied, nominal) or outside_part(varied, nominal)):
+        remarks.append("It has the nominal response, backgrounds, reference and data.")
+    return replace(varied, remarks=tuple(remarks))
+
+
+def _lacking(other: Measurement, nominal: Measurement) -> str:
+    def parts(measurement: Measurement) -> dict[str, bool]:
+        channel = measurement.channel
+        return {
+            "fakes": channel.fixed_fakes or bool(channel.response.fake_rate.any()),
+            "backgrounds": bool(channel.backgrounds.keys() - {FIXED_FAKES}),
+            "reference": measurement.reference is not None,
+        }
+
+    own = parts(other)
+    return " and ".join(name for name, there in parts(nominal).items() if there and not own[name])
+
+
+def _changes_expectation(varied: Varied, nominal: Measurement) -> bool:
+    other = varied.measurement
+    return not (
+        varied.data_shift is None
+        and alike(aligned_folding(other, nominal), aligned_folding(nominal, nominal))
+        and alike(other.channel.background, nominal.channel.background)
+    )
+
+
+def outside_part(varied: Varied, nominal: Measurement) -> Varied | None:
+    """What no nuisance parameter can express, since it is not in the expectation, if anything.
+
+    That is another shape of the reference, or another covariance of the data.
+    """
+    other, inside = varied.measurement, ~nominal.truth.outside
+    changed = nominal
+    if other.reference is not None:
+        shape, spread = np.zeros((2, len(inside)))
+        shape[inside] = other.reference[~other.truth.outside]
+        if nominal.reference_variances is not None:
+            spread = nominal.reference_variances.copy()
+        own = other.reference_variances
+        spread[inside] = 0 if own is None else own[~other.truth.outside]
+        if nominal.reference is None or not alike(shape[inside], nominal.reference[inside]):
+            reference = nominal.with_flow_content(shape)
+            changed = replace(nominal, reference=reference, reference_variances=spread)
+    if changed is nominal and not varied.changes_covariance:
+        return None
+    return replace(varied, measurement=changed, data_shift=None)
+
+
+def varies_only_the_reference(variation: Variation) -> bool:
+    return any(
+        outside_part(side, variation.nominal) and not _changes_expectation(side, variation.nominal)
+        for side in variation.sides.values()
+    )
+
+
+def with_systematics(nominal: Measurement, sources: Mapping[str, Source]) -> Measurement:
+    check_source_names([*nominal.channel.backgrounds, *sources])
+    return replace(nominal, systematics=dict(sources))
+
+
+def for_refit(varied: Varied, nominal: Measurement) -> Measurement:
+    """With the nominal measurement's nuisance parameters, so that only the variation differs."""
+    known = nominal.channel.backgrounds
+    backgrounds = {
+        name: replace(entry, marginalise=known.get(name, entry).marginalise)
+        for name, entry in varied.measurement.channel.backgrounds.items()
+    }
+    other = varied.measurement.with_backgrounds(backgrounds)
+    return replace(other, systematics=nominal.marginalised)
+
+
+def expectation_changes(variation: Variation, onto: Measurement) -> dict[str, tuple[Array, Array]]:
+    """For each side, the change of the folding on the truth bins of `onto`, and of the background.
+
+    Data that move up are, to the likelihood, a background that moves down. One side alone is
+    mirrored.
+    """
+    folding = aligned_folding(variation.nominal, onto)
+    changes = {}
+    for direction, side in variation.sides.items():
+        background = side.measurement.channel.background - variation.nominal.channel.background
+        if side.data_shift is not None:
+            background = background - side.data_shift
+        changes[direction] = aligned_folding(side.measurement, onto) - folding, background
+    response, background = next(iter(changes.values()))
+    return dict.fromkeys(("up", "down"), (-response, -background)) | changes
+
+
+def aligned_folding(varied: Measurement, onto: Measurement) -> Array:
+    """A variation's columns on the truth bins of another measurement.
+
+    Its flow bins may differ in size, or be absent there. What they feed in is kept, relative to
+    the nearest bin in range.
+    """
+    if varied.truth.matches(onto.truth) and not onto.truth.outside.any():
+        return varied.response.folding
+    lookup = BinLookup(onto.truth)
+    cells, own = lookup.locate(varied.truth.low), lookup.locate(onto.truth.low)
+    columns = varied.response.folding.copy()
+    if varied.reference is not None and onto.reference is not None:
+        nominal = sum_into(onto.reference, own, len(lookup.bins))
+        nearest = varied.truth.nearest(~varied.truth.outside & (varied.reference > 0))
+        for flow in np.flatnonzero(varied.truth.outside & (varied.reference > 0)):
+            anchor = cells[nearest[flow]]
+            columns[:, flow] *= varied.reference[flow] / varied.reference[nearest[flow]]
+            if nominal[cells[flow]] > 0:
+                columns[:, flow] *= nominal[anchor] / nominal[cells[flow]]
+            else:
+                cells[flow] = anchor
+    return sum_into(columns, cells, len(lookup.bins), axis=1)[:, own]

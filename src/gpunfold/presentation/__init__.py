@@ -1,0 +1,1 @@
+"""Plots, tables, exports and the report, from results in memory."""

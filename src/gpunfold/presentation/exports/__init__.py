@@ -1,0 +1,1 @@
+"""The published quantity for HEPData, ROOT and LaTeX."""

@@ -1,0 +1,62 @@
+"""A ROOT file in which every histogram has explicit variances."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import hist
+import numpy as np
+import uproot
+
+from gpunfold.arrays import Array
+from gpunfold.formats.atomic import replacing
+from gpunfold.histograms.binning import Binning
+from gpunfold.inference.spectrum import Spectrum
+from gpunfold.model.measurement import Measurement
+from gpunfold.presentation.naming import Naming
+
+
+def _index_axis(bins: Binning, label: str) -> Any:
+    """The edges if they are those of one plain axis, or else the row number in the tables."""
+    if bins.n_axes == 1 and bins.is_grid and not bins.outside.any():
+        return hist.axis.Variable(bins.edges[0], label=label)
+    return hist.axis.Regular(len(bins), 0, len(bins), label="Bin number")
+
+
+def _histogram(axes: list[Any], title: str, values: Array, variances: Array | float = 0.0) -> Any:
+    histogram = hist.Hist(*axes, storage=hist.storage.Weight(), name=title, label=title)
+    contents = np.stack(np.broadcast_arrays(values, variances), axis=-1)
+    histogram[...] = contents.reshape(*histogram.shape, 2)
+    return histogram
+
+
+def write_root(path: Path, spectrum: Spectrum, measurement: Measurement, naming: Naming) -> None:
+    bins, inside = spectrum.internal.bins, ~measurement.truth.outside
+    index = _index_axis(bins, naming.axis_labels[0])
+    axes = [index]
+    if bins.is_grid:
+        axes = [
+            hist.axis.Variable(edges, label=label)
+            for edges, label in zip(bins.edges, naming.axis_labels, strict=True)
+        ]
+    folding = [_index_axis(measurement.channel.bins, "Reco"), index]
+    objects = {
+        "unfolded": _histogram(axes, naming.label, spectrum.values, spectrum.errors**2),
+        "lower": _histogram(axes, "Lower end of the interval", spectrum.lower),
+        "upper": _histogram(axes, "Upper end of the interval", spectrum.upper),
+        "covariance": _histogram([index, index], "Total covariance", spectrum.covariance),
+    }
+    response = measurement.response.matrix[:, inside]
+    noise = measurement.response.noise
+    variances = 0.0 if noise is None else noise.matched[:, inside]
+    objects["response"] = _histogram(folding, "Response", response, variances)
+    covariances = spectrum.covariances
+    for number, name in enumerate(spectrum.sources):
+        # Names may hold any text, which the titles keep.
+        key = name if re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) else f"_source_{number}"
+        objects[f"covariances/{key}"] = _histogram([index, index], name, covariances[name])
+        if name in spectrum.shifts:
+            objects[f"shifts/{key}"] = _histogram(axes, name, spectrum.shifts[name])
+    with replacing(path) as partial, uproot.recreate(partial.open("w+b")) as file:
+        for key, histogram in objects.items():
+            file[key] = histogram

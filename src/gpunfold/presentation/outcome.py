@@ -1,0 +1,25 @@
+"""Everything that an analysis produced, for the figures and the report."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from gpunfold.inference.result import Result
+from gpunfold.inference.spectrum import Spectrum
+from gpunfold.model.observation import Experiment
+from gpunfold.presentation.naming import Naming
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`ml_fit` is the ML result, or the reason why there is none. The dicts are the JSON files."""
+
+    experiment: Experiment
+    result: Result
+    quantity: Spectrum
+    naming: Naming
+    ml_fit: Result | str
+    summary: dict[str, Any]
+    validation: dict[str, Any]
+    prediction: Spectrum | None
+    comparison: dict[str, Any] | None
+    sweep: dict[str, Any] | None

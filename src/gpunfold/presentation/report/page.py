@@ -1,0 +1,125 @@
+"""One self-contained page for all analyses. Jinja escapes every piece of text."""
+
+import base64
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from gpunfold import source_names
+from gpunfold.presentation.description import describe
+from gpunfold.presentation.exports.latex import rounded
+from gpunfold.presentation.outcome import Outcome
+from gpunfold.version import __version__
+
+_SCORES = {
+    "error": "Squared error / truth",
+    "width": "Width / √truth",
+    "interval_score": "Interval score",
+    "coverage": "Coverage",
+    "worst_coverage": "Worst bin",
+    "relative_error": "Median relative error",
+    "chi2": "χ²",
+    "effective_dof": "Effective dof",
+}
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    return (
+        ""
+        if value is None
+        else value
+        if isinstance(value, str)
+        else json.dumps(value, ensure_ascii=False)
+    )
+
+
+@dataclass(frozen=True)
+class Chapter:
+    name: str
+    outcome: Outcome
+    plots: Path
+
+    def image(self, name: str) -> str | None:
+        path = self.plots / f"{name}.png"
+        return base64.b64encode(path.read_bytes()).decode() if path.exists() else None
+
+    @property
+    def facts(self) -> dict[str, str]:
+        return describe(self.outcome.experiment)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.outcome.result.warnings, *self.outcome.validation["notes"]]
+
+    @property
+    def ml_note(self) -> str:
+        ml = self.outcome.ml_fit
+        if isinstance(ml, str):
+            return ml
+        return " ".join(w for w in ml.warnings if w not in self.outcome.result.warnings)
+
+    def count(self, status: str) -> int:
+        return sum(verdict["status"] == status for verdict in self.outcome.validation["verdicts"])
+
+    def result_table(self) -> tuple[list[str], list[list[str]]]:
+        quantity, naming, result = self.outcome.quantity, self.outcome.naming, self.outcome.result
+        header = [
+            *naming.axis_labels,
+            naming.label,
+            f"{quantity.level:.0%} interval",
+            "Data fraction",
+        ]
+        rows = []
+        estimates = zip(
+            quantity.values, quantity.errors, quantity.lower, quantity.upper, strict=True
+        )
+        for row, (value, error, lower, upper) in enumerate(estimates):
+            centre, reach, power = rounded(value, error)
+            estimate = f"({centre} ± {reach}) e{power}" if power else f"{centre} ± {reach}"
+            fraction = (
+                "unmeasured" if result.unmeasured[row] else f"{result.data_fraction[row]:.2f}"
+            )
+            rows.append([*self._edges(row), estimate, f"{lower:.5g} to {upper:.5g}", fraction])
+        return header, rows
+
+    def _edges(self, row: int) -> list[str]:
+        result = self.outcome.result
+        return [f"{a:g} to {b:g}" for a, b in zip(result.low[row], result.high[row], strict=True)]
+
+    def uncertainty_table(self) -> tuple[list[str], list[list[str]]]:
+        quantity = self.outcome.quantity
+        sizes = {
+            n: s for n, s in quantity.uncertainties.items() if s.any() or n == source_names.TOTAL
+        }
+        rows = [
+            self._edges(row)
+            + [f"{100 * s[row] / abs(value):.2f}" if value else "" for s in sizes.values()]
+            for row, value in enumerate(quantity.values)
+        ]
+        return [*self.outcome.naming.axis_labels, *sizes], rows
+
+    @staticmethod
+    def score_table(
+        rows: list[dict[str, Any]], keys: list[str]
+    ) -> tuple[list[str], list[list[str]]]:
+        scores = [name for name in _SCORES if any(name in row for row in rows)]
+        header = [*keys, "Status", *(_SCORES[name] for name in scores)]
+        return header, [
+            [_shown(row.get(name)) for name in (*keys, "status", *scores)] for row in rows
+        ]
+
+
+def render(chapters: Sequence[Chapter]) -> str:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["shown"] = _shown
+    environment.filters["pretty"] = lambda value: json.dumps(value, indent=1, ensure_ascii=False)
+    template = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
+    return environment.from_string(template).render(chapters=chapters, version=__version__)

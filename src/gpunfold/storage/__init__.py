@@ -1,0 +1,1 @@
+"""Measurements, results and archives on disk, in every released format."""

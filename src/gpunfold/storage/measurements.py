@@ -1,0 +1,106 @@
+"""Measurements, their data and their variations as the content of artefacts."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from gpunfold.histograms.binning import Binning
+from gpunfold.model.measurement import Background, Channel, Measurement, Varied
+from gpunfold.model.observation import Experiment, Observation
+from gpunfold.model.response import Response, SimulationNoise
+from gpunfold.model.variations import compared
+from gpunfold.storage.artefacts import load_arrays
+
+
+def pack_bins(bins: Binning, prefix: str) -> dict[str, Any]:
+    return {f"{prefix}{name}": getattr(bins, name) for name in ("low", "high", "outside")}
+
+
+def unpack_bins(content: Mapping[str, Any], prefix: str) -> Binning:
+    return Binning(*(content[f"{prefix}{name}"] for name in ("low", "high", "outside")))
+
+
+def _pack_measurement(measurement: Measurement) -> dict[str, Any]:
+    """Without its systematics, which are stored apart."""
+    channel, response = measurement.channel, measurement.response
+    return {
+        "response": response.matrix,
+        **pack_bins(measurement.truth, "truth_"),
+        **pack_bins(channel.bins, "reco_"),
+        "reference": measurement.reference,
+        "reference_variances": measurement.reference_variances,
+        "fake_rate": response.fake_rate,
+        "fixed_fakes": channel.fixed_fakes,
+        "backgrounds": {
+            name: {"values": b.values, "variances": b.variances, "uncertainty": b.uncertainty}
+            for name, b in channel.backgrounds.items()
+        },
+        "simulation_noise": response.noise and vars(response.noise),
+        "simulated_reco": channel.simulated_reco,
+        "notes": measurement.notes,
+    }
+
+
+def _unpack_measurement(content: Mapping[str, Any]) -> Measurement:
+    noise = content["simulation_noise"] and SimulationNoise(**content["simulation_noise"])
+    channel = Channel(
+        edges=unpack_bins(content, "reco_"),
+        response=Response(content["response"], content["fake_rate"], noise),
+        backgrounds={name: Background(**entry) for name, entry in content["backgrounds"].items()},
+        fixed_fakes=content["fixed_fakes"],
+        simulated_reco=content["simulated_reco"],
+    )
+    return Measurement(
+        truth=unpack_bins(content, "truth_"),
+        channel=channel,
+        reference=content["reference"],
+        reference_variances=content["reference_variances"],
+        notes=tuple(content["notes"]),
+    )
+
+
+def pack_observation(observation: Observation) -> dict[str, Any]:
+    return {
+        "data": observation.values[0],
+        "data_covariance": observation.covariance,
+        "data_notes": observation.notes,
+    }
+
+
+def unpack_observation(content: Mapping[str, Any]) -> Observation:
+    notes = tuple(content["data_notes"])
+    return Observation(content["data"][None], content["data_covariance"], notes)
+
+
+def pack_experiment(experiment: Experiment) -> dict[str, Any]:
+    return {
+        **_pack_measurement(experiment.measurement),
+        **pack_observation(experiment.observation),
+        "generated": experiment.generated,
+    }
+
+
+def unpack_experiment(content: Mapping[str, Any]) -> Experiment:
+    measurement, observation = _unpack_measurement(content), unpack_observation(content)
+    return Experiment(measurement, observation, content["generated"])
+
+
+def pack_varied(varied: Varied) -> dict[str, Any]:
+    return vars(varied) | {"measurement": _pack_measurement(varied.measurement)}
+
+
+def unpack_varied(content: Mapping[str, Any]) -> Varied:
+    measurement, remarks = _unpack_measurement(content["measurement"]), tuple(content["remarks"])
+    return Varied(**{**content, "measurement": measurement, "remarks": remarks})
+
+
+def load_stand_in(path: Path, name: str, direction: str, nominal: Path) -> Varied:
+    """A variation that an archive keeps in place of its event files."""
+    content = load_arrays(path)
+    if "variations" in content:
+        return unpack_varied(content["variations"][name][direction])
+    # Format 1 kept each variation as an experiment of its own.
+    other, base = unpack_experiment(content), unpack_experiment(load_arrays(nominal))
+    varied = compared(other.measurement, base.measurement, (other.observation, base.observation))
+    return replace(varied, remarks=(*content["remarks"], *varied.remarks))

@@ -1,0 +1,128 @@
+"""How the release that made an archive differs from this one: its defaults, and its faults."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gpunfold.config.inputs import Inputs
+from gpunfold.config.merging import merged
+from gpunfold.config.study import Study
+
+# What `verify` compares. The result's values and covariance feed all the rest.
+RESULT, REFOLDED, TOYS, COMPARISON = "result", "refolded", "toys", "comparison"
+# For each setting that is newer than format 1, the value that does what was done without it.
+_BEFORE_THEY_EXISTED: dict[str, dict[str, Any]] = {"Validation": {"systematics": False}}
+
+
+def defaults_of(manifest: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Archives of format 1 do not record theirs."""
+    recorded = manifest.get("defaults")
+    if recorded is None:
+        recorded = json.loads(Path(__file__).with_name("defaults_of_format_1.json").read_bytes())
+    return dict(merged(_BEFORE_THEY_EXISTED, recorded))
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A fault of an earlier release, what it `changes`, and the analyses that it `concerns`."""
+
+    name: str
+    changes: str
+    concerns: Callable[[Study], bool]
+    text: str
+
+
+def _changes(study: Study, keys: tuple[str, ...]) -> Iterator[tuple[str, Inputs]]:
+    """The variations that change any of these inputs."""
+    for (name, _), inputs in study.variations.items():
+        if any(getattr(inputs, key) != getattr(study.analysis.inputs, key) for key in keys):
+            yield name, inputs
+
+
+def _truth_keys(study: Study) -> tuple[str, ...]:
+    """The inputs that give the simulated truth."""
+    own = study.analysis.inputs is not None and study.analysis.inputs.mc_truth is not None
+    return ("mc_truth",) if own else ("mc_truth", "migration", "roounfold", "mc_events")
+
+
+def _size_matters(study: Study) -> bool:
+    methods = [study.analysis.method, *study.analysis.compare]
+    pulled = any(m["name"] == "tikhonov" or m.get("mean") == "reference" for m in methods)
+    return any(
+        pulled or inputs.mc_reco is not None or inputs.fakes == "fixed"
+        for _, inputs in _changes(study, _truth_keys(study))
+    )
+
+
+def _marginalises_outside_the_expectation(study: Study) -> bool:
+    keys = (*_truth_keys(study), "data", "data_covariance")
+    return any(study.marginalises(name) for name, _ in _changes(study, keys))
+
+
+def _marginalises_both_sides(study: Study) -> bool:
+    sides = study.variations
+    return any(
+        study.marginalises(name) and (name, "down") in sides for name, d in sides if d == "up"
+    )
+
+
+def _marginalises(study: Study) -> bool:
+    variations = any(study.marginalises(name) for name, _ in study.variations)
+    return variations or study.analysis.treatment == "marginalise"
+
+
+CORRECTIONS = (
+    Correction(
+        "size of a varied simulation",
+        RESULT,
+        _size_matters,
+        "A variation's simulation is scaled to the nominal one's size. Its own size used to enter "
+        "the fakes and the reference, and gave a systematic where there is none.",
+    ),
+    Correction(
+        "marginalised reference",
+        RESULT,
+        _marginalises_outside_the_expectation,
+        "What a marginalised variation changes in the simulated truth, or in the data's errors, is "
+        "refitted. It used to be dropped.",
+    ),
+    Correction(
+        "marginalised common shift",
+        RESULT,
+        _marginalises_both_sides,
+        "The change that both sides of a marginalised variation share counts in its uncertainty. "
+        "It used to cancel.",
+    ),
+    Correction(
+        "refolded nuisances",
+        REFOLDED,
+        _marginalises,
+        "The refolded histogram includes the fitted nuisance parameters.",
+    ),
+    Correction(
+        "marginalised toys",
+        TOYS,
+        _marginalises,
+        "Toys fluctuate and fit the marginalised sources, as the data's fit does. They used to "
+        "test another estimator than the published one.",
+    ),
+    Correction(
+        "compared systematics",
+        COMPARISON,
+        lambda study: bool(study.analysis.systematics),
+        "Every compared method has all systematics. Some or all used to be left out.",
+    ),
+)
+
+
+def corrections_since(manifest: Mapping[str, Any], study: Study, what: str) -> list[Correction]:
+    """Those that the archive's release lacked, and that can change this part of the study."""
+    return [
+        correction
+        for correction in CORRECTIONS
+        if correction.name not in manifest.get("corrections", ())
+        and correction.changes in (what, RESULT)
+        and correction.concerns(study)
+    ]

@@ -1,0 +1,125 @@
+"""Spectra and results as the content of an artefact."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from gpunfold.errors import FitError, InputError
+from gpunfold.inference.chi_squared import ChiSquared
+from gpunfold.inference.result import Pull, Result
+from gpunfold.inference.spectrum import Internal, Spectrum
+from gpunfold.methods.base import Scan
+from gpunfold.storage.artefacts import load_arrays
+from gpunfold.storage.measurements import pack_bins, unpack_bins
+
+_AS_THEY_ARE = (
+    "method",
+    "hyperparameters",
+    "converged",
+    "resolution",
+    "effective_dof",
+    "refolded",
+    "unmeasured",
+)
+
+
+def pack_spectrum(spectrum: Spectrum) -> dict[str, Any]:
+    return {
+        **pack_bins(spectrum.internal.bins, ""),
+        "values": spectrum.values,
+        "covariance": spectrum.covariance,
+        "lower": spectrum.lower,
+        "upper": spectrum.upper,
+        "level": spectrum.level,
+        "sources": spectrum.sources,
+        "shifts": spectrum.shifts,
+        "matrices": spectrum.internal.matrices,
+        "positive": spectrum.internal.positive,
+        "per_width": spectrum.internal.per_width,
+    }
+
+
+def _spectrum_fields(content: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        "values": content["values"],
+        "sources": tuple(content["sources"]),
+        "shifts": content["shifts"],
+        "level": content["level"],
+        "internal": Internal(
+            unpack_bins(content, ""),
+            content["matrices"],
+            content["positive"],
+            content["per_width"],
+            content.get("scan") and Scan(values=content["surface"], **content["scan"]),
+        ),
+    }
+
+
+def unpack_spectrum(content: Mapping[str, Any]) -> Spectrum:
+    return Spectrum(**_spectrum_fields(content))
+
+
+def pack_result(result: Result) -> dict[str, Any]:
+    scan = result.internal.scan
+    return {
+        **pack_spectrum(result),
+        **{name: getattr(result, name) for name in _AS_THEY_ARE},
+        "sampling_covariance": result.sampling_covariance,
+        "data_fraction": result.data_fraction,
+        "warnings": result.warnings,
+        "goodness_of_fit": vars(result.goodness_of_fit),
+        "nuisances": {name: vars(pull) for name, pull in result.nuisances.items()},
+        "surface": scan and scan.values,
+        "scan": scan and {k: v for k, v in vars(scan).items() if k != "values"},
+    }
+
+
+def unpack_result(content: Mapping[str, Any]) -> Result:
+    return Result(
+        **_spectrum_fields(content),
+        **{name: content[name] for name in _AS_THEY_ARE},
+        warnings=tuple(content["warnings"]),
+        goodness_of_fit=ChiSquared(**content["goodness_of_fit"]),
+        nuisances={name: Pull(**pull) for name, pull in content["nuisances"].items()},
+    )
+
+
+def load(path: str | PathLike[str]) -> Result:
+    """The result that the pipeline has stored, in any format version.
+
+    Parameters
+    ----------
+    path
+        The folder of an analysis, a compared method or a sweep's combination; or the
+        unfolded.npz, hyperparameters.npz or ml_fit.npz in it.
+
+    Returns
+    -------
+    What `unfold` returns, in events per bin.
+
+    Raises
+    ------
+    InputError
+        If there is no such result, or it is damaged, or from a later release. Its subclass
+        `FitError` gives the reason why the pipeline has no estimate.
+
+    Examples
+    --------
+    >>> load("results/jets").values  # doctest: +SKIP
+    """
+    given = Path(path)
+    file = given / "unfolded.npz" if given.is_dir() else given
+    if not file.is_file():
+        inside = [found.parent.name for found in sorted(given.glob("*/unfolded.npz"))]
+        remedy = f"Choose one of: {', '.join(inside)}." if inside else "Check the path, or run it."
+        raise InputError(f"There is no {file}. {remedy}")
+    try:
+        content = load_arrays(file)
+    except OSError as error:
+        raise InputError(str(error)) from None
+    if content.get("exists") is False:
+        raise FitError(content["reason"])
+    if "goodness_of_fit" not in content:
+        raise InputError(f"{file} holds no result. Give the analysis's folder.")
+    return unpack_result(content)

@@ -1,0 +1,28 @@
+"""Test samples, sums over toys and verdicts as the content of artefacts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from gpunfold.storage.measurements import pack_observation, unpack_observation
+from gpunfold.validation.samples import ClosureSample, Samples
+from gpunfold.validation.tally import Tally
+
+
+def pack_samples(samples: Samples) -> dict[str, Any]:
+    closure = samples.closure
+    packed = closure and {"truth": closure.truth, **pack_observation(closure.observation)}
+    return vars(samples) | {"closure": packed}
+
+
+def unpack_samples(content: Mapping[str, Any]) -> Samples:
+    closure = content["closure"]
+    sample = closure and ClosureSample(closure["truth"], unpack_observation(closure))
+    return Samples(content["truths"], content["reference"], sample, tuple(content["notes"]))
+
+
+def pack_tallies(tallies: Mapping[str, Tally]) -> dict[str, Any]:
+    return {"tallies": {name: vars(tally) for name, tally in tallies.items()}}
+
+
+def unpack_tallies(content: Mapping[str, Any]) -> dict[str, Tally]:
+    return {name: Tally(**fields) for name, fields in content["tallies"].items()}

@@ -1,1 +1,0 @@
-"""From a problem, data and a method to a result with its uncertainties."""

@@ -1,0 +1,110 @@
+"""All tests of one result."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from gpunfold.inference.path import Procedure
+from gpunfold.inference.result import Result
+from gpunfold.methods.base import Method
+from gpunfold.model.measurement import FIXED_FAKES
+from gpunfold.model.observation import Experiment
+from gpunfold.validation import verdicts
+from gpunfold.validation.samples import ClosureSample, Samples
+from gpunfold.validation.tally import Tally
+from gpunfold.validation.verdicts import NOT_RUN, Verdict
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Validation:
+    """What `validate` returns. validation.json has the same entries.
+
+    Attributes
+    ----------
+    level
+        The probability of the intervals.
+    verdicts
+        One for each test, with its name as `test`, a `status` ("pass", "warning", "fail" or
+        "not run"), a `text` in plain words, and the `bins` at fault.
+    closure
+        The independent sample's `truth`, `values`, `lower`, `upper` and `pulls`, if there is one.
+    coverage
+        For each test truth, arrays by bin such as `bias`, `coverage` and `interval_width`.
+    bottom_line
+        For each model, χ² before and after unfolding.
+    systematics
+        Whether toys and their intervals include the systematics that stay outside the fit.
+    notes
+        Assumptions about the test samples.
+    """
+
+    level: float
+    verdicts: list[Verdict]
+    closure: dict[str, Any] | None
+    coverage: dict[str, dict[str, Any]]
+    bottom_line: dict[str, dict[str, Any]]
+    systematics: bool
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{v.status}: {v.test}. {v.text}" for v in self.verdicts)
+
+
+def judge(
+    experiment: Experiment,
+    method: Method,
+    fit: Result,
+    samples: Samples,
+    tallies: Mapping[str, Tally],
+    why_no_toys: str,
+    systematics: bool,
+) -> Validation:
+    """`fit` lacks the systematics outside the fit: they would only hide a failure here."""
+    bins, level = fit.internal.bins, fit.level
+    closure, closure_verdict = _closure(experiment, method, fit, samples.closure)
+    models = {"reference": samples.reference, **samples.truths}
+    bottom_lines = {
+        name: verdicts.bottom_line(experiment.measurement, experiment.observation, fit, model)
+        for name, model in models.items()
+        if model is not None
+    }
+    coverage = [verdicts.coverage_verdict(n, tally, bins, level) for n, tally in tallies.items()]
+    if not tallies:
+        coverage = [Verdict("coverage", NOT_RUN, f"The intervals are untested: {why_no_toys}.")]
+    return Validation(
+        level=level,
+        verdicts=[closure_verdict, *coverage, verdicts.bottom_line_verdict(bottom_lines, bins)],
+        closure=closure,
+        coverage={
+            name: {"toys": t.toys, "failed": t.failed, "scores": t.scores(level), **t.per_bin()}
+            for name, t in tallies.items()
+        },
+        bottom_line={name: asdict(test) for name, test in bottom_lines.items()},
+        systematics=systematics,
+        notes=samples.notes,
+    )
+
+
+def _closure(
+    experiment: Experiment, method: Method, fit: Result, sample: ClosureSample | None
+) -> tuple[dict[str, Any] | None, Verdict]:
+    """A toy's data are themselves independent of its simulation."""
+    measurement, truth = experiment.measurement, experiment.generated
+    if sample is not None:
+        channel = measurement.channel
+        fakes = {FIXED_FAKES: channel.backgrounds[FIXED_FAKES]} if channel.fixed_fakes else {}
+        signal = measurement.with_backgrounds(fakes)
+        procedure = Procedure(signal, method, sample.observation.covariance)
+        fit, truth = procedure.fit(sample.observation, fit.level), sample.truth
+    if truth is None:
+        text = "There is no sample independent of the response's. Give one as validation.closure."
+        return None, Verdict("closure", NOT_RUN, text)
+    truth = truth[~measurement.truth.outside]
+    figures = {
+        "truth": truth,
+        "values": fit.values,
+        "lower": fit.lower,
+        "upper": fit.upper,
+        "pulls": verdicts.pulls(fit, truth),
+    }
+    return figures, verdicts.closure_verdict(fit, truth)
