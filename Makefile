@@ -15,7 +15,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/snakefmt --check Snakefile workflow
+	$(BIN)/snakefmt --check Snakefile workflow examples/module/Snakefile
 	$(BIN)/snakemake --lint
 
 # The schema and the config reference follow from the models. A test checks that they are current.

@@ -83,3 +83,12 @@ def test_a_mistake_is_traced_to_the_layer_that_made_it():
 def test_an_analysis_may_have_the_name_of_a_stage():
     write_config(generate=toy_analysis(), response=toy_analysis(), variations=toy_analysis())
     assert "report_page" in command("run", "config.yaml", "--dry-run")
+
+
+def test_a_job_gives_the_same_in_a_fork_of_the_command_as_in_a_process_of_its_own():
+    write_config(a=toy_analysis(method="log_gp"))
+    command("run", "config.yaml", TARGET)
+    forked = Path(TARGET).read_text()
+    shutil.rmtree("results")
+    snakemake(TARGET, "--snakefile", CHECKOUT / "Snakefile", "--configfile", "config.yaml")
+    assert Path(TARGET).read_text() == forked

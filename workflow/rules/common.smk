@@ -11,10 +11,7 @@ from gpunfold.pipeline.session import Session, record_config
 
 ENVIRONMENT = str(ROOT / "environment.yml")
 CAPTIONS = ROOT / "workflow" / "report"
-# How every command starts. Its inputs follow by name.
-RUN = "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
-# There can be more chunks of toys than a command may have arguments.
-TOYS = " --toys @<(printf '%s\\n' {input.toys:q})"
+LAUNCH = [sys.executable, "-P", "-m", "gpunfold.pipeline.launch"]
 
 
 wildcard_constraints:
@@ -63,7 +60,7 @@ def user_files(stage):
 def script(name):
     # Snakemake does not track a function that takes `output`, so moving the installation
     # reruns nothing. The settings hold a digest of the code instead.
-    return lambda wildcards, output: [sys.executable, str(ROOT / name)]
+    return lambda wildcards, output: [*LAUNCH, str(ROOT / name)]
 
 
 def cores(stage):

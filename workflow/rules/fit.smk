@@ -17,7 +17,8 @@ rule ml_fit:
     params:
         script=script("scripts/ml_fit.py"),
     shell:
-        RUN + " --response {input.response:q}"
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --response {input.response:q}"
 
 
 rule fit:
@@ -40,7 +41,8 @@ rule fit:
     params:
         script=script("scripts/fit.py"),
     shell:
-        RUN + " --response {input.response:q} --variations {input.variations:q}"
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --response {input.response:q} --variations {input.variations:q}"
 
 
 rule refit:
@@ -63,7 +65,8 @@ rule refit:
     params:
         script=script("scripts/refit.py"),
     shell:
-        RUN + " --response {input.response:q} --variations {input.variations:q}"
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --response {input.response:q} --variations {input.variations:q}"
 
 
 rule combine:
@@ -95,7 +98,9 @@ rule combine:
     params:
         script=script("scripts/combine.py"),
     shell:
-        RUN + " --response {input.response:q} --fit {input.fit:q}" + " --refits {input.refits:q}"
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --response {input.response:q} --fit {input.fit:q}"
+        " --refits {input.refits:q}"
 
 
 rule predict:
@@ -120,8 +125,6 @@ rule predict:
     params:
         script=script("scripts/predict.py"),
     shell:
-        (
-            RUN
-            + " --response {input.response:q} --variations {input.variations:q}"
-            + " --result {input.result:q}"
-        )
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --response {input.response:q} --variations {input.variations:q}"
+        " --result {input.result:q}"

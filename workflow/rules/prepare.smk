@@ -16,7 +16,7 @@ rule generate:
     params:
         script=script("scripts/generate.py"),
     shell:
-        RUN
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
 
 
 rule response:
@@ -39,7 +39,8 @@ rule response:
     params:
         script=script("scripts/response.py"),
     shell:
-        RUN + " --events {input.events:q}"
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --events {input.events:q}"
 
 
 rule variations:
@@ -62,4 +63,5 @@ rule variations:
     params:
         script=script("scripts/variations.py"),
     shell:
-        RUN + " --response {input.response:q}"
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --response {input.response:q}"

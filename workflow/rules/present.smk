@@ -20,7 +20,8 @@ rule export:
     params:
         script=script("scripts/export.py"),
     shell:
-        RUN + " --response {input.response:q} --result {input.result:q}"
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --response {input.response:q} --result {input.result:q}"
 
 
 rule plots:
@@ -57,7 +58,8 @@ rule plots:
     params:
         script=script("scripts/plots.py"),
     shell:
-        RUN + " --artefacts {input.artefacts:q}"
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --artefacts {input.artefacts:q}"
 
 
 rule report_page:
@@ -90,4 +92,5 @@ rule report_page:
     params:
         script=script("scripts/report.py"),
     shell:
-        RUN + " --artefacts {input.artefacts:q} --plots {input.plots:q}"
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --artefacts {input.artefacts:q} --plots {input.plots:q}"

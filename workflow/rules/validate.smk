@@ -19,7 +19,8 @@ rule truths:
     params:
         script=script("scripts/truths.py"),
     shell:
-        RUN + " --response {input.response:q} --variations {input.variations:q}"
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --response {input.response:q} --variations {input.variations:q}"
 
 
 rule toys:
@@ -43,11 +44,9 @@ rule toys:
     params:
         script=script("scripts/toys.py"),
     shell:
-        (
-            RUN
-            + " --response {input.response:q} --variations {input.variations:q}"
-            + " --truths {input.truths:q}"
-        )
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --response {input.response:q} --variations {input.variations:q}"
+        " --truths {input.truths:q}"
 
 
 rule validate:
@@ -60,11 +59,7 @@ rule validate:
         truths=upstream("validate", "results/{truths}/truths.npz"),
         toys=upstream("validate", "results/{toys}/tally.npz"),
     output:
-        report(
-            "results/{node}/validation.json",
-            caption=str(CAPTIONS / "validation.rst"),
-            category="{node}",
-        ),
+        report("results/{node}/validation.json", caption=str(CAPTIONS / "validation.rst"), category="{node}"),
     log:
         "results/{node}/logs/validate.log",
     group:
@@ -77,12 +72,10 @@ rule validate:
     params:
         script=script("scripts/validate.py"),
     shell:
-        (
-            RUN
-            + " --response {input.response:q} --variations {input.variations:q}"
-            + " --fit {input.fit:q} --truths {input.truths:q}"
-            + TOYS
-        )
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --response {input.response:q} --variations {input.variations:q}"
+        " --fit {input.fit:q} --truths {input.truths:q}"
+        " --toys @<(printf '%s\\n' {input.toys:q})"  # they can be too many for a command
 
 
 rule compare:
@@ -106,7 +99,9 @@ rule compare:
     params:
         script=script("scripts/compare.py"),
     shell:
-        RUN + " --results {input.results:q}" + TOYS
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --results {input.results:q}"
+        " --toys @<(printf '%s\\n' {input.toys:q})"  # they can be too many for a command
 
 
 rule sweep:
@@ -130,4 +125,6 @@ rule sweep:
     params:
         script=script("scripts/sweep.py"),
     shell:
-        RUN + " --results {input.results:q}" + TOYS
+        "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
+        " --results {input.results:q}"
+        " --toys @<(printf '%s\\n' {input.toys:q})"  # they can be too many for a command

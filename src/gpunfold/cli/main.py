@@ -1,12 +1,17 @@
 """Arguments and exit codes of the gpunfold command."""
 
 import argparse
+import atexit
+import gc
 import logging
+import os
 import sys
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 
 from gpunfold.errors import InputError
+from gpunfold.pipeline.launch import collect_seldom
 from gpunfold.progress import logger
 from gpunfold.version import __version__
 
@@ -53,9 +58,23 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _lighten() -> bool:
+    """Cut the cost of a fresh process. True if it is sure to keep to one thread.
+
+    Snakemake sets each job's own number of threads.
+    """
+    if "numpy" in sys.modules or threading.active_count() > 1:
+        return False
+    os.environ.update({f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")})
+    collect_seldom()
+    atexit.register(gc.freeze)
+    return True
+
+
 def _dispatch(arguments: argparse.Namespace) -> int:
     # Imported on demand: a rerun with nothing to do should not wait for the numerical libraries.
     if arguments.command == "init":
+        _lighten()
         from gpunfold.cli.init import init
 
         return init(arguments.folder)
@@ -64,9 +83,10 @@ def _dispatch(arguments: argparse.Namespace) -> int:
 
         return check(arguments.config)
     if arguments.command == "run":
+        may_fork = _lighten()
         from gpunfold.cli.run import run
 
-        return run(arguments.config, arguments.options)
+        return run(arguments.config, arguments.options, may_fork)
     if arguments.command == "archive":
         from gpunfold.cli.archive import archive
 

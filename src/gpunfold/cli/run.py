@@ -3,7 +3,7 @@
 import fcntl
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from gpunfold.config.load import load_config
@@ -13,12 +13,13 @@ from gpunfold.installation import ROOT, SNAKEFILE
 from gpunfold.pipeline.handover import hand_over
 from gpunfold.pipeline.plan import Plan
 from gpunfold.pipeline.session import closing_summary, remove_abandoned
+from gpunfold.pipeline.workers import warm_workers
 
 _OWN_OPTIONS = ("--directory", "-d", "--snakefile", "-s")
 _FILE_OPTIONS, _OVERRIDE_OPTIONS = ("--configfile", "--configfiles"), ("--config", "-C")
 
 
-def run(config: Path, options: Sequence[str]) -> int:
+def run(config: Path, options: Sequence[str], may_fork: bool = False) -> int:
     files, overrides, options = _without_config_options(options)
     project = load_config(config, *map(Path, files), overrides=parse_overrides(overrides))
     for note in project.notes:
@@ -33,7 +34,9 @@ def run(config: Path, options: Sequence[str]) -> int:
         print("Nothing to be done: all results are up to date.")
         print(closing_summary(plan))
         return 0
-    with _exclusive() as locked:
+    # Reading event lists can leave threads behind, and a process with threads must not fork.
+    forks = may_fork and len(list(Path("/proc/self/task").glob("*"))) == 1
+    with _exclusive() as locked, warm_workers() if forks else nullcontext():
         return snakemake(hand_over(project), [*_with_profiles(options), *["--nolock"] * locked])
 
 

@@ -40,6 +40,7 @@ def schema() -> str:
     methods: list[Any] = [{"enum": list(METHODS)}]
     for name in METHODS:
         method: dict[str, Any] = adapter(name).json_schema() | {"additionalProperties": False}
+        method["description"] = _summary(METHODS[name])
         method["properties"]["name"] = {"const": name}
         methods.append(method)
     definitions["Method"] = {"anyOf": methods}
@@ -58,6 +59,10 @@ def _row(name: str, default: Any, description: str) -> str:
     empty = default is None or default in ("", {}, []) or isinstance(default, Section)
     shown = "required" if default is ... else "" if empty else f"`{json.dumps(default)}`"
     return f"| `{name}` | {shown} | {description} |"
+
+
+def _summary(method: type) -> str:
+    return str(method.__doc__).splitlines()[0]
 
 
 def page() -> str:
@@ -84,7 +89,7 @@ def page() -> str:
     lines += ["## Methods", "", f"`name` selects one. The default is `{DEFAULT_METHOD}`.", ""]
     for name, method in METHODS.items():
         settings: Any = method
-        lines += [f"### {name}", "", f"`gpunfold.{method.__name__}`. {method.__doc__}", *header]
+        lines += [f"### {name}", "", f"`gpunfold.{method.__name__}`. {_summary(method)}", *header]
         lines += [_row(f.name, f.default, f.metadata["description"]) for f in fields(settings)]
         lines.append("")
     return "\n".join(lines)

@@ -97,7 +97,17 @@ class Spectrum:
         return parts | {source_names.TOTAL: self.errors}
 
     def interval(self, level: float) -> tuple[Array, Array]:
-        """Lower and upper ends at any level, such as 0.95."""
+        """Lower and upper ends at any level, such as 0.95.
+
+        Parameters
+        ----------
+        level
+            The probability, between 0 and 1.
+
+        Returns
+        -------
+        The two ends, by bin.
+        """
         return interval(self.values, self.errors, level, self.internal.positive)
 
     @property
@@ -114,7 +124,22 @@ class Spectrum:
         return self.internal.bins.volumes if self.internal.per_width else np.ones(len(self.values))
 
     def merged(self, edges: Any) -> Spectrum:
-        """On wider bins, whose edges must be among the present ones."""
+        """On wider bins, whose edges must be among the present ones.
+
+        Parameters
+        ----------
+        edges
+            Those of one axis, or a list of them.
+
+        Returns
+        -------
+        The spectrum, with every source propagated.
+
+        Raises
+        ------
+        InputError
+            If a new edge would split a bin.
+        """
         with located("Cannot merge onto these edges"):
             lookup = BinLookup(Binning.from_edges(edges))
             target = lookup.merge_map(self.internal.bins)
@@ -130,7 +155,17 @@ class Spectrum:
         return mapped(self, factor * self.values, factor, per_width=True)
 
     def cross_section(self, luminosity: float) -> Spectrum:
-        """The differential cross section. The luminosity's uncertainty is a `Systematic`."""
+        """The differential cross section. The luminosity's uncertainty is a `Systematic`.
+
+        Parameters
+        ----------
+        luminosity
+            In the inverse of the cross section's unit.
+
+        Returns
+        -------
+        The spectrum per unit width, with every source propagated.
+        """
         check_number("luminosity", luminosity)
         factor = self._sizes / self.internal.bins.volumes / luminosity
         return mapped(self, factor * self.values, factor, per_width=True)
@@ -145,7 +180,22 @@ class Spectrum:
         return mapped(self, shape, np.diag(factor) - outer(shape, self._sizes) / total, None, True)
 
     def chi2(self, prediction: Any) -> ChiSquared:
-        """Test a prediction, given in these bins and units, with all correlations."""
+        """Test a prediction, given in these bins and units, with all correlations.
+
+        Parameters
+        ----------
+        prediction
+            An array or a histogram object.
+
+        Returns
+        -------
+        Its `chi2`, `ndf`, `p_value` and `outside_support`.
+
+        Raises
+        ------
+        InputError
+            If it has another number of bins.
+        """
         values = as_histogram(prediction, "prediction").in_range().values
         if len(values) != len(self.values):
             raise InputError(f"The prediction has {len(values)} bins, not {len(self.values)}.")

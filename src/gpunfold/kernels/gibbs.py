@@ -9,8 +9,8 @@ from gpunfold.kernels.base import Kernel
 class Gibbs(Kernel):
     """k = √(2 l l' / (l² + l'²)) exp(−(x − x')² / (l² + l'²)), with l(x) = b x + c.
 
-    It is parametrised by l at both ends of the axis: that keeps l positive, and avoids the
-    flat ridge that the marginal likelihood has in b and c.
+    This is the paper's eq. (15). It is parametrised by l at both ends of the axis: that keeps l
+    positive, and avoids the flat ridge that the marginal likelihood has in b and c.
     """
 
     max_axes = 1

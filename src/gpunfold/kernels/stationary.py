@@ -7,7 +7,7 @@ from gpunfold.kernels.base import StationaryKernel
 
 
 class SquaredExponential(StationaryKernel):
-    """k = exp(−r²/2)."""
+    """k = exp(−r²/2): the paper's eq. (13)."""
 
     def profile(self, squared_distance: Array) -> Array:
         # The floor keeps later products clear of subnormal numbers, which are slow.

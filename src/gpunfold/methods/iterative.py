@@ -16,7 +16,23 @@ from gpunfold.model.system import System
 
 @dataclass(frozen=True)
 class Iterative(Method):
-    """Repeats μ_j ← (μ_j / ε_j) Σ_i R_ij n_i / (Rμ)_i from the reference, or a flat density."""
+    """Repeats μ_j ← (μ_j / ε_j) Σ_i R_ij n_i / (Rμ)_i from the reference, or a flat density.
+
+    Parameters
+    ----------
+    iterations
+        Their number.
+
+    Raises
+    ------
+    InputError
+        For an unknown choice, or a number out of range.
+
+    Examples
+    --------
+    >>> Iterative(3).name
+    'iterative'
+    """
 
     name: ClassVar[str] = "iterative"
 

@@ -22,7 +22,25 @@ _REWEIGHTINGS = 200
 
 @dataclass(frozen=True, kw_only=True)
 class MaximumLikelihood(Method):
-    """No regularisation: unbiased, and often with huge, anticorrelated errors."""
+    """No regularisation: unbiased, and often with huge, anticorrelated errors.
+
+    Parameters
+    ----------
+    likelihood
+        "gaussian", "poisson", or "auto", which is Poisson for counts.
+    solver
+        "minuit" always runs MIGRAD and HESSE; "auto" only where no closed form exists.
+
+    Raises
+    ------
+    InputError
+        For an unknown choice, or a number out of range.
+
+    Examples
+    --------
+    >>> MaximumLikelihood(likelihood="gaussian").name
+    'maximum_likelihood'
+    """
 
     name: ClassVar[str] = "maximum_likelihood"
 

@@ -13,6 +13,7 @@ LOWEST_EXPECTATION = 1e-3
 
 
 def gaussian_cost(data: Array, noise: Array) -> Cost:
+    """The paper's eq. (3)."""
     precision = np.diag(1 / noise) if noise.ndim == 1 else floats(np.linalg.inv(noise))
 
     def cost(expected: Array) -> tuple[float, Array]:

@@ -21,7 +21,23 @@ _DIAGONAL = 1e-5
 
 @dataclass(frozen=True)
 class SVD(Method):
-    """Damps the curvature of μ / reference by the k-th singular value."""
+    """Damps the curvature of μ / reference by the k-th singular value.
+
+    Parameters
+    ----------
+    k
+        The number of modes kept. By default, half of the bins.
+
+    Raises
+    ------
+    InputError
+        For an unknown choice, or a number out of range.
+
+    Examples
+    --------
+    >>> SVD(k=5).name
+    'svd'
+    """
 
     name: ClassVar[str] = "svd"
     traits: ClassVar[Traits] = Traits(extrapolates=True)

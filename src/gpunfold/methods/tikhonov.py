@@ -29,7 +29,25 @@ _SCAN_POINTS = 120
 
 @dataclass(frozen=True)
 class Tikhonov(Method):
-    """Minimises χ² + τ² |L (μ − reference)|², with L the second difference between bins."""
+    """Minimises χ² + τ² |L (μ − reference)|², with L the second difference between bins.
+
+    Parameters
+    ----------
+    tau
+        The strength. By default, the corner of the L-curve.
+    normalise_reference
+        Scale the reference to the data's events first.
+
+    Raises
+    ------
+    InputError
+        For an unknown choice, or a number out of range.
+
+    Examples
+    --------
+    >>> Tikhonov(tau=0.01).name
+    'tikhonov'
+    """
 
     name: ClassVar[str] = "tikhonov"
     traits: ClassVar[Traits] = Traits(extrapolates=True)

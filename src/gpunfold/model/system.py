@@ -56,6 +56,7 @@ class System:
         return nuisances_of(self.measurement, self.selection)
 
     def fold(self, truth: Array) -> Array:
+        """The paper's eq. (1), with the background."""
         return matvec(self.response, truth) + self.background
 
     def data_noise(self, expected: Array, floor: float = 1.0) -> Array:

@@ -13,6 +13,7 @@ from typing import Any
 
 from gpunfold.errors import InputError
 from gpunfold.formats.atomic import write_text
+from gpunfold.pipeline.launch import expanded
 from gpunfold.pipeline.receipts import fingerprint, read_receipt, receipt_path, write_receipt
 from gpunfold.progress import logger
 from gpunfold.storage.artefacts import save_arrays
@@ -61,15 +62,12 @@ class Order:
 
 
 def _parse_paths(words: Sequence[str]) -> dict[str, list[Path]]:
-    """@LIST is a file with a path on each line, for more paths than a command may have."""
     paths: dict[str, list[Path]] = {}
     for word in words:
         if word.startswith("--"):
             named = paths[word[2:]] = []
-        elif word.startswith("@"):
-            named += map(Path, filter(None, Path(word[1:]).read_text().splitlines()))
         else:
-            named.append(Path(word))
+            named += map(Path, expanded(word))
     return paths
 
 

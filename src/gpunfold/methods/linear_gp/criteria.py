@@ -42,7 +42,7 @@ class Spectral:
 
 
 def marginal_likelihood(spectral: Spectral, residual: Array, amplitudes: Array) -> Array:
-    """ln P(n) = −½ rᵀS⁻¹r − ½ ln|S| − (N/2) ln 2π."""
+    """ln P(n) = −½ rᵀS⁻¹r − ½ ln|S| − (N/2) ln 2π: the paper's eq. (14) in reco space."""
     filters = spectral.filters(amplitudes)
     chi_squared = matvec(filters, matvec(spectral.basis.mT, residual) ** 2)
     log_determinant = spectral.noise_log_determinant[..., None] - np.log(filters).sum(axis=-1)

@@ -18,7 +18,35 @@ TUNINGS = ("marginal_likelihood", "leave_one_out", "closure", "fixed")
 
 @dataclass(frozen=True, kw_only=True)
 class LinearGP(Method):
-    """The paper's method: a Gaussian process on the bin contents, with a Gaussian likelihood."""
+    """The paper's method: a Gaussian process on the bin contents, with a Gaussian likelihood.
+
+    Parameters
+    ----------
+    kernel
+        "squared_exponential", "matern32", "matern52", "gibbs" or "thin_plate".
+    tune
+        "marginal_likelihood", "leave_one_out", "closure" or "fixed".
+    amplitude, length_scale
+        Hold these hyperparameters. Lengths are in the axis's units.
+    mean
+        Of the prior: "zero" or "reference".
+    relative
+        Multiply the kernel by the reference in both indices.
+    student_t
+        Use a Student-t process with this many degrees of freedom.
+    route
+        "reco" works for any response; "ml" conditions on the ML estimate, as the paper does.
+
+    Raises
+    ------
+    InputError
+        For an unknown choice, or a number out of range.
+
+    Examples
+    --------
+    >>> LinearGP(kernel="matern52", mean="reference", relative=True).name
+    'linear_gp'
+    """
 
     name: ClassVar[str] = "linear_gp"
     traits: ClassVar[Traits] = Traits(bayesian=True, extrapolates=True)

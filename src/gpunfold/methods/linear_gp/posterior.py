@@ -25,7 +25,7 @@ def _solve_data(folded_prior: Array, noise: Array, right: Array) -> Array:
 
 
 def shift(prior: Array, response: Array, noise: Array, residual: Array) -> Array:
-    """μ̂ − m = K Rᵀ S⁻¹ (n − β − R m)."""
+    """μ̂ − m = K Rᵀ S⁻¹ (n − β − R m): the paper's eq. (9), without inverting R."""
     cross = response @ prior
     return (cross.mT @ _solve_data(cross @ response.mT, noise, residual[..., None]))[..., 0]
 
@@ -37,6 +37,6 @@ def gain(prior: Array, response: Array, noise: Array) -> Array:
 
 
 def covariance(prior: Array, response: Array, noise: Array, gain: Array) -> Array:
-    """U = K − D R K, as (1 − DR) K (1 − DR)ᵀ + D V Dᵀ, in which nothing cancels."""
+    """The paper's eq. (10), U = K − D R K, as (1 − DR) K (1 − DR)ᵀ + D V Dᵀ: nothing cancels."""
     unresolved = add_to_diagonal(-gain @ response, 1.0)
     return symmetrised(sandwich(unresolved, prior) + propagate(gain, noise))

@@ -17,6 +17,8 @@ def predict_bins(
 ) -> tuple[Array, Array, Array]:
     """The prediction on `target` is P μ + d, for the reported bins μ.
 
+    It follows the paper's eqs. (11) and (12).
+
     Returns P, d, and what d adds to the covariance. P shares each bin out among the pieces
     that both sets of edges cut it into. d is the process's detail within bins, which sums to zero
     in each, so that events are conserved.

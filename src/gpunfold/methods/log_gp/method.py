@@ -31,7 +31,25 @@ CONSERVATIVE_FACTOR = 2.5
 
 @dataclass(frozen=True, kw_only=True)
 class LogGP(Method):
-    """The default: positive, self-tuning, with a Poisson likelihood for counts."""
+    """The default: positive, self-tuning, with a Poisson likelihood for counts.
+
+    Parameters
+    ----------
+    intervals
+        "posterior" covers on average over the bins; "conservative" is meant to cover in each.
+    kernel
+        "squared_exponential", "matern32" or "matern52". By default the evidence chooses.
+
+    Raises
+    ------
+    InputError
+        For an unknown choice, or a number out of range.
+
+    Examples
+    --------
+    >>> LogGP(intervals="conservative").name
+    'log_gp'
+    """
 
     name: ClassVar[str] = "log_gp"
     traits: ClassVar[Traits] = Traits(

@@ -34,7 +34,6 @@ _SIZES = {
     "savefig.bbox": "standard",
     "savefig.dpi": 120,
     "axes.formatter.limits": (-3, 5),
-    "axes.formatter.use_mathtext": True,
     "pdf.fonttype": 42,
     **{f"{axis}tick.major.size": 7 for axis in "xy"},
     **{f"{axis}tick.minor.size": 3.5 for axis in "xy"},

@@ -12,6 +12,7 @@ from gpunfold.formats.atomic import replacing
 from gpunfold.presentation.outcome import Outcome
 from gpunfold.presentation.plots import maps, spectra, studies
 from gpunfold.presentation.plots.canvas import STYLE, Canvas
+from gpunfold.presentation.plots.saving import save
 
 # A figure that does not apply to an analysis returns None.
 FIGURES: dict[str, Callable[[Canvas, Outcome], Figure | None]] = {
@@ -41,5 +42,4 @@ def draw_all(folder: Path, outcome: Outcome, settings: PlotSettings) -> None:
         canvas = Canvas(settings, outcome.naming.axis_labels)
         for name, draw in figures.items():
             if (figure := draw(canvas, outcome)) is not None:
-                figure.savefig(partial_folder / f"{name}.png")
-                figure.savefig(partial_folder / f"{name}.pdf", metadata={"CreationDate": None})
+                save(figure, partial_folder / name)

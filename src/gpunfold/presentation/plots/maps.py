@@ -56,10 +56,10 @@ def correlations(canvas: Canvas, outcome: Outcome) -> Figure:
 def resolution(canvas: Canvas, outcome: Outcome) -> Figure:
     """In relative changes, which stay comparable across a steep spectrum."""
     result = outcome.result
-    matrix, label = result.resolution, r"$\partial\hat{\mu}\,/\,\partial\mu$"
+    matrix, label = result.resolution, "∂ unfolded / ∂ true"
     if (result.values > 0).all():
         matrix = matrix * result.values / result.values[:, None]
-        label = r"$\partial\ln\hat{\mu}\,/\,\partial\ln\mu$"
+        label = "∂ ln unfolded / ∂ ln true"
     reach = min(np.abs(matrix).max(), 1.0) or 1.0
     x, y = (canvas.abscissa(result.internal.bins, side) for side in ("True", "Unfolded"))
     return _map(canvas, x, y, matrix, label, cmap="RdBu_r", vmin=-reach, vmax=reach)

@@ -68,16 +68,16 @@ def ingredients(canvas: Canvas, outcome: Outcome) -> Figure:
     divisor = 1 if widths is None else widths
     data, errors = (values / divisor for values in _data(experiment))
     series = [data]
-    reco.points(axes, data, data - errors, data + errors, label=r"Observed $n$")
+    reco.points(axes, data, data - errors, data + errors, label="Observed n")
     if (known := _known_truth(experiment)) is not None:
         name, values = known
         series.append(measurement.fold(values)[inside] / divisor)
-        reco.steps(axes, series[-1], color=RED, label=r"Expected $\nu$")
+        reco.steps(axes, series[-1], color=RED, label="Expected ν")
         if overlay:
             series.append(
                 values[~measurement.truth.outside] / (1 if alike else np.diff(truth.edges))
             )
-            truth.steps(axes, series[-1], color=BLUE, linestyle="--", label=rf"{name} $\mu$")
+            truth.steps(axes, series[-1], color=BLUE, linestyle="--", label=f"{name} μ")
     if measurement.channel.background.any():
         background = measurement.channel.background[inside] / divisor
         reco.band(axes, 0 * background, background, color=ORANGE, label="Background")
@@ -194,9 +194,7 @@ def published(canvas: Canvas, outcome: Outcome) -> Figure | None:
     if not theory and not quantity.internal.per_width:
         return None
     curves = {
-        f"{literal(name, 30)} ($\\chi^2$ = {test['chi2']:.1f} / {test['ndf']})": floats(
-            test["values"]
-        )
+        f"{literal(name, 30)} (χ² = {test['chi2']:.1f} / {test['ndf']})": floats(test["values"])
         for name, test in theory.items()
     }
     label = literal(outcome.naming.label, 42)
@@ -237,7 +235,7 @@ def refolding(canvas: Canvas, outcome: Outcome) -> Figure:
     x, (data, errors) = canvas.abscissa(reco.inside, "Reconstructed"), _data(outcome.experiment)
     refolded, fit = outcome.result.refolded[~reco.outside], outcome.result.goodness_of_fit
     x.points(top, x.shown(data), x.shown(data - errors), x.shown(data + errors), label="Data")
-    label = rf"Refolded ($\chi^2$ = {fit.chi2:.1f} / {fit.ndf:.1f})"
+    label = f"Refolded (χ² = {fit.chi2:.1f} / {fit.ndf:.1f})"
     x.steps(top, x.shown(refolded), color=RED, label=label)
     canvas.scale_contents(top, x.shown(data), x.shown(refolded))
     top.set_ylabel(x.contents_label)

@@ -169,7 +169,7 @@ def sweep(canvas: Canvas, outcome: Outcome, setting: str) -> Figure:
                 [literal(c, 80 // len(choices) + 4) for c in choices],
                 fontsize=10,
             )
-            axes.tick_params(axis="x", which="minor", bottom=False, top=False)
+            axes.set_xticks([], minor=True)
         axes.tick_params(labelbottom=axes is panels[-1])
         axes.set_ylabel(label, loc="center", fontsize=12)
     panels[-1].set_xlabel(literal(setting))
