@@ -1,3 +1,6 @@
+# Chunks of toys are listed through a pipe: there can be more than a command may have arguments.
+
+
 rule truths:
     """Build the truths that toys are drawn from."""
     input:
@@ -59,7 +62,11 @@ rule validate:
         truths=upstream("validate", "results/{truths}/truths.npz"),
         toys=upstream("validate", "results/{toys}/tally.npz"),
     output:
-        report("results/{node}/validation.json", caption=str(CAPTIONS / "validation.rst"), category="{node}"),
+        report(
+            "results/{node}/validation.json",
+            caption=str(CAPTIONS / "validation.rst"),
+            category="{node}",
+        ),
     log:
         "results/{node}/logs/validate.log",
     group:
@@ -75,7 +82,7 @@ rule validate:
         "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
         " --response {input.response:q} --variations {input.variations:q}"
         " --fit {input.fit:q} --truths {input.truths:q}"
-        " --toys @<(printf '%s\\n' {input.toys:q})"  # they can be too many for a command
+        " --toys @<(printf '%s\\n' {input.toys:q})"
 
 
 rule compare:
@@ -101,7 +108,7 @@ rule compare:
     shell:
         "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
         " --results {input.results:q}"
-        " --toys @<(printf '%s\\n' {input.toys:q})"  # they can be too many for a command
+        " --toys @<(printf '%s\\n' {input.toys:q})"
 
 
 rule sweep:
@@ -127,4 +134,4 @@ rule sweep:
     shell:
         "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
         " --results {input.results:q}"
-        " --toys @<(printf '%s\\n' {input.toys:q})"  # they can be too many for a command
+        " --toys @<(printf '%s\\n' {input.toys:q})"
