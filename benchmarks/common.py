@@ -12,9 +12,11 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
+import hist
 import numpy as np
 
 import gpunfold
@@ -22,6 +24,7 @@ from gpunfold.arrays import Array
 
 DATA = Path(__file__).with_name("data")
 CASES = ("bimodal", "falling", "twopeak", "jets")
+WIDE_CASES = ("peaks", "jets", "boson", "top")
 
 
 @dataclass(frozen=True)
@@ -32,11 +35,32 @@ class Case:
     problem: gpunfold.Problem
     truth: Array
     toys: Array
+    traits: dict[str, Any] = field(default_factory=dict)
 
 
 def stored_case(name: str) -> Case:
     with np.load(DATA / f"{name}.npz") as file:
         problem = gpunfold.Problem(file["response"], file["truth_edges"], file["reference"])
+        return Case(name, problem, file["truth"], file["toys"].astype(float))
+
+
+def histogram(values: Array, *edges: Array, flow: bool = False) -> hist.Hist:
+    """Without variances. With `flow`, the values include under- and overflow."""
+    made = hist.Hist(*map(hist.axis.Variable, edges))
+    made.view(flow=flow)[...] = values
+    return made
+
+
+def wide_case(name: str, fine: bool) -> Case:
+    """With `fine`, the migration has four times the reported bins."""
+    with np.load(DATA / "wide" / f"{name}.npz") as file:
+        prefix, edges = ("fine_", file["fine_edges"]) if fine else ("", file["truth_edges"])
+        problem = gpunfold.problem_from_simulation(
+            histogram(file[f"{prefix}migration"], file["reco_edges"], edges),
+            histogram(file[f"{prefix}mc_truth"], edges),
+            truth_axis="y",
+            truth_edges=file["truth_edges"],
+        )
         return Case(name, problem, file["truth"], file["toys"].astype(float))
 
 

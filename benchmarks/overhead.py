@@ -4,7 +4,7 @@ Usage: python benchmarks/overhead.py [GPUNFOLD], where GPUNFOLD is the command o
 installation, such as an earlier release, to run side by side.
 """
 
-from common import print_machine, print_table  # isort: skip
+from common import histogram, print_machine, print_table  # isort: skip
 
 import contextlib
 import json
@@ -18,7 +18,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from statistics import median
 
-import hist
 import numpy as np
 import uproot
 from scipy.special import ndtr
@@ -46,9 +45,6 @@ def first_run(command: Sequence[str]) -> float:
 
 
 def write_inputs() -> None:
-    def histogram(values: np.ndarray, *edges: np.ndarray) -> hist.Hist:
-        return hist.Hist(*map(hist.axis.Variable, edges), data=values.round())
-
     rng, x = np.random.default_rng(0), (TRUTH_EDGES[1:] + TRUTH_EDGES[:-1]) / 2
     truth = 1e5 * np.exp(-3 * x)
 
@@ -56,14 +52,14 @@ def write_inputs() -> None:
         return 0.8 * truth * np.diff(ndtr((RECO_EDGES[:, None] - x - shift) / 0.05), axis=0)
 
     with uproot.recreate("in.root") as file:
-        file["truth"] = histogram(truth, TRUTH_EDGES)
+        file["truth"] = histogram(truth.round(), TRUTH_EDGES)
         file["data"] = histogram(rng.poisson(migration(0) @ np.exp(0.3 * x) / 20), RECO_EDGES)
-        file["nominal"] = histogram(migration(0), RECO_EDGES, TRUTH_EDGES)
+        file["nominal"] = histogram(migration(0).round(), RECO_EDGES, TRUTH_EDGES)
         for number in range(SYSTEMATICS):
             shift = np.polyval(rng.normal(0, 0.001, 3), x)
             for side, sign in (("up", 1), ("down", -1)):
                 file[f"{side}{number}"] = histogram(
-                    migration(sign * shift), RECO_EDGES, TRUTH_EDGES
+                    migration(sign * shift).round(), RECO_EDGES, TRUTH_EDGES
                 )
 
 

@@ -27,6 +27,7 @@ from scipy.special import ndtr
 import gpunfold
 from gpunfold.inference.intervals import ONE_SIGMA
 from gpunfold.inference.path import Procedure
+from gpunfold.validation.samples import Samples
 from gpunfold.validation.toys import run_study
 
 Rows = Iterator[Sequence[object]]
@@ -74,7 +75,8 @@ def size_rows() -> Rows:
 def study(toys: str) -> None:
     case = stored_case("bimodal")
     procedure = Procedure(case.problem.internal, gpunfold.LogGP(), None)
-    work = partial(run_study, procedure, {"truth": case.truth}, range(int(toys)), 0, ONE_SIGMA)
+    samples = Samples({"truth": case.truth}, None, {}, False, None)
+    work = partial(run_study, procedure, samples, range(int(toys)), 0, ONE_SIGMA)
     print(seconds(work), peak_megabytes())
 
 

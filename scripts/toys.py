@@ -12,10 +12,10 @@ from gpunfold.validation.toys import run_study
 
 def main(order: Order) -> None:
     settings, procedure = order.settings, load_procedure(order)[0]
-    truths = unpack_samples(load_arrays(order.input("truths"))).truths
+    samples = unpack_samples(load_arrays(order.input("truths")))
     affordable = len(procedure.measurement.reported) <= (settings["most_bins"] or math.inf)
     toys = range(*settings["toys"]) if affordable else range(0)
-    tallies = run_study(procedure, truths, toys, settings["seed"], level_of(settings))
+    tallies = run_study(procedure, samples, toys, settings["seed"], level_of(settings))
     order.save(pack_tallies(tallies))
 
 

@@ -22,6 +22,7 @@ LAYERS = [
     "histograms kernels",
     "model",
     "methods",
+    "subdivision",
     "inference",
     "validation api",
     "formats",

@@ -203,7 +203,7 @@ def validate(
     samples = collect_samples(Experiment(measurement, observation), own, sample or None)
     tested = tested_part(measurement, systematics)
     procedure = Procedure(tested, method, observation.covariance)
-    tallies = run_study(procedure, samples.truths, range(toys), seed, level)
+    tallies = run_study(procedure, samples, range(toys), seed, level)
     fit = procedure.fit(observation, level)
     experiment = Experiment(tested, observation)
     return judge(experiment, method, fit, samples, tallies, "toys is 0", systematics)

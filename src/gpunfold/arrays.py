@@ -104,3 +104,8 @@ def square_root(covariance: Array) -> Array:
 def softmax(log_weights: Array) -> Array:
     weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
     return floats(weights / weights.sum(axis=-1, keepdims=True))
+
+
+def sums_by(groups: Indices, values: Array | Mask, size: int = 0) -> Array:
+    """The sum of the values in each group, for at least `size` groups."""
+    return floats(np.bincount(groups, values, size))

@@ -8,15 +8,16 @@ from gpunfold.errors import InputError
 DATA = "data_statistics"
 SIMULATION = "mc_statistics"
 REGULARISATION = "regularisation"
+WITHIN_BINS = "response_within_bins"
 MARGIN = "conservative_margin"
 TOTAL = "total"
 # These follow the systematics in the table.
-LAST = (REGULARISATION, MARGIN)
+LAST = (REGULARISATION, WITHIN_BINS, MARGIN)
 
 
 def check_source_names(names: Iterable[str]) -> None:
     """Refuse names of backgrounds and systematics that would collide in that table."""
-    taken = {DATA, SIMULATION, REGULARISATION, MARGIN, TOTAL}
+    taken = {DATA, SIMULATION, *LAST, TOTAL}
     for name in names:
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise InputError(

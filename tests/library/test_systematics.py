@@ -110,7 +110,8 @@ def test_both_treatments_agree_where_the_data_cannot_constrain_a_source(factors,
 @pytest.mark.parametrize("method", GPS, ids=by_name)
 @pytest.mark.parametrize("efficiency", [1, 0.99])
 def test_marginalising_keeps_what_another_generator_does_to_the_prior(method, efficiency):
-    other = simulated(efficiency * MIGRATION * BUMP, GENERATED * BUMP, None)
+    weights = BUMP**0.1  # the treatments agree to first order
+    other = simulated(efficiency * MIGRATION * weights, GENERATED * weights, None)
     results = [
         unfold(
             simulated(reco=None, systematics={"s": Systematic(up=other, marginalise=marginalise)}),

@@ -10,6 +10,7 @@ from gpunfold.config.reading.toy import bin_events, generate_events
 from gpunfold.config.toy import Toy
 from gpunfold.inference.intervals import ONE_SIGMA
 from gpunfold.validation import generator
+from gpunfold.validation.samples import Samples
 from gpunfold.validation.toys import ToySource
 
 
@@ -49,7 +50,7 @@ def test_toys_fluctuate_all_that_the_intervals_allow_for():
     case = simple_case(reco_bins=8)
     background = Background(np.full(8, 500.0), variances=np.full(8, 2000.0), uncertainty=0.1)
     problem = simulated_problem(case, 0.3, case.rng, background=background)
-    options = {"method": MaximumLikelihood(), "toys": 2000, "truths": {"t": case.truth}}
+    options = {"method": MaximumLikelihood(), "toys": 2000, "truths": {"t": case.reference}}
     figures = validate(problem, problem.fold(case.truth).round(), **options).coverage["t"]
     for name, ideal in (("coverage", ONE_SIGMA), ("pull_mean", 0), ("pull_width", 1), ("bias", 0)):
         assert (np.abs(figures[name] - ideal) < 4 * figures[f"{name}_error"]).all(), name
@@ -58,9 +59,8 @@ def test_toys_fluctuate_all_that_the_intervals_allow_for():
 
 def test_toys_for_data_with_a_covariance_have_that_covariance():
     covariance = np.array([[40, -15], [-15, 10.0]])
-    source = ToySource(
-        Problem(np.eye(2), [0, 1, 2]).internal, covariance, np.array([5.0, 1]), "t", 3
-    )
+    samples = Samples({"t": np.array([5.0, 1])}, None, {}, False, None)
+    source = ToySource(Problem(np.eye(2), [0, 1, 2]).internal, covariance, samples, "t", 3)
     np.testing.assert_allclose(np.cov(source.draw(range(5000)).T), covariance, rtol=0.08)
     np.testing.assert_array_equal(source.draw(range(10))[7:], source.draw(range(7, 10)))
 

@@ -104,7 +104,7 @@ def test_a_varied_migration_keeps_the_nominal_fakes():
         "s", "up"
     ]
     assert varied.measurement.channel.background == pytest.approx([5] * 4)
-    assert "nominal fakes are kept" in varied.remarks[-1]
+    assert "nominal fakes are kept" in " ".join(varied.remarks)
 
 
 @pytest.mark.parametrize("order", ["first", "last"])

@@ -35,6 +35,11 @@ class Validation(Section):
         "Toys fluctuate all systematics, and have them in their intervals. Each toy is then "
         "refitted with every variation. Marginalised variations are always included.",
     )
+    within_bins: bool = key(
+        True,
+        "Test truths vary within bins and in the feed-in. False folds them with the binned "
+        "response, which hides any bias from that.",
+    )
     truths: dict[str, HistogramSource] = key({}, "Further truths to test on, in expected events.")
     closure: ClosureSample | None = key(None, "A toy analysis uses its generated data.")
 

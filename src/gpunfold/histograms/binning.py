@@ -77,6 +77,13 @@ class Binning:
     def __getitem__(self, bins: Mask | Indices) -> Binning:
         return Binning(self.low[bins], self.high[bins], self.outside[bins])
 
+    def joined(self, other: Binning) -> Binning:
+        return Binning(
+            np.vstack([self.low, other.low]),
+            np.vstack([self.high, other.high]),
+            np.concatenate([self.outside, other.outside]),
+        )
+
     @property
     def n_axes(self) -> int:
         return int(self.low.shape[1])

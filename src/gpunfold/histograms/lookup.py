@@ -119,3 +119,16 @@ def sum_into(values: Array, target: Indices, size: int, axis: int = 0) -> Array:
     else:
         np.add.at(total, target, moved)
     return np.moveaxis(total, 0, axis)
+
+
+def same_boxes(bins: Binning, other: Binning) -> Indices:
+    """For each bin, the one of `other` with its edges, or −1. Those in range go by their order."""
+    found = np.full(len(bins), -1)
+    if len(bins.inside) == len(other.inside):
+        found[~bins.outside] = np.flatnonzero(~other.outside)
+    flow = np.flatnonzero(other.outside)
+    for index in np.flatnonzero(bins.outside):
+        same = np.isclose(other.low[flow], bins.low[index], rtol=1e-9, atol=0)
+        same &= np.isclose(other.high[flow], bins.high[index], rtol=1e-9, atol=0)
+        found[index] = next(iter(flow[same.all(axis=1)]), -1)
+    return found

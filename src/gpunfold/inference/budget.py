@@ -11,7 +11,7 @@ from gpunfold.arrays import (
     Array,
     add_to_diagonal,
     deviations,
-    diagonal,
+    floats,
     matvec,
     outer,
     sandwich,
@@ -109,6 +109,11 @@ class Budget:
             if entry.uncertainty and not entry.marginalise
         }
 
+    def _response_shifts(self) -> list[Array]:
+        """For each plausible fault of the response within bins."""
+        errors = self.system.response_errors
+        return [-matvec(self.jacobian, matvec(error, self.fit.values)) for error in errors]
+
     def shifts(self) -> dict[str, Array]:
         return self.fitted_shifts | self._background_shifts()
 
@@ -127,23 +132,21 @@ class Budget:
             matrices[source_names.REGULARISATION] = self.posterior - inside
         for name, shift in self.common_shifts.items():
             matrices[name] = outer(shift, shift)
+        if faults := self._response_shifts():
+            matrices[source_names.WITHIN_BINS] = floats(sum(outer(s, s) for s in faults))
         if self.fit.margin is not None:
             matrices[source_names.MARGIN] = self.fit.margin
         return {name: symmetrised(matrix) for name, matrix in matrices.items()}
 
     def variances(self) -> Array:
         """Of the reported bins: the diagonal of the sum of all sources, without building them."""
-        if self.posterior is not None:
-            total = diagonal(self.posterior).copy()
-        elif self.fit.data_covariance is not None:
-            total = diagonal(self.fit.data_covariance).copy()
-        else:
-            total = propagate_variances(self.jacobian, self.fit.data_noise)
-        if self.posterior is None:
-            for _, jacobian, noise in self._statistical_terms():
-                total += propagate_variances(jacobian, noise)
-        for shift in (*self._background_shifts().values(), *self.common_shifts.values()):
-            total += shift**2
-        if self.fit.margin is not None:
-            total += diagonal(self.fit.margin)
-        return self.system.selection.reported(total)
+        selection, fit = self.system.selection, self.fit
+        whole = fit.data_covariance if self.posterior is None else self.posterior
+        terms = [] if self.posterior is not None else self._statistical_terms()
+        if whole is None:
+            terms.append((source_names.DATA, self.jacobian, fit.data_noise))
+        parts = [propagate_variances(selection.reported(j, -2), noise) for _, j, noise in terms]
+        parts += [selection.reported_variances(m) for m in (whole, fit.margin) if m is not None]
+        shifts = [*self._background_shifts().values(), *self.common_shifts.values()]
+        parts += [selection.reported(shift) ** 2 for shift in (*shifts, *self._response_shifts())]
+        return floats(sum(parts))

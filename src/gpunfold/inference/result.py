@@ -1,12 +1,14 @@
 """What `unfold` and `unfold_many` return."""
 
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpunfold.arrays import Array, Mask
+from gpunfold.arrays import Array, Indices, Mask
 from gpunfold.inference.chi_squared import ChiSquared
 from gpunfold.inference.spectrum import Spectrum
 
@@ -85,3 +87,18 @@ class Batch:
     hyperparameters: dict[str, NDArray[Any]]
     converged: Mask
     warnings: dict[str, int]
+
+
+def interleaved(batches: Sequence[Batch], order: Indices) -> Batch:
+    """Their toys, one batch after the other, put into this order."""
+
+    def joined(parts: Iterable[NDArray[Any]]) -> NDArray[Any]:
+        return np.concatenate(list(parts))[order]
+
+    arrays = ("values", "errors", "lower", "upper", "converged")
+    names = batches[0].hyperparameters
+    return Batch(
+        **{name: joined(getattr(batch, name) for batch in batches) for name in arrays},
+        hyperparameters={n: joined(batch.hyperparameters[n] for batch in batches) for n in names},
+        warnings=dict(sum((Counter(batch.warnings) for batch in batches), Counter())),
+    )

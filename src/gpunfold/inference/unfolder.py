@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpunfold import source_names
-from gpunfold.arrays import Array, Mask, floats
+from gpunfold.arrays import Array, Mask, floats, ratio, sums_by
 from gpunfold.errors import FitError
 from gpunfold.inference.budget import Budget
 from gpunfold.inference.chi_squared import ChiSquared, p_value
@@ -101,6 +101,7 @@ class Unfolder:
         goodness = self._goodness_of_fit(fit, data)
         raised = [text for text, toys in (fit.failures | fit.warnings).items() if toys[0]]
         first = [source_names.DATA, source_names.SIMULATION, *measurement.channel.backgrounds]
+        resolution = self._resolution(budget)
         return Result(
             values=reported(budget.values[0]),
             sources=tuple(dict.fromkeys([*first, *shifts, *matrices])),
@@ -115,20 +116,30 @@ class Unfolder:
                 *observation.notes,
                 *measurement.notes,
             ),
-            resolution=reported(budget.jacobian[0], 0)
-            @ measurement.response.folding[used][:, inside],
-            effective_dof=self._effective_dof(fit),
+            resolution=resolution,
+            effective_dof=self._effective_dof(fit)
+            if selection.parents is None
+            else float(np.trace(resolution)),
             refolded=refolded,
             goodness_of_fit=goodness,
             nuisances={
                 name: Pull(float(pull[0]), float(budget.constraints[name][0]))
                 for name, pull in budget.pulls.items()
             },
-            unmeasured=selection.unmeasured[inside],
+            unmeasured=selection.summed(floats(~selection.unmeasured[inside])) == 0,
             internal=Internal(
                 measurement.reported, matrices, self.method.traits.positive, scan=fit.scan
             ),
         )
+
+    def _resolution(self, budget: Budget) -> Array:
+        """A reported bin changes with the shape within it that the fit has found."""
+        measurement, selection = self.system.measurement, self.system.selection
+        columns = measurement.response.folding[selection.used][:, ~selection.outside]
+        if selection.parents is not None:
+            values = selection.expanded(budget.values[0])[~selection.outside]
+            columns = ratio(selection.summed(columns * values), selection.summed(values))
+        return selection.reported(budget.jacobian[0], 0) @ columns
 
     def _effective_dof(self, fit: Fit) -> float:
         return float((fit.jacobian[0] * self.system.response.T).sum())
@@ -146,8 +157,14 @@ class Unfolder:
     def _notes(self, data: Array, goodness: ChiSquared) -> list[str]:
         measurement, selection = self.system.measurement, self.system.selection
         truth, reco = measurement.truth, measurement.channel.bins
-        fitted, used = selection.fitted, selection.used
-        blind = selection.unmeasured & ~truth.outside
+        fitted, used, unmeasured = selection.fitted, selection.used, selection.unmeasured
+        if (refinement := measurement.refinement) is not None:
+            truth = refinement.coarse
+            fitted, seen = (
+                sums_by(refinement.parents, m, len(truth)) > 0 for m in (fitted, ~unmeasured)
+            )
+            unmeasured = ~seen
+        blind = unmeasured & ~truth.outside
         notes = []
         if goodness.p_value < _POOR_FIT:
             notes.append(
@@ -163,7 +180,7 @@ class Unfolder:
         ):
             if which.any():
                 notes.append(f"{text}: {bins.name_bins(which)}.")
-        if (feeding := truth.outside & ~selection.unmeasured).any():
+        if (feeding := truth.outside & ~unmeasured).any():
             how = (
                 "fitted as further bins, which are not reported"
                 if (feeding & fitted).any()

@@ -69,11 +69,16 @@ class Traits:
 class Method(ABC):
     """A frozen dataclass of settings. Its fields are also its keys in the config.
 
-    `traits` and `prepare` are not part of the public interface.
+    `traits`, `sub_bins` and `prepare` are not part of the public interface.
     """
 
     name: ClassVar[str]
     traits: ClassVar[Traits] = Traits()
+
+    @property
+    def sub_bins(self) -> int | str:
+        """The parts of a truth bin that it fits, or "auto"."""
+        return 1
 
     @abstractmethod
     def prepare(self, system: System) -> Fitter:

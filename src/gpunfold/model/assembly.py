@@ -13,6 +13,7 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, as_histogram
 from gpunfold.histograms.lookup import BinLookup
 from gpunfold.model.consistency import check_simulation
+from gpunfold.model.counts import Counts, finer_counts
 from gpunfold.model.measurement import FIXED_FAKES, Background, Channel, Measurement
 from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY, Response
 from gpunfold.model.simulation import Division, Simulation, cell_variances, divide
@@ -24,6 +25,8 @@ class Recipe:
     """A simulation on the analysis's bins, followed by all flow bins, and how to use it."""
 
     simulation: Simulation
+    # The same before its truth bins were merged.
+    fine: Simulation | None = None
     backgrounds: Mapping[str, Any] = field(default_factory=dict)
     # The reco bins that the data have. By default, those in range.
     reco_used: Mask | None = None
@@ -82,6 +85,8 @@ def assemble(recipe: Recipe) -> Measurement:
         measurement,
         channel=replace(measurement.channel, fixed_fakes=fixed, simulated_reco=simulated_reco),
         reference_variances=division.generated_variances,
+        generated=None if recipe.probabilities else division.generated,
+        detail=_detail(recipe, division),
         notes=tuple(dict.fromkeys((*measurement.notes, *notes, *recipe.notes))),
     )
     if recipe.reference is None:
@@ -92,6 +97,17 @@ def assemble(recipe: Recipe) -> Measurement:
         reference=measurement.with_flow_content(other.values),
         reference_variances=None if variances is None else other.variances,
     )
+
+
+def _detail(recipe: Recipe, division: Division) -> Counts | None:
+    if recipe.fine is None:
+        return None
+    matrix = recipe.fine.migration.select_rows(recipe.used)
+    variances = None if recipe.variances is None else matrix.variances
+    if variances is None and recipe.variances is not None:
+        return None
+    fine = Simulation(matrix, recipe.fine.generated)
+    return finer_counts(fine, variances, BinLookup(recipe.simulation.truth_bins), division)
 
 
 def _fakes_as_background(division: Division) -> tuple[Response, Background]:

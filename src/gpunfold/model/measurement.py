@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.arrays import Array, floats
+from gpunfold.arrays import Array, Indices, floats
 from gpunfold.histograms.binning import Binning
+from gpunfold.model.counts import Counts
 from gpunfold.model.response import Response
 
 FIXED_FAKES = "fakes"
@@ -101,6 +102,20 @@ class Variation:
 Source = Normalisation | Variation
 
 
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    """How a measurement on sub-bins belongs to the one on the `coarse` bins.
+
+    Sub-bin s lies in `parents[s]`. Its reference is already smooth, with this covariance of its
+    logarithm. Each of the `errors` is a plausible fault δR of its response.
+    """
+
+    coarse: Binning
+    parents: Indices
+    reference_log_covariance: Array | None
+    errors: tuple[Array, ...]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Measurement:
     """Everything but the data. `truth` has the flow bins that feed in, which are not reported."""
@@ -109,12 +124,17 @@ class Measurement:
     channel: Channel
     reference: Array | None = None
     reference_variances: Array | None = None
+    # The simulated truth behind the response; None for a response that is exact.
+    generated: Array | None = None
+    # The simulation on its own truth bins, where those are finer or reach further.
+    detail: Counts | None = None
+    refinement: Refinement | None = None
     systematics: Mapping[str, Source] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
     @property
     def reported(self) -> Binning:
-        return self.truth.inside
+        return (self.truth if self.refinement is None else self.refinement.coarse).inside
 
     @property
     def response(self) -> Response:

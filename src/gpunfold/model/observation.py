@@ -22,12 +22,29 @@ class Observation:
 
 
 @dataclass(frozen=True, eq=False)
+class Generator:
+    """What is known of a toy, and no method sees.
+
+    That is the expected `truth` and its `signal` in reco, and the measurement that an `exact`
+    simulation would give. Format 1 kept only the truth.
+    """
+
+    truth: Array
+    signal: Array | None = None
+    exact: Measurement | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Experiment:
-    """A measurement with its data. `generated` is a toy's expected truth, which no method sees."""
+    """A measurement with its data."""
 
     measurement: Measurement
     observation: Observation
-    generated: Array | None = None
+    generator: Generator | None = None
+
+    @property
+    def generated(self) -> Array | None:
+        return None if self.generator is None else self.generator.truth
 
     @property
     def data(self) -> Array:

@@ -175,7 +175,7 @@ class _SimulatedProblem(Problem):
         self.internal = _with_systematics(assemble(recipe), recipe, systematics)
 
     def _change(self, **parts: Any) -> None:
-        super()._change(**parts)
+        super()._change(detail=None, **parts)
         self.recipe = None
 
 
@@ -185,6 +185,7 @@ def problem_from_simulation(
     mc_reco: Any = None,
     *,
     truth_axis: str,
+    truth_edges: Any = None,
     background: Any = None,
     systematics: Mapping[str, Systematic] | None = None,
 ) -> Problem:
@@ -201,6 +202,9 @@ def problem_from_simulation(
         that is given the nominal one keeps the nominal fakes.
     truth_axis
         "x" if the truth axes come first, "y" if they come last.
+    truth_edges
+        The bins to report, if wider than the migration's or on a narrower range. Their edges must
+        be among its own. `LogGP` fits on the finer bins, and reports their sums.
     background, systematics
         As for `Problem`.
 
@@ -233,8 +237,15 @@ def problem_from_simulation(
         None if mc_reco is None else as_histogram(mc_reco, "mc_reco"),
     )
     check_orientation(simulation)
+    reco = BinLookup(matrix.rows)
+    own = simulation.merged(BinLookup(matrix.columns), reco)
+    merged = own
+    if truth_edges is not None:
+        with located("truth_edges"):
+            merged = own.merged(BinLookup(Binning.from_edges(truth_edges)), reco)
     recipe = Recipe(
-        simulation=simulation.merged(BinLookup(matrix.columns), BinLookup(matrix.rows)),
+        simulation=merged,
+        fine=None if merged is own else own.finer_part(reco),
         backgrounds=_named(background),
         separate_reco=mc_reco is not None,
     )

@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gpunfold.arrays import Array, Mask, add_to_diagonal, floats, matvec
+from gpunfold.arrays import Array, Indices, Mask, add_to_diagonal, floats, matvec
+from gpunfold.histograms.lookup import sum_into
 
 # Rounding, coarse integration and weights give efficiencies a little above one. A factor
 # like this one means that the units are wrong.
@@ -20,11 +21,16 @@ class SimulationNoise:
 
     `matched[reco, truth]` and `missed[truth]` are divided by the square of the generated truth,
     and `fakes[reco]` by the square of all matched events.
+
+    Sub-bins that share one simulated bin share its noise. The truth axis is then that of the
+    simulation's own response `matrix`, and sub-bin s belongs to its column `columns[s]`.
     """
 
     matched: Array
     missed: Array
     fakes: Array
+    matrix: Array | None = None
+    columns: Indices | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +63,8 @@ class FoldedNoise:
 
     @cached_property
     def _terms(self) -> tuple[Array, Array, Array]:
-        response, matched = self.response[self.used], self.noise.matched[self.used]
+        matrix = self.response if self.noise.matrix is None else self.noise.matrix
+        response, matched = matrix[self.used], self.noise.matched[self.used]
         generated = self.noise.matched.sum(axis=0) + self.noise.missed
         return response, matched, response * generated / 2 - matched
 
@@ -68,6 +75,8 @@ class FoldedNoise:
         misses are independent, which makes the efficiencies binomial.
         """
         response, matched, cross = self._terms
+        if self.noise.columns is not None:
+            truth = sum_into(truth, self.noise.columns, response.shape[1], axis=1)
         half = (cross * truth[:, None, :] ** 2) @ response.T
         signal = matvec(response, truth).sum(axis=-1, keepdims=True)
         fakes = self.noise.fakes[self.used] * signal**2

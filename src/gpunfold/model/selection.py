@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, Mask, floats
+from gpunfold.arrays import Array, Indices, Mask, diagonal, floats
 from gpunfold.errors import InputError
 from gpunfold.histograms.lookup import sum_into
 from gpunfold.model.measurement import Measurement
@@ -25,6 +25,8 @@ class Selection:
     outside: Mask
     source: Indices
     share: Array
+    # Of sub-bins in range: the reported bin that each belongs to.
+    parents: Indices | None
 
     @classmethod
     def of(cls, measurement: Measurement, fits_flow: bool, extrapolates: bool) -> Selection:
@@ -47,7 +49,12 @@ class Selection:
             fitted = fitted & ~tied
         used = (channel.response.folding != 0).any(axis=1) | (channel.background > 0)
         source = np.maximum(np.cumsum(fitted) - 1, 0)[source]
-        return cls(fitted, used, ~seen, truth.outside, source, share)
+        parents, refinement = None, measurement.refinement
+        if refinement is not None:
+            parents = (np.cumsum(~refinement.coarse.outside) - 1)[
+                refinement.parents[~truth.outside]
+            ]
+        return cls(fitted, used, ~seen, truth.outside, source, share, parents)
 
     def reduced(self, folding: Array) -> Array:
         """A matrix [reco, truth] on the used bins and the parameters."""
@@ -62,5 +69,25 @@ class Selection:
 
     def reported(self, values: Array, axis: int = -1) -> Array:
         """From the parameters to the reported bins. Those left out of the fit are zero."""
-        expanded = self.expanded(np.moveaxis(values, axis, -1))
-        return np.moveaxis(expanded[..., ~self.outside], -1, axis)
+        inside = self.expanded(np.moveaxis(values, axis, -1))[..., ~self.outside]
+        return np.moveaxis(self.summed(inside), -1, axis)
+
+    def summed(self, inside: Array) -> Array:
+        """From the truth bins in range to the reported ones, along the last axis."""
+        if self.parents is None:
+            return inside
+        starts = np.flatnonzero(np.diff(self.parents, prepend=-1))
+        return np.add.reduceat(inside, starts, axis=-1)
+
+    def spread(self, reported: Array) -> Array:
+        """To each parameter the value of its reported bin, and zero to those outside the range."""
+        values = np.zeros((*reported.shape[:-1], len(self.outside)))
+        values[..., ~self.outside] = (
+            reported if self.parents is None else reported[..., self.parents]
+        )
+        return values[..., self.fitted]
+
+    def reported_variances(self, covariance: Array) -> Array:
+        if self.parents is None:
+            return self.reported(diagonal(covariance))
+        return diagonal(self.reported(self.reported(covariance), axis=-2))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,6 +49,20 @@ class Simulation:
             generated = None if self.truth is None else self.truth.merged(truth)
         with located("the simulated reco"):
             return Simulation(migration, generated, self.reco and self.reco.merged(reco))
+
+    def scaled(self, factor: float) -> Simulation:
+        truth, reco = (part and part.scaled(factor) for part in (self.truth, self.reco))
+        return Simulation(self.migration.scaled(factor), truth, reco)
+
+    def with_plain_flow(self, truth: BinLookup) -> Simulation:
+        """Its own truth bins within the range of `truth`, and a flow bin at each end."""
+        own = BinLookup(self.truth_bins[~truth.bins.outside[truth.merge_map(self.truth_bins)]])
+        return Simulation(self.migration.merged_columns(own), self.truth)
+
+    def finer_part(self, reco: BinLookup) -> Simulation:
+        """On its own truth bins, and with the variances that counts imply."""
+        matrix = self.migration.merged_rows(reco)
+        return Simulation(replace(matrix, variances=cell_variances(matrix, False)), self.truth)
 
     def excess(self) -> Array:
         """The reconstructed events that the migration lacks: fakes."""
@@ -107,7 +121,7 @@ def divide(
     divisor, signal = np.maximum(generated, 0), float(matched[:, ~as_fakes].sum())
     noise = total = None
     if variances is not None:
-        cells, weight = variances[used], _mean_weight(matrix.values, variances)
+        cells, weight = variances[used], mean_weight(matrix.values, variances)
         total = cells.sum(axis=0) + np.maximum(generated - found, 0) * weight
         if truth.variances is not None:
             total = np.where(unrecorded, total, np.maximum(truth.variances, cells.sum(axis=0)))
@@ -131,7 +145,7 @@ def cell_variances(matrix: Matrix, probabilities: bool) -> Array | None:
     return matrix.values if are_counts(matrix.values) and not probabilities else None
 
 
-def _mean_weight(values: Array, variances: Array) -> Array:
+def mean_weight(values: Array, variances: Array) -> Array:
     """Of the events of each truth bin, or of all where it has none."""
     local = ratio(variances.sum(axis=0), np.abs(values).sum(axis=0))
     return np.where(local > 0, local, variances.sum() / np.abs(values).sum())
@@ -141,6 +155,6 @@ def excess_variances(simulation: Simulation, variances: Array) -> Array:
     """Of the fakes, given the `variances` of the migration's cells."""
     reco, excess = simulation.reco, simulation.excess()
     if reco is None or reco.variances is None:
-        weight = _mean_weight(simulation.migration.values, variances)
+        weight = mean_weight(simulation.migration.values, variances)
         return floats(np.abs(excess) * np.median(weight))
     return floats(np.maximum(reco.variances - variances.sum(axis=1), 0) * (excess != 0))

@@ -55,6 +55,11 @@ class System:
     def nuisances(self) -> dict[str, Nuisance]:
         return nuisances_of(self.measurement, self.selection)
 
+    @cached_property
+    def response_errors(self) -> list[Array]:
+        refinement = self.measurement.refinement
+        return [] if refinement is None else [self.selection.reduced(e) for e in refinement.errors]
+
     def fold(self, truth: Array) -> Array:
         """The paper's eq. (1), with the background."""
         return matvec(self.response, truth) + self.background

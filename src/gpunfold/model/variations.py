@@ -8,7 +8,7 @@ import numpy as np
 from gpunfold.arrays import Array, ratio
 from gpunfold.errors import InputError
 from gpunfold.histograms.contents import Histogram
-from gpunfold.histograms.lookup import BinLookup, sum_into
+from gpunfold.histograms.lookup import same_boxes, sum_into
 from gpunfold.model.assembly import Recipe
 from gpunfold.model.measurement import FIXED_FAKES, Measurement, Source, Variation, Varied
 from gpunfold.model.observation import Observation
@@ -39,10 +39,10 @@ def reconciled(varied: Recipe, nominal: Recipe) -> Recipe:
     if varied.variances is not None:  # or scaled counts would pass for an exact simulation
         new = replace(new, migration=replace(new.migration, variances=varied.variances))
     factor, notes = 1 / _relative_size(new, old), varied.notes
-    truth, reco = (part and part.scaled(factor) for part in (new.truth, new.reco))
-    migration = new.migration.scaled(factor)
+    scaled = new.scaled(factor)
+    reco = scaled.reco
     if varied.separate_reco and same_reco and not same_migration:
-        matched, spread = migration.row_sums(), nominal.variances
+        matched, spread = scaled.migration.row_sums(), nominal.variances
         variances = None
         if matched.variances is not None and spread is not None:
             variances = matched.variances + excess_variances(old, spread)
@@ -50,7 +50,8 @@ def reconciled(varied: Recipe, nominal: Recipe) -> Recipe:
         notes += ("It changes the migration but not mc_reco, so the nominal fakes are kept.",)
     elif same_migration and new.reco is not None and not same_reco:
         notes += ("It changes mc_reco but not the migration, so the difference turns into fakes.",)
-    return replace(varied, simulation=Simulation(migration, truth, reco), notes=notes)
+    fine = varied.fine and varied.fine.scaled(factor)
+    return replace(varied, simulation=replace(scaled, reco=reco), fine=fine, notes=notes)
 
 
 def _relative_size(varied: Simulation, nominal: Simulation) -> float:
@@ -179,19 +180,18 @@ def aligned_folding(varied: Measurement, onto: Measurement) -> Array:
     Its flow bins may differ in size, or be absent there. What they feed in is kept, relative to
     the nearest bin in range.
     """
-    if varied.truth.matches(onto.truth) and not onto.truth.outside.any():
+    if len(varied.truth) == len(onto.truth) and not onto.truth.outside.any():
         return varied.response.folding
-    lookup = BinLookup(onto.truth)
-    cells, own = lookup.locate(varied.truth.low), lookup.locate(onto.truth.low)
-    columns = varied.response.folding.copy()
-    if varied.reference is not None and onto.reference is not None:
-        nominal = sum_into(onto.reference, own, len(lookup.bins))
-        nearest = varied.truth.nearest(~varied.truth.outside & (varied.reference > 0))
-        for flow in np.flatnonzero(varied.truth.outside & (varied.reference > 0)):
-            anchor = cells[nearest[flow]]
-            columns[:, flow] *= varied.reference[flow] / varied.reference[nearest[flow]]
-            if nominal[cells[flow]] > 0:
-                columns[:, flow] *= nominal[anchor] / nominal[cells[flow]]
+    cells, columns = same_boxes(varied.truth, onto.truth), varied.response.folding.copy()
+    known = varied.reference is not None and onto.reference is not None
+    reference = varied.reference if varied.reference is not None and known else np.ones(len(cells))
+    nearest = varied.truth.nearest(~varied.truth.outside & (reference > 0))
+    for flow in np.flatnonzero(varied.truth.outside):
+        anchor = cells[nearest[flow]]
+        if onto.reference is not None and known and reference[flow] > 0:
+            columns[:, flow] *= reference[flow] / reference[nearest[flow]]
+            if cells[flow] >= 0 and onto.reference[cells[flow]] > 0:
+                columns[:, flow] *= onto.reference[anchor] / onto.reference[cells[flow]]
             else:
                 cells[flow] = anchor
-    return sum_into(columns, cells, len(lookup.bins), axis=1)[:, own]
+    return sum_into(columns[:, cells >= 0], cells[cells >= 0], len(onto.truth), axis=1)

@@ -151,7 +151,11 @@ class _AnalysisPlanner:
         )
         validation = analysis.validation
         samples = {k: v for k, v in validation.plain().items() if k in ("truths", "closure")}
-        settings = {"samples": samples, "backgrounds": analysis.treatment}
+        settings = {
+            "samples": samples,
+            "within_bins": validation.within_bins,
+            "backgrounds": analysis.treatment,
+        }
         needs = {"response": response, "variations": list(marginalised.values())}
         truths = Job("truths", settings, needs, files_in(validation))
         if place.node is not None or validation.toys != 0:

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from gpunfold.histograms.binning import Binning
+from gpunfold.model.counts import Counts
 from gpunfold.model.measurement import Background, Channel, Measurement, Varied
-from gpunfold.model.observation import Experiment, Observation
+from gpunfold.model.observation import Experiment, Generator, Observation
 from gpunfold.model.response import Response, SimulationNoise
 from gpunfold.model.variations import compared
 from gpunfold.storage.artefacts import load_arrays
@@ -21,9 +22,17 @@ def unpack_bins(content: Mapping[str, Any], prefix: str) -> Binning:
     return Binning(*(content[f"{prefix}{name}"] for name in ("low", "high", "outside")))
 
 
+def _pack_counts(counts: Counts) -> dict[str, Any]:
+    return vars(counts) | {"bins": pack_bins(counts.bins, "")}
+
+
+def _unpack_counts(content: Mapping[str, Any]) -> Counts:
+    return Counts(**{**content, "bins": unpack_bins(content["bins"], "")})
+
+
 def _pack_measurement(measurement: Measurement) -> dict[str, Any]:
     """Without its systematics, which are stored apart."""
-    channel, response = measurement.channel, measurement.response
+    channel, response, detail = measurement.channel, measurement.response, measurement.detail
     return {
         "response": response.matrix,
         **pack_bins(measurement.truth, "truth_"),
@@ -38,6 +47,8 @@ def _pack_measurement(measurement: Measurement) -> dict[str, Any]:
         },
         "simulation_noise": response.noise and vars(response.noise),
         "simulated_reco": channel.simulated_reco,
+        "simulated_truth": measurement.generated,
+        "detail": detail and _pack_counts(detail),
         "notes": measurement.notes,
     }
 
@@ -56,6 +67,8 @@ def _unpack_measurement(content: Mapping[str, Any]) -> Measurement:
         channel=channel,
         reference=content["reference"],
         reference_variances=content["reference_variances"],
+        generated=content["simulated_truth"],
+        detail=content["detail"] and _unpack_counts(content["detail"]),
         notes=tuple(content["notes"]),
     )
 
@@ -74,16 +87,23 @@ def unpack_observation(content: Mapping[str, Any]) -> Observation:
 
 
 def pack_experiment(experiment: Experiment) -> dict[str, Any]:
+    known = experiment.generator
     return {
         **_pack_measurement(experiment.measurement),
         **pack_observation(experiment.observation),
         "generated": experiment.generated,
+        "generated_signal": None if known is None else known.signal,
+        "exact": known and known.exact and _pack_measurement(known.exact),
     }
 
 
 def unpack_experiment(content: Mapping[str, Any]) -> Experiment:
     measurement, observation = _unpack_measurement(content), unpack_observation(content)
-    return Experiment(measurement, observation, content["generated"])
+    if content["generated"] is None:
+        return Experiment(measurement, observation)
+    exact = content["exact"] and _unpack_measurement(content["exact"])
+    known = Generator(content["generated"], content["generated_signal"], exact)
+    return Experiment(measurement, observation, known)
 
 
 def pack_varied(varied: Varied) -> dict[str, Any]:

@@ -22,6 +22,10 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
         content["fixed_fakes"] = (
             inputs.get("fakes") == "fixed" and "fakes" in content["backgrounds"]
         )
+        content["simulated_truth"] = None if "response" in inputs else content["reference"]
+        content |= dict.fromkeys(("detail", "generated_signal", "exact"))
+    if version == 1 and "truths" in content:
+        content |= {"signals": {}, "own_detector": False}
     if version == 1 and content.get("closure"):
         closure = content["closure"]
         closure |= {"data_covariance": closure.pop("covariance"), "data_notes": []}

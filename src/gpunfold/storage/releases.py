@@ -13,7 +13,10 @@ from gpunfold.config.study import Study
 # What `verify` compares. The result's values and covariance feed all the rest.
 RESULT, REFOLDED, TOYS, COMPARISON = "result", "refolded", "toys", "comparison"
 # For each setting that is newer than format 1, the value that does what was done without it.
-_BEFORE_THEY_EXISTED: dict[str, dict[str, Any]] = {"Validation": {"systematics": False}}
+_BEFORE_THEY_EXISTED: dict[str, dict[str, Any]] = {
+    "Validation": {"systematics": False, "within_bins": False},
+    "log_gp": {"subdivide": 1},
+}
 
 
 def defaults_of(manifest: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

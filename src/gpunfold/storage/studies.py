@@ -17,7 +17,14 @@ def pack_samples(samples: Samples) -> dict[str, Any]:
 def unpack_samples(content: Mapping[str, Any]) -> Samples:
     closure = content["closure"]
     sample = closure and ClosureSample(closure["truth"], unpack_observation(closure))
-    return Samples(content["truths"], content["reference"], sample, tuple(content["notes"]))
+    return Samples(
+        content["truths"],
+        content["reference"],
+        content["signals"],
+        content["own_detector"],
+        sample,
+        tuple(content["notes"]),
+    )
 
 
 def pack_tallies(tallies: Mapping[str, Tally]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from gpunfold.methods.base import Method
 from gpunfold.model.measurement import FIXED_FAKES
 from gpunfold.model.observation import Experiment
 from gpunfold.validation import verdicts
+from gpunfold.validation.names import REFERENCE
 from gpunfold.validation.samples import ClosureSample, Samples
 from gpunfold.validation.tally import Tally
 from gpunfold.validation.verdicts import NOT_RUN, Verdict
@@ -62,9 +63,11 @@ def judge(
     """`fit` lacks the systematics outside the fit: they would only hide a failure here."""
     bins, level = fit.internal.bins, fit.level
     closure, closure_verdict = _closure(experiment, method, fit, samples.closure)
-    models = {"reference": samples.reference, **samples.truths}
+    models = {REFERENCE: samples.reference, **samples.truths}
     bottom_lines = {
-        name: verdicts.bottom_line(experiment.measurement, experiment.observation, fit, model)
+        name: verdicts.bottom_line(
+            experiment.measurement, experiment.observation, fit, model, samples.signals.get(name)
+        )
         for name, model in models.items()
         if model is not None
     }

@@ -10,7 +10,11 @@ from scipy.special import expit, ndtr, ndtri
 
 from gpunfold.arrays import Array, floats
 from gpunfold.errors import InputError
+from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.contents import Histogram, Matrix
+from gpunfold.model.simulation import Simulation
 
+_STEPS = 16
 Curve = Callable[[Array], Array]
 
 
@@ -95,11 +99,40 @@ class Detector:
     threshold: float | None = None
     width: float = 1.0
 
-    def measure(self, rng: np.random.Generator, truth: Array) -> Array:
-        """Reco values, and NaN for lost events."""
-        variance = (
+    def _variance(self, truth: Array) -> Array:
+        return (
             self.constant**2 + self.stochastic**2 * np.abs(truth) + (self.proportional * truth) ** 2
         )
-        reco = self.scale * truth + np.sqrt(variance) * rng.standard_normal(len(truth))
+
+    def _efficiency(self, truth: Array) -> Array | float:
         turn_on = 1.0 if self.threshold is None else expit((truth - self.threshold) / self.width)
-        return np.where(rng.random(len(truth)) < self.plateau * turn_on, reco, np.nan)
+        return self.plateau * turn_on
+
+    def measure(self, rng: np.random.Generator, truth: Array) -> Array:
+        """Reco values, and NaN for lost events."""
+        noise = np.sqrt(self._variance(truth)) * rng.standard_normal(len(truth))
+        found = rng.random(len(truth)) < self._efficiency(truth)
+        return np.where(found, self.scale * truth + noise, np.nan)
+
+    def expected(self, spectrum: Mixture, truth: Binning, reco: Binning) -> Simulation:
+        """For one event on average, by quadrature."""
+        low, high = truth.low[:, 0], truth.high[:, 0]
+        # An unbounded bin is followed in steps that double.
+        reach = np.append(0, np.ptp(truth.edges[0]) * 2.0 ** np.arange(-9, _STEPS - 9))
+        bounded = np.isfinite(high - low)
+        edges = np.where(np.isinf(low)[:, None], high[:, None] - reach[::-1], low[:, None] + reach)
+        edges[bounded] = np.linspace(low[bounded], high[bounded], _STEPS + 1, axis=1)
+        edges = np.clip(edges, spectrum.low, spectrum.high)
+        weights, matched = (
+            np.diff(spectrum.cumulative(edges), axis=1),
+            np.zeros((len(reco), len(low))),
+        )
+        for start, stop, weight in zip(edges.T[:-1], edges.T[1:], weights.T, strict=True):
+            x, blur = (start + stop) / 2, self.scale * (stop - start) / np.sqrt(12)
+            sigma = np.sqrt(self._variance(x) + blur**2 + 1e-300)
+            below, above = (ndtr((end - self.scale * x) / sigma) for end in (reco.low, reco.high))
+            matched += (above - below) * weight * self._efficiency(x)
+        generated = Histogram(
+            np.diff(spectrum.cumulative(np.column_stack([low, high])))[:, 0], None, truth
+        )
+        return Simulation(Matrix(matched, None, reco, truth), generated)

@@ -1,4 +1,4 @@
 """Names of the test truths that every validation has."""
 
-GENERATED = "generated"
-BUILT_IN_TRUTHS = (GENERATED, "reference", "tilted", "bump", "reweighted")
+GENERATED, REFERENCE = "generated", "reference"
+BUILT_IN_TRUTHS = (GENERATED, REFERENCE, "tilted", "bump", "reweighted")

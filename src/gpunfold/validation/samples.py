@@ -4,12 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from gpunfold.arrays import Array
+import numpy as np
+
+from gpunfold.arrays import Array, sums_by
 from gpunfold.errors import InputError
+from gpunfold.histograms.lookup import same_boxes
 from gpunfold.model.assembly import spectrum_on_truth
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Experiment, Observation, observe
-from gpunfold.validation.names import BUILT_IN_TRUTHS, GENERATED
+from gpunfold.subdivision import statistics
+from gpunfold.subdivision.refinement import Subdivision, reweighted
+from gpunfold.validation.names import BUILT_IN_TRUTHS, GENERATED, REFERENCE
 from gpunfold.validation.truths import alternative_truths
 
 
@@ -23,10 +28,16 @@ class ClosureSample:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """On all truth bins of the measurement. `reference` is smoothed and scaled to the data."""
+    """On all truth bins of the measurement. `reference` is smoothed and scaled to the data.
+
+    `signals` has the expectation in reco, without backgrounds, of each that was folded on finer
+    bins; with `own_detector`, by the toy detector itself.
+    """
 
     truths: dict[str, Array]
     reference: Array | None
+    signals: dict[str, Array]
+    own_detector: bool
     closure: ClosureSample | None
     notes: tuple[str, ...] = ()
 
@@ -46,10 +57,47 @@ def collect_samples(
     experiment: Experiment,
     own: Mapping[str, Array],
     closure: ClosureSample | None,
+    within_bins: bool = True,
     notes: tuple[str, ...] = (),
 ) -> Samples:
     for name in own.keys() & BUILT_IN_TRUTHS:
         raise InputError(f"A built-in truth has the name {name!r}. Choose another.")
-    built_in, reference = alternative_truths(experiment.measurement, experiment.observation)
-    generated = {} if experiment.generated is None else {GENERATED: experiment.generated}
-    return Samples(generated | built_in | dict(own), reference, closure, notes)
+    measurement, observation, known = (
+        experiment.measurement,
+        experiment.observation,
+        experiment.generator,
+    )
+    truths = {} if known is None else {GENERATED: known.truth}
+    if not within_bins or measurement.generated is None:
+        built_in, reference = alternative_truths(measurement, observation)
+        return Samples(truths | built_in | dict(own), reference, {}, False, closure, notes)
+
+    finest = _finest(experiment)
+    assert finest.refinement is not None
+    assert finest.reference is not None
+    fine, reference = alternative_truths(finest, observation)
+    assert reference is not None
+    coarse, parents = finest.refinement.coarse, finest.refinement.parents
+    ours, theirs = same_boxes(coarse, measurement.truth), same_boxes(measurement.truth, coarse)
+    for name, truth in own.items():
+        sums = np.where(ours >= 0, truth[ours], 0)
+        fine[name] = reweighted(finest.truth, parents, finest.reference, sums)
+    fine[REFERENCE] = reference
+    signals = {name: finest.response.folding @ truth for name, truth in fine.items()}
+    for name, truth in fine.items():
+        truths[name] = np.where(theirs >= 0, sums_by(parents, truth, len(coarse))[theirs], 0)
+    if known is not None and known.signal is not None:
+        signals[GENERATED] = known.signal
+    reference = truths.pop(REFERENCE)
+    return Samples(truths, reference, signals, known is not None, closure, notes)
+
+
+def _finest(experiment: Experiment) -> Measurement:
+    """On about four times the parts that a fit would take, so that toys can show its bias."""
+    measurement, covariance = experiment.measurement, experiment.observation.covariance
+    if experiment.generator is not None and experiment.generator.exact is not None:
+        exact = experiment.generator.exact
+        measurement = exact.with_backgrounds(measurement.channel.backgrounds)
+    decade = statistics.decades(measurement, experiment.observation.values, covariance)[0]
+    precision = 4**4 * statistics.precision(measurement, decade, covariance)
+    return Subdivision(measurement, precision, generous=True).refined(measurement)

@@ -1,7 +1,6 @@
 """Pseudo-experiments, each unfolded and tuned afresh on the path that the data take."""
 
 import zlib
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +12,7 @@ from gpunfold.model.noise import as_dense
 from gpunfold.model.observation import Observation
 from gpunfold.model.variations import expectation_changes
 from gpunfold.progress import Progress
+from gpunfold.validation.samples import Samples
 from gpunfold.validation.tally import Tally, merge_chunks
 from gpunfold.validation.truths import full_system
 
@@ -35,13 +35,24 @@ class ToySource:
     """
 
     def __init__(
-        self, measurement: Measurement, covariance: Array | None, truth: Array, name: str, seed: int
+        self,
+        measurement: Measurement,
+        covariance: Array | None,
+        samples: Samples,
+        name: str,
+        seed: int,
     ) -> None:
+        truth = samples.truths[name]
+        if samples.own_detector:  # the response's real error is then in every toy
+            exact = replace(measurement.response, noise=None)
+            measurement = replace(measurement, channel=replace(measurement.channel, response=exact))
         system = full_system(measurement.without_nuisances(), covariance)
         self._used = used = system.selection.used
         self._poisson, self._key = covariance is None, [seed, zlib.crc32(name.encode())]
         fitted = truth[system.selection.fitted][None]
         self._expected = system.fold(fitted)[0]
+        if name in samples.signals:
+            self._expected = samples.signals[name][used] + system.background
         noise = np.zeros((1, len(self._expected))) if self._poisson else system.data_noise(fitted)
         spread = as_dense(system.add_model_noise(noise, fitted))[0].copy()
         for entry in measurement.channel.backgrounds.values():
@@ -83,13 +94,14 @@ def _systematic_changes(measurement: Measurement, truth: Array) -> Array:
 
 
 def run_study(
-    procedure: Procedure, truths: Mapping[str, Array], toys: range, seed: int, level: float
+    procedure: Procedure, samples: Samples, toys: range, seed: int, level: float
 ) -> dict[str, Tally]:
     """The toys of all truths are unfolded together, so that each variation is prepared once."""
     if not toys:
         return {}
     measurement, covariance = procedure.measurement, procedure.covariance
-    sources = {n: ToySource(measurement, covariance, t, n, seed) for n, t in truths.items()}
+    truths = samples.truths
+    sources = {name: ToySource(measurement, covariance, samples, name, seed) for name in truths}
     size = max(1, _BLOCK_CELLS // (len(truths) * max(measurement.response.matrix.shape)))
     tallies: dict[str, Tally] = {}
     task = f"Toys {toys.start} to {toys.stop} with {procedure.method.name}"

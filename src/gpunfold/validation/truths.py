@@ -9,7 +9,6 @@ import itertools
 import numpy as np
 
 from gpunfold.arrays import TINY, Array, add_to_diagonal, floats
-from gpunfold.histograms.binning import Binning
 from gpunfold.methods.log_gp.reference import denoised_reference
 from gpunfold.methods.starts import positive_signal, rough_estimate
 from gpunfold.model.measurement import Measurement
@@ -17,7 +16,7 @@ from gpunfold.model.noise import add_noise, chi_squared, weigh, whiten
 from gpunfold.model.observation import Observation
 from gpunfold.model.system import System
 
-_TILT = 0.4
+_TILT, _BINS_BEYOND = 0.4, 3
 _BUMP_CENTRE, _BUMP_WIDTH = 0.45, 0.08
 _BUMP_SIGNIFICANCE, _LARGEST_BUMP = 5.0, 0.5
 # Of the reweighting: its degree by the number of axes, the χ² that a term must gain, and a weak
@@ -37,7 +36,7 @@ def alternative_truths(
     """The truths, and the smoothed reference, on all truth bins and scaled to the data."""
     system = full_system(measurement, observation.covariance)
     data = observation.values[:, system.selection.used]
-    places, shape = _places(system.bins), denoised_reference(system)[0]
+    places, shape = _places(system), denoised_reference(system)[0]
     if system.nuisances:
         data = _less_nuisances(system, data, _scaled_to_data(system, data, shape), places)
         system = full_system(measurement.without_nuisances(), observation.covariance)
@@ -50,14 +49,21 @@ def alternative_truths(
     return expanded, None if system.reference is None else system.selection.expanded(start)
 
 
-def _places(bins: Binning) -> Array:
+def _places(system: System) -> Array:
     """Bin numbers from 0 to 1 along each axis. Users choose bins to suit the spectrum."""
-    centres = bins.positions()
-    ranks = [
-        np.interp(x, e, np.linspace(0, 1, len(e)))
-        for x, e in zip(centres.T, bins.edges, strict=True)
-    ]
-    return np.column_stack(ranks)
+    measurement, centres = system.measurement, system.bins.positions()
+    if measurement.refinement is None:
+        axes = [(edges, np.linspace(0, 1, len(edges))) for edges in system.bins.edges]
+    else:
+        axes = [_continued(edges) for edges in measurement.reported.edges]
+    return np.column_stack([np.interp(x, *axis) for x, axis in zip(centres.T, axes, strict=True)])
+
+
+def _continued(edges: Array) -> tuple[Array, Array]:
+    """The numbering goes on into the feed-in, in steps of the outermost bins."""
+    steps = _BINS_BEYOND * np.diff(edges)[[0, -1]]
+    numbers = floats([-_BINS_BEYOND, *range(len(edges)), len(edges) - 1 + _BINS_BEYOND])
+    return floats([edges[0] - steps[0], *edges, edges[-1] + steps[1]]), numbers / (len(edges) - 1)
 
 
 def _less_nuisances(system: System, data: Array, base: Array, places: Array) -> Array:
@@ -83,7 +89,13 @@ def _scaled_to_data(system: System, data: Array, shape: Array) -> Array:
 
 def _with_bump(system: System, base: Array, places: Array) -> Array:
     """A bump that the data would show at five standard deviations, but of at most 50 %."""
-    width = np.maximum(_BUMP_WIDTH, 1 / floats(system.bins.shape))
+    width = np.maximum(
+        _BUMP_WIDTH,
+        1
+        / floats(
+            (system.measurement.reported if system.measurement.refinement else system.bins).shape
+        ),
+    )
     bump = base * np.exp(-0.5 * (((places - _BUMP_CENTRE) / width) ** 2).sum(axis=1))
     significance = np.sqrt(chi_squared(system.noise(base[None]), (system.response @ bump)[None])[0])
     return floats(base + bump * min(_BUMP_SIGNIFICANCE / max(significance, TINY), _LARGEST_BUMP))
@@ -119,7 +131,9 @@ def _reweighted(system: System, data: Array, base: Array, places: Array) -> Arra
 
 def _polynomials(places: Array, degree: int) -> Array:
     """Products of Legendre polynomials up to a total degree, as [bin, term]."""
-    axes = [np.polynomial.legendre.legvander(2 * x - 1, degree) for x in places.T]
+    low, high = np.minimum(places.min(axis=0), 0), np.maximum(places.max(axis=0), 1)
+    scaled = 2 * (places - low) / (high - low) - 1
+    axes = [np.polynomial.legendre.legvander(x, degree) for x in scaled.T]
     orders = itertools.product(range(degree + 1), repeat=len(axes))
     return np.column_stack(
         [

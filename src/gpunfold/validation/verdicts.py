@@ -94,14 +94,21 @@ class BottomLine:
 
 
 def bottom_line(
-    measurement: Measurement, observation: Observation, result: Result, model: Array
+    measurement: Measurement,
+    observation: Observation,
+    result: Result,
+    model: Array,
+    signal: Array | None,
 ) -> BottomLine:
     """A regularised covariance is nearly singular, so the unfolded χ² is taken over as many of
     its leading directions as the data determine, or over the worst single bin if that is more.
     """
     system = full_system(measurement.without_nuisances(), observation.covariance)
     data, truth = observation.values[:, system.selection.used], model[system.selection.fitted][None]
-    reco_chi2 = float(chi_squared(system.noise(truth), data - system.fold(truth))[0])
+    expected = (
+        system.fold(truth) if signal is None else signal[system.selection.used] + system.background
+    )
+    reco_chi2 = float(chi_squared(system.noise(truth), data - expected)[0])
     residuals = pulls(result, model[~measurement.truth.outside])
     eigenvalues, vectors = np.linalg.eigh(correlation(result.covariance))
     leading = slice(-max(int(result.effective_dof + 1e-6), 1), None)

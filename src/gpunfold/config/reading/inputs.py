@@ -60,6 +60,7 @@ class Reading:
                 self._covariance = _read_covariance(inputs.data_covariance, files, reco, used)
         self.recipe = Recipe(
             simulation=binned.simulation,
+            fine=binned.fine,
             backgrounds=backgrounds,
             reco_used=used,
             flow_is_fakes=flow.truth == "fakes",

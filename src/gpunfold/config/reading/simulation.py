@@ -15,6 +15,7 @@ from gpunfold.config.sources import FileSource, MatrixSource
 from gpunfold.errors import InputError, located
 from gpunfold.formats.root_files import read_roounfold
 from gpunfold.histograms.contents import Histogram, Matrix
+from gpunfold.histograms.refining import finer_lookup
 from gpunfold.model.consistency import check_orientation
 from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY
 from gpunfold.model.simulation import Simulation
@@ -29,6 +30,7 @@ class BinnedSimulation:
     """The simulation on the analysis's bins. `reference` is its truth as the user gave it."""
 
     simulation: Simulation
+    fine: Simulation
     reference: Histogram | None
     truth: Side
     reco: Side
@@ -57,7 +59,8 @@ def read_simulation(
     if stored is None:
         assert inputs.mc_events is not None
         with located(key):
-            stored = files.simulated_events(inputs.mc_events, truth.lookup, reco.lookup, notes)
+            finer = finer_lookup(truth.lookup, len(reco.lookup.bins))
+            stored = files.simulated_events(inputs.mc_events, finer, reco.lookup, notes)
     elif matrix_source is not None:
         with located(place):
             stored = _placed(stored.migration, matrix_source, truth, reco, key == "migration")
@@ -73,9 +76,10 @@ def read_simulation(
         if inputs.response is not None:
             matrix, generated = _weighted_response(matrix, generated, truth)
         simulation = Simulation(matrix, generated, given.get("mc_reco", stored.reco))
-        return BinnedSimulation(
-            simulation.merged(truth.lookup, reco.lookup), reference, truth, reco
-        )
+        merged = simulation.merged(truth.lookup, reco.lookup)
+    if flow.truth_includes is not None:  # then the edges of the outer bins mean nothing
+        simulation = simulation.with_plain_flow(truth.lookup)
+    return BinnedSimulation(merged, simulation.finer_part(reco.lookup), reference, truth, reco)
 
 
 def _read_unplaced(inputs: Inputs, files: Files, notes: list[str]) -> dict[str, Histogram]:

@@ -11,9 +11,10 @@ from gpunfold.config.reading.placing import Side, configured_bins
 from gpunfold.config.toy import Component, Toy
 from gpunfold.histograms.contents import Histogram
 from gpunfold.histograms.filling import Sums, locate_events
+from gpunfold.histograms.refining import finer_lookup
 from gpunfold.model.assembly import Recipe, assemble
-from gpunfold.model.measurement import Background
-from gpunfold.model.observation import Experiment, observe
+from gpunfold.model.measurement import Background, Measurement
+from gpunfold.model.observation import Experiment, Generator, observe
 from gpunfold.model.simulation import Simulation
 from gpunfold.validation import generator
 
@@ -32,12 +33,16 @@ def _mixture(toy: Toy, components: Sequence[Component]) -> generator.Mixture:
     return generator.Mixture([shape(part) for part in components], fractions, low, high)
 
 
+def _detector(toy: Toy) -> generator.Detector:
+    settings = toy.detector
+    efficiency = settings.efficiency.plain() if settings.efficiency else {}
+    return generator.Detector(**settings.resolution.plain(), **efficiency, scale=settings.scale)
+
+
 def generate_events(toy: Toy) -> dict[str, Array]:
     """Each sample has a random stream of its own. Lost events have NaN as their reco value."""
     data, simulation, background, template = np.random.default_rng(toy.seed).spawn(4)
-    settings = toy.detector
-    efficiency = settings.efficiency.plain() if settings.efficiency else {}
-    detector = generator.Detector(**settings.resolution.plain(), **efficiency, scale=settings.scale)
+    detector = _detector(toy)
     events = {
         "data_truth": _mixture(toy, toy.spectrum).sample(data, data.poisson(toy.events)),
         "simulation_truth": _mixture(toy, toy.simulated_spectrum or toy.spectrum).sample(
@@ -68,10 +73,11 @@ def bin_events(toy: Toy, events: dict[str, Array], binning: Binnings, flow: Flow
         filled = sums.histogram().select(used)
         return Histogram(filled.values, filled.variances)
 
-    pairs = Sums(reco.lookup, truth)
+    finer = finer_lookup(truth, len(reco.lookup.bins))
+    pairs = Sums(reco.lookup, finer)
     cells = [
         locate_events(reco.lookup, [events["simulation_reco"]], None),
-        locate_events(truth, [events["simulation_truth"]], None),
+        locate_events(finer, [events["simulation_truth"]], None),
     ]
     pairs.add(cells, toy.events / toy.simulated_events)
     measured, backgrounds = events["data_reco"], {}
@@ -82,13 +88,30 @@ def bin_events(toy: Toy, events: dict[str, Array], binning: Binnings, flow: Flow
             histogram(events["simulation_background"], weight),
             uncertainty=toy.background.uncertainty,
         )
-    simulation = Simulation(pairs.matrix(), pairs.histogram(1))
-    fakes = flow.truth == "fakes"
-    measurement = assemble(
-        Recipe(simulation=simulation, backgrounds=backgrounds, reco_used=used, flow_is_fakes=fakes)
-    )
+
+    def assembled(fine: Simulation, statistics: bool) -> Measurement:
+        return assemble(
+            Recipe(
+                simulation=fine.merged(truth, reco.lookup),
+                fine=fine,
+                backgrounds=backgrounds,
+                reco_used=used,
+                flow_is_fakes=flow.truth == "fakes",
+                statistics=statistics,
+            )
+        )
+
+    def expected(spectrum: Sequence[Component]) -> Simulation:
+        one = _detector(toy).expected(_mixture(toy, spectrum), finer.bins, reco.lookup.bins)
+        return one.scaled(toy.events)
+
+    measurement = assembled(Simulation(pairs.matrix(), pairs.histogram(1)), True)
     channel = replace(measurement.channel, simulated_reco=pairs.histogram(0).values[used])
     cumulative, bins = _mixture(toy, toy.spectrum).cumulative, measurement.truth
-    generated = toy.events * (cumulative(bins.high[:, 0]) - cumulative(bins.low[:, 0]))
+    known = Generator(
+        truth=toy.events * (cumulative(bins.high[:, 0]) - cumulative(bins.low[:, 0])),
+        signal=expected(toy.spectrum).migration.values[used].sum(axis=1),
+        exact=assembled(expected(toy.simulated_spectrum or toy.spectrum), False),
+    )
     observation = observe(channel, histogram(measured, 1.0))
-    return Experiment(replace(measurement, channel=channel), observation, generated)
+    return Experiment(replace(measurement, channel=channel), observation, known)

@@ -14,9 +14,11 @@ from gpunfold.arrays import (
     floats,
     matvec,
     outer,
+    ratio,
     sandwich,
 )
-from gpunfold.checks import check_choice
+from gpunfold.checks import check_choice, check_count
+from gpunfold.errors import InputError
 from gpunfold.kernels.registry import STATIONARY
 from gpunfold.methods.base import Fit, Fitter, Method, Traits, setting
 from gpunfold.methods.log_gp.hyperparameters import Hyperposterior
@@ -27,6 +29,7 @@ from gpunfold.model.system import System
 
 # An interval this many errors wide covers at 68 % while the bias is below two errors.
 CONSERVATIVE_FACTOR = 2.5
+_MOST_PARTS = 24
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +42,9 @@ class LogGP(Method):
         "posterior" covers on average over the bins; "conservative" is meant to cover in each.
     kernel
         "squared_exponential", "matern32" or "matern52". By default the evidence chooses.
+    subdivide
+        The parts in which each truth bin is fitted. "auto" chooses them for a problem from a
+        simulation, and 1 fits the bins as they are.
 
     Raises
     ------
@@ -64,11 +70,24 @@ class LogGP(Method):
         None,
         f"One of {', '.join(f'`{k}`' for k in STATIONARY)}. By default the evidence chooses.",
     )
+    subdivide: int | str = setting(
+        "auto",
+        "The parts in which each truth bin is fitted, along each axis. "
+        "`auto` chooses them for a simulation, and leaves a `response` as it is.",
+    )
 
     def __post_init__(self) -> None:
+        if self.subdivide != "auto":
+            check_count("subdivide", self.subdivide)
+            if int(self.subdivide) > _MOST_PARTS:
+                raise InputError(f"subdivide must be auto, or at most {_MOST_PARTS}.")
         if self.kernel is not None:
             check_choice("kernel", self.kernel, STATIONARY)
         check_choice("intervals", self.intervals, ("posterior", "conservative"))
+
+    @property
+    def sub_bins(self) -> int | str:
+        return self.subdivide
 
     def prepare(self, system: System) -> Fitter:
         base, base_covariance = denoised_reference(system)
@@ -110,7 +129,8 @@ class LogGP(Method):
             reference_jacobian=reference_jacobian,
             reference_covariance=base_covariance,
             margin=margin,
-            hyperparameters=hyperposterior.summary(),
+            hyperparameters=hyperposterior.summary()
+            | {"fitted_bins": np.full(len(data), len(system.bins))},
             warnings=warnings,
             failures={
                 "The fit did not converge: the result is its last iterate.": ~posterior.converged
@@ -136,7 +156,13 @@ def _margin(laplace: Laplace, data: Array, posterior: Posterior, covariance: Arr
     scale = np.sqrt(np.maximum(diagonal(information), 1e-12))
     unregularised = np.linalg.inv(add_to_diagonal(information / outer(scale, scale), 1e-12))
     unregularised = floats(unregularised / outer(scale, scale))
-    reach = np.abs(matvec(unregularised, score)) + deviations(unregularised)
-    factor = np.clip(reach / deviations(covariance), 1, CONSERVATIVE_FACTOR)
-    extra = np.sqrt(factor**2 - 1)
+    selection, truth = laplace.system.selection, posterior.values
+    sizes = outer(truth, truth)
+    errors, widest = (
+        np.sqrt(np.maximum(selection.reported_variances(matrix * sizes), 0))
+        for matrix in (covariance, unregularised)
+    )
+    reach = np.abs(selection.reported(truth * matvec(unregularised, score))) + widest
+    factor = np.clip(ratio(reach, errors), 1, CONSERVATIVE_FACTOR)
+    extra = selection.spread(np.sqrt(factor**2 - 1))
     return covariance * outer(extra, extra)

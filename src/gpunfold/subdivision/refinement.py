@@ -1,0 +1,289 @@
+"""A measurement and its variations on the finer bins."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpunfold import limits
+from gpunfold.arrays import Array, Indices, Mask, floats, ratio, sums_by
+from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.lookup import same_boxes, sum_into
+from gpunfold.methods.log_gp.reference import smoothed
+from gpunfold.model.counts import Counts
+from gpunfold.model.measurement import Measurement, Refinement, Source, Variation
+from gpunfold.model.response import Response
+from gpunfold.model.variations import alike
+from gpunfold.subdivision import layout
+from gpunfold.subdivision.curves import SLICES
+from gpunfold.subdivision.residual import first_order_error, gradient
+from gpunfold.subdivision.splitting import NoDetectorError, Slices, infer_slices, obstacle
+
+
+@dataclass(frozen=True, eq=False)
+class _Split:
+    """Sub-bin s has the share `shares[s]` of the bin `sources[s]`, and about `response[:, s]`."""
+
+    bins: Binning
+    sources: Indices
+    shares: Array
+    response: Array
+
+    def shared(self, counts: Counts) -> Array:
+        """The response of the sub-bins that keeps the sum of every cell."""
+        model = np.maximum(self.response, 0)
+        # Where the model has next to nothing, a cell is shared evenly.
+        model = model + 1e-12 * model.max(axis=0) + 1e-300
+        sums = sum_into(model * self.shares, self.sources, len(counts.bins), axis=1)
+        return floats(model * ratio(counts.matrix, sums)[:, self.sources])
+
+
+def _split(counts: Counts, parts: Indices, slices: dict[int, Slices]) -> _Split:
+    """Along each axis for which there are `slices`."""
+    lows, highs, sources, shares, columns = [], [], [], [], []
+    for source, numbers in enumerate(parts):
+        for place in itertools.product(*map(range, numbers)):
+            low, high = counts.bins.low[source].copy(), counts.bins.high[source].copy()
+            share, column = 1.0, np.ones(len(counts.matched))
+            for axis, cut in slices.items():
+                first, last = (SLICES // numbers[axis] * (place[axis] + end) for end in (0, 1))
+                low[axis], high[axis] = cut.edges[source, [first, last]]
+                own = cut.shares[source, first:last] + 1e-300
+                share *= own.sum()
+                column = column * (cut.found[:, source, first:last] @ own / own.sum())[cut.rows]
+            lows.append(low)
+            highs.append(high)
+            sources.append(source)
+            shares.append(share)
+            columns.append(column)
+    bins = Binning(floats(lows), floats(highs), counts.bins.outside[sources])
+    return _Split(bins, np.array(sources), floats(shares), np.column_stack(columns))
+
+
+def _counts(measurement: Measurement) -> Counts:
+    """On its own truth bins. A response without a simulation is weighted by its reference."""
+    generated = measurement.reference if measurement.generated is None else measurement.generated
+    if measurement.generated is None:
+        sizes = np.where(measurement.truth.outside, 1, measurement.truth.volumes)
+        generated = sizes if generated is None else np.maximum(generated, 1e-30 * generated.max())
+    assert generated is not None
+    return Counts.of(measurement.response, measurement.truth, generated)
+
+
+def _finest(measurement: Measurement) -> Counts:
+    """With the bins of the measurement that its finer inputs leave out, which are empty."""
+    detail, own = measurement.detail, _counts(measurement)
+    if detail is None:
+        return own
+    absent = ~np.isin(own.parents, detail.parents)
+    return _joined(detail, _taken(own, absent)) if absent.any() else detail
+
+
+def _taken(counts: Counts, which: Mask) -> Counts:
+    groups = np.where(which, np.cumsum(which) - 1, -1)
+    return counts.summed(groups, counts.bins[which], counts.parents[which])
+
+
+def _joined(first: Counts, second: Counts) -> Counts:
+    arrays = {
+        name: None if value is None else np.concatenate([value, getattr(second, name)], axis=-1)
+        for name, value in vars(first).items()
+        if name != "bins"
+    }
+    return Counts(bins=first.bins.joined(second.bins), **arrays)  # type: ignore[arg-type]
+
+
+class Subdivision:
+    """The finer bins of a nominal measurement, which its variations share.
+
+    `parts` is their number along each axis of a bin. If it is the data's precision instead (see
+    `statistics`), they are chosen for that. A `generous` one may have twice the bins that a fit can afford.
+    """
+
+    def __init__(self, nominal: Measurement, parts: int | Array, generous: bool = False) -> None:
+        self._nominal, self._atoms = nominal, _finest(nominal)
+        base = layout.with_hidden_bins(self._atoms, nominal.truth)
+        counts = self._atoms.summed(base.groups, base.bins, base.parents)
+        if not isinstance(parts, int):
+            needed = layout.needed_parts(counts, parts @ counts.matched, generous)
+            wanted = layout.affordable(
+                base.bins, needed, (1 + generous) * layout.most_bins(base.bins)
+            )
+        else:
+            wanted = np.full(base.bins.low.shape, parts)
+            limits.check_bins(int(wanted.prod(axis=1).sum()), limits.MAX_TRUTH_BINS, "fitted")
+        self._grouping, remaining = layout.cut_finer(self._atoms, base, wanted)
+        units = self._units(self._atoms)
+        self._smooth = smoothed(units.bins, units.generated, units.generated_variances)
+        self._generated = units.generated
+        remaining[units.generated <= 0] = 1
+        self.notes: list[str] = []
+        models = self._inferred(units, remaining, forced=isinstance(parts, int))
+        self._split, *others = (_split(units, remaining, slices) for slices in models)
+        best = self._split.shared(units)
+        alternatives = [replace(other, shares=self._split.shares) for other in others]
+        self._errors = [other.shared(units) - best for other in alternatives]
+        self._split = replace(self._split, response=best)
+
+    def _units(self, atoms: Counts) -> Counts:
+        grouping = self._grouping
+        return atoms.summed(grouping.groups, grouping.bins, grouping.parents)
+
+    def _inferred(self, units: Counts, parts: Indices, forced: bool) -> list[dict[int, Slices]]:
+        """Each model's slices by axis. Where there can be none, `parts` becomes 1."""
+        nominal, found = self._nominal, {}
+        reco = nominal.channel.edges
+        for axis in range(units.bins.n_axes):
+            resolved = units.bins.shape[axis] > nominal.truth.shape[axis]
+            reason = obstacle(units.bins, reco, axis)
+            if forced and reco is not None and reco.n_axes == units.bins.n_axes:
+                reason = None
+            if reason is None and parts[:, axis].max() > 1:
+                assert reco is not None
+                try:
+                    found[axis] = infer_slices(units, self._smooth[0], reco, axis)
+                except NoDetectorError as error:
+                    reason = str(error)
+            if reason is not None:
+                parts[:, axis] = 1
+                if not resolved:
+                    self.notes.append(_not_inferred(reason, axis, units.bins.n_axes))
+        models = range(max(map(len, found.values()), default=1))
+        return [{axis: slices[model] for axis, slices in found.items()} for model in models]
+
+    def refined(self, measurement: Measurement) -> Measurement:
+        """The nominal measurement with its systematics, or one of its variations."""
+        refined = self._refined(measurement)
+        sources: dict[str, Source] = {}
+        for name, source in measurement.systematics.items():
+            if isinstance(source, Variation):
+                sides = {
+                    direction: replace(side, measurement=self._refined(side.measurement))
+                    for direction, side in source.sides.items()
+                }
+                base = source.nominal
+                same = (
+                    base.response is measurement.response
+                    and base.reference is measurement.reference
+                )
+                nominal = replace(refined, channel=replace(base.channel, response=refined.response))
+                source = Variation(
+                    nominal if same else self._refined(base), sides, source.marginalise
+                )
+            sources[name] = source
+        return replace(refined, systematics=sources, notes=(*measurement.notes, *self.notes))
+
+    def _units_of(self, measurement: Measurement) -> tuple[Counts, _Split]:
+        """Its counts on the nominal bins if its inputs have those, or else on its own."""
+        atoms, split = _finest(measurement), self._split
+        theirs = same_boxes(self._nominal.truth, measurement.truth)
+        if atoms.bins.matches(self._atoms.bins) and len(theirs) == len(measurement.truth):
+            units = self._units(atoms)
+            if (theirs >= 0).all() and ((units.generated > 0) >= (self._generated > 0)).all():
+                return replace(units, parents=theirs[units.parents]), split
+        own = _counts(measurement)
+        sources = theirs[self._grouping.parents[split.sources]]
+        weights = (np.maximum(self._generated, 0) + 1e-300)[split.sources] * split.shares
+        kept, extra = sources >= 0, np.setdiff1d(own.parents, sources)
+        sums = sums_by(sources[kept], weights[kept])[sources[kept]]
+        return own, _Split(
+            split.bins[kept].joined(own.bins[extra]),
+            np.concatenate([sources[kept], extra]),
+            np.concatenate([weights[kept] / sums, np.ones(len(extra))]),
+            np.hstack([split.response[:, kept], np.ones((len(own.matched), len(extra)))]),
+        )
+
+    def _refined(self, measurement: Measurement) -> Measurement:
+        units, split = self._units_of(measurement)
+        own_bins, nominal = split is not self._split, self._nominal
+        smooth, covariance = self._smooth
+        if own_bins or not alike(units.generated, self._generated):
+            smooth, covariance = smoothed(units.bins, units.generated, units.generated_variances)
+            before = self._smooth[0][self._split.sources] * self._split.shares
+            if own_bins:
+                before = split.shares * _nominal_on(nominal, measurement, smooth)[split.sources]
+            split = _following(split, before, smooth)
+        matrix, parents = split.shared(units), units.parents[split.sources]
+        shape = smooth[split.sources] * split.shares
+        reference: Array | None = shape
+        if covariance is not None:
+            covariance = covariance[np.ix_(split.sources, split.sources)]
+        if measurement.reference is None:
+            reference = None
+        elif not alike(measurement.reference, measurement.generated):
+            reference, covariance = _own_reference(measurement, split.bins, parents, shape)
+        noise = measurement.response.noise
+        if noise is not None and (noise := units.noise(noise.fakes)) is not None:
+            noise = replace(noise, matrix=units.matrix, columns=split.sources)
+        errors = [first_order_error(matrix, split.bins, shape), *([] if own_bins else self._errors)]
+        return Measurement(
+            truth=split.bins,
+            channel=replace(
+                measurement.channel,
+                response=Response(matrix, measurement.response.fake_rate, noise),
+            ),
+            reference=reference,
+            refinement=Refinement(measurement.truth, parents, covariance, tuple(errors)),
+            notes=measurement.notes,
+        )
+
+
+def _nominal_on(nominal: Measurement, measurement: Measurement, fallback: Array) -> Array:
+    """The nominal simulated truth on the bins of a variation."""
+    ours = same_boxes(measurement.truth, nominal.truth)
+    return np.where(ours >= 0, _counts(nominal).generated[ours], fallback)
+
+
+def _following(split: _Split, before: Array, sums: Array) -> _Split:
+    """With the shares of a spectrum that differs smoothly from `before`, and has these sums."""
+    after = reweighted(split.bins, split.sources, before, sums)
+    totals = sums_by(split.sources, after, len(sums))[split.sources]
+    return replace(split, shares=np.where(totals > 0, ratio(after, totals), split.shares))
+
+
+def reweighted(bins: Binning, parents: Indices, shape: Array, sums: Array) -> Array:
+    """`shape` times a smooth factor, so that the bins of each parent add up to its sum."""
+    shape = np.maximum(shape, 0)
+    totals = sums_by(parents, shape, len(sums))
+    usable, first = (totals > 0) & (sums > 0), np.unique(parents, return_index=True)[1]
+    if len(first) == len(sums):
+        order = np.argsort(parents, kind="stable")
+        starts = np.searchsorted(parents[order], np.arange(len(sums)))
+        low, high = (
+            np.minimum.reduceat(bins.low[order], starts),
+            np.maximum.reduceat(bins.high[order], starts),
+        )
+        wide = Binning(low, high, bins.outside[first])
+        logs = np.log(np.where(usable, ratio(sums, totals), 1))
+        for axis in range(bins.n_axes):
+            across = gradient(wide, axis, usable)
+            slope, bend = (across @ logs)[parents], (across @ across @ logs)[parents]
+            width = (high - low)[parents, axis]
+            with np.errstate(invalid="ignore"):
+                place = ((bins.low + bins.high)[:, axis] / 2 - low[parents, axis]) / width - 0.5
+            place = np.where(np.isfinite(width), place, 0)
+            shape = shape * np.exp(np.clip(slope * place + bend * place**2 / 2, -5, 5))
+    shape = np.where(totals[parents] > 0, shape, 1)
+    return floats(shape * ratio(sums, sums_by(parents, shape, len(sums)))[parents])
+
+
+def _own_reference(
+    measurement: Measurement, bins: Binning, parents: Indices, shape: Array
+) -> tuple[Array, Array | None]:
+    """A prior shape that is not the simulated truth keeps the simulation's finer structure."""
+    assert measurement.reference is not None
+    variances = measurement.reference_variances
+    smooth, covariance = smoothed(measurement.truth, measurement.reference, variances)
+    spread = None if covariance is None else covariance[np.ix_(parents, parents)]
+    return reweighted(bins, parents, shape, np.maximum(smooth, 0)), spread
+
+
+def _not_inferred(reason: str, axis: int, n_axes: int) -> str:
+    along = f" along axis {axis}" if n_axes > 1 else ""
+    return (
+        f"How the response varies within truth bins{along} cannot be inferred: {reason}. The "
+        "simulated shape is assumed there, and the source `response_within_bins` estimates the "
+        "bias. Give finer inputs; or for a discrete variable, `subdivide: 1`."
+    )

@@ -1,0 +1,31 @@
+"""How precise the data are, in steps coarse enough that toys of one truth share their bins."""
+
+import numpy as np
+
+from gpunfold.arrays import Array, Indices, ratio
+from gpunfold.model.measurement import Measurement
+
+
+def _variances(covariance: Array) -> Array:
+    return covariance if covariance.ndim == 1 else np.diag(covariance)
+
+
+def decades(measurement: Measurement, data: Array, covariance: Array | None) -> Indices:
+    """For each toy, log₁₀ of its signal's effective number of events, rounded."""
+    signal = np.maximum((data - measurement.channel.background).sum(axis=1), 0)
+    events = signal if covariance is None else signal**2 / _variances(covariance).sum()
+    return np.asarray(np.round(np.log10(np.maximum(events, 1))), int)
+
+
+def precision(measurement: Measurement, decade: int, covariance: Array | None) -> Array:
+    """For each reco bin: the effective events in the data for each simulated one."""
+    assert measurement.generated is not None
+    simulated = np.maximum(measurement.response.matrix @ measurement.generated, 0)
+    events = 10.0**decade
+    total = events if covariance is None else np.sqrt(events * _variances(covariance).sum())
+    scale = total / simulated.sum()
+    signal = scale * simulated
+    variances = (
+        signal + measurement.channel.background if covariance is None else _variances(covariance)
+    )
+    return ratio(scale * signal, np.abs(variances))
