@@ -1,5 +1,6 @@
 """Read a batch of variations."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,8 @@ from gpunfold.config.inputs import Inputs
 from gpunfold.config.reading.variations import read_variations
 from gpunfold.pipeline.runner import Order, run
 from gpunfold.storage.measurements import load_stand_in, pack_varied
+
+_OVERRULED = "It changes the data or the reference, so it is refitted, not marginalised."
 
 
 def main(order: Order) -> None:
@@ -23,6 +26,8 @@ def main(order: Order) -> None:
         found |= read_variations(Inputs(**settings["nominal"]), wanted, binning, flow)
     packed: dict[str, dict[str, Any]] = {}
     for (name, direction), varied in sorted(found.items(), reverse=True):
+        if sides[name, direction]["overruled"]:
+            varied = replace(varied, remarks=(*varied.remarks, _OVERRULED))
         packed.setdefault(name, {})[direction] = pack_varied(varied)
     order.save({"variations": packed})
 

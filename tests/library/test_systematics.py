@@ -220,3 +220,13 @@ def test_without_a_reference_the_missing_feed_in_is_named():
     for truth in (case.truth[1:], histogram(case.truth[1:], case.edges[1:])):
         with pytest.raises(InputError, match=r"flow bins \[-inf, 0.125\)"):
             problem.fold(truth)
+
+
+@pytest.mark.parametrize(("efficiency", "warns"), [(0.1, True), (0.005, False)])
+def test_a_result_that_depends_on_the_interpolation_of_a_nuisance_says_so(efficiency, warns):
+    case = simple_case(reco_bins=24, events=1e7, sigma=0.04)
+    moved = (1 + efficiency) * smearing(case.edges, case.reco_edges - 0.01, 0.04)
+    source = Systematic(up=Problem(moved, case.edges, case.reference), marginalise=True)
+    problem = Problem(case.response, case.edges, case.reference, systematics={"s": source})
+    warnings = " ".join(unfold(problem, (moved @ case.truth).round()).warnings)
+    assert ("how their effect is interpolated" in warnings) == warns

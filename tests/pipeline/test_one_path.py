@@ -140,3 +140,16 @@ def test_library_and_pipeline_agree(seed, method, treatment):
         for figure in ("bias", "interval_width"):
             difference = stored["coverage"][name][figure] - study[figure]
             assert np.abs(difference / study["interval_width"]).max() < 1e-3
+
+
+def test_a_variation_of_the_data_is_refitted_even_if_it_is_to_be_marginalised():
+    found = random_histograms(np.random.default_rng(0))
+    write_root("in.root", **found)
+    inputs = as_config("in.root", NOMINAL | {"data": "data"})
+    sides = {"up": {"data": {"scale": 1.1}}, "treatment": "marginalise"}
+    write_config(a={"inputs": inputs, "systematics": {"s": sides}}, b={"inputs": inputs})
+    command("run", "config.yaml", "results/a/unfolded.csv", "results/b/unfolded.csv")
+    varied, plain = gpunfold.load("results/a"), gpunfold.load("results/b")
+    np.testing.assert_array_equal(varied.values, plain.values)
+    assert varied.shifts["s"].sum() / plain.values.sum() == pytest.approx(0.11, abs=0.015)
+    assert "refitted, not marginalised" in " ".join(varied.warnings)

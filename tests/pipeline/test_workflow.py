@@ -31,6 +31,8 @@ def test_the_module_example_runs_on_inputs_that_a_rule_makes(here):
     assert read_json("unfolding/results/mass/validation.json")["coverage"]["tilted"]["toys"] == 50
     assert not Path("results").exists()
     assert "Nothing to be done" in snakemake()
+    command("archive", "unfolding/results/logs/config.yaml", "out.zip")
+    assert b"results/mass/unfolded.csv" in Path("out.zip").read_bytes()
     Path("unfolding/results/mass/covariance.csv").write_text("damaged")
     planned = snakemake("--dry-run")
     assert "unfolding_combine" in planned

@@ -66,6 +66,10 @@ def test_stored_results_load_whole(unpacked):
         for name, sizes in pd.read_csv(table).iloc[:, 2:].items():
             np.testing.assert_allclose(result.uncertainties[name], sizes, atol=1e-9)
     assert gpunfold.load("results/toy/ml_fit.npz").method == "maximum_likelihood"
+    assert gpunfold.load(next(Path("results/toy/compare").iterdir())).method in (
+        "iterative",
+        "log_gp",
+    )
     experiment = unpack_experiment(load_arrays(Path("results/options/response.npz")))
     assert experiment.measurement.channel.fixed_fakes
     assert unpack_samples(load_arrays(Path("results/histograms/truths.npz"))).closure.truth.any()

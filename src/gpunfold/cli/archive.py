@@ -1,5 +1,6 @@
 """gpunfold archive."""
 
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from gpunfold.config.study import Study
 from gpunfold.errors import InputError
 from gpunfold.formats.checksums import sha256
 from gpunfold.formats.yaml_text import dump_yaml
+from gpunfold.pipeline.job import RESULTS
 from gpunfold.pipeline.plan import Plan
 from gpunfold.pipeline.receipts import written_files
 from gpunfold.storage.archive_file import pack
@@ -31,7 +33,15 @@ def all_sources(study: Study) -> Iterator[FileSource]:
 
 def archive(config: Path, target: Path, max_event_bytes: float) -> int:
     project = load_config(config)
-    plan = Plan(project.studies)
+    # A run's own record tells where its results are, which a module's prefix may have moved.
+    recorded = config.parts[-2:] == ("logs", CONFIG)
+    plan = Plan(
+        project.studies, results=os.path.normpath(config.parents[1]) if recorded else RESULTS
+    )
+
+    def member(path: Path) -> str:
+        return f"{RESULTS}/{path.relative_to(plan.results).as_posix()}"
+
     if pending := [job for job in plan.jobs.values() if not job.is_done()]:
         raise InputError(
             f"The run is not finished or not up to date: {len(pending)} job(s) are left, such as "
@@ -59,7 +69,7 @@ def archive(config: Path, target: Path, max_event_bytes: float) -> int:
     members |= {name: Path(file) for file, name in names.items() if file not in large}
     for job in plan.jobs.values():
         if job.stage != "generate":  # toy events follow from their seed
-            members |= {path.as_posix(): path for path in written_files(job.receipt)}
+            members |= {member(path): path for path in written_files(job.receipt)}
     manifest = {
         "versions": versions(everything=True),
         "defaults": current_defaults(),
@@ -73,7 +83,7 @@ def archive(config: Path, target: Path, max_event_bytes: float) -> int:
             for file in sorted(large)
         },
         "binned": {
-            role: written_files(job.receipt)[0].as_posix()
+            role: member(written_files(job.receipt)[0])
             for role, job in plan.readers.items()
             if large & set(job.files)
         },

@@ -46,13 +46,26 @@ class Study:
         with at_keys("sweep"):
             return cls(analysis, variations, _combinations(raw, analysis.sweep, context))
 
+    def asks_to_marginalise(self, name: str) -> bool:
+        return (
+            self.analysis.systematics[name].treatment or self.analysis.treatment
+        ) == "marginalise"
+
     def marginalises(self, name: str) -> bool:
-        """Another reference changes the prior, not the likelihood, so its variation is refitted."""
-        analysis = self.analysis
-        nominal = analysis.inputs and analysis.inputs.reference
-        if any(n == name and v.reference != nominal for (n, _), v in self.variations.items()):
-            return False
-        return (analysis.systematics[name].treatment or analysis.treatment) == "marginalise"
+        """A variation of these inputs is always refitted.
+
+        Another reference changes the prior, not the likelihood. A change of the data holds their
+        own noise, which a nuisance parameter would shrink, and the result with it.
+        """
+        nominal, sides = (
+            self.analysis.inputs,
+            (self.variations.get((name, d)) for d in ("up", "down")),
+        )
+        return self.asks_to_marginalise(name) and not any(
+            getattr(varied, key) != getattr(nominal, key)
+            for varied in filter(None, sides)
+            for key in ("reference", "data", "data_covariance")
+        )
 
 
 def _combinations(

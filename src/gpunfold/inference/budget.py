@@ -38,6 +38,8 @@ class Budget:
     fitted_shifts: dict[str, Array] = field(default_factory=dict)
     # Its change by what both sides of a marginalised variation share.
     common_shifts: dict[str, Array] = field(default_factory=dict)
+    # How far the relative change of yield, divided out as exp(−y θ), differs from 1 − y θ.
+    curvature: Array | float = 0.0
     pulls: dict[str, Array] = field(default_factory=dict)
     constraints: dict[str, Array] = field(default_factory=dict)
 
@@ -61,6 +63,7 @@ class Budget:
         rescaling = -outer(fit.values, yields)
         cross = fit.jacobian @ shapes @ rescaling.mT
         factor = np.exp(-(yields * pulls).sum(axis=1))[:, None, None]
+        self.curvature = (yields * pulls).sum(axis=1) ** 2 / 2
         self.values = factor[..., 0] * fit.values
         self.jacobian = factor * (fit.jacobian + rescaling @ pull_gain)
         self.posterior = factor**2 * (

@@ -112,6 +112,7 @@ class Unfolder:
             converged=bool(_converged(fit)[0]),
             warnings=(
                 *raised,
+                *self._curvature_notes(budget),
                 *self._notes(data[0], goodness),
                 *observation.notes,
                 *measurement.notes,
@@ -131,6 +132,18 @@ class Unfolder:
                 measurement.reported, matrices, self.method.traits.positive, scan=fit.scan
             ),
         )
+
+    def _curvature_notes(self, budget: Budget) -> list[str]:
+        size, values = (
+            float(np.max(budget.curvature)),
+            self.system.selection.reported(budget.values),
+        )
+        if not size or not ((size * values) ** 2 > 0.1 * budget.variances()).any():
+            return []
+        return [
+            "The fitted nuisances change the yield so much that the result depends, by about "
+            f"{size:.2%}, on how their effect is interpolated. Its errors do not include that."
+        ]
 
     def _resolution(self, budget: Budget) -> Array:
         """A reported bin changes with the shape within it that the fit has found."""

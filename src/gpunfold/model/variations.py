@@ -85,7 +85,11 @@ def compared(
             varied = replace(varied, data_shift=(new.values - old.values)[0])
         if not alike(new.covariance, old.covariance):
             varied = replace(varied, covariance=new.covariance, changes_covariance=True)
-    if not (_changes_expectation(varied, nominal) or outside_part(varied, nominal)):
+    if not (
+        _changes_expectation(varied, nominal)
+        or varied.changes_covariance
+        or outside_part(varied, nominal)
+    ):
         remarks.append("It has the nominal response, backgrounds, reference and data.")
     return replace(varied, remarks=tuple(remarks))
 
@@ -113,25 +117,20 @@ def _changes_expectation(varied: Varied, nominal: Measurement) -> bool:
 
 
 def outside_part(varied: Varied, nominal: Measurement) -> Varied | None:
-    """What no nuisance parameter can express, since it is not in the expectation, if anything.
-
-    That is another shape of the reference, or another covariance of the data.
-    """
+    """Another shape of the reference, if it has one: no nuisance parameter can express that."""
     other, inside = varied.measurement, ~nominal.truth.outside
-    changed = nominal
-    if other.reference is not None:
-        shape, spread = np.zeros((2, len(inside)))
-        shape[inside] = other.reference[~other.truth.outside]
-        if nominal.reference_variances is not None:
-            spread = nominal.reference_variances.copy()
-        own = other.reference_variances
-        spread[inside] = 0 if own is None else own[~other.truth.outside]
-        if nominal.reference is None or not alike(shape[inside], nominal.reference[inside]):
-            reference = nominal.with_flow_content(shape)
-            changed = replace(nominal, reference=reference, reference_variances=spread)
-    if changed is nominal and not varied.changes_covariance:
+    if other.reference is None:
         return None
-    return replace(varied, measurement=changed, data_shift=None)
+    shape, spread = np.zeros((2, len(inside)))
+    shape[inside] = other.reference[~other.truth.outside]
+    if nominal.reference is not None and alike(shape[inside], nominal.reference[inside]):
+        return None
+    if nominal.reference_variances is not None:
+        spread = nominal.reference_variances.copy()
+    own = other.reference_variances
+    spread[inside] = 0 if own is None else own[~other.truth.outside]
+    reference = nominal.with_flow_content(shape)
+    return Varied(replace(nominal, reference=reference, reference_variances=spread))
 
 
 def varies_only_the_reference(variation: Variation) -> bool:

@@ -187,6 +187,7 @@ class _AnalysisPlanner:
             inputs = study.variations[name, direction]
             roles.append(role := f"{place.role}/{direction}/{name}")
             sides.append({"name": name, "direction": direction})
+            sides[-1]["overruled"] = study.asks_to_marginalise(name) > study.marginalises(name)
             if role in self._plan.binned:
                 sides[-1]["binned"] = self._plan.binned[role]
                 files.append(self._plan.binned[role])

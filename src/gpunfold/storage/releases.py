@@ -59,9 +59,13 @@ def _size_matters(study: Study) -> bool:
     )
 
 
-def _marginalises_outside_the_expectation(study: Study) -> bool:
-    keys = (*_truth_keys(study), "data", "data_covariance")
-    return any(study.marginalises(name) for name, _ in _changes(study, keys))
+def _marginalises_another_truth(study: Study) -> bool:
+    return any(study.marginalises(name) for name, _ in _changes(study, _truth_keys(study)))
+
+
+def _marginalised_data(study: Study) -> bool:
+    changes = _changes(study, ("data", "data_covariance"))
+    return any(study.asks_to_marginalise(name) for name, _ in changes)
 
 
 def _marginalises_both_sides(study: Study) -> bool:
@@ -87,9 +91,16 @@ CORRECTIONS = (
     Correction(
         "marginalised reference",
         RESULT,
-        _marginalises_outside_the_expectation,
-        "What a marginalised variation changes in the simulated truth, or in the data's errors, is "
-        "refitted. It used to be dropped.",
+        _marginalises_another_truth,
+        "What a marginalised variation changes in the shape of the simulated truth is refitted. "
+        "It used to be dropped.",
+    ),
+    Correction(
+        "marginalised data",
+        RESULT,
+        _marginalised_data,
+        "A variation of the data is refitted. As a nuisance parameter it shrank their noise, and "
+        "pulled the result down.",
     ),
     Correction(
         "marginalised common shift",
