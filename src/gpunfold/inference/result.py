@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from gpunfold.arrays import Array, Indices, Mask
 from gpunfold.inference.chi_squared import ChiSquared
 from gpunfold.inference.spectrum import Spectrum
+from gpunfold.methods.base import Feature
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,9 @@ class Result(Spectrum):
         Pull and constraint of each marginalised uncertainty.
     unmeasured
         Bins without efficiency. They are extrapolated, or else zero; `warnings` says which.
+    features
+        Local structure that the data clearly show and the reference lacks. Each has a `kind`, its
+        place from `low` to `high`, a local `significance`, and `log10_odds`.
     """
 
     method: str
@@ -61,6 +65,7 @@ class Result(Spectrum):
     goodness_of_fit: ChiSquared
     nuisances: dict[str, Pull]
     unmeasured: Mask
+    features: tuple[Feature, ...] = ()
 
     @property
     def sampling_covariance(self) -> Array:

@@ -112,6 +112,7 @@ class Unfolder:
             converged=bool(_converged(fit)[0]),
             warnings=(
                 *raised,
+                *map(str, fit.features),
                 *self._curvature_notes(budget),
                 *self._notes(data[0], goodness),
                 *observation.notes,
@@ -128,6 +129,7 @@ class Unfolder:
                 for name, pull in budget.pulls.items()
             },
             unmeasured=selection.summed(floats(~selection.unmeasured[inside])) == 0,
+            features=fit.features,
             internal=Internal(
                 measurement.reported, matrices, self.method.traits.positive, scan=fit.scan
             ),

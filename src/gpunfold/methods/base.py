@@ -26,6 +26,29 @@ class Scan:
     curves: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Feature:
+    """A "peak", "dip", "step" or "kink" in truth / simulation, from `low` to `high` by axis.
+
+    `significance` is local, in standard deviations. `log10_odds` compares with smooth spectra, and
+    allows for all the places that were searched.
+    """
+
+    kind: str
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    significance: float
+    log10_odds: float
+
+    def __str__(self) -> str:
+        place = " × ".join(f"[{a:.4g}, {b:.4g}]" for a, b in zip(self.low, self.high, strict=True))
+        return (
+            f"The data show a {self.kind} that the reference lacks, near {place}: "
+            f"{self.significance:.1f} σ locally, with odds of 10^{self.log10_odds:.1f} over the "
+            "whole range. If none is expected, check the response and the backgrounds there."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A method's estimates for a stack of data histograms; the first axis is the toy."""
@@ -49,6 +72,8 @@ class Fit:
     warnings: dict[str, Mask] = field(default_factory=dict)
     failures: dict[str, Mask] = field(default_factory=dict)
     scan: Scan | None = None
+    # Of the first toy.
+    features: tuple[Feature, ...] = ()
 
 
 # Takes data[toy, reco] and whether to add what only a single, full result needs.

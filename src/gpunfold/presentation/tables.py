@@ -35,6 +35,7 @@ def summarise(result: Result, theory: Mapping[str, Any]) -> dict[str, Any]:
         "data_fraction": result.data_fraction,
         "unmeasured_bins": np.flatnonzero(result.unmeasured),
         "nuisances": {name: vars(pull) for name, pull in result.nuisances.items()},
+        "features": [vars(feature) for feature in result.features],
         "theory": theory,
         "warnings": result.warnings,
     }

@@ -15,7 +15,7 @@ RESULT, REFOLDED, TOYS, COMPARISON = "result", "refolded", "toys", "comparison"
 # For each setting that is newer than format 1, the value that does what was done without it.
 _BEFORE_THEY_EXISTED: dict[str, dict[str, Any]] = {
     "Validation": {"systematics": False, "within_bins": False},
-    "log_gp": {"subdivide": 1},
+    "log_gp": {"subdivide": 1, "local_features": False},
 }
 
 

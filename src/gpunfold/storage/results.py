@@ -9,7 +9,7 @@ from gpunfold.errors import FitError, InputError
 from gpunfold.inference.chi_squared import ChiSquared
 from gpunfold.inference.result import Pull, Result
 from gpunfold.inference.spectrum import Internal, Spectrum
-from gpunfold.methods.base import Scan
+from gpunfold.methods.base import Feature, Scan
 from gpunfold.storage.artefacts import load_arrays
 from gpunfold.storage.measurements import pack_bins, unpack_bins
 
@@ -70,6 +70,7 @@ def pack_result(result: Result) -> dict[str, Any]:
         "warnings": result.warnings,
         "goodness_of_fit": vars(result.goodness_of_fit),
         "nuisances": {name: vars(pull) for name, pull in result.nuisances.items()},
+        "features": [vars(feature) for feature in result.features],
         "surface": scan and scan.values,
         "scan": scan and {k: v for k, v in vars(scan).items() if k != "values"},
     }
@@ -80,6 +81,10 @@ def unpack_result(content: Mapping[str, Any]) -> Result:
         **_spectrum_fields(content),
         **{name: content[name] for name in _AS_THEY_ARE},
         warnings=tuple(content["warnings"]),
+        features=tuple(
+            Feature(**found | {end: tuple(found[end]) for end in ("low", "high")})
+            for found in content.get("features", ())
+        ),
         goodness_of_fit=ChiSquared(**content["goodness_of_fit"]),
         nuisances={name: Pull(**pull) for name, pull in content["nuisances"].items()},
     )

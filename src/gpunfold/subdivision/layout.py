@@ -22,6 +22,8 @@ TOLERANCE = 0.1
 # How much ln(truth / simulation) may change across a bin: over the whole range, and as a share of
 # the change of ln(simulation).
 _CHANGE_OVER_RANGE, _SHARE_OF_SLOPE = 2.0, 0.3
+# How much ln(simulation) may change across a part, for the priors to follow a peak that has moved.
+_STEEPEST_PART = 0.4
 _FEWEST_EVENTS = 20
 # Feed-in is kept apart while more than this share of it comes from further out.
 _NEGLIGIBLE_FEED = 0.003
@@ -148,6 +150,7 @@ def needed_parts(counts: Counts, events: Array, ignore_noise: bool) -> Array:
         effect = blending(response, bins, axis) * np.minimum(0.3 + steepness, 1.5)
         effect += np.abs(ratio(across @ efficiency, efficiency))
         needed[:, axis] = np.sqrt(ratio(slope * effect / 12, TOLERANCE * errors) * (events > 0))
+        needed[:, axis] = np.maximum(needed[:, axis], steepness / _STEEPEST_PART * usable)
     # An unbounded bin is cut like its nearest neighbour, if any of it matters.
     bounded = np.isfinite(bins.volumes)
     return floats(np.where(bounded[:, None], needed, needed[bins.nearest(bounded)]))

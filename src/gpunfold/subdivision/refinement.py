@@ -99,7 +99,8 @@ class Subdivision:
     """The finer bins of a nominal measurement, which its variations share.
 
     `parts` is their number along each axis of a bin. If it is the data's precision instead (see
-    `statistics`), they are chosen for that. A `generous` one may have twice the bins that a fit can afford.
+    `statistics`), they are chosen for that. A `generous` one may have twice the bins that a fit
+    can afford.
     """
 
     def __init__(self, nominal: Measurement, parts: int | Array, generous: bool = False) -> None:

@@ -1,4 +1,6 @@
-"""The posterior of f, averaged over priors, for a Gaussian likelihood exp(gᵀf − fᵀHf/2)."""
+"""The posterior of f, averaged over priors, for a Gaussian likelihood."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,15 +15,44 @@ from gpunfold.arrays import (
     matvec,
     outer,
     sandwich,
-    solve,
     symmetrised,
 )
+from gpunfold.methods.log_gp.local import Components, with_a_shape
+from gpunfold.methods.log_gp.modes import Likelihood, Modes
 from gpunfold.methods.log_gp.priors import AMPLITUDES, Candidate, Priors, amplitude_log_prior
+from gpunfold.methods.log_gp.shapes import Shapes
 
 # The search goes on from every candidate within this much log posterior of the best.
 _SEARCH_DEPTH = 3.0
 # A candidate this far below the best has no weight worth the cost of its moments.
 _NEGLIGIBLE = 12.0
+
+
+@dataclass(eq=False)
+class BestShape:
+    """For each toy, the local shape with most weight, and the log odds that there is any."""
+
+    index: Indices
+    height: Array
+    significance: Array
+    log_weight: Array
+    log_odds: Array
+
+    @classmethod
+    def none(cls, toys: int) -> BestShape:
+        return cls(np.zeros(toys, np.intp), *np.zeros((2, toys)), *np.full((2, toys), -np.inf))
+
+    def update(self, found: Components) -> None:
+        toys, best = np.arange(len(self.index)), found.log_weights.argmax(axis=1)
+        better = found.log_weights[toys, best] > self.log_weight
+        for own, new in (
+            (self.index, found.shape),
+            (self.height, found.height),
+            (self.significance, found.significance),
+            (self.log_weight, found.log_weights),
+        ):
+            own[better] = new[toys, best][better]
+        self.log_odds = np.logaddexp(self.log_odds, found.log_total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +63,9 @@ class Average:
     covariance: Array
     within: Array
     # [toy, amplitude] for each candidate that was tried; −inf where a toy did not try it.
+    # It includes the weight of the same smooth prior with a local shape.
     log_posteriors: dict[Candidate, Array]
+    shape: BestShape
 
 
 class _RunningMoments:
@@ -48,24 +81,46 @@ class _RunningMoments:
         self.second = np.zeros((toys, size, size))
 
     def add(
-        self, toys: Indices, log_weights: Array, basis: Array, shrink: Array, projections: Array
+        self,
+        toys: Indices,
+        log_weights: Array,
+        modes: Modes,
+        basis: Array,
+        local: Components | None,
     ) -> None:
-        """Add one candidate: at amplitude a, f = basis · N(shrink[a] projections, shrink[a])."""
+        """One candidate at all amplitudes, and its best components with a local shape."""
+        if local is not None:
+            log_weights = np.hstack([log_weights, local.log_weights])
         best = np.maximum(self.best[toys], log_weights.max(axis=1))
-        decay = np.exp(self.best[toys] - best)
         weights = np.exp(np.maximum(log_weights - best[:, None], -80.0))
-        means = (shrink * projections[:, None, :]) @ basis.mT - self.origin[toys, None, :]
-        weighted = means.mT * weights[:, None, :]
+        means = (modes.shrink * modes.projections[:, None, :]) @ basis.mT - self.origin[
+            toys, None, :
+        ]
+        if local is None:
+            within = modes.covariance(basis, weights)
+        else:
+            smooth, extra = np.hsplit(weights, [len(AMPLITUDES)])
+            each, smooth = np.arange(len(toys))[:, None], smooth.copy()
+            np.add.at(smooth, (each, local.amplitude), extra)
+            within = modes.covariance(basis, smooth)
+            spread = (local.spread * np.sqrt(extra)[..., None, None]).reshape(
+                len(toys), -1, within.shape[-1]
+            )
+            within += spread.mT @ spread
+            moved = means[each, local.amplitude] + local.shift
+            means = np.concatenate([means, moved], axis=1)
         rows = slice(None) if len(toys) == len(self.best) else toys
+        raised = np.flatnonzero(best > self.best[toys])
+        decay = np.exp(self.best[toys[raised]] - best[raised])
         self.best[rows] = best
         for total, term in (
             (self.weight, weights.sum(axis=1)),
             (self.first, matvec(means.mT, weights)),
-            (self.within, (basis * (weights[:, None, :] @ shrink)) @ basis.mT),
-            (self.second, weighted @ means),
+            (self.within, within),
+            (self.second, (means.mT * weights[:, None, :]) @ means),
         ):
-            term += total[rows] * decay.reshape(-1, *[1] * (term.ndim - 1))
-            total[rows] = term
+            total[toys[raised]] *= decay.reshape(-1, *[1] * (term.ndim - 1))
+            total[rows] += term
 
     def moments(self) -> tuple[Array, Array, Array]:
         shift = self.first / self.weight[:, None]
@@ -76,64 +131,68 @@ class _RunningMoments:
 
 def average_over_priors(
     priors: Priors,
+    shapes: Shapes | None,
     fixed: Array,
-    information: Array,
-    score: Array,
+    likelihood: Likelihood,
     point: Array,
     start: Sequence[Candidate],
     *,
     search: bool,
 ) -> Average:
-    """Average over candidates and amplitudes by their evidence.
+    """Average over candidates, amplitudes and local `shapes` by their evidence.
 
-    The likelihood has `information` H and `score` at `point`. Every prior also has the fixed
-    covariance Z Zᵀ of `fixed`, which is integrated out first. One eigendecomposition for each
-    candidate then serves all amplitudes.
+    The likelihood was linearised at `point`. Every prior also has the fixed covariance Z Zᵀ of
+    `fixed`, which is integrated out first.
     """
-    linear = score + matvec(information, point)
-    inner = add_to_diagonal(sandwich(fixed.T, information), 1.0)
-    absorbed = fixed @ solve(inner, np.broadcast_to(fixed.T, (len(point), *fixed.T.shape)))
-    remaining = add_to_diagonal(-absorbed @ information, 1.0)
-    reduced, reduced_linear = symmetrised(information @ remaining), matvec(remaining.mT, linear)
-
+    reduced, absorbed = likelihood.without(fixed)
     running = _RunningMoments(point - point.mean(axis=1, keepdims=True))
+    shape, carriers = BestShape.none(len(point)), {} if shapes is None else priors.carriers()
+    if shapes is not None:
+        own = ((reduced.information @ shapes.columns) * shapes.columns).sum(axis=1)
     log_posteriors: dict[Candidate, Array] = {}
-    wanted = {candidate: np.ones(len(point), bool) for candidate in start}
+    shaped: dict[Candidate, Components] = {}
+    wanted = {candidate: np.ones(len(point), bool) for candidate in (*start, *carriers)}
     while wanted:
         for candidate in sorted(wanted):
             toys = np.flatnonzero(wanted[candidate])
-            rows = slice(None) if len(toys) == len(point) else toys
-            factor = priors.factor(candidate)
-            log_weights, vectors, shrink, projections = _evidence(
-                factor, reduced[rows], reduced_linear[rows]
-            )
-            log_weights += priors.log_prior(candidate)
+            seen = reduced[slice(None) if len(toys) == len(point) else toys]
+            modes = Modes.of(seen, priors.factor(candidate))
+            log_evidence = modes.log_evidence() + amplitude_log_prior(candidate.family)
+            log_weights = log_evidence + priors.log_prior(candidate)
             blank = np.full((len(point), len(AMPLITUDES)), -np.inf)
             log_posteriors.setdefault(candidate, blank)[toys] = log_weights
-            counts = log_weights.max(axis=1) > running.best[toys] - _NEGLIGIBLE
-            if counts.any():
-                kept = slice(None) if counts.all() else counts
-                basis = factor @ vectors[kept]
-                running.add(toys[kept], log_weights[kept], basis, shrink[kept], projections[kept])
+            local, counts = None, log_weights.max(axis=1) > running.best[toys] - _NEGLIGIBLE
+            if candidate not in carriers and not counts.all():
+                toys, log_weights, modes = (
+                    toys[counts],
+                    log_weights[counts],
+                    modes[np.flatnonzero(counts)],
+                )
+            if len(toys):
+                basis = modes.frame @ modes.vectors
+                if shapes is not None and candidate in carriers:
+                    local = with_a_shape(
+                        shapes, seen, modes, basis, log_evidence + carriers[candidate], own
+                    )
+                    shape.update(local)
+                    shaped[candidate] = local
+                running.add(toys, log_weights, modes, basis, local)
         wanted = _frontier(priors, log_posteriors, running.best) if search else {}
 
+    smooth = np.logaddexp.reduce(np.hstack(list(log_posteriors.values())), axis=1)
+    shape.log_odds = shape.log_odds - smooth
+    for candidate, local in shaped.items():
+        pairs = np.arange(len(point))[:, None], local.amplitude
+        np.logaddexp.at(log_posteriors[candidate], pairs, local.log_weights)
     mean, covariance, within = running.moments()
+    remaining = add_to_diagonal(-absorbed @ likelihood.information, 1.0)
     return Average(
-        matvec(remaining, mean) + matvec(absorbed, linear),
+        matvec(remaining, mean) + matvec(absorbed, likelihood.linear),
         symmetrised(sandwich(remaining, covariance) + absorbed),
         symmetrised(sandwich(remaining, within) + absorbed),
         log_posteriors,
+        shape,
     )
-
-
-def _evidence(factor: Array, information: Array, linear: Array) -> tuple[Array, ...]:
-    """ln Z(A) = ½ Σ [A c² / (1 + Aλ) − ln(1 + Aλ)], in the eigenbasis of ΦᵀHΦ."""
-    eigenvalues, vectors = np.linalg.eigh(sandwich(factor.T, information))
-    projections = matvec(vectors.mT, matvec(factor.T, linear))
-    shrink = 1 / (1 / AMPLITUDES[:, None] + np.maximum(eigenvalues, 0)[:, None, :])
-    log_determinant = factor.shape[1] * np.log(AMPLITUDES) - np.log(shrink).sum(axis=-1)
-    log_evidence = (matvec(shrink, projections**2) - log_determinant) / 2
-    return log_evidence + amplitude_log_prior(), vectors, shrink, projections
 
 
 def _frontier(

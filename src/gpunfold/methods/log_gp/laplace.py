@@ -8,18 +8,21 @@ import numpy as np
 
 from gpunfold.arrays import (
     Array,
+    Indices,
     Mask,
     add_to_diagonal,
     diagonal,
     floats,
     matvec,
     solve,
-    square_root,
 )
 from gpunfold.methods.log_gp.evidence import Average, average_over_priors
-from gpunfold.methods.log_gp.priors import AMPLITUDES, Candidate, Priors
+from gpunfold.methods.log_gp.modes import Likelihood
+from gpunfold.methods.log_gp.priors import AMPLITUDES, Candidate, Priors, low_rank_root
+from gpunfold.methods.log_gp.shapes import Shapes
+from gpunfold.methods.log_gp.structures import Structures
 from gpunfold.methods.starts import positive_signal, rough_estimate
-from gpunfold.model.noise import weigh
+from gpunfold.model.noise import weigh, whiten
 from gpunfold.model.system import System
 
 # The Poisson variance of a bin that expects (next to) nothing.
@@ -29,6 +32,8 @@ _MAX_STEPS = 60
 # Both in squared posterior standard deviations for each bin.
 _ROUND_TOLERANCE = 0.01
 _STEP_TOLERANCE = 1e-4
+# Below this share of the truth bins, reco space is the quicker one to work in.
+_FEW_RECO_BINS = 0.8
 _LARGEST_F = 80.0
 # Standard deviations in ln μ that leave a quantity free, yet keep it finite without data.
 _FREE_NORMALISATION = 5.0
@@ -43,6 +48,20 @@ class Posterior:
     covariance: Array
     converged: Mask
     log_posteriors: dict[Candidate, Array]
+    structures: Structures
+
+    def update(
+        self, toys: Indices, which: Mask, values: Array, average: Average, done: Mask
+    ) -> None:
+        """Take the outcome of a round of these toys, for `which` of them."""
+        chosen = toys[which]
+        self.values[chosen], self.converged[chosen] = values[which], done[which]
+        self.covariance[chosen] = average.covariance[which]
+        for logs in self.log_posteriors.values():
+            logs[chosen] = -np.inf
+        for candidate, logs in average.log_posteriors.items():
+            blank = np.full((len(self.values), len(AMPLITUDES)), -np.inf)
+            self.log_posteriors.setdefault(candidate, blank)[chosen] = logs[which]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +72,7 @@ class Laplace:
     base: Array
     fixed: Array
     priors: Priors
+    shapes: Shapes | None
 
     @classmethod
     def of(
@@ -61,14 +81,18 @@ class Laplace:
         base: Array,
         base_covariance: Array | None = None,
         kernel: str | None = None,
+        local: bool = False,
     ) -> Laplace:
         """The normalisation is free, and so is a flow bin whose size no simulation gives."""
         columns = [np.full((len(base), 1), _FREE_NORMALISATION)]
         columns.append(_FREE_FLOW * np.eye(len(base))[:, system.free_flow])
         if base_covariance is not None:
-            columns.append(square_root(base_covariance))
-        priors = Priors(system.bins, None if system.reference is None else base, kernel)
-        return cls(system, base, np.hstack(columns), priors)
+            columns.append(low_rank_root(base_covariance))
+        priors = Priors(system.bins, None if system.reference is None else base, kernel, local)
+        shapes = Shapes(system.bins, system.measurement.reported) if local else None
+        return cls(
+            system, base, np.hstack(columns), priors, shapes if shapes and shapes.shapes else None
+        )
 
     def linearise(self, data: Array, truth: Array) -> tuple[Array, Array]:
         """Fisher information and score of f where μ is `truth`."""
@@ -76,6 +100,19 @@ class Laplace:
         weighted = weigh(self.system.noise(truth, VARIANCE_FLOOR), response)
         information = (response.T @ weighted) * truth[:, :, None] * truth[:, None, :]
         return information, truth * matvec(weighted.mT, data - self.system.fold(truth))
+
+    def _likelihood(self, data: Array, truth: Array, point: Array) -> tuple[Likelihood, Array]:
+        """Linearised at `point`, and its score there."""
+        system = self.system
+        if len(system.response) > _FEW_RECO_BINS * len(self.base):
+            information, score = self.linearise(data, truth)
+            return Likelihood(information, score + matvec(information, point)), score
+        columns = [system.response * truth[:, None, :], (data - system.fold(truth))[..., None]]
+        white = whiten(system.noise(truth, VARIANCE_FLOOR), np.concatenate(columns, axis=-1))
+        slopes, residual = np.ascontiguousarray(white[..., :-1]), white[..., -1]
+        target = residual + matvec(slopes, point)
+        likelihood = Likelihood(slopes.mT @ slopes, matvec(slopes.mT, target), slopes, target)
+        return likelihood, matvec(slopes.mT, residual)
 
     def _scaled_base(self, data: Array) -> Array:
         """The base with each toy's number of events, so that units do not matter."""
@@ -85,43 +122,49 @@ class Laplace:
         )
 
     def fit(self, data: Array) -> Posterior:
-        """Alternate between weighing the priors at a point, and moving that point to the mode."""
+        """Alternate between weighing the priors at a point, and moving that point to the mode.
+
+        A toy that clearly shows a local shape goes on with that shape in every prior, to look for
+        another. If there is none, the fit before counts, which averages over the shape's forms.
+        """
         toys, size = len(data), len(self.base)
         base = self._scaled_base(data)
         point = np.log(rough_estimate(self.system, data, self.base) / base)
         point = np.clip(point, -_LARGEST_F, _LARGEST_F)
-        covariance = np.zeros((toys, size, size))
-        converged = np.zeros(toys, bool)
-        log_posteriors: dict[Candidate, Array] = {}
-        for round_ in range(_MAX_ROUNDS):
-            active = np.flatnonzero(~converged)
-            information, score = self.linearise(data[active], base[active] * np.exp(point[active]))
+        structures = Structures(self.shapes, toys)
+        found = Posterior(
+            base.copy(), np.zeros((toys, size, size)), np.zeros(toys, bool), {}, structures
+        )
+        active, rounds = np.arange(toys), np.zeros(toys, int)
+        while len(active):
+            search = bool(rounds.any())
+            truth = base[active] * np.exp(point[active])
+            likelihood, score = self._likelihood(data[active], truth, point[active])
             average = average_over_priors(
                 self.priors,
-                self.fixed,
-                information,
-                score,
+                self.shapes if search else None,
+                structures.added_to(self.fixed, active),
+                likelihood,
                 point[active],
-                self.priors.seeds() if round_ else self.priors.pilots(),
-                search=round_ > 0,
+                self.priors.seeds() if search else self.priors.pilots(),
+                search=search,
             )
             mode, settled = self._climb(
-                data[active], base[active], point[active], information, score, average
+                data[active], base[active], point[active], likelihood.information, score, average
             )
             moved = _distance(mode - average.mean, average.covariance)
+            done = settled & (moved < _ROUND_TOLERANCE) & search
             # Averaging with the last point ends a see-saw between two groups of priors.
-            done = settled & (moved < _ROUND_TOLERANCE) & (round_ > 0)
-            hold = np.where(done | (round_ < 4), 0, 0.5)[:, None]
+            hold = np.where(done | (rounds[active] < 4), 0, 0.5)[:, None]
             point[active] = (1 - hold) * mode + hold * point[active]
-            covariance[active], converged[active] = average.covariance, done
-            for values in log_posteriors.values():
-                values[active] = -np.inf
-            for candidate, values in average.log_posteriors.items():
-                blank = np.full((toys, len(AMPLITUDES)), -np.inf)
-                log_posteriors.setdefault(candidate, blank)[active] = values
-            if converged.all():
-                break
-        return Posterior(base * np.exp(point), covariance, converged, log_posteriors)
+            first = ~structures.any_in(active)
+            gained = structures.keep(active, average.shape, done)
+            found.update(
+                active, first | gained, base[active] * np.exp(point[active]), average, done
+            )
+            rounds[active] = np.where(gained, 1, rounds[active] + 1)
+            active = active[(gained | ~done) & (rounds[active] < _MAX_ROUNDS)]
+        return found
 
     def _climb(
         self,

@@ -45,6 +45,8 @@ class LogGP(Method):
     subdivide
         The parts in which each truth bin is fitted. "auto" chooses them for a problem from a
         simulation, and 1 fits the bins as they are.
+    local_features
+        Also weigh priors with peaks, dips, steps and kinks that the reference lacks.
 
     Raises
     ------
@@ -75,6 +77,9 @@ class LogGP(Method):
         "The parts in which each truth bin is fitted, along each axis. "
         "`auto` chooses them for a simulation, and leaves a `response` as it is.",
     )
+    local_features: bool = setting(
+        True, "Also weigh priors with peaks, dips, steps and kinks that the reference lacks."
+    )
 
     def __post_init__(self) -> None:
         if self.subdivide != "auto":
@@ -92,7 +97,9 @@ class LogGP(Method):
     def prepare(self, system: System) -> Fitter:
         base, base_covariance = denoised_reference(system)
         return partial(
-            self._fit, Laplace.of(system, base, base_covariance, self.kernel), base_covariance
+            self._fit,
+            Laplace.of(system, base, base_covariance, self.kernel, self.local_features),
+            base_covariance,
         )
 
     def _fit(
@@ -136,6 +143,7 @@ class LogGP(Method):
                 "The fit did not converge: the result is its last iterate.": ~posterior.converged
             },
             scan=hyperposterior.scan() if detailed else None,
+            features=posterior.structures.features(0),
         )
 
 

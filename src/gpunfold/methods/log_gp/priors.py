@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpunfold.arrays import Array, floats, ratio
+from gpunfold.arrays import Array, correlation, deviations, floats, ratio
 from gpunfold.histograms.binning import Binning
 from gpunfold.kernels.registry import KERNELS
 from gpunfold.methods.log_gp.features import shape_features
@@ -37,6 +37,12 @@ FAMILIES = (
     Family("matern52", "shift", (2, 4, 6)),
     Family("matern52", "width", (2, 4, 6)),
 )
+# With local shapes, the rest may be a mere trend; and the reference's own structures may grow,
+# move and widen all at once.
+_TREND = Family("squared_exponential", "", (6, 7))
+_RESHAPED = Family("matern52", "shift and width", (4, 6))
+# The smooth priors that are tried with a local shape, and the prior odds of each against none.
+_CARRIERS = {(_TREND, 7): 0.55, (FLEXIBLE, 3): 0.08, (_RESHAPED, 6): 0.08}
 
 
 class Candidate(NamedTuple):
@@ -53,23 +59,31 @@ class Candidate(NamedTuple):
         return f"{self.family.kernel}{features} in {axes}"
 
 
-def amplitude_log_prior() -> Array:
+def amplitude_log_prior(family: Family = FLEXIBLE) -> Array:
     """Flat in the amplitude up to a typical deviation, with a Cauchy tail in its square root.
 
     A prior with more weight at zero lets the intervals collapse when data and reference agree
-    by chance.
+    by chance. A trend has no such tail: it would turn into a polynomial with far too small errors.
     """
     scaled = AMPLITUDES / _TYPICAL_DEVIATION**2
-    return floats(np.log(scaled) - 1.5 * np.log1p(scaled))
+    return floats(np.log(scaled) - 1.5 * np.log1p(scaled) - (family == _TREND) * AMPLITUDES / 2)
 
 
 class Priors:
     """Candidates for the covariance of f = ln(μ / reference) on one binning."""
 
-    def __init__(self, bins: Binning, reference: Array | None, kernel: str | None = None) -> None:
+    def __init__(
+        self, bins: Binning, reference: Array | None, kernel: str | None = None, local: bool = False
+    ) -> None:
         self.bins = bins
         self._features = {} if reference is None else shape_features(bins, reference)
-        self._families = [f for f in FAMILIES if not f.features or f.features in self._features]
+        if local and len(self._features) == 2:
+            self._features[_RESHAPED.features] = np.hstack(list(self._features.values()))
+        self._families = [
+            f
+            for f in (*FAMILIES, *[_TREND, _RESHAPED] * local)
+            if not f.features or f.features in self._features
+        ]
         if kernel is not None:
             matern = [family for family in self._families if family.kernel == FLEXIBLE.kernel]
             self._families = [family._replace(kernel=kernel) for family in matern]
@@ -96,6 +110,21 @@ class Priors:
             for step in (family.steps if self.bins.n_axes == 1 else family.steps[1::3])
         ]
 
+    def carriers(self) -> dict[Candidate, float]:
+        """The smooth candidates that are tried with a local shape, and their log priors then."""
+        chosen = {key: odds for key, odds in _CARRIERS.items() if key[0] in self._families}
+        if len(chosen) < 2:  # the user has chosen a kernel
+            chosen = {(self._families[0], step): odds for (_, step), odds in _CARRIERS.items()}
+        smooth = sum(
+            sum(self._length_weight(family, step) for step in family.steps) ** self.bins.n_axes
+            for family in self._families
+        )
+        return {self._isotropic(*key): math.log(odds * smooth) for key, odds in chosen.items()}
+
+    @staticmethod
+    def _length_weight(family: Family, step: int) -> float:
+        return (family.steps[1] - family.steps[0]) * math.exp(-_SHORT_LENGTH / LENGTHS[step])
+
     def _coordinates_of(self, family: Family) -> list[tuple[bool, ...]]:
         return self._coordinates[-1:] if family.features else self._coordinates
 
@@ -110,8 +139,7 @@ class Priors:
     def log_prior(self, candidate: Candidate) -> float:
         """Flat in ln l, and fading for short lengths, which data can seldom rule out."""
         family = candidate.family
-        spacing = family.steps[1] - family.steps[0]
-        lengths = sum(math.log(spacing) - _SHORT_LENGTH / LENGTHS[s] for s in candidate.steps)
+        lengths = sum(math.log(self._length_weight(family, step)) for step in candidate.steps)
         return float(lengths - math.log(len(self._coordinates_of(family))))
 
     def length_scales(self, candidate: Candidate) -> Array:
@@ -142,6 +170,11 @@ class Priors:
             kernel = kernel * (1 + features @ features.T)
         centred = kernel - kernel.mean(axis=0) - kernel.mean(axis=1)[:, None] + kernel.mean()
         return ratio(centred, float(np.diag(centred).mean()))
+
+
+def low_rank_root(covariance: Array) -> Array:
+    """L with L Lᵀ = covariance, without the columns that a singular one does not need."""
+    return deviations(covariance)[:, None] * _low_rank_factor(correlation(covariance))
 
 
 def _low_rank_factor(covariance: Array) -> Array:

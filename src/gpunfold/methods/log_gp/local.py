@@ -1,0 +1,125 @@
+"""The evidence for one local shape on top of a smooth prior.
+
+Adding a shape b of variance v is a rank-one update. If the smooth prior leaves the information p
+on its height and the pull q, the evidence grows by exp(v q² / 2(1 + vp)) / √(1 + vp). The best
+few shapes are then weighed again with their place, width and form set free: the data can be far
+more precise than the dictionary's steps.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpunfold.arrays import Array, Indices, add_to_diagonal, floats, matvec, outer
+from gpunfold.methods.log_gp.modes import Likelihood, Modes
+from gpunfold.methods.log_gp.priors import amplitude_log_prior
+from gpunfold.methods.log_gp.shapes import Shapes
+
+# The scales of a shape's height, and their prior weights.
+_HEIGHTS, _HEIGHT_WEIGHTS = floats([0.04, 0.25, 1.5]), floats([0.25, 0.6, 0.15])
+# The smooth part's amplitudes that are tried with a shape, as indices.
+_AMPLITUDES = np.arange(5, 20, 2)
+# For each smooth prior: the shapes that are set free, and the pairs with an amplitude that count.
+_FREED, _KEPT = 5, 12
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """The best pairs [toy, pair] of an `amplitude` and a `shape`, and the weight of them all.
+
+    Each adds its `shift` to the smooth prior's mean, and `spread`ᵀ `spread` to its covariance.
+    """
+
+    amplitude: Indices
+    shape: Indices
+    log_weights: Array
+    height: Array
+    significance: Array
+    shift: Array
+    spread: Array
+    log_total: Array
+
+
+def with_a_shape(
+    shapes: Shapes,
+    likelihood: Likelihood,
+    modes: Modes,
+    basis: Array,
+    log_weights: Array,
+    own: Array,
+) -> Components:
+    """`log_weights[toy, amplitude]` are the smooth prior's, and `own[toy, shape]` is bᵀHb."""
+    shrink = modes.shrink[:, _AMPLITUDES]
+    taken = shrink * np.atleast_2d(modes.strengths)[:, None, :]
+    explained = taken * modes.projections[:, None]
+    projector = modes.projector(likelihood, basis)
+    seen = projector @ shapes.columns
+    information = np.maximum(own[:, None, :] - taken @ seen**2, 1e-12 * own[:, None, :])
+    pull = matvec(shapes.columns.T, likelihood.linear)[:, None, :] - explained @ seen
+
+    prior = np.exp(amplitude_log_prior())
+    smooth = log_weights[:, _AMPLITUDES] + np.log(prior.sum() / prior[_AMPLITUDES].sum())
+    smooth = smooth[..., None] + shapes.log_priors
+    rough = smooth + _log_gain(information, pull, _HEIGHTS[1])
+    freed = np.argsort(-rough.max(axis=1), axis=1, kind="stable")[:, :_FREED]
+    information, pull, smooth = (
+        np.take_along_axis(part, freed[:, None, :], axis=2) for part in (information, pull, smooth)
+    )
+    gains = _log_gain(information[..., None], pull[..., None], _HEIGHTS)
+    scale = _HEIGHTS[(gains + np.log(_HEIGHT_WEIGHTS)).argmax(axis=-1)]
+    variance = 1 / (information + scale**-2)
+    smooth += np.logaddexp.reduce(gains + np.log(_HEIGHT_WEIGHTS), axis=-1)
+    smooth -= _log_gain(information, pull, scale)
+
+    # From here on [toy, amplitude, shape, column], with the height as the first column.
+    columns = shapes.freed(freed)
+    sizes = np.repeat(np.sqrt((variance * pull) ** 2 + variance)[..., None], columns.shape[2], -1)
+    sizes[..., 0] = scale
+    seen = columns @ projector.mT[:, None]
+    gram = (columns @ likelihood.information[:, None] @ columns.mT)[:, None]
+    gram = gram - (seen[:, None] * taken[:, :, None, None, :]) @ seen.mT[:, None]
+    pulls = matvec(columns, likelihood.linear[:, None])[:, None]
+    pulls = sizes * (pulls - matvec(seen[:, None], explained[:, :, None]))
+    root, log_determinant = _inverse_root(gram * outer(sizes, sizes))
+    white = matvec(root, pulls)
+    logs = (smooth + ((white**2).sum(axis=-1) - log_determinant) / 2).reshape(len(own), -1)
+
+    toys, best = np.arange(len(own))[:, None], np.argsort(-logs, axis=1, kind="stable")[:, :_KEPT]
+    amplitude, shape = np.divmod(best, freed.shape[1])
+    pair = toys, amplitude, shape
+    absorbed = (seen[toys, shape] * shrink[toys, amplitude][:, :, None]) @ basis.mT[:, None]
+    spread = (root[pair] * sizes[pair][..., None, :]) @ (columns[toys, shape] - absorbed)
+    return Components(
+        amplitude=_AMPLITUDES[amplitude],
+        shape=freed[toys, shape],
+        log_weights=logs[toys, best],
+        height=(variance * pull)[pair],
+        significance=np.abs(pull[pair]) / np.sqrt(information[pair] + 1e-300),
+        shift=matvec(spread.mT, white[pair]),
+        spread=spread,
+        log_total=np.logaddexp.reduce(logs, axis=1),
+    )
+
+
+def _log_gain(information: Array, pull: Array, scale: Array | float) -> Array:
+    growth = 1 + scale**2 * information
+    return floats((scale**2 * pull**2 / growth - np.log(growth)) / 2)
+
+
+def _inverse_root(gram: Array) -> tuple[Array, Array]:
+    """W with Wᵀ W = (1 + G)⁻¹, and ln|1 + G|, for many small G.
+
+    Gram-Schmidt over all of them at once is quicker than LAPACK, and survives rounding in G.
+    """
+    matrix = add_to_diagonal(gram, 1.0)
+    root, log_determinant = add_to_diagonal(np.zeros(gram.shape), 1.0), np.zeros(gram.shape[:-2])
+    for k in range(gram.shape[-1]):
+        pivot = np.maximum(matrix[..., k, k], 1)
+        factors = matrix[..., k + 1 :, k] / pivot[..., None]
+        matrix[..., k + 1 :, :] -= outer(factors, matrix[..., k, :])
+        root[..., k + 1 :, :] -= outer(factors, root[..., k, :])
+        root[..., k, :] /= np.sqrt(pivot)[..., None]
+        log_determinant += np.log(pivot)
+    return root, log_determinant

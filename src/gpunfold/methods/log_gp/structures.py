@@ -1,0 +1,75 @@
+"""Local structure that the data clearly show, and that the simulation lacks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpunfold.arrays import Array, Indices, Mask
+from gpunfold.methods.base import Feature
+from gpunfold.methods.log_gp.evidence import BestShape
+from gpunfold.methods.log_gp.shapes import BUMP, STEP, Shapes
+
+# A shape with these odds is kept in every prior, so that the search can go on for the next.
+_LOG_ODDS = np.log(20)
+_MOST = 3
+
+
+@dataclass(frozen=True)
+class _Found:
+    index: int
+    height: float
+    significance: float
+    log_odds: float
+
+
+class Structures:
+    """Those of each toy."""
+
+    def __init__(self, shapes: Shapes | None, toys: int) -> None:
+        self._shapes = shapes
+        self._found: list[list[_Found]] = [[] for _ in range(toys)]
+
+    def keep(self, toys: Indices, best: BestShape, converged: Mask) -> Mask:
+        """Returns which of these toys have gained one."""
+        gained: Mask = converged & (best.log_odds > _LOG_ODDS)
+        for row in np.flatnonzero(gained):
+            found = self._found[toys[row]]
+            gained[row] = len(found) < _MOST and all(f.index != best.index[row] for f in found)
+            if gained[row]:
+                parts = (best.index, best.height, best.significance, best.log_odds)
+                found.append(_Found(*(part[row].item() for part in parts)))
+        return gained
+
+    def any_in(self, toys: Indices) -> Mask:
+        return np.array([bool(self._found[toy]) for toy in toys])
+
+    def added_to(self, fixed: Array, toys: Indices) -> Array:
+        """The prior's factor that all candidates share; for each toy, if any has a structure."""
+        if self._shapes is None or not self.any_in(toys).any():
+            return fixed
+        own = []
+        for toy in toys:
+            found = self._found[toy]
+            freed = self._shapes.freed(np.array([f.index for f in found], int))
+            scaled = (f.height * columns.T for f, columns in zip(found, freed, strict=True))
+            own.append(np.hstack([fixed, *scaled]))
+        width = max(factor.shape[1] for factor in own)
+        return np.array([np.pad(factor, [(0, 0), (0, width - factor.shape[1])]) for factor in own])
+
+    def features(self, toy: int) -> tuple[Feature, ...]:
+        return tuple(self._feature(found) for found in self._found[toy])
+
+    def _feature(self, found: _Found) -> Feature:
+        assert self._shapes is not None
+        shapes, shape = self._shapes, self._shapes.shapes[found.index]
+        kind = {BUMP: "peak" if found.height > 0 else "dip"}.get(shape.kind, shape.kind)
+        reach = max(shape.width, 0.01 if shape.kind == STEP else 0)
+        ends = {
+            axis: (shapes.on_axis(axis, centre - reach), shapes.on_axis(axis, centre + reach))
+            for axis, centre in zip(shape.axes, shape.centres, strict=True)
+        }
+        whole = [
+            ends.get(a, (shapes.on_axis(a, 0), shapes.on_axis(a, 1))) for a in range(shapes.n_axes)
+        ]
+        low, high = zip(*whole, strict=True)
+        return Feature(kind, low, high, found.significance, found.log_odds / np.log(10))
