@@ -61,7 +61,7 @@ def exact_posterior(case, draws=1_500_000):
 def test_the_laplace_approximation_agrees_with_exact_sampling(events, seed):
     case = simple_case(bins=5, reco_bins=6, events=events, sigma=0.12, seed=seed)
     samples, weights = exact_posterior(case)
-    result = unfold(case.problem, case.data)
+    result = unfold(case.problem, case.data, method=LogGP(local_features=False))
     assert np.abs((result.values - weights @ samples) / result.errors).max() < 0.15
     # A mixture over priors has heavy tails, so one standard deviation holds a little over 68 %.
     held = weights @ ((result.lower < samples) & (samples < result.upper))

@@ -107,10 +107,15 @@ def test_both_treatments_agree_where_the_data_cannot_constrain_a_source(factors,
     np.testing.assert_allclose(fitted.errors, refit.errors, rtol=0.02)
 
 
-@pytest.mark.parametrize("method", GPS, ids=by_name)
+@pytest.mark.parametrize(
+    ("method", "weights", "tolerance"),
+    # Within bins, a generator changes the response too. There the treatments agree to first order.
+    [(LogGP(subdivide=1), BUMP, 0.05), (GPS[1], BUMP, 0.05), (LogGP(), BUMP**0.1, 0.1)],
+)
 @pytest.mark.parametrize("efficiency", [1, 0.99])
-def test_marginalising_keeps_what_another_generator_does_to_the_prior(method, efficiency):
-    weights = BUMP**0.1  # the treatments agree to first order
+def test_marginalising_keeps_what_another_generator_does_to_the_prior(
+    method, weights, tolerance, efficiency
+):
     other = simulated(efficiency * MIGRATION * weights, GENERATED * weights, None)
     results = [
         unfold(
@@ -122,7 +127,7 @@ def test_marginalising_keeps_what_another_generator_does_to_the_prior(method, ef
     ]
     refit, fitted = map(relative, results)
     assert refit.max() > 0.002
-    np.testing.assert_allclose(fitted, refit, atol=0.05 * refit.max())
+    np.testing.assert_allclose(fitted, refit, atol=tolerance * refit.max())
 
 
 @both_treatments

@@ -41,6 +41,7 @@ def test_the_complete_measurement(examples):
         "energy_scale",
         "generator",
         "regularisation",
+        "response_within_bins",
         "total",
     ]
     np.testing.assert_allclose((sources.iloc[:, 2:-1] ** 2).sum(axis=1), table.error**2)

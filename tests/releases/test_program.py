@@ -14,7 +14,7 @@ REFOLDED_WITH_NUISANCES = ("marginalised, log_gp", "marginalised, linear_gp")
 
 @pytest.fixture(scope="module")
 def found():
-    return program.numbers(subdivide=1)
+    return program.numbers(subdivide=1, local_features=False)
 
 
 def assert_same(new, old, place):

@@ -17,8 +17,9 @@ from gpunfold.arrays import (
     sandwich,
     symmetrised,
 )
-from gpunfold.methods.log_gp.local import Components, with_a_shape
+from gpunfold.methods.log_gp.local import BestShape, Components, with_a_shape
 from gpunfold.methods.log_gp.modes import Likelihood, Modes
+from gpunfold.methods.log_gp.pairs import with_a_second_shape
 from gpunfold.methods.log_gp.priors import AMPLITUDES, Candidate, Priors, amplitude_log_prior
 from gpunfold.methods.log_gp.shapes import Shapes
 
@@ -26,33 +27,10 @@ from gpunfold.methods.log_gp.shapes import Shapes
 _SEARCH_DEPTH = 3.0
 # A candidate this far below the best has no weight worth the cost of its moments.
 _NEGLIGIBLE = 12.0
-
-
-@dataclass(eq=False)
-class BestShape:
-    """For each toy, the local shape with most weight, and the log odds that there is any."""
-
-    index: Indices
-    height: Array
-    significance: Array
-    log_weight: Array
-    log_odds: Array
-
-    @classmethod
-    def none(cls, toys: int) -> BestShape:
-        return cls(np.zeros(toys, np.intp), *np.zeros((2, toys)), *np.full((2, toys), -np.inf))
-
-    def update(self, found: Components) -> None:
-        toys, best = np.arange(len(self.index)), found.log_weights.argmax(axis=1)
-        better = found.log_weights[toys, best] > self.log_weight
-        for own, new in (
-            (self.index, found.shape),
-            (self.height, found.height),
-            (self.significance, found.significance),
-            (self.log_weight, found.log_weights),
-        ):
-            own[better] = new[toys, best][better]
-        self.log_odds = np.logaddexp(self.log_odds, found.log_total)
+# A shape with these odds is kept in every prior, so that the search can go on for the next.
+CLEAR_LOG_ODDS = np.log(20)
+# A shape with this local significance, but poor odds, may be one of two.
+_STRIKING = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +126,7 @@ def average_over_priors(
     running = _RunningMoments(point - point.mean(axis=1, keepdims=True))
     shape, carriers = BestShape.none(len(point)), {} if shapes is None else priors.carriers()
     if shapes is not None:
-        own = ((reduced.information @ shapes.columns) * shapes.columns).sum(axis=1)
+        own = shapes.information(reduced.information)
     log_posteriors: dict[Candidate, Array] = {}
     shaped: dict[Candidate, Components] = {}
     wanted = {candidate: np.ones(len(point), bool) for candidate in (*start, *carriers)}
@@ -181,6 +159,16 @@ def average_over_priors(
 
     smooth = np.logaddexp.reduce(np.hstack(list(log_posteriors.values())), axis=1)
     shape.log_odds = shape.log_odds - smooth
+    if shapes is not None:
+        smoothest = next(iter(carriers))
+        first = BestShape.of(shaped[smoothest])
+        toys = np.flatnonzero((first.significance > _STRIKING) & (shape.log_odds < CLEAR_LOG_ODDS))
+        if len(toys):
+            first = first[toys]
+            pair = with_a_second_shape(priors, shapes, reduced[toys], smoothest, first)
+            first.log_odds = pair - smooth[toys]
+            clear = first.log_odds > CLEAR_LOG_ODDS
+            shape[toys[clear]] = first[clear]
     for candidate, local in shaped.items():
         pairs = np.arange(len(point))[:, None], local.amplitude
         np.logaddexp.at(log_posteriors[candidate], pairs, local.log_weights)

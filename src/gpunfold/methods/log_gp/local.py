@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, add_to_diagonal, floats, matvec, outer
+from gpunfold.arrays import Array, Indices, Mask, add_to_diagonal, floats, matvec, outer
 from gpunfold.methods.log_gp.modes import Likelihood, Modes
 from gpunfold.methods.log_gp.priors import amplitude_log_prior
 from gpunfold.methods.log_gp.shapes import Shapes
@@ -40,6 +40,40 @@ class Components:
     shift: Array
     spread: Array
     log_total: Array
+
+
+@dataclass(eq=False)
+class BestShape:
+    """For each toy, the local shape with most weight, and the log odds that there is any."""
+
+    index: Indices
+    height: Array
+    significance: Array
+    log_weight: Array
+    log_odds: Array
+
+    @classmethod
+    def none(cls, toys: int) -> BestShape:
+        return cls(np.zeros(toys, np.intp), *np.zeros((2, toys)), *np.full((2, toys), -np.inf))
+
+    @classmethod
+    def of(cls, found: Components) -> BestShape:
+        best = np.arange(len(found.shape)), found.log_weights.argmax(axis=1)
+        parts = (found.height, found.significance, found.log_weights)
+        height, significance, log_weight = (part[best] for part in parts)
+        return cls(found.shape[best], height, significance, log_weight, found.log_total)
+
+    def __getitem__(self, toys: Indices | Mask) -> BestShape:
+        return BestShape(*(part[toys] for part in vars(self).values()))
+
+    def __setitem__(self, toys: Indices | Mask, other: BestShape) -> None:
+        for own, new in zip(vars(self).values(), vars(other).values(), strict=True):
+            own[toys] = new
+
+    def update(self, found: Components) -> None:
+        new, total = BestShape.of(found), np.logaddexp(self.log_odds, found.log_total)
+        better = new.log_weight > self.log_weight
+        self[better], self.log_odds = new[better], total
 
 
 def with_a_shape(

@@ -117,6 +117,10 @@ class Shapes:
             return floats(np.tanh(0.85 * distance / width)[:, 0] / 2)
         return floats(np.hypot(distance, width)[:, 0] * 2)
 
+    def information(self, information: Array) -> Array:
+        """bᵀHb, as [toy, shape]."""
+        return floats(((information @ self.columns) * self.columns).sum(axis=1))
+
     def freed(self, indices: Indices) -> Array:
         """[..., column, bin]: these shapes, and how much width, form and place may change them."""
         for index in np.unique(indices[~self._is_freed[indices]]):

@@ -6,11 +6,10 @@ import numpy as np
 
 from gpunfold.arrays import Array, Indices, Mask
 from gpunfold.methods.base import Feature
-from gpunfold.methods.log_gp.evidence import BestShape
+from gpunfold.methods.log_gp.evidence import CLEAR_LOG_ODDS
+from gpunfold.methods.log_gp.local import BestShape
 from gpunfold.methods.log_gp.shapes import BUMP, STEP, Shapes
 
-# A shape with these odds is kept in every prior, so that the search can go on for the next.
-_LOG_ODDS = np.log(20)
 _MOST = 3
 
 
@@ -31,7 +30,7 @@ class Structures:
 
     def keep(self, toys: Indices, best: BestShape, converged: Mask) -> Mask:
         """Returns which of these toys have gained one."""
-        gained: Mask = converged & (best.log_odds > _LOG_ODDS)
+        gained: Mask = converged & (best.log_odds > CLEAR_LOG_ODDS)
         for row in np.flatnonzero(gained):
             found = self._found[toys[row]]
             gained[row] = len(found) < _MOST and all(f.index != best.index[row] for f in found)
@@ -57,7 +56,12 @@ class Structures:
         return np.array([np.pad(factor, [(0, 0), (0, width - factor.shape[1])]) for factor in own])
 
     def features(self, toy: int) -> tuple[Feature, ...]:
-        return tuple(self._feature(found) for found in self._found[toy])
+        """A shape that touches an earlier one only corrects its form."""
+        apart: list[Feature] = []
+        for new in map(self._feature, self._found[toy]):
+            if not any(_touch(new, old) for old in apart):
+                apart.append(new)
+        return tuple(apart)
 
     def _feature(self, found: _Found) -> Feature:
         assert self._shapes is not None
@@ -73,3 +77,8 @@ class Structures:
         ]
         low, high = zip(*whole, strict=True)
         return Feature(kind, low, high, found.significance, found.log_odds / np.log(10))
+
+
+def _touch(first: Feature, second: Feature) -> bool:
+    low, high = np.array([[first.low, second.low], [first.high, second.high]])
+    return bool((low.max(axis=0) - high.min(axis=0) <= (high - low).min(axis=0) / 2).all())
