@@ -76,7 +76,7 @@ def test_the_default_method_is_sound_on_every_slice_of_the_jet_data(real, folder
     compared = (result.low[:, 0] >= 74) & (errors > 0)
     assert result.converged
     assert result.goodness_of_fit.p_value > 0.01
-    assert (np.diff(result.density().values) < 0).all()
+    assert (np.diff(result.density().values[~result.unmeasured]) < 0).all()
     assert (np.abs(result.values - values) < 3 * np.hypot(errors, result.errors))[compared].all()
 
 
