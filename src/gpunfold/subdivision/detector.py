@@ -11,6 +11,7 @@ from gpunfold.subdivision.curves import SLICES
 
 # Of the square root of a cell's probability: no smooth model is expected to do better.
 _MODEL_ERROR = 0.003
+_MOVES = 4
 # The parameters: scale; the shift's offset, slope and bend; four terms of ln width; and the
 # tail's share, width, place and the slope of its share. These are their prior widths.
 _PRIOR = floats([1, 3, 3, 0.3, 3, 2, 0.7, 0.4, 2, 0.7, 1.5, 1])
@@ -130,35 +131,64 @@ def first_guess(columns: Columns, logarithmic: bool, heavy: bool) -> Detector:
     return Detector(logarithmic, heavy, knots, line, floats(trend), np.zeros(len(_PRIOR)))
 
 
-def fitted(start: Detector, columns: Columns) -> Detector:
-    """To the shape of each column. Its sum is left to the efficiency."""
-    from scipy.optimize import least_squares
+class _Misses:
+    """Of the shape of each column. Its sum is left to the efficiency."""
 
-    middle = columns.edges[:, SLICES // 2]
-    needed = np.quantile(1.5 * np.ptp(columns.edges, axis=1) / start.width(middle), 0.8)
-    count = next((n for n in (2, 4, 8, 12) if n >= needed), SLICES)
-    x, blur, shares = nodes(columns.edges, columns.shares, count)
-    counts = np.maximum(columns.counts, 0)
-    observed = np.sqrt(ratio(counts, counts.sum(axis=0)))
-    noise = 1 / (4 * columns.events)
-    weights = 1 / np.sqrt(noise + _MODEL_ERROR**2)
+    def __init__(self, detector: Detector, columns: Columns, count: int | None = None) -> None:
+        if count is None:
+            widths = detector.width(columns.edges[:, SLICES // 2])
+            needed = np.quantile(1.5 * np.ptp(columns.edges, axis=1) / widths, 0.8)
+            count = next((n for n in (2, 4, 8, 12) if n >= needed), SLICES)
+        self._detector, self._columns, self.count = detector, columns, count
+        self._nodes = nodes(columns.edges, columns.shares, count)
+        counts = np.maximum(columns.counts, 0)
+        self._observed = np.sqrt(ratio(counts, counts.sum(axis=0)))
+        self._noise = 1 / (4 * columns.events)
+        self._weights = 1 / np.sqrt(self._noise + _MODEL_ERROR**2)
 
-    def distances(parameters: Array) -> Array:
-        cells = start.probabilities(columns.intervals, x.ravel(), blur.ravel(), parameters)
+    def _distances(self, parameters: Array) -> Array:
+        (x, blur, shares), columns = self._nodes, self._columns
+        cells = self._detector.probabilities(columns.intervals, x.ravel(), blur.ravel(), parameters)
         model = (cells.reshape(*cells.shape[:-1], *x.shape) * shares).sum(axis=-1) * columns.known
         model = model + 1e-14
-        return floats(np.sqrt(model / model.sum(axis=-2, keepdims=True)) - observed)
+        return floats(np.sqrt(model / model.sum(axis=-2, keepdims=True)) - self._observed)
 
-    def residuals(parameters: Array) -> Array:
-        misses = (distances(parameters) * weights).reshape(*parameters.shape[:-1], -1)
+    def residuals(self, parameters: Array) -> Array:
+        misses = (self._distances(parameters) * self._weights).reshape(*parameters.shape[:-1], -1)
         return np.concatenate([misses, parameters / _PRIOR], axis=-1)
 
-    def jacobian(parameters: Array) -> Array:
-        values = residuals(parameters + 1e-6 * np.eye(len(_PRIOR) + 1, len(_PRIOR), -1))
+    def jacobian(self, parameters: Array) -> Array:
+        values = self.residuals(parameters + 1e-6 * np.eye(len(_PRIOR) + 1, len(_PRIOR), -1))
         return floats((values[1:] - values[0]).T / 1e-6)
 
-    best = least_squares(residuals, start.parameters, jacobian, ftol=1e-4, max_nfev=60).x
-    # Each filled cell adds about the same to the distance by its noise alone.
-    squares = (distances(best) ** 2).sum(axis=0) - 2 * noise * (counts > 0).sum(axis=0)
-    misfit = np.sqrt(max(np.average(squares, weights=weights**2), 0) / 2)
-    return replace(start, parameters=best, misfit=float(misfit))
+    def misfit(self, parameters: Array) -> float:
+        # Each filled cell adds about the same to the distance by its noise alone.
+        by_noise = 2 * self._noise * (self._observed > 0).sum(axis=0)
+        squares = (self._distances(parameters) ** 2).sum(axis=0) - by_noise
+        return float(np.sqrt(max(np.average(squares, weights=self._weights**2), 0) / 2))
+
+
+def fitted(start: Detector, columns: Columns) -> Detector:
+    from scipy.optimize import least_squares
+
+    misses = _Misses(start, columns)
+    fit = least_squares(misses.residuals, start.parameters, misses.jacobian, ftol=1e-4, max_nfev=60)
+    return replace(start, parameters=fit.x, misfit=misses.misfit(fit.x))
+
+
+def moved(detector: Detector, nominal: Columns, varied: Columns) -> Detector:
+    """So that it misses the varied columns as it does the nominal ones.
+
+    Unlike a new fit, that moves it little for a small variation.
+    """
+    before = _Misses(detector, nominal)
+    after, best = _Misses(detector, varied, before.count), detector.parameters
+    target, inverse = before.residuals(best), np.linalg.pinv(before.jacobian(best))
+    gap = after.residuals(best) - target
+    for _ in range(_MOVES):
+        tried = best - inverse @ gap
+        new_gap = after.residuals(tried) - target
+        if not new_gap @ new_gap < gap @ gap:
+            break
+        best, gap = tried, new_gap
+    return replace(detector, parameters=best)

@@ -19,7 +19,7 @@ from gpunfold.model.variations import alike
 from gpunfold.subdivision import layout
 from gpunfold.subdivision.curves import SLICES
 from gpunfold.subdivision.residual import first_order_error, gradient
-from gpunfold.subdivision.splitting import NoDetectorError, Slices, infer_slices, obstacle
+from gpunfold.subdivision.splitting import Inferred, NoDetectorError, Slices, infer_slices, obstacle
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +121,12 @@ class Subdivision:
         self._generated = units.generated
         remaining[units.generated <= 0] = 1
         self.notes: list[str] = []
-        models = self._inferred(units, remaining, forced=isinstance(parts, int))
-        self._split, *others = (_split(units, remaining, slices) for slices in models)
+        self._axes = self._inferred(units, remaining, forced=isinstance(parts, int))
+        self._parts, self._matrix = remaining, units.matrix
+        self._split, *others = (
+            _split(units, remaining, {axis: own.models[model] for axis, own in self._axes.items()})
+            for model in range(max((len(own.models) for own in self._axes.values()), default=1))
+        )
         best = self._split.shared(units)
         alternatives = [replace(other, shares=self._split.shares) for other in others]
         self._errors = [other.shared(units) - best for other in alternatives]
@@ -132,8 +136,8 @@ class Subdivision:
         grouping = self._grouping
         return atoms.summed(grouping.groups, grouping.bins, grouping.parents)
 
-    def _inferred(self, units: Counts, parts: Indices, forced: bool) -> list[dict[int, Slices]]:
-        """Each model's slices by axis. Where there can be none, `parts` becomes 1."""
+    def _inferred(self, units: Counts, parts: Indices, forced: bool) -> dict[int, Inferred]:
+        """By axis. Where nothing can be inferred, `parts` becomes 1."""
         nominal, found = self._nominal, {}
         reco = nominal.channel.edges
         for axis in range(units.bins.n_axes):
@@ -151,8 +155,7 @@ class Subdivision:
                 parts[:, axis] = 1
                 if not resolved:
                     self.notes.append(_not_inferred(reason, axis, units.bins.n_axes))
-        models = range(max(map(len, found.values()), default=1))
-        return [{axis: slices[model] for axis, slices in found.items()} for model in models]
+        return found
 
     def refined(self, measurement: Measurement) -> Measurement:
         """The nominal measurement with its systematics, or one of its variations."""
@@ -206,6 +209,9 @@ class Subdivision:
             if own_bins:
                 before = split.shares * _nominal_on(nominal, measurement, smooth)[split.sources]
             split = _following(split, before, smooth)
+        if not own_bins and self._axes and not alike(units.matrix, self._matrix):
+            slices = {axis: own.varied(units, smooth) for axis, own in self._axes.items()}
+            split = replace(split, response=_split(units, self._parts, slices).response)
         matrix, parents = split.shared(units), units.parents[split.sources]
         shape = smooth[split.sources] * split.shares
         reference: Array | None = shape

@@ -16,7 +16,7 @@ from gpunfold.histograms.refining import slice_edges
 from gpunfold.model.counts import Counts
 from gpunfold.subdivision import curves
 from gpunfold.subdivision.curves import SLICES
-from gpunfold.subdivision.detector import Columns, Detector, first_guess, fitted, nodes
+from gpunfold.subdivision.detector import Columns, Detector, first_guess, fitted, moved, nodes
 
 # The Hellinger distance beyond which a model does not describe the columns.
 _WORST_MISFIT = 0.06
@@ -59,11 +59,29 @@ def obstacle(truth: Binning, reco: Binning | None, axis: int) -> str | None:
     return None
 
 
-def infer_slices(counts: Counts, shape: Array, reco: Binning, axis: int) -> list[Slices]:
-    """By the best model, then by others that also describe the migration.
+@dataclass(frozen=True, eq=False)
+class Inferred:
+    """`models` has the slices by the best model, then by others that describe the migration."""
 
-    `shape` is the simulated truth without its noise.
-    """
+    models: list[Slices]
+    view: _View
+    detector: Detector
+    shape: Array
+    shares: Array
+    columns: Columns
+
+    def varied(self, counts: Counts, shape: Array) -> Slices:
+        """With the detector and efficiency that a variation on the same bins has."""
+        view, shares = replace(self.view, varied=counts), self.shares
+        if shape is not self.shape:
+            shares = curves.shares_within(counts.bins, view.axis, shape)
+        columns = view.columns(shares * view.efficiency(self.detector, shares))
+        detector, best = moved(self.detector, self.columns, columns), self.models[0]
+        return replace(best, found=view.found(detector, shares, best.edges))
+
+
+def infer_slices(counts: Counts, shape: Array, reco: Binning, axis: int) -> Inferred:
+    """`shape` is the simulated truth without its noise."""
     intervals, rows = np.unique(
         np.column_stack([reco.low[:, axis], reco.high[:, axis]]), axis=0, return_inverse=True
     )
@@ -83,22 +101,27 @@ def infer_slices(counts: Counts, shape: Array, reco: Binning, axis: int) -> list
         raise NoDetectorError("no smooth detector describes the migration")
     cautious = curves.shares_within(counts.bins, axis, shape, cautious=True)
     best = view.slices(models[0], shares, shape)
-    return [
-        best,
+    others = [
         view.slices(models[1], shares, shape, best.edges),
         view.slices(models[0], cautious, shape, best.edges),
     ]
+    columns = view.columns(shares * view.efficiency(models[0], shares))
+    return Inferred([best, *others], view, models[0], shape, shares, columns)
 
 
 @dataclass(frozen=True, eq=False)
 class _View:
-    """The counts along one axis, with the reco bin i in the interval `rows[i]`."""
+    """The counts along one axis, with the reco bin i in the interval `rows[i]`.
+
+    `varied` counts take their place, in the bins that the nominal ones fill well enough.
+    """
 
     counts: Counts
     reco: Binning
     axis: int
     intervals: Array
     rows: Indices
+    varied: Counts | None = None
 
     @property
     def _ends(self) -> tuple[Array, Array]:
@@ -125,6 +148,7 @@ class _View:
             members = np.array([np.isin(range(len(lines)), row) for row in lines.lines(self.axis)])
             taken = members[(members @ matched[:, chosen]).argmax(axis=0)].T
         into = 1.0 * (self.rows == np.arange(len(self.intervals))[:, None])
+        matched = (self.varied or self.counts).matched
         cells, known = into @ (matched[:, chosen] * taken), into @ taken > 0
         keys = np.vstack([low[chosen], high[chosen], known]).T
         _, first, groups = np.unique(keys, axis=0, return_index=True, return_inverse=True)
@@ -139,29 +163,30 @@ class _View:
             adding @ self._events[chosen],
         )
 
-    def _found(self, detector: Detector, edges: Array, intervals: Array) -> Array:
+    def _smeared(self, detector: Detector, edges: Array, intervals: Array) -> Array:
         x, blur, _ = nodes(edges, np.ones((len(edges), SLICES)), SLICES)
         return detector.probabilities(intervals, x.ravel(), blur.ravel()).reshape(-1, *x.shape)
 
     def efficiency(self, detector: Detector, shares: Array) -> Array:
         """Its trend within each bin, apart from what is smeared out of the reco range."""
-        (low, high), counts = self._ends, self.counts
+        (low, high), counts = self._ends, self.varied or self.counts
         bounded, accepted = np.isfinite(high - low), np.ones(len(low))
         whole = floats([[self.intervals.min(), self.intervals.max()]])
-        inside = self._found(detector, slice_edges(low[bounded], high[bounded], SLICES), whole)[0]
+        inside = self._smeared(detector, slice_edges(low[bounded], high[bounded], SLICES), whole)[0]
         accepted[bounded] = (inside * shares[bounded]).sum(axis=1)
         efficiency = ratio(counts.matrix.sum(axis=0), accepted)
         usable = (accepted > 0.2) & (self._events > 5 * _FEWEST_EVENTS)
         return curves.trend_within(counts.bins, self.axis, efficiency, shares, usable)
+
+    def found(self, detector: Detector, shares: Array, edges: Array) -> Array:
+        return self._smeared(detector, edges, self.intervals) * self.efficiency(detector, shares)
 
     def slices(
         self, detector: Detector, shares: Array, shape: Array, edges: Array | None = None
     ) -> Slices:
         low, high = self._ends
         edges = self._edges(detector) if edges is None else edges
-        found = self._found(detector, edges, self.intervals)
-        found *= self.efficiency(detector, shares)
-        shares = shares.copy()
+        found, shares = self.found(detector, shares, edges), shares.copy()
         for flow in np.flatnonzero(~np.isfinite(high - low)):
             shares[flow] = self._feed_in(int(flow), edges, shares, shape, found)
         return Slices(edges, shares, self.rows, found)
