@@ -29,6 +29,27 @@ def benchmark_case(name):
     return case
 
 
+def wide_case(name, fine=False):
+    with np.load(CHECKOUT / "benchmarks" / "data" / "wide" / f"{name}.npz") as file:
+        case = SimpleNamespace(**file)
+    migration, generated, edges = (
+        (case.fine_migration, case.fine_mc_truth, case.fine_edges)
+        if fine
+        else (case.migration, case.mc_truth, case.truth_edges)
+    )
+    case.problem = gpunfold.problem_from_simulation(
+        analytic(migration, case.reco_edges, edges),
+        analytic(generated, edges),
+        truth_axis="y",
+        truth_edges=case.truth_edges,
+    )
+    return case
+
+
+def analytic(values, *edges, flow=False):
+    return histogram(values, *edges, variances=0 * values, flow=flow)
+
+
 def smearing(edges, reco_edges, sigma, efficiency=0.9):
     centres = (edges[1:] + edges[:-1]) / 2
     return efficiency * np.diff(ndtr((reco_edges[:, None] - centres) / sigma), axis=0)

@@ -113,7 +113,7 @@ def divide(
     if sparse.any():
         notes.append(
             f"The few simulated events in {bins.name_bins(sparse)} give efficiencies far above 1. "
-            "An efficiency of 1 is assumed there; consider wider bins."
+            "An efficiency of 1 is assumed there; more simulated events would help."
         )
         generated[sparse] = found[sparse]
 

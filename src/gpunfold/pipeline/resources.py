@@ -46,13 +46,18 @@ def threads(job: Job) -> int:
 
 def memory_mb(job: Job) -> int:
     truth, reco = _bins(job)
-    cells = 50 * truth**2 + (12 + 4 * _variations(job)) * truth * reco + 6 * reco**2
+    cells = 50 * _fitted(truth) ** 2 + (12 + 4 * _variations(job)) * truth * reco + 6 * reco**2
     return math.ceil(600 + (8 * cells + 60 * _toy_events(job)) / 1e6)
+
+
+def _fitted(truth: int) -> int:
+    """About the most sub-bins that `log_gp` takes."""
+    return max(truth, min(4 * truth, 250), min(2 * truth, 600))
 
 
 def minutes(job: Job) -> int:
     truth, reco = _bins(job)
-    fit = 2e-3 + 3e-6 * truth**2 + 3e-8 * truth**3 + 1e-9 * reco**3
+    fit = 2e-3 + 3e-6 * _fitted(truth) ** 2 + 3e-8 * _fitted(truth) ** 3 + 1e-9 * reco**3
     fits = _TRUTHS * len(range(*job.settings["toys"])) if job.stage == "toys" else 2
     if job.stage in ("toys", "refit"):
         fits *= 1 + _variations(job)

@@ -76,7 +76,7 @@ class Priors:
         self, bins: Binning, reference: Array | None, kernel: str | None = None, local: bool = False
     ) -> None:
         self.bins = bins
-        self._features = {} if reference is None else shape_features(bins, reference)
+        self._features = {} if reference is None else shape_features(bins, reference, local)
         if local and len(self._features) == 2:
             self._features[_RESHAPED.features] = np.hstack(list(self._features.values()))
         self._families = [
