@@ -1,15 +1,17 @@
-"""Error and coverage on the four benchmark cases, and on a family of other spectra.
+"""Error and coverage on a family of problems, and on the stored cases.
 
-Usage: python benchmarks/accuracy.py
+Usage: python benchmarks/accuracy.py [family] [wide] [narrow] [exact]
 """
 
-from common import CASES, DATA, Case, print_table, run_pyunfold, stored_case  # isort: skip
+from common import CASES, DATA, WIDE_CASES, Case, print_table, run_pyunfold, stored_case, wide_case  # isort: skip
 
+import sys
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from family import KINDS, make_case
+from family import ALL_KINDS, exact_case, realistic_case
+from spectra import KINDS
 
 import gpunfold
 from gpunfold.inference.intervals import ONE_SIGMA
@@ -25,8 +27,7 @@ METHODS = {
     "tikhonov": gpunfold.Tikhonov(),
 }
 SCORES = ("error", "interval_score", "coverage", "worst_coverage")
-# The hyperpriors were chosen on the seeds below 160.
-FRESH_SEEDS = range(1000, 1160)
+PLAIN = gpunfold.LogGP(subdivide=1, local_features=False)
 
 
 def score(case: Case, method: Method) -> dict[str, float]:
@@ -60,52 +61,89 @@ def benchmark_rows() -> Iterator[Sequence[object]]:
             yield name, label, *ratios, scores["coverage"], scores["worst_coverage"]
 
 
-def family_rows() -> Iterator[Sequence[object]]:
-    rows = []
-    for seed in FRESH_SEEDS:
-        case = make_case(seed, toys=100)
-        default, conservative = (score(case, METHODS[label]) for label in list(METHODS)[:2])
-        peers = [score(case, gpunfold.Iterative(count)) for count in (2, 4)]
-        error, interval = (default[key] / min(peer[key] for peer in peers) for key in SCORES[:2])
-        rows.append(
-            {
-                "kind": case.name,
-                "error": np.log(error),
-                "interval": np.log(interval),
-                "loses": error > 1,
-                "coverage": default["coverage"],
-                "short": default["coverage"] < 0.66,
-                "worst": conservative["worst_coverage"] < 0.64,
-                "cost": conservative["interval_score"] > 2.5 * default["interval_score"],
-            }
-        )
-    table = pd.DataFrame(rows)
-    for kind in (*KINDS, "all"):
-        part = table if kind == "all" else table[table.kind == kind]
-        ratios = np.exp(part[["error", "interval"]].mean())
-        counts = [
-            f"{part[key].sum()} of {len(part)}" for key in ("loses", "short", "worst", "cost")
-        ]
-        yield kind, *ratios, counts[0], part.coverage.mean(), *counts[1:]
+def wide_rows() -> Iterator[Sequence[object]]:
+    for name in WIDE_CASES:
+        coarse, fine = wide_case(name, fine=False), wide_case(name, fine=True)
+        found = {
+            "log_gp": score(coarse, METHODS["log_gp"]),
+            "log_gp, fine migration": score(fine, METHODS["log_gp"]),
+            "log_gp, conservative": score(coarse, METHODS["log_gp, conservative"]),
+            "log_gp, plain": score(coarse, PLAIN),
+            "iterative": score(coarse, METHODS["iterative"]),
+            "maximum_likelihood": score(coarse, gpunfold.MaximumLikelihood()),
+        }
+        for label, scores in found.items():
+            ratios = [scores[key] / found["iterative"][key] for key in SCORES[:2]]
+            yield name, label, *ratios, scores["coverage"], scores["worst_coverage"]
 
+
+def _compared(case: Case) -> dict[str, object]:
+    default, conservative = (score(case, METHODS[label]) for label in list(METHODS)[:2])
+    plain, peers = score(case, PLAIN), [score(case, gpunfold.Iterative(n)) for n in (2, 4)]
+    error, interval = (default[key] / min(peer[key] for peer in peers) for key in SCORES[:2])
+    return case.traits | {
+        "kind": case.name,
+        "error": np.log(error),
+        "interval": np.log(interval),
+        "plain": np.log(default["error"] / plain["error"]),
+        "loses": error > 1,
+        "coverage": default["coverage"],
+        "short": default["coverage"] < 0.6,
+        "worst": conservative["worst_coverage"] < 0.64,
+    }
+
+
+def _summary(label: str, part: pd.DataFrame) -> Sequence[object]:
+    ratios = np.exp(part[["error", "interval", "plain"]].mean())
+    loses, short, worst = (int(part[key].sum()) for key in ("loses", "short", "worst"))
+    return label, len(part), *ratios, loses, part.coverage.mean(), short, worst
+
+
+def family_rows() -> Iterator[Sequence[object]]:
+    table = pd.DataFrame([_compared(realistic_case(seed, 40)) for seed in range(1000, 1180)])
+    for kind in ALL_KINDS:
+        yield _summary(kind, table[table.kind == kind])
+    for label, chosen in {
+        "coarse migration": ~table.fine,
+        "fine migration": table.fine,
+        "bins under 2 resolutions": table.resolutions < 2,
+        "bins over 2 resolutions": table.resolutions >= 2,
+        "feed-in": table["feed-in"],
+        "finite simulation": np.isfinite(table.simulation),
+        "not Gaussian": table.detector != "gaussian",
+    }.items():
+        yield _summary(label, table[chosen])
+    yield _summary("**all**", table)
+
+
+def exact_rows() -> Iterator[Sequence[object]]:
+    table = pd.DataFrame([_compared(exact_case(seed, 50)) for seed in range(1000, 1160)])
+    for kind in KINDS:
+        yield _summary(kind, table[table.kind == kind])
+    yield _summary("**all**", table)
+
+
+BY_CASE = ["Case", "Method", "Error", "Interval score", "Coverage", "Worst bin"]
+BY_KIND = [
+    "Problems",
+    "Number",
+    "Error",
+    "Interval score",
+    "Error over plain",
+    "Larger error",
+    "Coverage",
+    "Coverage < 0.6",
+    "Conservative: worst bin < 0.64",
+]
+# The method was developed on the family's seeds below 1000.
+TABLES = {
+    "family": (BY_KIND, family_rows),
+    "wide": (BY_CASE, wide_rows),
+    "narrow": (BY_CASE, benchmark_rows),
+    "exact": (BY_KIND, exact_rows),
+}
 
 if __name__ == "__main__":
-    print_table(
-        "The four cases; error and interval score over the best established tool's",
-        ["Case", "Method", "Error", "Interval score", "Coverage", "Worst bin"],
-        benchmark_rows(),
-    )
-    print_table(
-        "log_gp on other spectra; geometric means over the better of 2 and 4 iterations",
-        [
-            "Spectra",
-            "Error",
-            "Interval score",
-            "Larger error",
-            "Coverage",
-            "Coverage < 0.66",
-            "Conservative: worst bin < 0.64",
-            "Conservative: score > 2.5 ×",
-        ],
-        family_rows(),
-    )
+    for name in sys.argv[1:] or TABLES:
+        header, rows = TABLES[name]
+        print_table(name, header, rows())

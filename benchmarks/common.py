@@ -45,9 +45,10 @@ def stored_case(name: str) -> Case:
 
 
 def histogram(values: Array, *edges: Array, flow: bool = False) -> hist.Hist:
-    """Without variances. With `flow`, the values include under- and overflow."""
-    made = hist.Hist(*map(hist.axis.Variable, edges))
-    made.view(flow=flow)[...] = values
+    """Integers are counts, and other values exact. With `flow`, they include the flow bins."""
+    made = hist.Hist(*map(hist.axis.Variable, edges), storage=hist.storage.Weight())
+    view = made.view(flow=flow)
+    view.value, view.variance = values, values * (values.dtype.kind == "i")
     return made
 
 

@@ -129,7 +129,7 @@ def realistic_case(seed: int, toys: int) -> Case:
         """On the reported bins, with flow."""
         for index, axis in enumerate(axes):
             target = np.searchsorted(axis.edges, axis.fine_edges[:-1] + 1e-9)
-            adding = 1.0 * (target == np.arange(len(axis.edges) + 1)[:, None])
+            adding = 1 * (target == np.arange(len(axis.edges) + 1)[:, None])
             values = np.moveaxis(
                 np.tensordot(adding, values, (1, index - len(axes))), 0, index - len(axes)
             )

@@ -1,6 +1,6 @@
 """Time and memory, on one thread, as ratios within one run.
 
-Usage: python benchmarks/speed.py [toys] [size] [scaling] [rerun] [events]
+Usage: python benchmarks/speed.py [toys] [wide] [size] [scaling] [rerun] [events]
 """
 
 import contextlib
@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 from common import (
     CASES,
+    WIDE_CASES,
     in_own_process,
     peak_megabytes,
     print_machine,
@@ -21,6 +22,7 @@ from common import (
     run_pyunfold,
     seconds,
     stored_case,
+    wide_case,
 )  # isort: skip
 from scipy.special import ndtr
 
@@ -42,6 +44,17 @@ def toy_rows() -> Rows:
             own = seconds(work) / len(case.toys)
             row += [1e3 * own, peer / own]
         yield case.name, 1e3 * peer, *row
+
+
+def wide_rows() -> Rows:
+    for name in WIDE_CASES:
+        coarse, fine = wide_case(name, fine=False), wide_case(name, fine=True)
+        each = [seconds(partial(run_pyunfold, coarse.problem, toy), 2) for toy in coarse.toys[:50]]
+        peer, row = float(np.median(each)), []
+        for case in (coarse, fine):
+            own = seconds(partial(gpunfold.unfold_many, case.problem, case.toys)) / len(case.toys)
+            row += [1e3 * own, own / peer]
+        yield name, 1e3 * peer, *row
 
 
 def unfold_two_axes(first: str, second: str) -> None:
@@ -169,6 +182,10 @@ TABLES = {
     "toys": (
         ["Case", "PyUnfold, ms", "LinearGP, ms", "× faster", "LogGP, ms", "× faster"],
         toy_rows,
+    ),
+    "wide": (
+        ["Case", "PyUnfold, ms", "Coarse migration, ms", "Calls", "Fine migration, ms", "Calls"],
+        wide_rows,
     ),
     "size": (["Truth × reco bins", "Seconds", "MB", "Cholesky factorisations"], size_rows),
     "scaling": (["Toys", "Seconds", "MB", "Ratio"], scaling_rows),
