@@ -125,7 +125,7 @@ def test_of_two_hills_of_the_marginal_likelihood_the_higher_is_chosen():
 
     profile = np.array([scores(length_scale=length) for length in np.geomspace(0.1, 3, 25)])
     assert np.ptp(profile.argmax(axis=0)) > 8
-    assert (scores() > profile.max(axis=0) - 0.05).all()
+    assert (scores() > profile.max(axis=0) - 0.02).all()
 
 
 def test_closure_tuning_minimises_the_error_on_the_simulation():

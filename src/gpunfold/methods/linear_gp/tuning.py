@@ -20,6 +20,8 @@ _LOG_AMPLITUDES = np.arange(-26.0, 14.1, 0.8)
 _SCAN_POINTS = {0: 1, 1: 18, 2: 7, 3: 4}
 # A second hill this close to the first may be the higher one with the exact variances.
 _RIVAL_DEPTH = 8.0
+# Grid points this close to the best make a flat top. Summits this close are the same.
+_FLAT, _SAME_HEIGHT = 0.15, 0.005
 _STACK_CELLS = 2_000_000
 _CACHE_CELLS = 10_000_000
 _CRITERIA = {
@@ -124,6 +126,12 @@ class Tuner:
             found = hills[toys, top] >= profile.max(axis=1) - _RIVAL_DEPTH
             points[found] = np.column_stack([log_amplitudes[toys, top], self._grid[top]])[found]
             hills[toys, top] = -np.inf
+        # A flat top can have two summits between neighbouring points of the grid.
+        level = profile >= profile.max(axis=1, keepdims=True) - _FLAT
+        distances = np.abs(self._grid - best[:, None, 1:]).sum(axis=-1)
+        far = (level * distances).argmax(axis=1)
+        flat = np.isnan(rival[:, 0]) & (level.sum(axis=1) > 1)
+        rival[flat] = np.column_stack([log_amplitudes[toys, far], self._grid[far]])[flat]
         return best, rival
 
     def _grid_scores(
@@ -148,7 +156,7 @@ class Tuner:
         toys = np.flatnonzero(~np.isnan(rival[:, 0]))
         if len(toys):
             other, other_converged, other_value = self._climb(sample[toys], rival[toys])
-            higher = other_value > value[toys]
+            higher = other_value > value[toys] + _SAME_HEIGHT
             point[toys[higher]], converged[toys[higher]] = other[higher], other_converged[higher]
         return point, converged
 
