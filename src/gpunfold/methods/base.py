@@ -45,7 +45,8 @@ class Feature:
         return (
             f"The data show a {self.kind} that the reference lacks, near {place}: "
             f"{self.significance:.1f} σ locally, with odds of 10^{self.log10_odds:.1f} over the "
-            "whole range. If none is expected, check the response and the backgrounds there."
+            "whole range. Refitted systematics are not allowed for. If none is expected, check "
+            "the response, the backgrounds and any feed-in there."
         )
 
 

@@ -97,3 +97,13 @@ def trend_within(bins: Binning, axis: int, values: Array, shares: Array, usable:
             curve = PchipInterpolator((places * shares[row]).sum(axis=1), logs)(places)
             factors[row] = np.exp(np.clip(curve - logs[:, None], -3, 3))
     return floats(factors / (factors * shares).sum(axis=1, keepdims=True))
+
+
+def abrupt(bins: Binning, axis: int, values: Array, usable: Mask, limit: float) -> Mask:
+    """Bins whose ln value lies this far above the line through their neighbours."""
+    found, centres = np.zeros(len(bins), bool), bins.positions()[:, axis]
+    for row in rows_along(bins, axis, usable & (values > 0)):
+        x, logs = centres[row], np.log(values[row])
+        line = logs[:-2] + (logs[2:] - logs[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+        found[row[1:-1]] = logs[1:-1] - line > limit
+    return found

@@ -135,7 +135,7 @@ def needed_parts(counts: Counts, events: Array, ignore_noise: bool) -> Array:
     by 1 / parts² of that in each part.
     """
     bins, response, shape = counts.bins, counts.matrix, counts.generated
-    efficiency = response.sum(axis=0)
+    efficiency, events = response.sum(axis=0), np.maximum(events, 0)
     usable = (shape > 0) & (efficiency > 0)
     sizes = np.where(np.isfinite(bins.high - bins.low), bins.high - bins.low, 1)
     levels = np.log(np.where(usable, shape, 1) / sizes.prod(axis=1))

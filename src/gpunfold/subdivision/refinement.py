@@ -18,8 +18,17 @@ from gpunfold.model.response import Response
 from gpunfold.model.variations import alike
 from gpunfold.subdivision import layout
 from gpunfold.subdivision.curves import SLICES
-from gpunfold.subdivision.residual import first_order_error, gradient
-from gpunfold.subdivision.splitting import Inferred, NoDetectorError, Slices, infer_slices, obstacle
+from gpunfold.subdivision.discrete import is_discrete
+from gpunfold.subdivision.residual import first_order_error
+from gpunfold.subdivision.reweighting import continued, reweighted
+from gpunfold.subdivision.splitting import (
+    DISCRETE,
+    Inferred,
+    NoDetectorError,
+    Slices,
+    infer_slices,
+    obstacle,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +130,8 @@ class Subdivision:
         self._generated = units.generated
         remaining[units.generated <= 0] = 1
         self.notes: list[str] = []
+        self._continuous = [a for a in range(units.bins.n_axes) if not is_discrete(self._atoms, a)]
+        remaining[:, np.setdiff1d(range(units.bins.n_axes), self._continuous).astype(int)] = 1
         self._axes = self._inferred(units, remaining, forced=isinstance(parts, int))
         self._parts, self._matrix = remaining, units.matrix
         self._split, *others = (
@@ -131,6 +142,11 @@ class Subdivision:
         alternatives = [replace(other, shares=self._split.shares) for other in others]
         self._errors = [other.shared(units) - best for other in alternatives]
         self._split = replace(self._split, response=best)
+        unresolved = np.zeros(len(nominal.truth), bool)
+        for own in self._axes.values():
+            unresolved[units.parents[own.unresolved]] = True
+        if unresolved.any():
+            self.notes.append(_too_sharp(nominal.truth.name_bins(unresolved)))
 
     def _units(self, atoms: Counts) -> Counts:
         grouping = self._grouping
@@ -140,7 +156,7 @@ class Subdivision:
         """By axis. Where nothing can be inferred, `parts` becomes 1."""
         nominal, found = self._nominal, {}
         reco = nominal.channel.edges
-        for axis in range(units.bins.n_axes):
+        for axis in self._continuous:
             resolved = units.bins.shape[axis] > nominal.truth.shape[axis]
             reason = obstacle(units.bins, reco, axis)
             if forced and reco is not None and reco.n_axes == units.bins.n_axes:
@@ -153,7 +169,7 @@ class Subdivision:
                     reason = str(error)
             if reason is not None:
                 parts[:, axis] = 1
-                if not resolved:
+                if not resolved or reason == DISCRETE:
                     self.notes.append(_not_inferred(reason, axis, units.bins.n_axes))
         return found
 
@@ -224,7 +240,10 @@ class Subdivision:
         noise = measurement.response.noise
         if noise is not None and (noise := units.noise(noise.fakes)) is not None:
             noise = replace(noise, matrix=units.matrix, columns=split.sources)
-        errors = [first_order_error(matrix, split.bins, shape), *([] if own_bins else self._errors)]
+        errors = [
+            first_order_error(matrix, split.bins, shape, self._continuous),
+            *([] if own_bins else self._errors),
+        ]
         return Measurement(
             truth=split.bins,
             channel=replace(
@@ -250,32 +269,6 @@ def _following(split: _Split, before: Array, sums: Array) -> _Split:
     return replace(split, shares=np.where(totals > 0, ratio(after, totals), split.shares))
 
 
-def reweighted(bins: Binning, parents: Indices, shape: Array, sums: Array) -> Array:
-    """`shape` times a smooth factor, so that the bins of each parent add up to its sum."""
-    shape = np.maximum(shape, 0)
-    totals = sums_by(parents, shape, len(sums))
-    usable, first = (totals > 0) & (sums > 0), np.unique(parents, return_index=True)[1]
-    if len(first) == len(sums):
-        order = np.argsort(parents, kind="stable")
-        starts = np.searchsorted(parents[order], np.arange(len(sums)))
-        low, high = (
-            np.minimum.reduceat(bins.low[order], starts),
-            np.maximum.reduceat(bins.high[order], starts),
-        )
-        wide = Binning(low, high, bins.outside[first])
-        logs = np.log(np.where(usable, ratio(sums, totals), 1))
-        for axis in range(bins.n_axes):
-            across = gradient(wide, axis, usable)
-            slope, bend = (across @ logs)[parents], (across @ across @ logs)[parents]
-            width = (high - low)[parents, axis]
-            with np.errstate(invalid="ignore"):
-                place = ((bins.low + bins.high)[:, axis] / 2 - low[parents, axis]) / width - 0.5
-            place = np.where(np.isfinite(width), place, 0)
-            shape = shape * np.exp(np.clip(slope * place + bend * place**2 / 2, -5, 5))
-    shape = np.where(totals[parents] > 0, shape, 1)
-    return floats(shape * ratio(sums, sums_by(parents, shape, len(sums)))[parents])
-
-
 def _own_reference(
     measurement: Measurement, bins: Binning, parents: Indices, shape: Array
 ) -> tuple[Array, Array | None]:
@@ -284,7 +277,25 @@ def _own_reference(
     variances = measurement.reference_variances
     smooth, covariance = smoothed(measurement.truth, measurement.reference, variances)
     spread = None if covariance is None else covariance[np.ix_(parents, parents)]
-    return reweighted(bins, parents, shape, np.maximum(smooth, 0)), spread
+    reference = reweighted(bins, parents, shape, np.maximum(smooth, 0))
+    return continued(bins, shape, reference) if _follows(measurement) else reference, spread
+
+
+def _follows(measurement: Measurement) -> bool:
+    """Whether the reference's flow bins just have their neighbours' ratio to the simulation."""
+    truth, reference, generated = measurement.truth, measurement.reference, measurement.generated
+    if reference is None or generated is None or not truth.outside.any():
+        return False
+    ratios = ratio(reference, generated)
+    return bool(np.allclose(ratios, ratios[truth.nearest(~truth.outside & (ratios > 0))]))
+
+
+def _too_sharp(bins: str) -> str:
+    return (
+        f"The simulated spectrum or efficiency changes abruptly in or beside {bins}. Its shape "
+        "within those bins is a guess, which can bias the result beyond `response_within_bins`. "
+        "Give a finer migration."
+    )
 
 
 def _not_inferred(reason: str, axis: int, n_axes: int) -> str:

@@ -33,14 +33,14 @@ def blending(response: Array, bins: Binning, axis: int) -> Array:
     return np.minimum(3 * overlap, 1)
 
 
-def first_order_error(response: Array, bins: Binning, shape: Array) -> Array:
+def first_order_error(response: Array, bins: Binning, shape: Array, axes: list[int]) -> Array:
     """δR, such that δR μ is what R misses where μ / `shape` has a slope within the bins.
 
     A slope s across a bin moves its events by s / 12 of its width, towards the next column.
     """
     error, efficiency = np.zeros(response.shape), response.sum(axis=0)
     usable = (shape > 0) & (efficiency > 0)
-    for axis in range(bins.n_axes):
+    for axis in axes:
         across = gradient(bins, axis, usable)
         columns = ratio(response, efficiency)
         change = columns * (across @ efficiency)

@@ -10,17 +10,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, floats, ratio
+from gpunfold.arrays import Array, Indices, Mask, floats, ratio
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.refining import slice_edges
 from gpunfold.model.counts import Counts
 from gpunfold.subdivision import curves
 from gpunfold.subdivision.curves import SLICES
 from gpunfold.subdivision.detector import Columns, Detector, first_guess, fitted, moved, nodes
+from gpunfold.subdivision.discrete import may_be_discrete
 
 # The Hellinger distance beyond which a model does not describe the columns.
 _WORST_MISFIT = 0.06
 _FEWEST_BINS, _FEWEST_EVENTS = 3, 10
+DISCRETE = "its edges are those of a discrete variable, or only number the bins"
+# How far ln density, or ln efficiency, may lie above the line through a bin's neighbours.
+_SHARP_PEAK, _SHARP_CUT, _ENOUGH_TO_JUDGE = 0.7, 0.25, 200
 # Feed-in is followed this many resolutions beyond the range.
 _FLOW_REACH = 4.0
 
@@ -42,18 +46,12 @@ class Slices:
     found: Array
 
 
-def is_index(bins: Binning, axis: int) -> bool:
-    """Whether the axis only counts: its bins are the integers, from 0 or 1."""
-    edges = bins.edges[axis]
-    return bool(edges[0] in (-0.5, 0, 0.5, 1) and (np.diff(edges) == 1).all())
-
-
 def obstacle(truth: Binning, reco: Binning | None, axis: int) -> str | None:
     """Why the bins alone rule out a smooth detector on this axis."""
     if reco is None or reco.n_axes != truth.n_axes:
         return "the reco bins have no edges along that axis"
-    if is_index(reco, axis) and is_index(truth, axis):
-        return "its axis is discrete, or only numbers the bins"
+    if may_be_discrete(truth, reco, axis):
+        return DISCRETE
     if min(truth.shape[axis], reco.shape[axis]) < _FEWEST_BINS:
         return "it has too few bins"
     return None
@@ -69,6 +67,16 @@ class Inferred:
     shape: Array
     shares: Array
     columns: Columns
+
+    @property
+    def unresolved(self) -> Mask:
+        """Bins in range that stand out from their neighbours, in density or efficiency."""
+        counts, axis = self.view.counts, self.view.axis
+        sizes = np.where(counts.bins.outside, 1, counts.bins.volumes)
+        usable = ~counts.bins.outside & (counts.effective_events > _ENOUGH_TO_JUDGE)
+        efficiency = counts.matrix.sum(axis=0)
+        peaks = curves.abrupt(counts.bins, axis, ratio(self.shape, sizes), usable, _SHARP_PEAK)
+        return peaks | curves.abrupt(counts.bins, axis, efficiency, usable, _SHARP_CUT)
 
     def varied(self, counts: Counts, shape: Array) -> Slices:
         """With the detector and efficiency that a variation on the same bins has."""

@@ -13,7 +13,8 @@ from gpunfold.model.assembly import spectrum_on_truth
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Experiment, Observation, observe
 from gpunfold.subdivision import statistics
-from gpunfold.subdivision.refinement import Subdivision, reweighted
+from gpunfold.subdivision.refinement import Subdivision
+from gpunfold.subdivision.reweighting import reweighted
 from gpunfold.validation.names import BUILT_IN_TRUTHS, GENERATED, REFERENCE
 from gpunfold.validation.truths import alternative_truths
 

@@ -45,17 +45,16 @@ class Likelihood:
         absorbed = fixed @ solve(
             inner, np.broadcast_to(fixed.mT, (len(inner), *fixed.mT.shape[-2:]))
         )
-        remaining = add_to_diagonal(-absorbed @ self.information, 1.0)
-        reduced = symmetrised(self.information @ remaining), matvec(remaining.mT, self.linear)
-        if (
-            self.slopes is None
-            or self.target is None
-            or np.abs(self.information).max() > _MOST_INFORMATION
-        ):
-            return Likelihood(*reduced), absorbed
+        too_precise = np.abs(self.information).max() > _MOST_INFORMATION
+        if self.slopes is None or self.target is None or too_precise:
+            remaining = add_to_diagonal(-absorbed @ self.information, 1.0)
+            information = symmetrised(self.information @ remaining)
+            return Likelihood(information, matvec(remaining.mT, self.linear)), absorbed
         moved = self.slopes @ fixed
         whitener = np.linalg.inv(np.linalg.cholesky(add_to_diagonal(moved @ moved.mT, 1.0)))
-        return Likelihood(*reduced, whitener @ self.slopes, matvec(whitener, self.target)), absorbed
+        slopes, target = whitener @ self.slopes, matvec(whitener, self.target)
+        # Both forms must have the same rounding, since their difference is taken.
+        return Likelihood(slopes.mT @ slopes, matvec(slopes.mT, target), slopes, target), absorbed
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ _KINDS = {
     STEP: (0.14, (0.005, 0.03)),
     KINK: (0.08, (0.02,)),
 }
+_FEED_IN_STEP = 0.001
 _SPOT_WIDTHS = (0.08, 0.16)
 # Of two shapes of a kind, the least distance in units of the range.
 _CLOSEST = {BUMP: 0.0, STEP: 0.01, KINK: 0.04}
@@ -43,6 +44,7 @@ class Shapes:
         self._sizes = np.where(bounded, ends[1] - ends[0], 0)
         self._typical = np.median(self._sizes, axis=0)
         groups = [self._along(axis, kind) for axis in range(bins.n_axes) for kind in _KINDS]
+        groups += [self._in_feed_in(axis) for axis in range(bins.n_axes)]
         if bins.n_axes > 1:
             groups.append(self._spots())
         self.shapes: list[Shape] = []
@@ -92,6 +94,14 @@ class Shapes:
             rows.append([Shape(kind, (axis,), (float(place),), width) for place in places])
         return rows
 
+    def _in_feed_in(self, axis: int) -> list[list[Shape]]:
+        """Steps at the ends of the range and beyond, as from a cut in the generator alone."""
+        places, sizes = self._places[:, axis], self._sizes[:, axis]
+        inner = np.where(places < 0, places + sizes / 2, places - sizes / 2)
+        ends = inner[((places < 0) | (places > 1)) & (sizes > 0)].round(9)
+        row = [Shape(STEP, (axis,), (float(end),), _FEED_IN_STEP) for end in np.unique(ends)]
+        return [row] if row else []
+
     def _spots(self) -> list[list[Shape]]:
         axes = tuple(range(self.n_axes))
         return [
@@ -115,7 +125,9 @@ class Shapes:
             return floats(heights.prod(axis=1) / diluted.prod())
         if shape.kind == STEP:
             return floats(np.tanh(0.85 * distance / width)[:, 0] / 2)
-        return floats(np.hypot(distance, width)[:, 0] * 2)
+        # Without its slope, or a kink near an end would pass for a mere tilt.
+        kink, x = np.hypot(distance, width)[:, 0] * 2, distance[:, 0] - distance.mean()
+        return floats(kink - x * (x @ kink) / (x @ x))
 
     def information(self, information: Array) -> Array:
         """bᵀHb, as [toy, shape]."""
