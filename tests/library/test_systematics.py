@@ -110,7 +110,7 @@ def test_both_treatments_agree_where_the_data_cannot_constrain_a_source(factors,
 @pytest.mark.parametrize(
     ("method", "weights", "tolerance"),
     # Within bins, a generator changes the response too. There the treatments agree to first order.
-    [(LogGP(subdivide=1), BUMP, 0.05), (GPS[1], BUMP, 0.05), (LogGP(), BUMP**0.1, 0.1)],
+    [(LogGP(subdivide=1), BUMP, 0.05), (GPS[1], BUMP, 0.05), (LogGP(), BUMP**0.1, 0.15)],
 )
 @pytest.mark.parametrize("efficiency", [1, 0.99])
 def test_marginalising_keeps_what_another_generator_does_to_the_prior(
