@@ -18,11 +18,17 @@ from gpunfold.arrays import (
 )
 from gpunfold.methods.log_gp.evidence import Average, average_over_priors
 from gpunfold.methods.log_gp.modes import Likelihood
-from gpunfold.methods.log_gp.priors import AMPLITUDES, Candidate, Priors, low_rank_root
+from gpunfold.methods.log_gp.priors import (
+    AMPLITUDES,
+    Candidate,
+    Priors,
+    amplitude_log_prior,
+    low_rank_root,
+)
 from gpunfold.methods.log_gp.shapes import Shapes
 from gpunfold.methods.log_gp.structures import Structures
 from gpunfold.methods.starts import positive_signal, rough_estimate
-from gpunfold.model.noise import weigh, whiten
+from gpunfold.model.noise import add_noise, weigh, whiten
 from gpunfold.model.system import System
 
 # The Poisson variance of a bin that expects (next to) nothing.
@@ -57,11 +63,21 @@ class Posterior:
         chosen = toys[which]
         self.values[chosen], self.converged[chosen] = values[which], done[which]
         self.covariance[chosen] = average.covariance[which]
+        self._set_weights(chosen, average.log_posteriors, which)
+
+    def replace_toy(self, toy: int, alone: Posterior) -> None:
+        """By the fit of that toy alone."""
+        self.values[toy], self.covariance[toy] = alone.values[0], alone.covariance[0]
+        self.converged[toy] = alone.converged[0]
+        self.structures.replace_toy(toy, alone.structures)
+        self._set_weights(np.array([toy]), alone.log_posteriors, np.ones(1, bool))
+
+    def _set_weights(self, toys: Indices, weights: dict[Candidate, Array], which: Mask) -> None:
         for logs in self.log_posteriors.values():
-            logs[chosen] = -np.inf
-        for candidate, logs in average.log_posteriors.items():
+            logs[toys] = -np.inf
+        for candidate, logs in weights.items():
             blank = np.full((len(self.values), len(AMPLITUDES)), -np.inf)
-            self.log_posteriors.setdefault(candidate, blank)[chosen] = logs[which]
+            self.log_posteriors.setdefault(candidate, blank)[toys] = logs[which]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +89,8 @@ class Laplace:
     fixed: Array
     priors: Priors
     shapes: Shapes | None
+    # Further variances, as [toy, reco]. `fit` takes one toy then.
+    slack: Array | None = None
 
     @classmethod
     def of(
@@ -94,10 +112,22 @@ class Laplace:
             system, base, np.hstack(columns), priors, shapes if shapes and shapes.shapes else None
         )
 
+    def noise(self, truth: Array) -> Array:
+        noise = self.system.noise(truth, VARIANCE_FLOOR)
+        return noise if self.slack is None else add_noise(noise, self.slack)
+
+    def unfitted(self, data: Array) -> Posterior:
+        """A rough estimate with errors of a factor of e, for fits that find nothing."""
+        values = rough_estimate(self.system, data, self.base)
+        covariance = add_to_diagonal(np.zeros((*values.shape, len(self.base))), 1.0)
+        weights = {self.priors.pilots()[0]: np.tile(amplitude_log_prior(), (len(data), 1))}
+        structures = Structures(self.shapes, len(data))
+        return Posterior(values, covariance, np.zeros(len(data), bool), weights, structures)
+
     def linearise(self, data: Array, truth: Array) -> tuple[Array, Array]:
         """Fisher information and score of f where μ is `truth`."""
         response = self.system.response
-        weighted = weigh(self.system.noise(truth, VARIANCE_FLOOR), response)
+        weighted = weigh(self.noise(truth), response)
         information = (response.T @ weighted) * truth[:, :, None] * truth[:, None, :]
         return information, truth * matvec(weighted.mT, data - self.system.fold(truth))
 
@@ -108,7 +138,7 @@ class Laplace:
             information, score = self.linearise(data, truth)
             return Likelihood(information, score + matvec(information, point)), score
         columns = [system.response * truth[:, None, :], (data - system.fold(truth))[..., None]]
-        white = whiten(system.noise(truth, VARIANCE_FLOOR), np.concatenate(columns, axis=-1))
+        white = whiten(self.noise(truth), np.concatenate(columns, axis=-1))
         slopes, residual = np.ascontiguousarray(white[..., :-1]), white[..., -1]
         target = residual + matvec(slopes, point)
         likelihood = Likelihood(slopes.mT @ slopes, matvec(slopes.mT, target), slopes, target)

@@ -1,6 +1,6 @@
 """μ = reference · exp(f), with Gaussian-process priors on f that are averaged by their evidence."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -23,6 +23,7 @@ from gpunfold.kernels.registry import STATIONARY
 from gpunfold.methods.base import Fit, Fitter, Method, Traits, setting
 from gpunfold.methods.log_gp.hyperparameters import Hyperposterior
 from gpunfold.methods.log_gp.laplace import VARIANCE_FLOOR, Laplace, Posterior
+from gpunfold.methods.log_gp.misfit import MISFIT_NOTE, fit_allowing_misfit
 from gpunfold.methods.log_gp.reference import denoised_reference
 from gpunfold.model.noise import propagate, weigh
 from gpunfold.model.system import System
@@ -105,9 +106,11 @@ class LogGP(Method):
     def _fit(
         self, laplace: Laplace, base_covariance: Array | None, data: Array, detailed: bool
     ) -> Fit:
-        system, posterior = laplace.system, laplace.fit(data)
+        allowance = fit_allowing_misfit(laplace, data)
+        system, posterior = laplace.system, allowance.posterior
+        laplace = replace(laplace, slack=allowance.slack)
         truth, covariance = posterior.values, posterior.covariance
-        noise = system.noise(truth, VARIANCE_FLOOR)
+        noise = laplace.noise(truth)
         slope = system.response * truth[:, None, :]
         # ∂E[f]/∂score is the posterior covariance, so this includes the retuning of the priors.
         gain = covariance @ weigh(noise, slope).mT
@@ -122,6 +125,12 @@ class LogGP(Method):
             margin = _margin(laplace, data, posterior, covariance) * outer(truth, truth)
         hyperposterior = Hyperposterior(laplace.priors, posterior.log_posteriors)
         warnings = hyperposterior.warnings()
+        for error in np.unique(allowance.relative_error[allowance.relative_error > 0]):
+            warnings[
+                f"{MISFIT_NOTE} The result allows the expectation "
+                f"of each reco bin to be wrong by {100 * error:.2g} %, and that of outlying ones "
+                "by their residual. Its errors hold only if those faults are independent."
+            ] = allowance.relative_error == error
         if system.reference is not None and (holes := system.reference <= 0).any():
             warnings[
                 f"The reference is not positive in {system.bins.name_bins(holes)}, though the "

@@ -161,6 +161,9 @@ class Priors:
             self._cached_bytes += factor.nbytes
         return factor
 
+    def flexible_covariance(self, step: int) -> Array:
+        return self.covariance(self._isotropic(FLEXIBLE, step))
+
     def covariance(self, candidate: Candidate) -> Array:
         """Without the average of f, which the free normalisation carries, and of unit variance."""
         points = self.bins.unit_positions(candidate.logarithmic)

@@ -26,21 +26,24 @@ class Structures:
 
     def __init__(self, shapes: Shapes | None, toys: int) -> None:
         self._shapes = shapes
-        self._found: list[list[_Found]] = [[] for _ in range(toys)]
+        self.found: list[list[_Found]] = [[] for _ in range(toys)]
 
     def keep(self, toys: Indices, best: BestShape, converged: Mask) -> Mask:
         """Returns which of these toys have gained one."""
         gained: Mask = converged & (best.log_odds > CLEAR_LOG_ODDS)
         for row in np.flatnonzero(gained):
-            found = self._found[toys[row]]
+            found = self.found[toys[row]]
             gained[row] = len(found) < _MOST and all(f.index != best.index[row] for f in found)
             if gained[row]:
                 parts = (best.index, best.height, best.significance, best.log_odds)
                 found.append(_Found(*(part[row].item() for part in parts)))
         return gained
 
+    def replace_toy(self, toy: int, alone: "Structures") -> None:
+        self.found[toy] = alone.found[0]
+
     def any_in(self, toys: Indices) -> Mask:
-        return np.array([bool(self._found[toy]) for toy in toys])
+        return np.array([bool(self.found[toy]) for toy in toys])
 
     def added_to(self, fixed: Array, toys: Indices) -> Array:
         """The prior's factor that all candidates share; for each toy, if any has a structure."""
@@ -48,7 +51,7 @@ class Structures:
             return fixed
         own = []
         for toy in toys:
-            found = self._found[toy]
+            found = self.found[toy]
             freed = self._shapes.freed(np.array([f.index for f in found], int))
             scaled = (f.height * columns.T for f, columns in zip(found, freed, strict=True))
             own.append(np.hstack([fixed, *scaled]))
@@ -58,7 +61,7 @@ class Structures:
     def features(self, toy: int) -> tuple[Feature, ...]:
         """A shape that touches an earlier one only corrects its form."""
         apart: list[Feature] = []
-        for new in map(self._feature, self._found[toy]):
+        for new in map(self._feature, self.found[toy]):
             if not any(_touch(new, old) for old in apart):
                 apart.append(new)
         return tuple(apart)

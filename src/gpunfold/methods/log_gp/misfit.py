@@ -1,0 +1,83 @@
+"""A fit of data that no positive spectrum describes.
+
+With enough events every response is wrong. The evidence then follows the misfit with ever wilder
+priors, and finds no mode. Here the expectation gets an error of its own, as small as a fit allows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpunfold.arrays import Array
+from gpunfold.methods.log_gp.laplace import VARIANCE_FLOOR, Laplace, Posterior
+from gpunfold.methods.starts import rough_estimate
+from gpunfold.model.noise import variances_of
+
+MISFIT_NOTE = "No spectrum fits the data within their errors."
+_RELATIVE_ERRORS = np.geomspace(1, 1e-5, 11)
+# A bin this many errors off gets its residual as a further error, if at most this share do.
+_OUTLYING, _MOST_OUTLIERS = 3.0, 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Allowance:
+    """`slack[toy, reco]` is the added variance, which has the `relative_error` of each toy."""
+
+    posterior: Posterior
+    slack: Array | None
+    relative_error: Array
+
+
+def fit_allowing_misfit(laplace: Laplace, data: Array) -> Allowance:
+    """Only the toys whose plain fit fails get any."""
+    posterior, errors = _tried(laplace, data), np.zeros(len(data))
+    if posterior is None:
+        posterior = laplace.unfitted(data)
+        for toy in range(len(data) * (len(data) > 1)):
+            if (alone := _tried(laplace, data[[toy]])) is not None:
+                posterior.replace_toy(toy, alone)
+    failed = np.flatnonzero(~posterior.converged).tolist()
+    failed = [toy for toy in failed if _misses(laplace, data[[toy]], posterior.values[[toy]])]
+    if not failed:
+        return Allowance(posterior, None, errors)
+    slack = np.zeros(data.shape)
+    for toy in failed:
+        if (found := _loosened(laplace, data[[toy]])) is not None:
+            alone, slack[toy], errors[toy] = found
+            posterior.replace_toy(toy, alone)
+    return Allowance(posterior, slack, errors)
+
+
+def _misses(laplace: Laplace, data: Array, truth: Array) -> bool:
+    squares = (data - laplace.system.fold(truth)) ** 2 / variances_of(laplace.noise(truth))
+    return not squares.sum() < data.size + 3 * np.sqrt(2 * data.size)
+
+
+def _tried(laplace: Laplace, data: Array) -> Posterior | None:
+    with np.errstate(all="ignore"):
+        try:
+            posterior = laplace.fit(data)
+        except np.linalg.LinAlgError:
+            return None
+        spread = posterior.covariance.diagonal(axis1=1, axis2=2)
+        sound = (np.isfinite(spread * posterior.values**2) & (spread > 0)).all(axis=1)
+    return posterior if sound.all() else None
+
+
+def _loosened(laplace: Laplace, data: Array) -> tuple[Posterior, Array, float] | None:
+    system, best = laplace.system, None
+    truth = rough_estimate(system, data, laplace.base)
+    for error in _RELATIVE_ERRORS:
+        expected = system.fold(truth)
+        slack, squares = (error * np.maximum(data, expected)) ** 2, (data - expected) ** 2
+        noise = variances_of(system.noise(truth, VARIANCE_FLOOR))
+        outlying = squares > _OUTLYING**2 * (noise + slack)
+        if best is not None and outlying.mean() > _MOST_OUTLIERS:
+            break
+        slack = slack + outlying * squares
+        posterior = _tried(replace(laplace, slack=slack), data)
+        if posterior is not None and posterior.converged[0]:
+            best, truth = (posterior, slack[0], float(error)), posterior.values
+        elif best is not None:
+            break
+    return best
