@@ -28,7 +28,7 @@ def main(order: Order) -> None:
     notes: list[str] = []
     quantity = published(result, publish)
     predictions = read_predictions(result.internal.bins, publish, notes)
-    theory = compare_predictions(quantity, predictions, notes)
+    theory = compare_predictions(quantity, predictions)
     result = replace(result, warnings=(*result.warnings, *notes))
     order.save(pack_result(result) | {"theory": theory})
     write_tables(order.folder, result, quantity)

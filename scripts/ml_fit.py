@@ -1,5 +1,7 @@
 """Fit without regularisation, or say why no such estimate exists."""
 
+from dataclasses import replace
+
 from gpunfold.errors import FitError
 from gpunfold.pipeline.loading import level_of
 from gpunfold.pipeline.procedure import load_procedure
@@ -14,6 +16,7 @@ def main(order: Order) -> None:
     except FitError as error:
         order.save({"exists": False, "reason": str(error)})
     else:
+        result = replace(result, internal=replace(result.internal, link=None))
         order.save({"exists": True, "reason": "", **pack_result(result)})
 
 

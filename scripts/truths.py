@@ -1,5 +1,6 @@
 """Build the truths that toys are drawn from, and read the closure sample."""
 
+from gpunfold.arrays import Array
 from gpunfold.pipeline.loading import load_experiment
 from gpunfold.pipeline.runner import Order, run
 from gpunfold.storage.studies import pack_samples
@@ -7,19 +8,18 @@ from gpunfold.validation.samples import collect_samples
 
 
 def main(order: Order) -> None:
-    experiment = load_experiment(order)
-    within_bins = order.settings["within_bins"]
-    if not (samples := order.settings["samples"]):
-        return order.save(pack_samples(collect_samples(experiment, {}, None, within_bins)))
+    experiment, settings = load_experiment(order), order.settings
+    own, closure, notes = dict[str, Array](), None, list[str]()
+    if settings["samples"]:
+        from gpunfold.config.outputs import Validation
+        from gpunfold.config.reading.samples import read_samples
 
-    from gpunfold.config.outputs import Validation
-    from gpunfold.config.reading.samples import read_samples
-
-    notes: list[str] = []
-    own, closure = read_samples(experiment.measurement, Validation(**samples), notes)
-    return order.save(
-        pack_samples(collect_samples(experiment, own, closure, within_bins, tuple(notes)))
+        given = Validation(**settings["samples"])
+        own, closure = read_samples(experiment.measurement, given, notes)
+    samples = collect_samples(
+        experiment, own, closure, settings["within_bins"], tuple(notes), settings["clear_bump"]
     )
+    order.save(pack_samples(samples))
 
 
 if __name__ == "__main__":

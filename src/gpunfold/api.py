@@ -25,6 +25,7 @@ def unfold(
     data: Any,
     *,
     covariance: Any = None,
+    likelihood: str = "auto",
     method: Method | None = None,
     level: float = ONE_SIGMA,
 ) -> Result:
@@ -39,6 +40,9 @@ def unfold(
         boost-histogram or uproot, whose stored variances are used.
     covariance
         The data's covariance matrix or variances. Without, the data are Poisson counts.
+    likelihood
+        "poisson" ignores stored errors, "scaled_poisson" is for weighted or subtracted counts, and
+        "gaussian" takes the errors as they are. "auto" decides from the data, and says so.
     method
         By default `LogGP()`.
     level
@@ -61,8 +65,10 @@ def unfold(
     array([20000., 10000.])
     """
     method = _checked(problem, method, level)
-    observation = observe(problem.internal.channel, data, covariance)
-    return Procedure(problem.internal, method, observation.covariance).result(observation, level)
+    experiment = _experiment(problem, data, covariance, likelihood)
+    observation = experiment.observation
+    procedure = Procedure(experiment.measurement, method, observation.covariance)
+    return procedure.result(observation, level)
 
 
 def unfold_many(
@@ -107,6 +113,7 @@ def predict(
     edges: Any,
     *,
     covariance: Any = None,
+    likelihood: str = "auto",
     method: LinearGP | None = None,
     level: float = ONE_SIGMA,
 ) -> Spectrum:
@@ -116,7 +123,7 @@ def predict(
     ----------
     edges
         Of the new bins, on one axis and within the truth range.
-    problem, data, covariance, method, level
+    problem, data, covariance, likelihood, method, level
         As for `unfold`.
 
     Returns
@@ -134,9 +141,11 @@ def predict(
     <Spectrum of 3 bins>
     """
     method = LinearGP() if method is None else method
-    result = unfold(problem, data, covariance=covariance, method=method, level=level)
-    observation = observe(problem.internal.channel, data, covariance)
-    return predicted(problem.internal, observation, method, result, edges)
+    result = unfold(
+        problem, data, covariance=covariance, likelihood=likelihood, method=method, level=level
+    )
+    experiment = _experiment(problem, data, covariance, likelihood)
+    return predicted(experiment.measurement, experiment.observation, method, result, edges)
 
 
 def validate(
@@ -144,6 +153,7 @@ def validate(
     data: Any,
     *,
     covariance: Any = None,
+    likelihood: str = "auto",
     method: Method | None = None,
     level: float = ONE_SIGMA,
     toys: int = 200,
@@ -156,7 +166,7 @@ def validate(
 
     Parameters
     ----------
-    problem, data, covariance, method, level
+    problem, data, covariance, likelihood, method, level
         As for `unfold`.
     toys
         For each test truth. With 0, coverage is not tested.
@@ -192,21 +202,26 @@ def validate(
         raise InputError("truths must map names to histograms.")
     if closure is not None and not (isinstance(closure, tuple | list) and len(closure) == 2):
         raise InputError("closure must be a pair: the truth and the reco histogram.")
-    measurement = problem.internal
-    observation = observe(measurement.channel, data, covariance)
+    experiment = _experiment(problem, data, covariance, likelihood)
+    measurement, observation = experiment.measurement, experiment.observation
     own = {}
     for name, truth in (truths or {}).items():
         with located(f"truths[{name!r}]"):
             own[name] = own_truth(measurement, truth)
     with located("closure"):
         sample = closure and closure_sample(measurement, *closure)
-    samples = collect_samples(Experiment(measurement, observation), own, sample or None)
+    samples = collect_samples(experiment, own, sample or None)
     tested = tested_part(measurement, systematics)
     procedure = Procedure(tested, method, observation.covariance)
     tallies = run_study(procedure, samples, range(toys), seed, level)
     fit = procedure.fit(observation, level)
     experiment = Experiment(tested, observation)
     return judge(experiment, method, fit, samples, tallies, "toys is 0", systematics)
+
+
+def _experiment(problem: Problem, data: Any, covariance: Any, likelihood: str) -> Experiment:
+    measurement = problem.internal
+    return Experiment(measurement, observe(measurement.channel, data, covariance, likelihood))
 
 
 def _checked(problem: Problem, method: Method | None, level: float) -> Method:

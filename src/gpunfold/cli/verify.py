@@ -60,7 +60,7 @@ def _conclusion(
     corrected: dict[Correction, list[Difference]] = {}
     rest = []
     for difference in found:
-        causes = corrections_since(manifest, difference.study, difference.part)
+        causes = corrections_since(manifest, difference.study, difference.part, difference.warnings)
         if difference.size <= tolerance or not causes:
             rest.append(difference)
             continue

@@ -33,6 +33,11 @@ class Inputs(Section):
     )
     reference: HistogramSource | None = key(None, "The prior shape, if not the simulated truth.")
     data_covariance: CovarianceSource | None = key(None, "Replaces the data's own errors.")
+    likelihood: Literal["auto", "poisson", "scaled_poisson", "gaussian"] = key(
+        "auto",
+        "`poisson` ignores the data's errors; `scaled_poisson` is for weighted or subtracted "
+        "counts; `gaussian` takes the errors as they are.",
+    )
     backgrounds: dict[str, BackgroundSource] = key({}, "By name, normalised to the data.")
     fakes: Literal["scaled", "fixed"] = key(
         "scaled", "Fakes are `scaled` with the fitted signal, or `fixed` at their simulated number."

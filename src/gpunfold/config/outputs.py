@@ -40,6 +40,7 @@ class Validation(Section):
         "Test truths vary within bins and in the feed-in. False folds them with the binned "
         "response, which hides any bias from that.",
     )
+    clear_bump: bool = key(True, "Also test on a truth with a bump that the data clearly show.")
     truths: dict[str, HistogramSource] = key({}, "Further truths to test on, in expected events.")
     closure: ClosureSample | None = key(None, "A toy analysis uses its generated data.")
 

@@ -24,9 +24,12 @@ class ChiSquared:
 
 
 def p_value(chi2: float, ndf: float) -> float:
+    """Without degrees of freedom, a χ² above 1 counts as if there were one: it is a misfit."""
     from scipy.special import chdtrc
 
-    return float(chdtrc(ndf, chi2)) if ndf > 0.5 else 1.0
+    if ndf > 0.5:
+        return float(chdtrc(ndf, max(chi2, 0)))
+    return 1.0 if chi2 < 1 else float(chdtrc(1, chi2))
 
 
 def chi_squared_test(residual: Array, covariance: Array) -> ChiSquared:

@@ -12,7 +12,9 @@ import numpy as np
 
 from gpunfold.arrays import Array, Indices
 from gpunfold.errors import located
+from gpunfold.inference.forward import LazyForward, systematic_changes
 from gpunfold.inference.intervals import interval
+from gpunfold.inference.link import Link
 from gpunfold.inference.result import Batch, Result, interleaved
 from gpunfold.inference.systematics import Refit, combined, effect_of, variation_warnings
 from gpunfold.inference.unfolder import Unfolder
@@ -24,11 +26,19 @@ from gpunfold.subdivision import statistics
 from gpunfold.subdivision.refinement import Subdivision
 
 
+def _as_fitted_by(method: Method, measurement: Measurement) -> Measurement:
+    """The paper's and the established methods take a given covariance as it is."""
+    scaling = measurement.channel.scaling
+    keeps = scaling is None or not scaling.given or method.traits.positive
+    return measurement if keeps else measurement.with_scaling(None)
+
+
 class Procedure:
     """A method made ready for a measurement with all its systematics."""
 
     def __init__(self, measurement: Measurement, method: Method, covariance: Array | None) -> None:
-        self.measurement, self.method, self.covariance = measurement, method, covariance
+        self.measurement, self.method = _as_fitted_by(method, measurement), method
+        self.covariance = covariance
         self._prepared: dict[int, _OnFittedBins] = {}
 
     def _decades(self, data: Array) -> Indices:
@@ -50,14 +60,35 @@ class Procedure:
 
     def fit(self, observation: Observation, level: float) -> Result:
         """Without the systematics that stay outside the fit."""
-        return self._for(self._decades(observation.values)[0]).fit(observation, level)
+        prepared = self._for(self._decades(observation.values)[0])
+        result, gain = prepared.nominal.result(observation, level)
+        finest = (prepared if self.method.sub_bins == "auto" else self).measurement
+        inside = [name for name in self.measurement.marginalised if name in result.nuisances]
+        link = Link(
+            LazyForward(finest.without_nuisances(), observation),
+            {name: self._changes(name, observation.values) for name in inside},
+            gain,
+            np.arange(len(gain)),
+        )
+        return replace(result, internal=replace(result.internal, link=link))
+
+    def _changes(self, name: str, data: Array) -> Array:
+        variation = self.measurement.systematics[name]
+        assert isinstance(variation, Variation)
+        return systematic_changes(variation, self.measurement, data)
 
     def refit(self, name: str, data: Array) -> Refit:
         """All of a variation that is not inside the fit, for one data set."""
-        return self._for(self._decades(data)[0]).refit(name, data, True)
+        refit = self._for(self._decades(data)[0]).refit(name, data, True)
+        return replace(refit, changes=self._changes(name, data))
 
     def result(self, observation: Observation, level: float) -> Result:
-        return self._for(self._decades(observation.values)[0]).result(observation, level)
+        fit = self.fit(observation, level)
+        outside = {
+            name: s if isinstance(s, Normalisation) else self.refit(name, observation.values)
+            for name, s in self.measurement.systematics.items()
+        }
+        return combined(fit, outside, self.method)
 
     def batch(self, observation: Observation, level: float) -> Batch:
         """As `result` for each of many data sets, without the covariances."""
@@ -80,9 +111,6 @@ class _OnFittedBins:
     def nominal(self) -> Unfolder:
         return Unfolder(self.measurement, self.method, self.covariance)
 
-    def fit(self, observation: Observation, level: float) -> Result:
-        return self.nominal.result(observation, level)
-
     def refit(self, name: str, data: Array, diagnose: bool) -> Refit:
         variation = self.measurement.systematics[name]
         assert isinstance(variation, Variation)
@@ -98,8 +126,11 @@ class _OnFittedBins:
         return Refit(values, warnings)
 
     def _unfolder(self, varied: Varied) -> Unfolder:
-        covariance = varied.covariance if varied.changes_covariance else self.covariance
-        return Unfolder(for_refit(varied, self.measurement), self.method, covariance)
+        other = for_refit(varied, self.measurement)
+        if varied.changes_covariance:
+            return Unfolder(_as_fitted_by(self.method, other), self.method, varied.covariance)
+        other = other.with_scaling(self.measurement.channel.scaling)
+        return Unfolder(other, self.method, self.covariance)
 
     def _data(self, varied: Varied, data: Array) -> Array:
         if varied.data_shift is None:
@@ -107,20 +138,13 @@ class _OnFittedBins:
         counts = (varied.covariance if varied.changes_covariance else self.covariance) is None
         return np.maximum(data + varied.data_shift, 0 if counts else -np.inf)
 
-    def _outside(self, data: Array, diagnose: bool) -> dict[str, Normalisation | Refit]:
-        return {
-            name: source if isinstance(source, Normalisation) else self.refit(name, data, diagnose)
-            for name, source in self.measurement.systematics.items()
-        }
-
-    def result(self, observation: Observation, level: float) -> Result:
-        fit = self.fit(observation, level)
-        return combined(fit, self._outside(observation.values, True), self.method)
-
     def batch(self, observation: Observation, level: float) -> Batch:
         estimates = self.nominal.estimates(observation.values)
         values, variances = estimates.values, estimates.variances
-        outside = self._outside(observation.values, False)
+        outside = {
+            name: s if isinstance(s, Normalisation) else self.refit(name, observation.values, False)
+            for name, s in self.measurement.systematics.items()
+        }
         for name, source in outside.items():
             effect, fitted = effect_of(source, values), estimates.fitted_shifts.get(name, 0.0)
             variances = variances + effect.shift * (effect.shift + 2 * fitted) + effect.common**2

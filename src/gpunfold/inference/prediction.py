@@ -26,7 +26,7 @@ def predicted(
     estimator, data = estimator_for(method, system), observation.values[:, system.selection.used]
     fit = estimator.fit(data, False)
     sharing, detail, extra = predict_bins(system, estimator.prior, fit, data, target)
-    shared = mapped(result, sharing @ result.values + detail, sharing, target)
+    shared = mapped(result, sharing @ result.values + detail, sharing, None, target)
     matrices = shared.internal.matrices
     matrices = matrices | {REGULARISATION: matrices[REGULARISATION] + extra}
     return replace(shared, internal=replace(shared.internal, matrices=matrices))

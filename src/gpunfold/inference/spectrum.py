@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,15 +13,16 @@ from gpunfold.arrays import Array, deviations, floats, outer, sandwich
 from gpunfold.checks import check_number
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import as_histogram
 from gpunfold.histograms.lookup import BinLookup
 from gpunfold.inference.chi_squared import ChiSquared, chi_squared_test
+from gpunfold.inference.given import on_same_bins, own_covariance
 from gpunfold.inference.intervals import interval
 
 if TYPE_CHECKING:
     import hist
     import pandas as pd
 
+    from gpunfold.inference.link import Link
     from gpunfold.methods.base import Scan
 
 
@@ -35,6 +36,7 @@ class Internal:
     positive: bool
     per_width: bool = False
     scan: Scan | None = None
+    link: Link | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -147,12 +149,14 @@ class Spectrum:
         summing = (target == np.arange(len(bins))[:, None]) * self._sizes
         if self.internal.per_width:
             summing /= bins.volumes[:, None]
-        return mapped(self, summing @ self.values, summing, bins)
+        link = self.internal.link
+        link = link and link.merged(np.where(target < len(bins), target, -1))
+        return mapped(self, summing @ self.values, summing, link, bins)
 
     def density(self) -> Spectrum:
         """Per unit width, or per unit area or volume on several axes."""
         factor = self._sizes / self.internal.bins.volumes
-        return mapped(self, factor * self.values, factor, per_width=True)
+        return mapped(self, factor * self.values, factor, self.internal.link, per_width=True)
 
     def cross_section(self, luminosity: float) -> Spectrum:
         """The differential cross section. The luminosity's uncertainty is a `Systematic`.
@@ -168,7 +172,9 @@ class Spectrum:
         """
         check_number("luminosity", luminosity)
         factor = self._sizes / self.internal.bins.volumes / luminosity
-        return mapped(self, factor * self.values, factor, per_width=True)
+        link = self.internal.link
+        link = link and replace(link, scale=link.scale * luminosity)
+        return mapped(self, factor * self.values, factor, link, per_width=True)
 
     def normalised(self) -> Spectrum:
         """The density of unit area. Its covariance is singular."""
@@ -176,11 +182,77 @@ class Spectrum:
         if total <= 0:
             raise InputError(f"A spectrum that sums to {total:.3g} cannot be normalised.")
         factor = self._sizes / self.internal.bins.volumes / total
-        shape = factor * self.values
-        return mapped(self, shape, np.diag(factor) - outer(shape, self._sizes) / total, None, True)
+        shape, link = factor * self.values, self.internal.link
+        link = link and replace(link, scale=link.scale * total, free_total=True)
+        jacobian = np.diag(factor) - outer(shape, self._sizes) / total
+        return mapped(self, shape, jacobian, link, per_width=True)
+
+    def test(self, prediction: Any, *, covariance: Any = None) -> ChiSquared:
+        """Test a prediction against the data, by folding it. The method plays no part.
+
+        The shape within bins, the feed-in, and the total of a normalised shape are nuisances.
+
+        Parameters
+        ----------
+        prediction
+            In these bins and units: an array, or a histogram object, whose variances are used.
+        covariance
+            The prediction's own, or its variances.
+
+        Returns
+        -------
+        Its `chi2`, `ndf` and `p_value`.
+
+        Raises
+        ------
+        InputError
+            If it has other bins, or the spectrum has lost its data, as `predict` does.
+        """
+        given, link = on_same_bins(prediction, self.internal.bins), self._link()
+        own = own_covariance(given, covariance) * outer(self._sizes, self._sizes)
+        return link.test(self._integrals(given.values), own)
+
+    def expected(self, prediction: Any) -> Array:
+        """What the method would return, on average, if the prediction were the truth.
+
+        It is linear in the prediction, with the method tuned as on the data.
+
+        Parameters
+        ----------
+        prediction
+            In these bins and units.
+
+        Returns
+        -------
+        The values. Compare them with the result's without the source `regularisation`.
+
+        Raises
+        ------
+        InputError
+            As `test` does.
+        """
+        link, given = self._link(), on_same_bins(prediction, self.internal.bins)
+        resolution, offset = link.smearing(self.values)
+        return resolution @ self._integrals(given.values) + offset
+
+    def _link(self) -> Link:
+        if self.internal.link is None:
+            raise InputError(
+                "This spectrum does not hold its data. Use the analysis's own result; if that is "
+                "from format 1, run it again."
+            )
+        return self.internal.link
+
+    def _integrals(self, values: Array) -> Array:
+        if self._link().free_total and not values @ self._sizes > 0:
+            raise InputError("A prediction of a normalised shape must have a positive sum.")
+        return values * self._sizes
 
     def chi2(self, prediction: Any) -> ChiSquared:
-        """Test a prediction, given in these bins and units, with all correlations.
+        """The distance to a prediction in these bins and units, by the total covariance.
+
+        It is what a reader of the published table would compute. Its p-value is not calibrated
+        for a regularised result; that of `test` is.
 
         Parameters
         ----------
@@ -194,11 +266,9 @@ class Spectrum:
         Raises
         ------
         InputError
-            If it has another number of bins.
+            If it has other bins.
         """
-        values = as_histogram(prediction, "prediction").in_range().values
-        if len(values) != len(self.values):
-            raise InputError(f"The prediction has {len(values)} bins, not {len(self.values)}.")
+        values = on_same_bins(prediction, self.internal.bins).values
         return chi_squared_test(self.values - values, self.covariance)
 
     def to_pandas(self) -> pd.DataFrame:
@@ -230,6 +300,7 @@ def mapped(
     spectrum: Spectrum,
     values: Array,
     jacobian: Array,
+    link: Link | None,
     bins: Binning | None = None,
     per_width: bool = False,
 ) -> Spectrum:
@@ -241,10 +312,14 @@ def mapped(
     else:
         shifts = {name: jacobian @ shift for name, shift in spectrum.shifts.items()}
         matrices = {name: sandwich(jacobian, m) for name, m in old.matrices.items()}
+    if link is not None:
+        gain = jacobian[:, None] * link.gain if jacobian.ndim == 1 else jacobian @ link.gain
+        link = replace(link, gain=gain)
+    per_width = per_width or old.per_width
     return Spectrum(
         values=values,
         sources=spectrum.sources,
         shifts=shifts,
         level=spectrum.level,
-        internal=Internal(bins or old.bins, matrices, old.positive, per_width or old.per_width),
+        internal=Internal(bins or old.bins, matrices, old.positive, per_width, link=link),
     )

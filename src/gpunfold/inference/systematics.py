@@ -8,6 +8,7 @@ import numpy as np
 
 from gpunfold import source_names
 from gpunfold.arrays import Array, outer
+from gpunfold.inference.forward import normalisation_changes
 from gpunfold.inference.result import Pull, Result
 from gpunfold.methods.base import Method
 from gpunfold.model.measurement import Normalisation
@@ -24,6 +25,8 @@ class Refit:
 
     values: dict[str, Array]
     warnings: dict[str, dict[str, int]]
+    # What it does to the expectation, for one data set: see `systematic_changes`.
+    changes: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +54,14 @@ def effect_of(source: Normalisation | Refit, values: Array) -> Effect:
 def combined(fit: Result, outside: Mapping[str, Normalisation | Refit], method: Method) -> Result:
     """A source that is partly inside the fit has the sum of both its shifts."""
     shifts, matrices, nuisances = dict(fit.shifts), dict(fit.internal.matrices), dict(fit.nuisances)
+    link = fit.internal.link
+    assert link is not None
+    changes = dict(link.changes)
     for name, source in outside.items():
+        if isinstance(source, Normalisation):
+            changes[name] = normalisation_changes(source.size, len(fit.refolded))
+        elif source.changes is not None:
+            changes[name] = source.changes
         effect = effect_of(source, fit.values[None])
         shifts[name] = shifts.get(name, 0) + effect.shift[0]
         if effect.common.any():
@@ -66,7 +76,7 @@ def combined(fit: Result, outside: Mapping[str, Normalisation | Refit], method: 
         shifts=shifts,
         nuisances=nuisances,
         warnings=(*fit.warnings, *variation_warnings(outside, fit.warnings)),
-        internal=replace(fit.internal, matrices=matrices),
+        internal=replace(fit.internal, matrices=matrices, link=replace(link, changes=changes)),
     )
 
 

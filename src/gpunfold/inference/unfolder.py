@@ -8,21 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpunfold import source_names
-from gpunfold.arrays import Array, Mask, floats, ratio, sums_by
+from gpunfold.arrays import Array, Mask, floats, ratio
 from gpunfold.errors import FitError
 from gpunfold.inference.budget import Budget
-from gpunfold.inference.chi_squared import ChiSquared, p_value
+from gpunfold.inference.diagnosis import Diagnosis, effective_dof
 from gpunfold.inference.result import Pull, Result
 from gpunfold.inference.spectrum import Internal
 from gpunfold.methods.base import Fit, Method
 from gpunfold.model.measurement import Measurement
-from gpunfold.model.noise import chi_squared
 from gpunfold.model.observation import Observation
 from gpunfold.model.system import System
 
 # Toys are fitted in blocks of about this many matrix cells, which bounds the memory.
 _BLOCK_CELLS = 250_000
-_POOR_FIT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +74,7 @@ class Unfolder:
             for text, toys in (budget.fit.failures | budget.fit.warnings).items():
                 warnings[text] += int(toys.sum())
             if diagnose:
-                warnings.update(self._notes(data[0], self._goodness_of_fit(budget.fit, data)))
+                warnings.update(Diagnosis(self.system, budget.fit, data[0]).notes())
         return Estimates(
             np.concatenate(values),
             np.concatenate(variances),
@@ -86,7 +84,8 @@ class Unfolder:
             dict(+warnings),
         )
 
-    def result(self, observation: Observation, level: float) -> Result:
+    def result(self, observation: Observation, level: float) -> tuple[Result, Array]:
+        """Also ∂values/∂data."""
         system, data = self.system, observation.values
         measurement, selection = system.measurement, system.selection
         reported, used = selection.reported, selection.used
@@ -98,11 +97,13 @@ class Unfolder:
             raise FitError(f"{self.method.name} gave no finite result. Check the inputs' sizes.")
         refolded = np.zeros(data.shape[1])
         refolded[used] = budget.expected[0]
-        goodness = self._goodness_of_fit(fit, data)
+        diagnosis = Diagnosis(system, fit, data[0])
         raised = [text for text, toys in (fit.failures | fit.warnings).items() if toys[0]]
         first = [source_names.DATA, source_names.SIMULATION, *measurement.channel.backgrounds]
         resolution = self._resolution(budget)
-        return Result(
+        gain = np.zeros((len(resolution), len(used)))
+        gain[:, used] = reported(budget.jacobian[0], 0)
+        result = Result(
             values=reported(budget.values[0]),
             sources=tuple(dict.fromkeys([*first, *shifts, *matrices])),
             shifts=shifts,
@@ -114,16 +115,16 @@ class Unfolder:
                 *raised,
                 *map(str, fit.features),
                 *self._curvature_notes(budget),
-                *self._notes(data[0], goodness),
+                *diagnosis.notes(),
                 *observation.notes,
                 *measurement.notes,
             ),
             resolution=resolution,
-            effective_dof=self._effective_dof(fit)
+            effective_dof=effective_dof(system, fit)
             if selection.parents is None
             else float(np.trace(resolution)),
             refolded=refolded,
-            goodness_of_fit=goodness,
+            goodness_of_fit=diagnosis.goodness_of_fit(),
             nuisances={
                 name: Pull(float(pull[0]), float(budget.constraints[name][0]))
                 for name, pull in budget.pulls.items()
@@ -134,6 +135,7 @@ class Unfolder:
                 measurement.reported, matrices, self.method.traits.positive, scan=fit.scan
             ),
         )
+        return result, gain
 
     def _curvature_notes(self, budget: Budget) -> list[str]:
         size, values = (
@@ -155,57 +157,6 @@ class Unfolder:
             values = selection.expanded(budget.values[0])[~selection.outside]
             columns = ratio(selection.summed(columns * values), selection.summed(values))
         return selection.reported(budget.jacobian[0], 0) @ columns
-
-    def _effective_dof(self, fit: Fit) -> float:
-        return float((fit.jacobian[0] * self.system.response.T).sum())
-
-    def _goodness_of_fit(self, fit: Fit, data: Array) -> ChiSquared:
-        """Pearson's χ². A bin that expects under one event counts as that much of a bin."""
-        system = self.system
-        expected = system.fold(fit.values)
-        residual = data[:, system.selection.used] - expected
-        chi2 = float(chi_squared(system.noise(fit.values), residual)[0])
-        counted = np.clip(expected, 0, 1) if system.covariance is None else np.ones(residual.shape)
-        ndf = max(float(floats(counted).sum()) - self._effective_dof(fit), 0.0)
-        return ChiSquared(chi2, ndf, p_value(chi2, ndf))
-
-    def _notes(self, data: Array, goodness: ChiSquared) -> list[str]:
-        measurement, selection = self.system.measurement, self.system.selection
-        truth, reco = measurement.truth, measurement.channel.bins
-        fitted, used, unmeasured = selection.fitted, selection.used, selection.unmeasured
-        if (refinement := measurement.refinement) is not None:
-            truth = refinement.coarse
-            fitted, seen = (
-                sums_by(refinement.parents, m, len(truth)) > 0 for m in (fitted, ~unmeasured)
-            )
-            unmeasured = ~seen
-        blind = unmeasured & ~truth.outside
-        notes = []
-        if goodness.p_value < _POOR_FIT:
-            notes.append(
-                f"The refolded result does not describe the data: χ² is {goodness.chi2:.4g} for "
-                f"{goodness.ndf:.3g} degrees of freedom. The regularisation is too strong, or the "
-                "response, backgrounds or errors are wrong."
-            )
-        for bins, which, text in (
-            (truth, blind & fitted, "Truth bins without efficiency are extrapolated"),
-            (truth, blind & ~fitted, "Empty truth bins are left out of the fit, and zero"),
-            (reco, ~used & (data == 0), "Empty reco bins are left out of the fit"),
-            (reco, ~used & (data != 0), "Data that no simulation reaches are left out"),
-        ):
-            if which.any():
-                notes.append(f"{text}: {bins.name_bins(which)}.")
-        if (feeding := truth.outside & ~unmeasured).any():
-            how = (
-                "fitted as further bins, which are not reported"
-                if (feeding & fitted).any()
-                else "assumed to keep their simulated ratio to the nearest bin in range"
-            )
-            notes.append(
-                f"Events feed in from outside the truth range, from {truth.name_bins(feeding)}. "
-                f"They are {how}."
-            )
-        return notes
 
 
 def _joined(blocks: list[dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:

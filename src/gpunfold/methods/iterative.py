@@ -13,6 +13,11 @@ from gpunfold.methods.least_squares import reference_noise
 from gpunfold.methods.starts import starting_shape
 from gpunfold.model.system import System
 
+_UNSTABLE = (
+    "The iteration is unstable: data below the background have made a bin negative. Values and "
+    "errors can then be far off. Use log_gp, or merge the reco bins that are negative."
+)
+
 
 @dataclass(frozen=True)
 class Iterative(Method):
@@ -51,6 +56,7 @@ class Iterative(Method):
         n_reco, n_truth = response.shape
         # The derivatives by the data and by the start, side by side, through all iterations.
         derivatives = np.tile(np.eye(n_truth, n_reco + n_truth, n_reco), (len(data), 1, 1))
+        unstable = np.zeros(len(data), bool)
         for _ in range(self.iterations):
             inverse = ratio(1.0, matvec(response, values))
             unfolding = values[:, :, None] * back * inverse[:, None, :]
@@ -59,11 +65,13 @@ class Iterative(Method):
             derivatives = step @ derivatives
             derivatives[..., :n_reco] += unfolding
             values = values * factor
+            unstable |= (factor < 0).any(axis=1)
         return Fit(
             values=values,
             jacobian=derivatives[..., :n_reco],
-            data_noise=system.data_noise(data),
+            data_noise=system.stored_noise(data),
             reference_jacobian=derivatives[..., n_reco:],
             reference_covariance=reference_noise(system),
             hyperparameters={"iterations": np.full(len(data), self.iterations)},
+            warnings={_UNSTABLE: unstable},
         )

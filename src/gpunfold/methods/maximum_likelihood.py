@@ -109,7 +109,7 @@ def _reweighted_least_squares(system: System, data: Array) -> tuple[Array, Array
     signal, noise = data - system.background, system.data_noise(data).copy()
     gain = least_squares_gain(system.response, noise)
     values = matvec(gain, signal)
-    converged = np.full(len(data), system.covariance is not None)
+    converged = np.full(len(data), not system.follows_expectation)
     for step in range(_REWEIGHTINGS):
         toys = np.flatnonzero(~converged)
         if not len(toys):

@@ -62,7 +62,7 @@ class SVD(Method):
 
 
 def _fit(system: System, curvature: Array, k: int, data: Array, detailed: bool) -> Fit:
-    noise, reference = system.data_noise(data), starting_shape(system)
+    noise, reference = system.stored_noise(data), starting_shape(system)
     design = whiten(noise, system.response * reference) @ np.linalg.inv(curvature)
     damping = np.linalg.svd(design, compute_uv=False)[:, k - 1]
     gain = least_squares_gain(

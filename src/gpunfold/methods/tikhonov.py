@@ -74,7 +74,7 @@ class Tikhonov(Method):
         # The reference's scale is `share` times the data's total.
         share = 1 / folded.sum() if self.normalise_reference else 0.0
         scale = share * signal.sum(axis=1, keepdims=True) if share else np.ones((len(data), 1))
-        noise, residual = system.data_noise(data), signal - scale * folded
+        noise, residual = system.stored_noise(data), signal - scale * folded
         tau, scan = np.full(len(data), self.tau or 0.0), None
         warnings = (
             {} if share else unnormalised_reference(system, data, "normalise_reference: true")

@@ -12,6 +12,7 @@ from gpunfold.arrays import Array, Indices, floats
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.counts import Counts
 from gpunfold.model.response import Response
+from gpunfold.model.scaled_counts import ScaledCounts
 
 FIXED_FAKES = "fakes"
 
@@ -55,6 +56,8 @@ class Channel:
     # Whether the background `FIXED_FAKES` comes from the signal's own simulation.
     fixed_fakes: bool = False
     simulated_reco: Array | None = None
+    # Set with the data, if their variance follows the expectation though they are not counts.
+    scaling: ScaledCounts | None = None
 
     def __len__(self) -> int:
         return len(self.response.matrix)
@@ -150,6 +153,11 @@ class Measurement:
         nearest = self.truth.nearest(~self.truth.outside & (self.reference > 0))
         followed = self.reference * truth[nearest] / self.reference[nearest]
         return np.where(self.truth.outside & (truth == 0), followed, truth)
+
+    def with_scaling(self, scaling: ScaledCounts | None) -> Measurement:
+        if scaling is self.channel.scaling:
+            return self
+        return replace(self, channel=replace(self.channel, scaling=scaling))
 
     def with_backgrounds(self, backgrounds: Mapping[str, Background]) -> Measurement:
         return replace(self, channel=replace(self.channel, backgrounds=backgrounds))

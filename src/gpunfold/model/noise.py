@@ -2,11 +2,15 @@
 
 import numpy as np
 
-from gpunfold.arrays import Array, add_to_diagonal, floats, matvec, sandwich, solve
+from gpunfold.arrays import Array, add_to_diagonal, diagonal, floats, matvec, sandwich, solve
 
 
 def is_diagonal(noise: Array) -> bool:
     return noise.ndim == 2
+
+
+def variances_of(noise: Array) -> Array:
+    return noise if is_diagonal(noise) else diagonal(noise)
 
 
 def as_dense(noise: Array) -> Array:

@@ -1,15 +1,31 @@
 """The data, and the likelihood that they call for."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gpunfold.arrays import Array, are_counts, correlation, finite_array, outer, symmetrised
+from gpunfold.checks import check_choice
 from gpunfold.errors import InputError
 from gpunfold.histograms.contents import as_matrix, is_uhi
 from gpunfold.model.assembly import on_bins
 from gpunfold.model.measurement import Channel, Measurement
+from gpunfold.model.scaled_counts import ScaledCounts, scaled_counts
+
+LIKELIHOODS = ("auto", "poisson", "scaled_poisson", "gaussian")
+_TABLE_DIGITS = 2e-3
+_EMPTY = "The data are empty and have no error"
+ERROR_BARS_NOTE = (
+    "The data are whole numbers with Poisson error bars, and are taken as counts. Give "
+    "`likelihood: gaussian` to use those errors as they are."
+)
+SCALED_NOTE = (
+    "The data have few events, and variances that fluctuate with them, which pulls a fit down. "
+    "They are taken as weighted or subtracted counts where the method allows. Give `likelihood: "
+    "scaled_poisson` to confirm that, or `gaussian` to use the variances as they are."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +35,7 @@ class Observation:
     values: Array
     covariance: Array | None
     notes: tuple[str, ...] = ()
+    scaling: ScaledCounts | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +53,15 @@ class Generator:
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """A measurement with its data."""
+    """A measurement with its data, whose likelihood it takes on."""
 
     measurement: Measurement
     observation: Observation
     generator: Generator | None = None
+
+    def __post_init__(self) -> None:
+        scaled = self.measurement.with_scaling(self.observation.scaling)
+        object.__setattr__(self, "measurement", scaled)
 
     @property
     def generated(self) -> Array | None:
@@ -51,20 +72,51 @@ class Experiment:
         return np.asarray(self.observation.values[0])
 
 
-def observe(channel: Channel, data: Any, covariance: Any = None) -> Observation:
+def observe(
+    channel: Channel, data: Any, covariance: Any = None, likelihood: str = "auto"
+) -> Observation:
     """One data histogram, checked against the channel's bins."""
+    check_choice("likelihood", likelihood, LIKELIHOODS)
     histogram = on_bins(data, channel.edges, len(channel), "data")
     values, variances = histogram.values, histogram.variances
     if not values.any():
         raise InputError("The data are zero in every bin.")
-    if covariance is None:
-        counted = variances is not None and _are_poisson(values, variances)
-        return observe_many(channel, values[None], None if counted else variances)
-    observation = observe_many(channel, values[None], covariance)
-    if variances is None or observation.covariance is None:
+    if covariance is not None:
+        if likelihood == "poisson":
+            raise InputError("`likelihood: poisson` takes no covariance. Remove one of the two.")
+        observation = observe_many(channel, values[None], covariance)
+        assert observation.covariance is not None
+        notes = _compare_errors(channel, variances, observation.covariance)
+        observation = replace(observation, notes=observation.notes + notes)
+        return _with_scaling(observation, likelihood, given=likelihood == "auto")
+    if likelihood == "poisson" or (likelihood == "auto" and variances is None):
+        return observe_many(channel, values[None])
+    if variances is None:
+        raise InputError(f"`likelihood: {likelihood}` needs the data's errors, but they have none.")
+    if likelihood == "auto" and are_counts(values):
+        if np.allclose(variances, values, rtol=_TABLE_DIGITS, atol=0):
+            return Observation(values[None], None)
+        if _are_poisson_error_bars(values, np.sqrt(np.abs(variances))):
+            return Observation(values[None], None, (ERROR_BARS_NOTE,))
+    return _with_scaling(observe_many(channel, values[None], variances), likelihood, given=False)
+
+
+def _with_scaling(observation: Observation, likelihood: str, given: bool) -> Observation:
+    (values,), floored, forced = observation.values, observation.covariance, likelihood != "auto"
+    assert floored is not None
+    if floored.ndim == 2 and likelihood == "scaled_poisson":
+        raise InputError("`likelihood: scaled_poisson` needs errors, not a full covariance.")
+    if floored.ndim == 2 or likelihood == "gaussian":
         return observation
-    notes = _compare_errors(channel, variances, observation.covariance)
-    return Observation(observation.values, observation.covariance, observation.notes + notes)
+    empty = any(note.startswith(_EMPTY) for note in observation.notes) & (values == 0)
+    if (found := scaled_counts(values, np.where(empty, 0, floored), forced)) is None:
+        return observation
+    scaling = ScaledCounts(*found, values, floored, given)
+    if not (forced or scaling.matters):
+        return observation
+    return replace(
+        observation, scaling=scaling, notes=observation.notes + (SCALED_NOTE,) * (not forced)
+    )
 
 
 def observe_many(channel: Channel, toys: Any, covariance: Any = None) -> Observation:
@@ -90,9 +142,14 @@ def observe_many(channel: Channel, toys: Any, covariance: Any = None) -> Observa
     return Observation(values, None, (assumption,))
 
 
-def _are_poisson(values: Array, variances: Array) -> bool:
-    """Whole numbers whose errors are their square roots, to the digits that tables keep."""
-    return are_counts(values) and bool(np.allclose(variances, values, rtol=2e-3, atol=0))
+def _are_poisson_error_bars(counts: Array, errors: Array) -> bool:
+    """Between the two sides of each count's central 68 % interval, as all conventions are."""
+    from scipy.special import gammaincinv
+
+    tail = (1 - math.erf(0.5**0.5)) / 2
+    below = counts - np.where(counts > 0, gammaincinv(np.maximum(counts, 1), tail), 0)
+    above = gammaincinv(counts + 1, 1 - tail) - counts
+    return bool(((0.97 * below <= errors) & (errors <= 1.03 * above)).all())
 
 
 def _checked_covariance(
@@ -122,8 +179,8 @@ def _checked_covariance(
         content = np.abs(values[0, nearest]) if len(values) == 1 else spread
         variances[exact] = (spread**2 / np.maximum(content, spread)) ** 2
         notes = (
-            f"The data are empty and have no error in {bins.name_bins(exact)}. The weight of one "
-            "event in the nearest filled bin is assumed as the error.",
+            f"{_EMPTY} in {bins.name_bins(exact)}. Where one is needed, the weight of one event in "
+            "the nearest filled bin is assumed.",
         )
     if given.ndim == 1 or np.count_nonzero(given) == np.count_nonzero(np.diag(given)):
         return variances, notes
@@ -162,7 +219,11 @@ def _check_definite(covariance: Array) -> None:
         )
 
 
-def _compare_errors(channel: Channel, variances: Array, covariance: Array) -> tuple[str, ...]:
+def _compare_errors(
+    channel: Channel, variances: Array | None, covariance: Array
+) -> tuple[str, ...]:
+    if variances is None:
+        return ()
     diagonal = covariance if covariance.ndim == 1 else np.diag(covariance)
     differ = (variances > 0) & ~np.isclose(diagonal, variances, rtol=0.1, atol=0)
     if not differ.any():

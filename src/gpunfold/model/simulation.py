@@ -13,6 +13,7 @@ from gpunfold.histograms.contents import Histogram, Matrix
 from gpunfold.histograms.lookup import BinLookup
 from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY, Response, SimulationNoise
 
+_FEW_EVENTS = 5
 # Sums of float32 cells differ from a separately filled histogram by about this much.
 _ROUNDING = 2e-6
 
@@ -132,10 +133,23 @@ def divide(
             fakes=(unmatched + cells[:, as_fakes].sum(axis=1)) / signal**2,
         )
         total = total[kept]
+        notes += _scarcity(bins, found, cells.sum(axis=0))
     response = Response(
         np.ascontiguousarray(ratio(matched, divisor)[:, kept]), fakes / signal, noise
     )
     return Division(kept, response, generated[kept], total, signal, notes)
+
+
+def _scarcity(bins: Binning, found: Array, variances: Array) -> list[str]:
+    scarce = ~bins.outside & (found != 0) & (found**2 < _FEW_EVENTS * variances)
+    if not scarce.any():
+        return []
+    total, variance = found[scarce].sum(), variances[scarce].sum()
+    return [
+        f"The simulation is nearly empty in {bins.name_bins(scarce)}: by their stored errors, its "
+        f"{total:.6g} matched events there count as {total**2 / variance:.3g}. The errors from it "
+        "are rough. If they are not the simulation's own, correct them."
+    ]
 
 
 def cell_variances(matrix: Matrix, probabilities: bool) -> Array | None:

@@ -43,6 +43,8 @@ class System:
         self.covariance = covariance
         if covariance is not None:
             self.covariance = covariance[np.ix_(*[used] * covariance.ndim)]
+        scaling = measurement.channel.scaling
+        self.scaling = None if scaling is None or covariance is None else scaling[used]
         noise = response.noise
         self._simulation = None if noise is None else FoldedNoise(response.matrix, noise, used)
 
@@ -68,7 +70,19 @@ class System:
         """The given covariance, or else the Poisson variance of `expected`, at least `floor`."""
         if self.covariance is None:
             return np.maximum(expected, floor)
+        if self.scaling is not None:
+            return self.scaling.expected_variances(expected, floor)
         return np.broadcast_to(self.covariance, (len(expected), *self.covariance.shape))
+
+    def stored_noise(self, data: Array) -> Array:
+        """As the established tools take it: from the data themselves."""
+        return (
+            self.data_noise(data) if self.scaling is None else self.scaling.stored_variances(data)
+        )
+
+    @property
+    def follows_expectation(self) -> bool:
+        return self.covariance is None or self.scaling is not None
 
     @cached_property
     def _background_variance(self) -> Array:
@@ -94,7 +108,7 @@ class System:
     @property
     def noise_is_fixed(self) -> bool:
         """Whether `noise` is the same for every truth."""
-        return self.covariance is not None and self._simulation is None and not self.nuisances
+        return not (self.follows_expectation or self._simulation or self.nuisances)
 
     def add_model_noise(self, noise: Array, truth: Array) -> Array:
         """Add the uncertainty of the expectation itself."""
@@ -106,3 +120,8 @@ class System:
             shapes = self.nuisance_effects(truth)[0]
             noise = add_noise(noise, shapes @ shapes.mT)
         return noise
+
+
+def full_system(measurement: Measurement, covariance: Array | None) -> System:
+    """With every bin that has content, whatever a method would fit."""
+    return System(measurement, covariance, fits_flow=True, extrapolates=True)

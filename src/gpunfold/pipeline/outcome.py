@@ -17,7 +17,8 @@ from gpunfold.storage.results import unpack_result, unpack_spectrum
 def load_published(unfolded: Mapping[str, Any]) -> tuple[Spectrum, Naming]:
     """From the content of unfolded.npz."""
     publish, spectrum = Publish(**unfolded["job"]["settings"]["publish"]), unpack_spectrum(unfolded)
-    return published(spectrum, publish), Naming.of(publish, spectrum.low.shape[1])
+    naming = Naming.of(publish, spectrum.low.shape[1], unfolded["converged"])
+    return published(spectrum, publish), naming
 
 
 def load_outcome(paths: Iterable[Path]) -> Outcome:

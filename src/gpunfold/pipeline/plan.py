@@ -154,6 +154,7 @@ class _AnalysisPlanner:
         settings = {
             "samples": samples,
             "within_bins": validation.within_bins,
+            "clear_bump": validation.clear_bump,
             "backgrounds": analysis.treatment,
         }
         needs = {"response": response, "variations": list(marginalised.values())}

@@ -121,8 +121,10 @@ def closing_summary(plan: Plan) -> str:
         fit, warnings = summary["goodness_of_fit"], len(summary["warnings"])
         lines.append(
             f"{name}: {summary['method']}, χ²/ndf {fit['chi2']:.1f}/{fit['ndf']:.1f}, "
-            f"{warnings} warning(s){'' if summary['converged'] else ', NOT CONVERGED'}"
+            f"{warnings} warning(s)"
         )
+        if not summary["converged"]:
+            lines.insert(0, f"NOT CONVERGED: the fit of {name}. Do not use its result.")
         for status in ("pass", "warning", "fail", "not run"):
             if tests := [v["test"] for v in validation["verdicts"] if v["status"] == status]:
                 lines.append(f"  {status + ':':9}{', '.join(tests)}")

@@ -6,8 +6,8 @@ from gpunfold.arrays import Array
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.noise import chi_squared
 from gpunfold.model.observation import Experiment
+from gpunfold.model.system import full_system
 from gpunfold.validation.diagnostics import diagnose
-from gpunfold.validation.truths import full_system
 
 
 def _bins(bins: Binning) -> str:
@@ -29,6 +29,8 @@ def _likelihood(experiment: Experiment) -> str:
     covariance = experiment.observation.covariance
     if covariance is None:
         return "Poisson counts"
+    if experiment.observation.scaling is not None:
+        return "scaled Poisson, for weighted or subtracted counts"
     return "Gaussian, with " + ("their stored errors" if covariance.ndim == 1 else "a covariance")
 
 

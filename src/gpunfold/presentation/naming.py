@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from gpunfold.config.outputs import Publish, Variable
 from gpunfold.errors import InputError
 
+NOT_CONVERGED = "THE FIT DID NOT CONVERGE. Do not use this result."
 _QUANTITIES = {
     "events": "Events",
     "density": "Events per unit width",
@@ -25,15 +26,18 @@ class Naming:
     unit: str
     axes: list[Variable]
     description: str
+    # What every export says first, if anything.
+    alert: str = ""
 
     @classmethod
-    def of(cls, publish: Publish, n_axes: int) -> Naming:
+    def of(cls, publish: Publish, n_axes: int, converged: bool = True) -> Naming:
         axes = publish.axes or [Variable(name=name) for name in "xyz"[:n_axes]]
         if len(axes) != n_axes:
             raise InputError(f"publish.axes names {len(axes)} axes, but the truth has {n_axes}.")
         quantity = publish.name or _QUANTITIES[publish.quantity]
         description = publish.description or f"{quantity}, unfolded with gpunfold."
-        return cls(quantity, publish.unit, axes, description)
+        alert = "" if converged else NOT_CONVERGED
+        return cls(quantity, publish.unit, axes, f"{alert} {description}".strip(), alert)
 
     @property
     def label(self) -> str:

@@ -7,9 +7,6 @@ from gpunfold.config.outputs import Publish
 from gpunfold.inference.spectrum import Spectrum
 from gpunfold.presentation.naming import Naming
 
-# Errors of single bins by which a prediction may stray where the result has no uncertainty.
-_STRAY = 0.1
-
 
 def published(spectrum: Spectrum, publish: Publish) -> Spectrum:
     Naming.of(publish, spectrum.low.shape[1])  # refuses the wrong number of axes
@@ -21,13 +18,11 @@ def published(spectrum: Spectrum, publish: Publish) -> Spectrum:
 
 
 def compare_predictions(
-    spectrum: Spectrum, predictions: dict[str, Array], notes: list[str]
+    spectrum: Spectrum, predictions: dict[str, tuple[Array, Array]]
 ) -> dict[str, dict[str, Any]]:
-    tests = {name: spectrum.chi2(values) for name, values in predictions.items()}
-    notes += [
-        f"The prediction {name} differs from the result along directions without uncertainty, "
-        "which its χ² leaves out."
-        for name, test in tests.items()
-        if test.outside_support > _STRAY
-    ]
-    return {name: vars(test) | {"values": predictions[name]} for name, test in tests.items()}
+    """Each has its values and their variances."""
+    return {
+        name: vars(spectrum.test(values, covariance=variances))
+        | {"values": values, "unfolded": vars(spectrum.chi2(values))}
+        for name, (values, variances) in predictions.items()
+    }

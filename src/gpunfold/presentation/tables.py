@@ -25,9 +25,9 @@ def summarise(result: Result, theory: Mapping[str, Any]) -> dict[str, Any]:
     fit = result.goodness_of_fit
     bayesian = REGULARISATION in result.sources
     return {
+        "converged": result.converged,
         "method": result.method,
         "hyperparameters": result.hyperparameters,
-        "converged": result.converged,
         "level": result.level,
         "error_bars": "posterior covariance" if bayesian else "sampling covariance",
         "goodness_of_fit": {"chi2": fit.chi2, "ndf": fit.ndf, "p_value": fit.p_value},

@@ -22,6 +22,8 @@ class Difference:
     part: str
     what: str
     size: float
+    # Of the rerun.
+    warnings: tuple[str, ...] = ()
 
 
 def compared_files(study: Study) -> list[str]:
@@ -31,8 +33,9 @@ def compared_files(study: Study) -> list[str]:
 
 def differences(study: Study, old: Path, new: Path) -> Iterator[Difference]:
     """Between the folders of two runs."""
+    warnings = tuple(load_arrays(new / "unfolded.npz")["warnings"])
     for part, what, size in (*_of_result(old, new), *_of_checks(study, old, new)):
-        yield Difference(new.name, study, part, what, size)
+        yield Difference(new.name, study, part, what, size, warnings)
     if not study.combinations:
         return
     rows = (load_json(folder / "sweep.json")["rows"] for folder in (old, new))
@@ -41,7 +44,8 @@ def differences(study: Study, old: Path, new: Path) -> Iterator[Difference]:
         if "folder" in then and "folder" in now:
             found = _of_result(old / then["folder"], new / now["folder"])
             size = max(size for part, _, size in found if part == RESULT)
-        yield Difference(new.name, combination.study or study, RESULT, f"sweep row {index}", size)
+        own = combination.study or study
+        yield Difference(new.name, own, RESULT, f"sweep row {index}", size, warnings)
 
 
 def _largest(old: Any, new: Any, error: Any) -> float:

@@ -10,6 +10,7 @@ from gpunfold.model.counts import Counts
 from gpunfold.model.measurement import Background, Channel, Measurement, Varied
 from gpunfold.model.observation import Experiment, Generator, Observation
 from gpunfold.model.response import Response, SimulationNoise
+from gpunfold.model.scaled_counts import ScaledCounts
 from gpunfold.model.variations import compared
 from gpunfold.storage.artefacts import load_arrays
 
@@ -47,6 +48,7 @@ def _pack_measurement(measurement: Measurement) -> dict[str, Any]:
         },
         "simulation_noise": response.noise and vars(response.noise),
         "simulated_reco": channel.simulated_reco,
+        "scaling": channel.scaling and vars(channel.scaling),
         "simulated_truth": measurement.generated,
         "detail": detail and _pack_counts(detail),
         "notes": measurement.notes,
@@ -61,6 +63,7 @@ def _unpack_measurement(content: Mapping[str, Any]) -> Measurement:
         backgrounds={name: Background(**entry) for name, entry in content["backgrounds"].items()},
         fixed_fakes=content["fixed_fakes"],
         simulated_reco=content["simulated_reco"],
+        scaling=content.get("scaling") and ScaledCounts(**content["scaling"]),
     )
     return Measurement(
         truth=unpack_bins(content, "truth_"),
@@ -78,12 +81,14 @@ def pack_observation(observation: Observation) -> dict[str, Any]:
         "data": observation.values[0],
         "data_covariance": observation.covariance,
         "data_notes": observation.notes,
+        "data_scaling": observation.scaling and vars(observation.scaling),
     }
 
 
 def unpack_observation(content: Mapping[str, Any]) -> Observation:
-    notes = tuple(content["data_notes"])
-    return Observation(content["data"][None], content["data_covariance"], notes)
+    notes, scaling = tuple(content["data_notes"]), content.get("data_scaling")
+    scaling = scaling and ScaledCounts(**scaling)
+    return Observation(content["data"][None], content["data_covariance"], notes, scaling)
 
 
 def pack_experiment(experiment: Experiment) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """How the release that made an archive differs from this one: its defaults, and its faults."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,12 +9,15 @@ from typing import Any
 from gpunfold.config.inputs import Inputs
 from gpunfold.config.merging import merged
 from gpunfold.config.study import Study
+from gpunfold.methods.log_gp.misfit import MISFIT_NOTE
+from gpunfold.model.observation import ERROR_BARS_NOTE, SCALED_NOTE
 
 # What `verify` compares. The result's values and covariance feed all the rest.
 RESULT, REFOLDED, TOYS, COMPARISON = "result", "refolded", "toys", "comparison"
 # For each setting that is newer than format 1, the value that does what was done without it.
 _BEFORE_THEY_EXISTED: dict[str, dict[str, Any]] = {
-    "Validation": {"systematics": False, "within_bins": False},
+    "Validation": {"systematics": False, "within_bins": False, "clear_bump": False},
+    "Inputs": {"likelihood": "auto"},
     "log_gp": {"subdivide": 1, "local_features": False},
 }
 
@@ -35,6 +38,8 @@ class Correction:
     changes: str
     concerns: Callable[[Study], bool]
     text: str
+    # If any, it applies only to a result that has a warning with one of these phrases.
+    signs: tuple[str, ...] = ()
 
 
 def _changes(study: Study, keys: tuple[str, ...]) -> Iterator[tuple[str, Inputs]]:
@@ -128,10 +133,27 @@ CORRECTIONS = (
         lambda study: bool(study.analysis.systematics),
         "Every compared method has all systematics. Some or all used to be left out.",
     ),
+    Correction(
+        "variances from the data",
+        RESULT,
+        lambda study: study.analysis.inputs is not None,
+        "Few weighted or subtracted events, and counts with Poisson error bars, have variances "
+        "that follow the expectation. Their own used to pull the result down.",
+        (SCALED_NOTE, ERROR_BARS_NOTE),
+    ),
+    Correction(
+        "diverging fit",
+        RESULT,
+        lambda study: True,
+        "log_gp allows for a response that does not describe the data. It used not to converge.",
+        (MISFIT_NOTE,),
+    ),
 )
 
 
-def corrections_since(manifest: Mapping[str, Any], study: Study, what: str) -> list[Correction]:
+def corrections_since(
+    manifest: Mapping[str, Any], study: Study, what: str, warnings: Sequence[str] = ()
+) -> list[Correction]:
     """Those that the archive's release lacked, and that can change this part of the study."""
     return [
         correction
@@ -139,4 +161,5 @@ def corrections_since(manifest: Mapping[str, Any], study: Study, what: str) -> l
         if correction.name not in manifest.get("corrections", ())
         and correction.changes in (what, RESULT)
         and correction.concerns(study)
+        and (not correction.signs or any(s in w for s in correction.signs for w in warnings))
     ]

@@ -5,8 +5,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpunfold.errors import FitError, InputError
 from gpunfold.inference.chi_squared import ChiSquared
+from gpunfold.inference.forward import Forward
+from gpunfold.inference.link import Link
 from gpunfold.inference.result import Pull, Result
 from gpunfold.inference.spectrum import Internal, Spectrum
 from gpunfold.methods.base import Feature, Scan
@@ -52,8 +56,20 @@ def _spectrum_fields(content: Mapping[str, Any]) -> dict[str, Any]:
             content["positive"],
             content["per_width"],
             content.get("scan") and Scan(values=content["surface"], **content["scan"]),
+            content.get("link") and _unpack_link(content["link"]),
         ),
     }
+
+
+def _pack_link(link: Link) -> dict[str, Any]:
+    forward = vars(link.forward) | {"bins": pack_bins(link.forward.bins, "")}
+    return {"forward": forward, "changes": link.changes, "gain": link.gain}
+
+
+def _unpack_link(content: Mapping[str, Any]) -> Link:
+    stored, gain = content["forward"], content["gain"]
+    forward = Forward(**stored | {"bins": unpack_bins(stored["bins"], "")})
+    return Link(forward, content["changes"], gain, np.arange(len(gain)))
 
 
 def unpack_spectrum(content: Mapping[str, Any]) -> Spectrum:
@@ -61,7 +77,7 @@ def unpack_spectrum(content: Mapping[str, Any]) -> Spectrum:
 
 
 def pack_result(result: Result) -> dict[str, Any]:
-    scan = result.internal.scan
+    scan, link = result.internal.scan, result.internal.link
     return {
         **pack_spectrum(result),
         **{name: getattr(result, name) for name in _AS_THEY_ARE},
@@ -73,6 +89,7 @@ def pack_result(result: Result) -> dict[str, Any]:
         "features": [vars(feature) for feature in result.features],
         "surface": scan and scan.values,
         "scan": scan and {k: v for k, v in vars(scan).items() if k != "values"},
+        "link": link and _pack_link(link),
     }
 
 

@@ -24,6 +24,7 @@ def unpack_samples(content: Mapping[str, Any]) -> Samples:
         content["own_detector"],
         sample,
         tuple(content["notes"]),
+        content.get("hidden"),
     )
 
 

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from gpunfold.arrays import Array
 from gpunfold.inference.path import Procedure
 from gpunfold.inference.result import Result
 from gpunfold.methods.base import Method
 from gpunfold.model.measurement import FIXED_FAKES
 from gpunfold.model.observation import Experiment
 from gpunfold.validation import verdicts
+from gpunfold.validation.bottom_line import bottom_line, bottom_line_verdict
 from gpunfold.validation.names import REFERENCE
 from gpunfold.validation.samples import ClosureSample, Samples
 from gpunfold.validation.tally import Tally
@@ -32,7 +34,11 @@ class Validation:
     coverage
         For each test truth, arrays by bin such as `bias`, `coverage` and `interval_width`.
     bottom_line
-        For each model, χ² before and after unfolding.
+        For each model, χ² before and after unfolding, with degrees of freedom and p-values.
+    truths
+        The test truths and the reference, scaled to the data.
+    hidden_bump
+        For each bin, the relative height of a bump there that the data would not show at 3 σ.
     systematics
         Whether toys and their intervals include the systematics that stay outside the fit.
     notes
@@ -44,6 +50,8 @@ class Validation:
     closure: dict[str, Any] | None
     coverage: dict[str, dict[str, Any]]
     bottom_line: dict[str, dict[str, Any]]
+    truths: dict[str, Array]
+    hidden_bump: Array | None
     systematics: bool
     notes: tuple[str, ...]
 
@@ -65,24 +73,26 @@ def judge(
     closure, closure_verdict = _closure(experiment, method, fit, samples.closure)
     models = {REFERENCE: samples.reference, **samples.truths}
     bottom_lines = {
-        name: verdicts.bottom_line(
-            experiment.measurement, experiment.observation, fit, model, samples.signals.get(name)
-        )
+        name: bottom_line(experiment, fit, model, samples.signals.get(name))
         for name, model in models.items()
         if model is not None
     }
     coverage = [verdicts.coverage_verdict(n, tally, bins, level) for n, tally in tallies.items()]
     if not tallies:
         coverage = [Verdict("coverage", NOT_RUN, f"The intervals are untested: {why_no_toys}.")]
+    sharpening = bottom_line_verdict(bottom_lines, bins, method.traits.bayesian)
+    inside = ~experiment.measurement.truth.outside
     return Validation(
         level=level,
-        verdicts=[closure_verdict, *coverage, verdicts.bottom_line_verdict(bottom_lines, bins)],
+        verdicts=[closure_verdict, *coverage, sharpening],
         closure=closure,
         coverage={
             name: {"toys": t.toys, "failed": t.failed, "scores": t.scores(level), **t.per_bin()}
             for name, t in tallies.items()
         },
         bottom_line={name: asdict(test) for name, test in bottom_lines.items()},
+        truths={name: model[inside] for name, model in models.items() if model is not None},
+        hidden_bump=samples.hidden,
         systematics=systematics,
         notes=samples.notes,
     )
@@ -96,7 +106,7 @@ def _closure(
     if sample is not None:
         channel = measurement.channel
         fakes = {FIXED_FAKES: channel.backgrounds[FIXED_FAKES]} if channel.fixed_fakes else {}
-        signal = measurement.with_backgrounds(fakes)
+        signal = measurement.with_backgrounds(fakes).with_scaling(sample.observation.scaling)
         procedure = Procedure(signal, method, sample.observation.covariance)
         fit, truth = procedure.fit(sample.observation, fit.level), sample.truth
     if truth is None:

@@ -15,8 +15,8 @@ from gpunfold.model.observation import Experiment, Observation, observe
 from gpunfold.subdivision import statistics
 from gpunfold.subdivision.refinement import Subdivision
 from gpunfold.subdivision.reweighting import reweighted
-from gpunfold.validation.names import BUILT_IN_TRUTHS, GENERATED, REFERENCE
-from gpunfold.validation.truths import alternative_truths
+from gpunfold.validation.names import BUILT_IN_TRUTHS, CLEAR_BUMP, GENERATED, REFERENCE
+from gpunfold.validation.truths import Alternatives, alternative_truths
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,8 @@ class Samples:
     own_detector: bool
     closure: ClosureSample | None
     notes: tuple[str, ...] = ()
+    # See `Alternatives`.
+    hidden: Array | None = None
 
 
 def own_truth(measurement: Measurement, source: Any) -> Array:
@@ -60,6 +62,7 @@ def collect_samples(
     closure: ClosureSample | None,
     within_bins: bool = True,
     notes: tuple[str, ...] = (),
+    clear_bump: bool = True,
 ) -> Samples:
     for name in own.keys() & BUILT_IN_TRUTHS:
         raise InputError(f"A built-in truth has the name {name!r}. Choose another.")
@@ -70,13 +73,13 @@ def collect_samples(
     )
     truths = {} if known is None else {GENERATED: known.truth}
     if not within_bins or measurement.generated is None:
-        built_in, reference = alternative_truths(measurement, observation)
-        return Samples(truths | built_in | dict(own), reference, {}, False, closure, notes)
+        built_in, reference, hidden = _chosen(measurement, observation, clear_bump)
+        return Samples(truths | built_in | dict(own), reference, {}, False, closure, notes, hidden)
 
     finest = _finest(experiment)
     assert finest.refinement is not None
     assert finest.reference is not None
-    fine, reference = alternative_truths(finest, observation)
+    fine, reference, hidden = _chosen(finest, observation, clear_bump)
     assert reference is not None
     coarse, parents = finest.refinement.coarse, finest.refinement.parents
     ours, theirs = same_boxes(coarse, measurement.truth), same_boxes(measurement.truth, coarse)
@@ -90,7 +93,14 @@ def collect_samples(
     if known is not None and known.signal is not None:
         signals[GENERATED] = known.signal
     reference = truths.pop(REFERENCE)
-    return Samples(truths, reference, signals, known is not None, closure, notes)
+    return Samples(truths, reference, signals, known is not None, closure, notes, hidden)
+
+
+def _chosen(measurement: Measurement, observation: Observation, clear_bump: bool) -> Alternatives:
+    found = alternative_truths(measurement, observation)
+    if not clear_bump:
+        found.truths.pop(CLEAR_BUMP, None)
+    return found
 
 
 def _finest(experiment: Experiment) -> Measurement:

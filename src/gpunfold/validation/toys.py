@@ -10,11 +10,11 @@ from gpunfold.inference.path import Procedure
 from gpunfold.model.measurement import Measurement, Normalisation
 from gpunfold.model.noise import as_dense
 from gpunfold.model.observation import Observation
+from gpunfold.model.system import full_system
 from gpunfold.model.variations import expectation_changes
 from gpunfold.progress import Progress
 from gpunfold.validation.samples import Samples
 from gpunfold.validation.tally import Tally, merge_chunks
-from gpunfold.validation.truths import full_system
 
 # Toys that are held in memory at once, as this many numbers.
 _BLOCK_CELLS = 40_000
@@ -48,12 +48,13 @@ class ToySource:
             measurement = replace(measurement, channel=replace(measurement.channel, response=exact))
         system = full_system(measurement.without_nuisances(), covariance)
         self._used = used = system.selection.used
-        self._poisson, self._key = covariance is None, [seed, zlib.crc32(name.encode())]
+        self._scaling, self._counted = system.scaling, system.follows_expectation
+        self._key = [seed, zlib.crc32(name.encode())]
         fitted = truth[system.selection.fitted][None]
         self._expected = system.fold(fitted)[0]
         if name in samples.signals:
             self._expected = samples.signals[name][used] + system.background
-        noise = np.zeros((1, len(self._expected))) if self._poisson else system.data_noise(fitted)
+        noise = np.zeros((1, len(self._expected))) if self._counted else system.data_noise(fitted)
         spread = as_dense(system.add_model_noise(noise, fitted))[0].copy()
         for entry in measurement.channel.backgrounds.values():
             shift = entry.uncertainty * entry.values[used]
@@ -70,7 +71,11 @@ class ToySource:
             if len(self._up):
                 pulls = rng.standard_normal(len(self._up))
                 mean = mean + np.maximum(pulls, 0) @ self._up + np.maximum(-pulls, 0) @ self._down
-            row[self._used] = rng.poisson(np.maximum(mean, 0)) if self._poisson else mean
+            if self._scaling is not None:
+                mean = self._scaling.draw(rng, mean)
+            elif self._counted:
+                mean = rng.poisson(np.maximum(mean, 0))
+            row[self._used] = mean
         return data
 
 

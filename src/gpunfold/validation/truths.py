@@ -5,38 +5,44 @@ differ from it. None depends on the method under test.
 """
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
-from gpunfold.arrays import TINY, Array, add_to_diagonal, floats
+from gpunfold.arrays import Array, add_to_diagonal, floats
 from gpunfold.methods.log_gp.reference import denoised_reference
 from gpunfold.methods.starts import positive_signal, rough_estimate
 from gpunfold.model.measurement import Measurement
-from gpunfold.model.noise import add_noise, chi_squared, weigh, whiten
+from gpunfold.model.noise import add_noise, weigh, whiten
 from gpunfold.model.observation import Observation
-from gpunfold.model.system import System
+from gpunfold.model.system import System, full_system
+from gpunfold.validation.bumps import Bumps
+from gpunfold.validation.names import BUMP, CLEAR_BUMP
 
 _TILT, _BINS_BEYOND = 0.4, 3
-_BUMP_CENTRE, _BUMP_WIDTH = 0.45, 0.08
-_BUMP_SIGNIFICANCE, _LARGEST_BUMP = 5.0, 0.5
+# Each one's place, significance and greatest height.
+_BUMP, _CLEAR_BUMP, _CLEAR_ENOUGH = (0.45, 5.0, 0.5), (0.35, 20.0, 2.0), 12
 # Of the reweighting: its degree by the number of axes, the χ² that a term must gain, and a weak
 # prior that keeps unmeasured bins finite.
 _HIGHEST_DEGREE = {1: 10, 2: 6, 3: 4}
 _COST_OF_TERM, _RIDGE, _FIT_STEPS = 4.0, 0.1, 30
 
 
-def full_system(measurement: Measurement, covariance: Array | None) -> System:
-    """With every bin that has content, so that its truths do not depend on a method."""
-    return System(measurement, covariance, fits_flow=True, extrapolates=True)
+class Alternatives(NamedTuple):
+    """The truths and the smoothed reference are on all truth bins, and scaled to the data.
+
+    `hidden` is, for each reported bin, the relative height of a bump that could hide there.
+    """
+
+    truths: dict[str, Array]
+    reference: Array | None
+    hidden: Array
 
 
-def alternative_truths(
-    measurement: Measurement, observation: Observation
-) -> tuple[dict[str, Array], Array | None]:
-    """The truths, and the smoothed reference, on all truth bins and scaled to the data."""
+def alternative_truths(measurement: Measurement, observation: Observation) -> Alternatives:
     system = full_system(measurement, observation.covariance)
     data = observation.values[:, system.selection.used]
-    places, shape = _places(system), denoised_reference(system)[0]
+    places, shape = _places(system, system.bins.positions()), denoised_reference(system)[0]
     if system.nuisances:
         data = _less_nuisances(system, data, _scaled_to_data(system, data, shape), places)
         system = full_system(measurement.without_nuisances(), observation.covariance)
@@ -44,14 +50,22 @@ def alternative_truths(
     reweighted = _reweighted(system, data, start, places)
     base = reweighted if system.reference is None else start
     tilted = _scaled_to_data(system, data, base * np.exp(_TILT * (places.mean(axis=1) - 0.5)))
-    truths = {"tilted": tilted, "bump": _with_bump(system, base, places), "reweighted": reweighted}
-    expanded = {name: system.selection.expanded(truth) for name, truth in truths.items()}
-    return expanded, None if system.reference is None else system.selection.expanded(start)
+    bumps = Bumps(system, base, places)
+    truths = {"tilted": tilted, BUMP: bumps.added(*_BUMP)[0], "reweighted": reweighted}
+    clear, significance = bumps.added(*_CLEAR_BUMP)
+    if significance >= _CLEAR_ENOUGH:
+        truths[CLEAR_BUMP] = clear
+    centres = _places(system, measurement.reported.positions())
+    return Alternatives(
+        {name: system.selection.expanded(truth) for name, truth in truths.items()},
+        None if system.reference is None else system.selection.expanded(start),
+        bumps.hidden_heights(centres, _polynomials(places, min(2, len(base) // 4))),
+    )
 
 
-def _places(system: System) -> Array:
+def _places(system: System, centres: Array) -> Array:
     """Bin numbers from 0 to 1 along each axis. Users choose bins to suit the spectrum."""
-    measurement, centres = system.measurement, system.bins.positions()
+    measurement = system.measurement
     if measurement.refinement is None:
         axes = [(edges, np.linspace(0, 1, len(edges))) for edges in system.bins.edges]
     else:
@@ -85,20 +99,6 @@ def _scaled_to_data(system: System, data: Array, shape: Array) -> Array:
     signal = (data - system.background).sum()
     signal = signal if signal > 0 else positive_signal(system, data).sum()
     return floats(shape * signal / (system.response @ shape).sum())
-
-
-def _with_bump(system: System, base: Array, places: Array) -> Array:
-    """A bump that the data would show at five standard deviations, but of at most 50 %."""
-    width = np.maximum(
-        _BUMP_WIDTH,
-        1
-        / floats(
-            (system.measurement.reported if system.measurement.refinement else system.bins).shape
-        ),
-    )
-    bump = base * np.exp(-0.5 * (((places - _BUMP_CENTRE) / width) ** 2).sum(axis=1))
-    significance = np.sqrt(chi_squared(system.noise(base[None]), (system.response @ bump)[None])[0])
-    return floats(base + bump * min(_BUMP_SIGNIFICANCE / max(significance, TINY), _LARGEST_BUMP))
 
 
 def _reweighted(system: System, data: Array, base: Array, places: Array) -> Array:

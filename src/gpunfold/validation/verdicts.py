@@ -7,19 +7,20 @@ from statistics import NormalDist
 
 import numpy as np
 
-from gpunfold.arrays import Array, Mask, correlation, ratio
+from gpunfold.arrays import Array, Mask, ratio
 from gpunfold.histograms.binning import Binning
+from gpunfold.inference.chi_squared import p_value
+from gpunfold.inference.intervals import sigmas
 from gpunfold.inference.result import Result
-from gpunfold.model.measurement import Measurement
-from gpunfold.model.noise import chi_squared
-from gpunfold.model.observation import Observation
+from gpunfold.source_names import MARGIN
+from gpunfold.validation.names import BUMP
 from gpunfold.validation.tally import Tally
-from gpunfold.validation.truths import full_system
 
 PASS, WARNING, FAIL, NOT_RUN = "pass", "warning", "fail", "not run"
-# Shares of the nominal level: for the mean and for one bin to fail, and for a bin to be named.
-_MEAN_FAILS, _BIN_FAILS, _BIN_WARNS = 0.85, 0.5, 0.85
-_SIGNIFICANCE = 3.0
+# Coverage is judged as that of errors this share of the right ones, at any level: for the mean and
+# for one bin to fail, and for a bin to be named. Enough toys would find the last share.
+_MEAN_FAILS, _BIN_FAILS, _BIN_WARNS, _TO_BE_FOUND = 0.8, 0.45, 0.8, 0.7
+_CHANCE = 0.00135
 _FALSE_ALARM = 1e-3
 
 
@@ -37,23 +38,40 @@ def _rows(mask: Mask) -> list[int]:
     return [int(row) for row in np.flatnonzero(mask)]
 
 
+def _covered_by(share: float, level: float) -> float:
+    return 2 * NormalDist().cdf(share * sigmas(level)) - 1
+
+
+def _is_short(covered: Array, toys: int, level: float) -> Mask:
+    """Whether so few toys are covered by chance only rarely."""
+    from scipy.special import bdtr
+
+    return np.asarray(bdtr(np.round(covered * toys).astype(int), toys, level) < _CHANCE)
+
+
 def coverage_verdict(name: str, tally: Tally, bins: Binning, level: float) -> Verdict:
-    """A shortfall counts only if the toys are enough to be sure of it."""
+    """A shortfall counts only if the toys are enough to be sure of it. So does a pass."""
     filled, coverage = tally.truth > 0, tally.mean("covered")
-    noise = np.sqrt(level * (1 - level) / tally.toys)
-    short = filled & (coverage < min(_BIN_WARNS * level, level - _SIGNIFICANCE * noise))
+    short = filled & (coverage < _covered_by(_BIN_WARNS, level))
+    short &= _is_short(coverage, tally.toys, level)
     mean, worst = float(coverage[filled].mean()), float(coverage[filled].min())
+    digits = 0 if level < 0.96 else 2
     text = (
-        f"On the {name} truth, the {level:.0%} intervals cover {mean:.0%} of the time on average "
-        f"and {worst:.0%} in the worst bin ({tally.toys} toys)."
+        f"On the {name} truth, the {level:.{digits}%} intervals cover {mean:.{digits}%} of the "
+        f"time on average and {worst:.{digits}%} in the worst bin ({tally.toys} toys)."
     )
     status = PASS
     if short.any():
-        failing = mean < _MEAN_FAILS * level or worst < _BIN_FAILS * level
-        status = FAIL if failing else WARNING
+        failing = mean < _covered_by(_MEAN_FAILS, level) or worst < _covered_by(_BIN_FAILS, level)
+        status = FAIL if failing and name != BUMP else WARNING
         biased = np.abs(tally.mean("pull")[short]).mean() > tally.spread("pull")[short].mean() / 2
         cause = "the estimate is biased" if biased else "the errors are too small"
         text += f" They fall short in {bins.name_bins(short)}, where {cause}."
+        if name == BUMP:
+            text += " No method that adapts to the data covers a feature that they barely show."
+    elif not _is_short(np.array(_covered_by(_TO_BE_FOUND, level)), tally.toys, level):
+        status = WARNING
+        text += " That is too few toys to tell."
     if tally.failed:
         text += f" {tally.failed} fits did not converge."
         if status == PASS and tally.failed > 0.01 * tally.toys:
@@ -72,65 +90,19 @@ def pulls(result: Result, truth: Array) -> Array:
 
 
 def closure_verdict(result: Result, truth: Array) -> Verdict:
-    """Whether a sample independent of the response's unfolds to its known truth."""
-    sizes = np.abs(pulls(result, truth))
-    off = sizes > NormalDist().inv_cdf(1 - _FALSE_ALARM / (2 * len(sizes)))
-    largest = f"the largest pull is {sizes.max():.1f}"
-    if off.any():
-        bins = result.internal.bins.name_bins(off)
-        text = f"An independent sample does not unfold to its truth in {bins}: {largest}."
+    """Whether an independent sample unfolds to its known truth: by bin, in total, and folded."""
+    chance, sizes = _FALSE_ALARM / 3, np.abs(pulls(result, truth))
+    off = sizes > NormalDist().inv_cdf(1 - chance / (2 * len(sizes)))
+    # The conservative margin is for the bias of single bins.
+    variance = sum(c.sum() for name, c in result.covariances.items() if name != MARGIN)
+    total = float(ratio(result.values.sum() - truth.sum(), np.sqrt(max(variance, 0))))
+    folded = result.test(truth)
+    figures = (
+        f"the largest pull is {sizes.max():.1f}, that of the total {total:+.1f}, and the folded "
+        f"truth has χ² = {folded.chi2:.3g} for {folded.ndf} degrees of freedom"
+    )
+    if off.any() or min(p_value(total**2, 1), folded.p_value) < chance:
+        bins = f" in {result.internal.bins.name_bins(off)}" if off.any() else ""
+        text = f"An independent sample does not unfold to its truth{bins}: {figures}."
         return Verdict("closure", FAIL, text, _rows(off))
-    return Verdict("closure", PASS, f"An independent sample unfolds to its truth: {largest}.")
-
-
-@dataclass(frozen=True)
-class BottomLine:
-    """χ² between the data and a model, before and after unfolding."""
-
-    reco_chi2: float
-    unfolded_chi2: float
-    worst_bin: int
-    sharpened: bool
-
-
-def bottom_line(
-    measurement: Measurement,
-    observation: Observation,
-    result: Result,
-    model: Array,
-    signal: Array | None,
-) -> BottomLine:
-    """A regularised covariance is nearly singular, so the unfolded χ² is taken over as many of
-    its leading directions as the data determine, or over the worst single bin if that is more.
-    """
-    system = full_system(measurement.without_nuisances(), observation.covariance)
-    data, truth = observation.values[:, system.selection.used], model[system.selection.fitted][None]
-    expected = (
-        system.fold(truth) if signal is None else signal[system.selection.used] + system.background
-    )
-    reco_chi2 = float(chi_squared(system.noise(truth), data - expected)[0])
-    residuals = pulls(result, model[~measurement.truth.outside])
-    eigenvalues, vectors = np.linalg.eigh(correlation(result.covariance))
-    leading = slice(-max(int(result.effective_dof + 1e-6), 1), None)
-    chi2 = ratio((vectors.T @ residuals)[leading] ** 2, eigenvalues[leading]).sum()
-    worst = int(np.abs(residuals).argmax())
-    unfolded_chi2 = float(max(chi2, residuals[worst] ** 2))
-    # Between two overwhelming rejections, the size of χ² says nothing.
-    undecided = bool(reco_chi2 < data.size + 20 * np.sqrt(2 * data.size))
-    sharpened = undecided and unfolded_chi2 > 1.1 * reco_chi2 + 1
-    return BottomLine(reco_chi2, unfolded_chi2, worst, sharpened)
-
-
-def bottom_line_verdict(tests: dict[str, BottomLine], bins: Binning) -> Verdict:
-    """Unfolding must not tell a model from the data better than the data themselves do."""
-    failed = {name: test for name, test in tests.items() if test.sharpened}
-    if not failed:
-        text = f"Unfolding does not sharpen the χ² between the data and {len(tests)} models."
-        return Verdict("bottom line", PASS, text)
-    cases = "; ".join(
-        f"for the {name} model from {test.reco_chi2:.3g} to {test.unfolded_chi2:.3g}, most in "
-        f"{bins.label(test.worst_bin)}"
-        for name, test in failed.items()
-    )
-    text = f"Unfolding sharpens the χ², so the errors claim more than the data hold: {cases}."
-    return Verdict("bottom line", FAIL, text, sorted({t.worst_bin for t in failed.values()}))
+    return Verdict("closure", PASS, f"An independent sample unfolds to its truth: {figures}.")

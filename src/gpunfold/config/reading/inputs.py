@@ -82,7 +82,9 @@ class Reading:
         with located(self._label((*RESPONSE_KEYS, "mc_truth", "mc_reco"), ", ")):
             measurement = assemble(recipe)
         with located(self._label(("data", "data_covariance"), " with ")):
-            observation = observe(measurement.channel, self._data, self._covariance)
+            observation = observe(
+                measurement.channel, self._data, self._covariance, self.inputs.likelihood
+            )
         if recipe.fixed_fakes and measurement.reference is not None:
             excess = measurement.fold(measurement.reference).sum() / self._data.values.sum()
             if not 2 / 3 < excess < 3 / 2:

@@ -14,6 +14,7 @@ from gpunfold.formats.csv_output import write_matrix
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.spectrum import Spectrum
 from gpunfold.model.measurement import Measurement
+from gpunfold.presentation.exports.kit import comparison_kit
 from gpunfold.presentation.naming import Naming
 
 # The library's default of 5 digits would leave a regularised covariance indefinite.
@@ -93,6 +94,10 @@ def write_hepdata(
             {"Reco": measurement.channel.bins, "Truth": bins},
         ),
     }
+    matrices |= {
+        entry.title: (entry.text, entry.values, entry.sides)
+        for entry in comparison_kit(spectrum, measurement.channel.bins)
+    }
     submission = Submission()
     submission.comment = naming.description
     submission.add_table(_result_table(spectrum, naming))
@@ -106,6 +111,6 @@ def write_hepdata(
             if matrix.size <= _MOST_CELLS:
                 submission.add_table(_matrix_table(name, text, matrix, sides))
             else:
-                write_matrix(file := Path(f"{name.lower()}.csv"), matrix)
+                write_matrix(file := Path(f"{name.lower().replace(' ', '_')}.csv"), matrix)
                 submission.add_additional_resource(text, str(file), copy_file=True)
         submission.create_files(str(partial), validate=False)

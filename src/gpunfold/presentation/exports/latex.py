@@ -69,6 +69,7 @@ def write_latex(path: Path, spectrum: Spectrum, naming: Naming) -> None:
         cells += [f"{100 * sizes[n][row] / abs(value):.2f}" if value else "--" for n in sources]
         lines.append(" & ".join(cells) + r" \\")
     document = [
+        *[f"% {naming.alert}"] * bool(naming.alert),
         r"\begin{table}",
         r"\centering",
         rf"\caption{_text(naming.description)}",

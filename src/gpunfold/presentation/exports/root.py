@@ -13,6 +13,7 @@ from gpunfold.formats.atomic import replacing
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.spectrum import Spectrum
 from gpunfold.model.measurement import Measurement
+from gpunfold.presentation.exports.kit import comparison_kit
 from gpunfold.presentation.naming import Naming
 
 
@@ -40,8 +41,11 @@ def write_root(path: Path, spectrum: Spectrum, measurement: Measurement, naming:
             for edges, label in zip(bins.edges, naming.axis_labels, strict=True)
         ]
     folding = [_index_axis(measurement.channel.bins, "Reco"), index]
-    objects = {
-        "unfolded": _histogram(axes, naming.label, spectrum.values, spectrum.errors**2),
+    objects: dict[str, Any] = {"NOT_CONVERGED": naming.alert} if naming.alert else {}
+    objects |= {
+        "unfolded": _histogram(
+            axes, f"{naming.alert} {naming.label}".strip(), spectrum.values, spectrum.errors**2
+        ),
         "lower": _histogram(axes, "Lower end of the interval", spectrum.lower),
         "upper": _histogram(axes, "Upper end of the interval", spectrum.upper),
         "covariance": _histogram([index, index], "Total covariance", spectrum.covariance),
@@ -57,6 +61,9 @@ def write_root(path: Path, spectrum: Spectrum, measurement: Measurement, naming:
         objects[f"covariances/{key}"] = _histogram([index, index], name, covariances[name])
         if name in spectrum.shifts:
             objects[f"shifts/{key}"] = _histogram(axes, name, spectrum.shifts[name])
+    for entry in comparison_kit(spectrum, measurement.channel.bins):
+        sides = [_index_axis(own, label) for label, own in entry.sides.items()]
+        objects[entry.key] = _histogram(sides, entry.text, entry.values)
     with replacing(path) as partial, uproot.recreate(partial.open("w+b")) as file:
         for key, histogram in objects.items():
             file[key] = histogram

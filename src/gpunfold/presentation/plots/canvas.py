@@ -129,8 +129,8 @@ def plain_log_ticks(axis: Any, low: float, high: float) -> None:
 
 
 class Canvas:
-    def __init__(self, settings: PlotSettings, axis_labels: list[str]) -> None:
-        self.settings = settings
+    def __init__(self, settings: PlotSettings, axis_labels: list[str], alert: str = "") -> None:
+        self.settings, self._alert = settings, alert
         self._heads = self._text(settings.experiment), self._text(settings.title)
         self.labels = [literal(label) for label in axis_labels]
         if settings.labels is not None:
@@ -184,6 +184,8 @@ class Canvas:
         place: dict[str, Any] = {"y": 1 - 0.06 / figure.get_figheight(), "va": "top"}
         figure.text(0.02, s=self._heads[0], weight="bold", **place)
         figure.text(0.96, s=self._heads[1], ha="right", **place)
+        if self._alert:
+            figure.text(0.55, 0.5, self._alert, color=RED, weight="bold", ha="center", rotation=20)
 
     def scale_contents(self, axes: Axes, *series: Any, headroom: float = 0.3) -> None:
         """Fit the vertical range to these values, with room for a legend."""

@@ -26,6 +26,7 @@ FIGURES: dict[str, Callable[[Canvas, Outcome], Figure | None]] = {
     "uncertainties": studies.uncertainties,
     "refolding": spectra.refolding,
     "closure": spectra.closure,
+    "truths": studies.truths,
     "coverage": studies.coverage,
     "ml_comparison": spectra.ml_comparison,
     "comparison": studies.comparison,
@@ -39,7 +40,7 @@ def draw_all(folder: Path, outcome: Outcome, settings: PlotSettings) -> None:
         figures[f"sweep_{index}"] = partial(studies.sweep, setting=setting)
     with style.context(STYLE), replacing(folder) as partial_folder:
         partial_folder.mkdir()
-        canvas = Canvas(settings, outcome.naming.axis_labels)
+        canvas = Canvas(settings, outcome.naming.axis_labels, outcome.naming.alert)
         for name, draw in figures.items():
             if (figure := draw(canvas, outcome)) is not None:
                 save(figure, partial_folder / name)

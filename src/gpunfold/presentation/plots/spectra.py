@@ -194,7 +194,7 @@ def published(canvas: Canvas, outcome: Outcome) -> Figure | None:
     if not theory and not quantity.internal.per_width:
         return None
     curves = {
-        f"{literal(name, 30)} (χ² = {test['chi2']:.1f} / {test['ndf']})": floats(test["values"])
+        f"{literal(name, 30)} (p = {test['p_value']:.2g})": floats(test["values"])
         for name, test in theory.items()
     }
     label = literal(outcome.naming.label, 42)
@@ -243,6 +243,8 @@ def refolding(canvas: Canvas, outcome: Outcome) -> Figure:
     legend(top, loc="upper right")
     if outcome.experiment.observation.covariance is None:
         errors = np.sqrt(np.maximum(refolded, 1))
+    elif (scaling := outcome.experiment.observation.scaling) is not None:
+        errors = np.sqrt(scaling[~reco.outside].expected_variances(refolded, 1))
     _pull_panel(bottom, x, (data - refolded) / errors)
     return figure
 

@@ -20,6 +20,7 @@ from gpunfold.presentation.plots.canvas import (
     ratio_frame,
     styles,
 )
+from gpunfold.validation.names import REFERENCE
 
 _MOST_SOURCES = 12
 _MOST_LINES = 10
@@ -46,6 +47,33 @@ def uncertainties(canvas: Canvas, outcome: Outcome) -> Figure:
     axes.set_ylabel("Relative uncertainty [%]")
     x.frame(axes)
     legend(axes, loc="upper center", ncols=2 if len(shown) < 8 else 3, fontsize=10)
+    return figure
+
+
+def truths(canvas: Canvas, outcome: Outcome) -> Figure:
+    """The test truths, over how high a bump could hide."""
+    found = dict(outcome.validation["truths"])
+    base = REFERENCE if REFERENCE in found else "reweighted"
+    figure, (top, bottom) = canvas.figure(3, 2)
+    x, divisor = canvas.abscissa(outcome.result.internal.bins), found[base]
+    found.pop(REFERENCE, None)
+    for (name, truth), style in zip(found.items(), styles(), strict=False):
+        x.steps(top, over(truth, divisor), label=literal(name, 16), **style)
+    low, high = top.get_ylim()
+    top.set_ylim(low, high + 0.3 * (high - low))
+    top.set_ylabel(f"Test truth / {base}", loc="center", fontsize=12)
+    x.frame(top, labelled=False)
+    legend(top, loc="upper center", ncols=min(len(found), 3), fontsize=10)
+    heights = np.minimum(100 * floats(outcome.validation["hidden_bump"]), 1000)
+    x.band(bottom, 0, heights, color=GREY)
+    x.steps(bottom, heights, color="black")
+    if heights.max() > 20 * heights.min():
+        bottom.set(yscale="log", ylim=(heights.min() / 2, heights.max() * 2))
+        plain_log_ticks(bottom.yaxis, *bottom.get_ylim())
+    else:
+        bottom.set_ylim(0, 1.2 * heights.max())
+    bottom.set_ylabel("Bump that could\nhide [%]", loc="center", fontsize=12)
+    x.frame(bottom)
     return figure
 
 

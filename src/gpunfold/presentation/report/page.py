@@ -13,6 +13,7 @@ from gpunfold import source_names
 from gpunfold.presentation.description import describe
 from gpunfold.presentation.exports.latex import rounded
 from gpunfold.presentation.outcome import Outcome
+from gpunfold.validation.names import DEFINITIONS, REFERENCE
 from gpunfold.version import __version__
 
 _SCORES = {
@@ -63,6 +64,11 @@ class Chapter:
         if isinstance(ml, str):
             return ml
         return " ".join(w for w in ml.warnings if w not in self.outcome.result.warnings)
+
+    @property
+    def truths(self) -> dict[str, str]:
+        names = [name for name in self.outcome.validation["truths"] if name != REFERENCE]
+        return {name: DEFINITIONS.get(name, "From validation.truths.") for name in names}
 
     def count(self, status: str) -> int:
         return sum(verdict["status"] == status for verdict in self.outcome.validation["verdicts"])

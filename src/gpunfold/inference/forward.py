@@ -1,0 +1,136 @@
+"""All that folding a prediction needs. None of it depends on the unfolding method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpunfold.arrays import Array, Indices, Mask, floats, outer, ratio
+from gpunfold.histograms.binning import Binning
+from gpunfold.methods.log_gp.reference import denoised_reference
+from gpunfold.methods.starts import rough_estimate
+from gpunfold.model.measurement import Measurement, Variation
+from gpunfold.model.noise import as_dense
+from gpunfold.model.observation import Observation
+from gpunfold.model.system import System, full_system
+from gpunfold.model.variations import expectation_changes
+from gpunfold.subdivision import statistics
+from gpunfold.subdivision.refinement import Subdivision
+
+# How far the feed-in may be from the prediction's continuation, with and without a reference.
+_FEED_IN_ERROR, _UNKNOWN_FEED_IN_ERROR = 0.3, 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Forward:
+    """ν = `response` μ + `background`, on the `used` reco bins and the finest truth `bins`.
+
+    Those lie in the reported bin `parents`, or for −1 − k in the flow bin k. `shape` is the
+    smooth reference, and `anchor` a spectrum that roughly fits the data.
+    """
+
+    used: Mask
+    data: Array
+    # The data's covariance is `fixed_noise` + diag(`weights` ν + `extra`).
+    fixed_noise: Array | None
+    weights: Array
+    extra: Array
+    background: Array
+    background_variances: Array
+    # As [background, reco].
+    background_shifts: Array
+    response: Array
+    # Of the folded signal, relative to it.
+    simulation_noise: Array | None
+    response_errors: list[Array]
+    bins: Binning
+    parents: Indices
+    shape: Array
+    shape_log_covariance: Array | None
+    feed_in_error: float
+    anchor: Array
+
+    def covariance(self, signal: Array, changes: list[Array]) -> Array:
+        """Of data − ν, given the truth. `changes` are those of `systematic_changes`."""
+        own = np.maximum(self.weights * (signal + self.background) + self.extra, 0)
+        total = np.diag(own + self.background_variances)
+        if self.fixed_noise is not None:
+            total += as_dense(self.fixed_noise[None])[0]
+        if self.simulation_noise is not None:
+            total += self.simulation_noise * outer(signal, signal)
+        moves = [c[:, 0, self.used] * signal + c[:, 1, self.used] for c in changes]
+        shifts = np.vstack([self.background_shifts, *moves])
+        return floats(total + shifts.T @ shifts)
+
+
+@dataclass(frozen=True, eq=False)
+class LazyForward:
+    """Most results are never tested, so the work waits."""
+
+    measurement: Measurement
+    observation: Observation
+
+    @cached_property
+    def built(self) -> Forward:
+        measurement = self.measurement.with_scaling(self.observation.scaling)
+        values, covariance = self.observation.values, self.observation.covariance
+        if measurement.generated is not None:
+            decade = statistics.decades(measurement, values, covariance)[0]
+            precision = statistics.precision(measurement, decade, covariance)
+            measurement = Subdivision(measurement, precision).refined(measurement)
+        return _forward(full_system(measurement, covariance), values)
+
+
+def _forward(system: System, values: Array) -> Forward:
+    measurement, used, scaling = system.measurement, system.selection.used, system.scaling
+    anchor = rough_estimate(system, values[:, used])
+    shape, log_covariance = (
+        (anchor[0], None) if system.reference is None else denoised_reference(system)
+    )
+    signal, noise = anchor[0] @ system.response.T, system.simulation_covariance(anchor)
+    backgrounds, nothing = measurement.channel.backgrounds.values(), np.zeros(used.sum())
+    known = system.reference is not None and not system.free_flow.any()
+    return Forward(
+        used=used,
+        data=values[0, used],
+        fixed_noise=None if system.follows_expectation else system.covariance,
+        weights=nothing + (system.covariance is None) if scaling is None else scaling.weights,
+        extra=nothing if scaling is None else scaling.extra,
+        background=system.background,
+        background_variances=floats(sum((b.variances[used] for b in backgrounds), nothing)),
+        background_shifts=floats([nothing, *(b.uncertainty * b.values[used] for b in backgrounds)]),
+        response=system.response,
+        simulation_noise=None if noise is None else ratio(noise[0], outer(signal, signal)),
+        response_errors=system.response_errors,
+        bins=system.bins,
+        parents=_parents(measurement)[system.selection.fitted],
+        shape=shape,
+        shape_log_covariance=log_covariance,
+        feed_in_error=_FEED_IN_ERROR if known else _UNKNOWN_FEED_IN_ERROR,
+        anchor=anchor[0],
+    )
+
+
+def _parents(measurement: Measurement) -> Indices:
+    refinement = measurement.refinement
+    outside = (measurement.truth if refinement is None else refinement.coarse).outside
+    numbers = np.where(outside, -1 * np.cumsum(outside), np.cumsum(~outside) - 1)
+    return numbers if refinement is None else numbers[refinement.parents]
+
+
+def systematic_changes(variation: Variation, measurement: Measurement, data: Array) -> Array:
+    """[(up ∓ down) / 2, relative change of the signal or absolute one of the rest, reco]."""
+    system = full_system(measurement.without_nuisances(), None)
+    truth = system.selection.expanded(rough_estimate(system, data[:1, system.selection.used]))[0]
+    sides, signal = (
+        expectation_changes(variation, measurement),
+        measurement.response.folding @ truth,
+    )
+    up, down = (floats([ratio(sides[s][0] @ truth, signal), sides[s][1]]) for s in ("up", "down"))
+    return floats([up - down, up + down]) / 2
+
+
+def normalisation_changes(size: float, reco_bins: int) -> Array:
+    return floats([[np.full(reco_bins, size), np.zeros(reco_bins)]])
