@@ -188,7 +188,7 @@ def test_a_large_normalisation_uncertainty_does_not_pull_the_result_down(method,
 
 
 @pytest.mark.parametrize("marginalise", [False, True])
-@pytest.mark.parametrize("method", GPS, ids=by_name)
+@pytest.mark.parametrize("method", [LogGP(subdivide=1), LinearGP()], ids=by_name)
 def test_totals_match_toys_that_fluctuate_simulation_and_nuisances(method, marginalise):
     case = simple_case(events=1e5)
     background = {

@@ -80,7 +80,7 @@ def test_toys_see_the_bias_of_wide_bins(method, fails):
     case = wide_case("jets")
     checks = gpunfold.validate(case.problem, case.toys[0], method=method, toys=100)
     coverage = [v.status for v in checks.verdicts if v.test.startswith("coverage")]
-    assert len(coverage) == 3
+    assert len(coverage) == 4
     assert ("fail" in coverage) == fails
 
 
@@ -211,6 +211,69 @@ def test_a_response_that_cannot_be_inferred_says_so_and_estimates_the_bias(make,
     assert result.uncertainties[WITHIN].max() > result.uncertainties["data_statistics"].max()
     assert WITHIN not in plain.uncertainties
     assert not any("inferred" in text for text in plain.warnings)
+
+
+@pytest.mark.parametrize("edges", [np.arange(1.5, 9), np.arange(2, 10), [0, 1, 2, 3, 4, 6, 10]])
+def test_a_multiplicity_is_not_taken_for_a_continuous_variable(edges):
+    numbers, edges = np.arange(np.ceil(edges[0]), edges[-1]), np.array(edges, float)
+    response = np.diff(ndtr((np.ceil(edges)[:, None] - 0.5 - numbers) / 0.5), axis=0)
+    summing = 1.0 * (np.digitize(numbers, edges)[:, None] == np.arange(1, len(edges)))
+    simulated, true = 1e7 * np.exp(-numbers), 1e7 * np.exp(-0.9 * numbers)
+    problem = gpunfold.problem_from_simulation(
+        analytic(response * simulated @ summing, edges, edges),
+        analytic(simulated @ summing, edges),
+        truth_axis="y",
+    )
+    result = unfold(problem, (response @ true).round())
+    assert largest_pull(result, true @ summing) < 1.3
+    assert any("discrete" in text for text in result.warnings)
+
+
+def test_a_fine_input_that_shows_whole_numbers_has_no_error_within_bins():
+    fine, edges = np.arange(0, 6.1, 0.25), np.arange(7)
+    generated = 1e6 * np.exp(-fine[:-1]) * (fine[:-1] % 1 == 0)
+    cells = np.diff(ndtr((edges[:, None] - 0.5 - fine[:-1]) / 0.5), axis=0) * generated
+    problem = gpunfold.problem_from_simulation(
+        analytic(cells, edges, fine), analytic(generated, fine), truth_axis="y", truth_edges=edges
+    )
+    result = unfold(problem, (cells @ np.exp(0.2 * fine[:-1])).round())
+    assert not result.uncertainties[WITHIN].any()
+    assert not any("inferred" in text for text in result.warnings)
+
+
+def test_feed_in_that_is_simulated_too_small_is_a_step_at_the_end_of_the_range():
+    problem = simulation(np.linspace(0, 12, 25), truth_edges=EDGES)
+    result = unfold(problem, (detector() @ (TRUE * (1 + 0.5 * (X < 2)))).round())
+    assert [(feature.kind, feature.low) for feature in result.features] == [("step", (2,))]
+    assert largest_pull(result) < 1.5
+
+
+def test_a_narrow_resonance_in_a_coarse_migration_warns():
+    peaked = spectrum(0.2) * (1 + 6 * np.exp(-0.5 * ((X - 6.3) / 0.1) ** 2))
+    edges = np.linspace(2, 10, 9)
+    inside = adding(edges)[1:-1]
+    problem = gpunfold.problem_from_simulation(
+        analytic(detector() * peaked @ inside.T, RECO, edges),
+        analytic(inside @ peaked, edges),
+        truth_axis="y",
+    )
+    warnings = unfold(problem, problem.fold(problem.reference).round()).warnings
+    assert any("abruptly in or beside [6, 7)" in text for text in warnings)
+    assert not any("abruptly" in text for text in unfold(simulation(), DATA).warnings)
+
+
+def test_negative_weights_in_sparse_feed_in_give_a_result():
+    rng, fine = np.random.default_rng(0), np.linspace(0, 12, 49)
+    cells = np.vstack([detector(), 1 - detector().sum(axis=0)]) * spectrum(0.5, 3e3)
+    for _ in range(8):
+        plus, minus = (rng.poisson(share * cells @ adding(fine)[1:-1].T) for share in (0.7, 0.3))
+        problem = gpunfold.problem_from_simulation(
+            histogram((plus - minus)[:-1], RECO, fine, variances=(plus + minus)[:-1]),
+            histogram((plus - minus).sum(axis=0), fine, variances=(plus + minus).sum(axis=0)),
+            truth_axis="y",
+            truth_edges=EDGES,
+        )
+        assert largest_pull(unfold(problem, (0.01 * DATA).round()), 0.01 * TRUTH) < 4
 
 
 def test_edges_to_report_must_be_among_the_inputs():

@@ -7,7 +7,7 @@ import pytest
 import uproot
 import yaml
 from hepdata_validator.full_submission_validator import FullSubmissionValidator
-from problems import histogram
+from problems import benchmark_case, histogram, wide_case
 
 import gpunfold
 from gpunfold import MaximumLikelihood, Problem, Systematic, unfold
@@ -116,3 +116,61 @@ def test_latex_and_csv_read_back_and_keep_names_as_text():
         f"'{ODD}",
         "total",
     ]
+
+
+def hepdata_values(name):
+    table = yaml.safe_load(Path("hepdata", f"{name}.yaml").read_text())
+    return np.array([float(row["value"]) for row in table["dependent_variables"][0]["values"]])
+
+
+def test_hepdata_and_root_hold_the_same_means_to_compare_a_prediction():
+    case = wide_case("top")
+    result = unfold(case.problem, case.toys[0])
+    quantity = result.cross_section(20.0)
+    hepdata_export.write_hepdata(Path("hepdata"), quantity, case.problem.internal, NAMING)
+    write_root(Path("out.root"), quantity, case.problem.internal, NAMING)
+    validated("hepdata")
+    with uproot.open("out.root") as file:
+        for key in ("data", "background", "matrix", "covariance"):
+            stored = file[f"folding/{key}"].values().ravel()
+            np.testing.assert_allclose(hepdata_values(f"folding_{key}"), stored)
+        for key in ("resolution", "offset", "sampling_covariance", "comparison_covariance"):
+            np.testing.assert_allclose(hepdata_values(key), file[key].values().ravel())
+        prediction = case.truth / np.diff(case.truth_edges) / 20
+        smeared = file["resolution"].values() @ prediction + file["offset"].values()
+    np.testing.assert_allclose(smeared, quantity.expected(prediction))
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_slope_refitted_from_the_exported_file_has_unit_pulls(wide):
+    case, pulls = wide_case("jets") if wide else benchmark_case("falling"), []
+    widths = np.diff(case.truth_edges)
+    design = np.transpose(case.truth / widths * np.vander(np.linspace(-1, 1, len(widths)), 2).T)
+    for toy in case.toys[:50]:
+        write_root(
+            Path("out.root"), unfold(case.problem, toy).density(), case.problem.internal, NAMING
+        )
+        with uproot.open("out.root") as file:
+            data, background, matrix, covariance = (
+                file[f"folding/{key}"].values()
+                for key in ("data", "background", "matrix", "covariance")
+            )
+        folded = matrix @ design
+        inverse = np.linalg.inv(folded.T @ np.linalg.solve(covariance, folded))
+        slope = (inverse @ folded.T @ np.linalg.solve(covariance, data - background))[0]
+        pulls.append(slope / np.sqrt(inverse[0, 0]))
+    assert abs(np.mean(pulls)) < 3 / np.sqrt(50)
+    assert np.std(pulls) == pytest.approx(1, abs=3 / np.sqrt(100))
+
+
+def test_every_export_starts_by_saying_that_the_fit_did_not_converge():
+    problem, naming = Problem(np.eye(2), [0, 1, 2]), Naming.of(Publish(), 1, converged=False)
+    result = unfold(problem, [5, 6], method=ML)
+    hepdata_export.write_hepdata(Path("hepdata"), result, problem.internal, naming)
+    write_root(Path("out.root"), result, problem.internal, naming)
+    write_latex(Path("table.tex"), result, naming)
+    first, table, *_ = yaml.safe_load_all(Path("hepdata/submission.yaml").read_text())
+    with uproot.open("out.root") as file:
+        texts = [file[file.keys()[0]], file["unfolded"].title]
+    texts += [first["comment"], table["description"], Path("table.tex").read_text().lstrip("% ")]
+    assert all(text.startswith("THE FIT DID NOT CONVERGE") for text in texts)

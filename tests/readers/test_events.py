@@ -113,7 +113,7 @@ def test_a_missing_reco_value_is_a_miss():
     }
     measurement = measure(given, binning=BINNING).measurement
     assert np.diag(measurement.response.matrix).tolist() == [0.5, 0.5, 1]
-    assert "'r' is missing or NaN" in measurement.notes[0]
+    assert "'r' is missing or NaN" in " ".join(measurement.notes)
 
 
 @pytest.mark.parametrize("form", ["ttree", "rntuple", "parquet", "csv"])
