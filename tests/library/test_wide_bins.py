@@ -242,10 +242,17 @@ def test_a_fine_input_that_shows_whole_numbers_has_no_error_within_bins():
 
 
 def test_feed_in_that_is_simulated_too_small_is_a_step_at_the_end_of_the_range():
-    problem = simulation(np.linspace(0, 12, 25), truth_edges=EDGES)
-    result = unfold(problem, (detector() @ (TRUE * (1 + 0.5 * (X < 2)))).round())
+    edges, reco = np.linspace(2, 10, 9), np.linspace(2, 10, 33)
+    response, true = detector(0.35, reco=reco), spectrum(0.3, 3e5) * (1 + 0.5 * (X < 2))
+    cells = np.pad(response * spectrum(0.35) @ adding(edges).T, [(1, 1), (0, 0)])
+    problem = gpunfold.problem_from_simulation(
+        analytic(cells, reco, edges, flow=True),
+        analytic(adding(edges) @ spectrum(0.35), edges, flow=True),
+        truth_axis="y",
+    )
+    result = unfold(problem, (response @ true).round())
     assert [(feature.kind, feature.low) for feature in result.features] == [("step", (2,))]
-    assert largest_pull(result) < 1.5
+    assert largest_pull(result, adding(edges)[1:-1] @ true) < 1.5
 
 
 def test_a_narrow_resonance_in_a_coarse_migration_warns():

@@ -21,6 +21,8 @@ from gpunfold.progress import logger
 _PRELOADED = (
     "scipy.special",
     "scipy.linalg.lapack",
+    "scipy.interpolate",
+    "scipy.optimize",
     "numpy.random",
     "gpunfold.api",
     "gpunfold.pipeline.procedure",

@@ -11,7 +11,7 @@ from gpunfold.inference.result import Result
 from gpunfold.model.noise import add_noise, whiten
 from gpunfold.model.observation import Experiment
 from gpunfold.model.system import full_system
-from gpunfold.validation.names import BUMP
+from gpunfold.validation.names import BUMP, REWEIGHTED
 from gpunfold.validation.verdicts import FAIL, PASS, WARNING, Verdict, pulls
 
 # A model counts if the result rejects it at this level, and this many times more than the data.
@@ -89,7 +89,7 @@ def _in_reco(
 
 
 def bottom_line_verdict(tests: dict[str, BottomLine], bins: Binning, has_prior: bool) -> Verdict:
-    """A prior may well reject a bump that the data barely exclude, so that is only a warning."""
+    """A prior may well reject a faint bump, or a fit to the data's noise. That is only a warning."""
     failed = {name: test for name, test in tests.items() if test.sharpened}
     if not failed:
         text = f"Unfolding does not sharpen the χ² between the data and {len(tests)} models."
@@ -101,5 +101,5 @@ def bottom_line_verdict(tests: dict[str, BottomLine], bins: Binning, has_prior: 
         for name, test in failed.items()
     )
     text = f"Unfolding sharpens the χ², so the errors claim more than the data hold: {cases}."
-    status = WARNING if has_prior and failed.keys() == {BUMP} else FAIL
+    status = WARNING if has_prior and failed.keys() <= {BUMP, REWEIGHTED} else FAIL
     return Verdict("bottom line", status, text, sorted({t.worst_bin for t in failed.values()}))

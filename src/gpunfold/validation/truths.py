@@ -17,7 +17,7 @@ from gpunfold.model.noise import add_noise, weigh, whiten
 from gpunfold.model.observation import Observation
 from gpunfold.model.system import System, full_system
 from gpunfold.validation.bumps import Bumps
-from gpunfold.validation.names import BUMP, CLEAR_BUMP
+from gpunfold.validation.names import BUMP, CLEAR_BUMP, REWEIGHTED
 
 _TILT, _BINS_BEYOND = 0.4, 3
 # Each one's place, significance and greatest height.
@@ -51,7 +51,7 @@ def alternative_truths(measurement: Measurement, observation: Observation) -> Al
     base = reweighted if system.reference is None else start
     tilted = _scaled_to_data(system, data, base * np.exp(_TILT * (places.mean(axis=1) - 0.5)))
     bumps = Bumps(system, base, places)
-    truths = {"tilted": tilted, BUMP: bumps.added(*_BUMP)[0], "reweighted": reweighted}
+    truths = {"tilted": tilted, BUMP: bumps.added(*_BUMP)[0], REWEIGHTED: reweighted}
     clear, significance = bumps.added(*_CLEAR_BUMP)
     if significance >= _CLEAR_ENOUGH:
         truths[CLEAR_BUMP] = clear

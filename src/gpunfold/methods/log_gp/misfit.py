@@ -4,18 +4,19 @@ With enough events every response is wrong. The evidence then follows the misfit
 priors, and finds no mode. Here the expectation gets an error of its own, as small as a fit allows.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpunfold.arrays import Array
-from gpunfold.methods.log_gp.laplace import VARIANCE_FLOOR, Laplace, Posterior
+from gpunfold.methods.log_gp.laplace import Laplace, Posterior
 from gpunfold.methods.starts import rough_estimate
 from gpunfold.model.noise import variances_of
 
 MISFIT_NOTE = "No spectrum fits the data within their errors."
 _RELATIVE_ERRORS = np.geomspace(1, 1e-5, 11)
-# A bin this many errors off gets its residual as a further error, if at most this share do.
+# A bin this many errors off gets its residual as a further error. At most this share do.
 _OUTLYING, _MOST_OUTLIERS = 3.0, 0.2
 
 
@@ -66,18 +67,22 @@ def _tried(laplace: Laplace, data: Array) -> Posterior | None:
 
 def _loosened(laplace: Laplace, data: Array) -> tuple[Posterior, Array, float] | None:
     system, best = laplace.system, None
-    truth = rough_estimate(system, data, laplace.base)
+    truth, most = rough_estimate(system, data, laplace.base), math.ceil(_MOST_OUTLIERS * data.size)
     for error in _RELATIVE_ERRORS:
         expected = system.fold(truth)
         slack, squares = (error * np.maximum(data, expected)) ** 2, (data - expected) ** 2
-        noise = variances_of(system.noise(truth, VARIANCE_FLOOR))
-        outlying = squares > _OUTLYING**2 * (noise + slack)
-        if best is not None and outlying.mean() > _MOST_OUTLIERS:
+        pulls = np.sqrt(squares / (variances_of(laplace.noise(truth)) + slack))
+        outlying = pulls > max(_OUTLYING, np.sort(np.append(pulls, 0))[-most - 1])
+        loose = replace(laplace, slack=slack + outlying * squares)
+        posterior = _tried(loose, data)
+        if posterior is None or not posterior.converged[0]:
+            if best is not None:
+                break
+            continue
+        if best is None or not _misses(loose, data, posterior.values):
+            assert loose.slack is not None
+            best = posterior, loose.slack[0], float(error)
+        elif error < best[2] / 5:  # a step later, the outliers may have become clear
             break
-        slack = slack + outlying * squares
-        posterior = _tried(replace(laplace, slack=slack), data)
-        if posterior is not None and posterior.converged[0]:
-            best, truth = (posterior, slack[0], float(error)), posterior.values
-        elif best is not None:
-            break
+        truth = posterior.values
     return best

@@ -119,7 +119,11 @@ class Priors:
             sum(self._length_weight(family, step) for step in family.steps) ** self.bins.n_axes
             for family in self._families
         )
-        return {self._isotropic(*key): math.log(odds * smooth) for key, odds in chosen.items()}
+        carriers = {self._isotropic(*key): math.log(odds * smooth) for key, odds in chosen.items()}
+        # A trend in x is none in ln x, so the smoothest is tried in both.
+        first = next(iter(carriers))
+        both = {first, first._replace(logarithmic=self._coordinates[0])}
+        return carriers | dict.fromkeys(sorted(both), carriers[first] - math.log(len(both)))
 
     @staticmethod
     def _length_weight(family: Family, step: int) -> float:

@@ -20,7 +20,7 @@ from gpunfold.presentation.plots.canvas import (
     ratio_frame,
     styles,
 )
-from gpunfold.validation.names import REFERENCE
+from gpunfold.validation.names import REFERENCE, REWEIGHTED
 
 _MOST_SOURCES = 12
 _MOST_LINES = 10
@@ -53,7 +53,7 @@ def uncertainties(canvas: Canvas, outcome: Outcome) -> Figure:
 def truths(canvas: Canvas, outcome: Outcome) -> Figure:
     """The test truths, over how high a bump could hide."""
     found = dict(outcome.validation["truths"])
-    base = REFERENCE if REFERENCE in found else "reweighted"
+    base = REFERENCE if REFERENCE in found else REWEIGHTED
     figure, (top, bottom) = canvas.figure(3, 2)
     x, divisor = canvas.abscissa(outcome.result.internal.bins), found[base]
     found.pop(REFERENCE, None)
