@@ -104,15 +104,29 @@ def test_units_do_not_matter_and_a_shape_has_a_free_total():
     )
 
 
-def test_merged_bins_and_feed_in_are_nuisances():
-    case = simple_case(bins=16, reco_bins=16, events=1e6)
-    result = unfold(case.problem, case.data, method=QUICK)
-    for edges, sums in (
-        (case.edges[::2], case.truth.reshape(-1, 2).sum(axis=1)),
-        (case.edges[2:], case.truth[2:]),
-    ):
-        assert result.merged(edges).test(sums).p_value > 0.01
-        assert result.merged(edges).test(1.01 * sums).p_value < 1e-6
+@pytest.mark.parametrize("kept", [slice(0, None, 2), slice(0, None, 16), slice(4, 9)])
+def test_merged_and_dropped_bins_are_free(kept):
+    case = simple_case(bins=16, reco_bins=16, events=1e7, sigma=0.03)
+    edges, sums = case.edges[kept], np.diff(np.append(0, case.truth.cumsum())[kept])
+    toys = case.rng.poisson(case.response @ case.truth, (200, 16))
+    merged = [unfold(case.problem, toy, method=QUICK).merged(edges) for toy in toys]
+    tests = [spectrum.test(sums) for spectrum in merged]
+    plain = (
+        unfold(case.problem, toys[0], method=MaximumLikelihood()).merged(edges).chi2(1.01 * sums)
+    )
+    assert tests[0].ndf == len(sums)
+    assert 0.01 < rejected(tests) < 0.1
+    assert merged[0].test(1.01 * sums).chi2 == pytest.approx(plain.chi2, rel=0.05)
+
+
+def test_a_single_bin_uses_its_finer_inputs():
+    case = simple_case(bins=16, reco_bins=16, events=1e5)
+    problem = simulated_problem(case, 100, case.rng, truth_edges=[0, 1])
+    result = unfold(problem, (case.response @ case.truth).round())
+    assert abs(result.values[0] - case.truth.sum()) < 0.5 * result.errors[0]
+    assert result.goodness_of_fit.p_value > 0.5
+    assert result.test([case.truth.sum()]).p_value > 0.5
+    assert result.test([1.1 * case.truth.sum()]).p_value < 1e-3
 
 
 def test_few_events_keep_the_rate():

@@ -37,10 +37,10 @@ def test_closure_catches_a_wrong_total_that_no_single_bin_shows(method, factor):
         assert checks.verdicts[0].status == status
 
 
-@pytest.mark.parametrize("events", [100, 500, 2e4, 1e8])
+@pytest.mark.parametrize("events", [40, 100, 500, 2e4, 1e8])
 @pytest.mark.parametrize(
     ("method", "reco_bins"),
-    [(ML, 10), (MaximumLikelihood(likelihood="gaussian"), 30), (LogGP(), 10)],
+    [(ML, 10), (ML, 30), (LogGP(), 10)],
 )
 def test_the_bottom_line_does_not_fail_honest_methods(method, reco_bins, events):
     problem, _, expected = falling(10, reco_bins, 0.03, events, 3)

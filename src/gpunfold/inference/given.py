@@ -15,6 +15,7 @@ def on_same_bins(prediction: Any, bins: Binning) -> Histogram:
     given = as_histogram(prediction, "prediction").in_range()
     if len(given.values) != len(bins):
         raise InputError(f"The prediction has {len(given.values)} bins, not {len(bins)}.")
+    given.check_shape(bins)
     if given.bins is not None and not given.bins.matches(bins):
         raise InputError(
             "The prediction has other bin edges than the result. Rebin it; or if its axis only "

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from gpunfold.arrays import (
+    TINY,
     Array,
     Indices,
     correlation,
@@ -34,6 +36,18 @@ class Linear:
     covariance: Array
 
 
+class _Folded(NamedTuple):
+    """The signal, its derivative by the events, and a root of its covariance at fixed sums.
+
+    It may change by any amount along the columns of `free`.
+    """
+
+    signal: Array
+    jacobian: Array
+    root: Array
+    free: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Link:
     """Reported bin j counts in the spectrum's bin `groups[j]`, or for −1 in none.
@@ -57,23 +71,39 @@ class Link:
         """Bin j goes into `targets[j]`."""
         return replace(self, groups=np.where(self.groups >= 0, targets[self.groups], -1))
 
-    def _parents(self) -> Indices:
-        parents = self.forward.parents
-        inside = self.groups[np.maximum(parents, 0)]
-        return np.where(parents < 0, parents - 1, inside)
+    @cached_property
+    def _anchor(self) -> Array:
+        """On the reported bins."""
+        parents, inside = self.forward.parents, self.forward.parents >= 0
+        return sums_by(parents[inside], self.forward.anchor[inside], len(self.groups))
 
-    def _folded(self, events: Array, own: Array) -> tuple[Array, Array, Array]:
-        """The signal, its derivative by the events, and a root of its covariance at fixed sums."""
-        forward = self.forward
-        fine = spread(forward, self._parents(), events, np.diag(own))
+    @cached_property
+    def _members(self) -> Array:
+        """[the spectrum's bin, reported bin]."""
+        return floats(self.groups == np.arange(len(self.gain))[:, None])
+
+    @cached_property
+    def _shares(self) -> Array:
+        """How the spectrum's bins are first shared out among the reported ones."""
+        weights = self._members * (self._anchor + TINY)
+        return ratio(weights, weights.sum(axis=1, keepdims=True)).T
+
+    def _folded(self, events: Array, own: Array) -> _Folded:
+        forward, shares = self.forward, self._shares
+        reported = shares @ events + self._anchor * (self.groups < 0)
+        fine = spread(forward, reported, shares**2 @ np.diag(own))
         faults = [error @ fine.values for error in forward.response_errors]
         root = np.column_stack([forward.response @ fine.root, *faults])
-        return forward.response @ fine.values, forward.response @ fine.jacobian, root
+        slopes = forward.response @ fine.jacobian
+        # A prediction does not say how merged bins share its events, nor what dropped ones hold.
+        open_ = (np.eye(len(shares)) - shares @ self._members) * self._anchor
+        free = slopes @ open_[:, np.abs(open_).max(axis=0) > 1e-9 * self._anchor]
+        return _Folded(forward.response @ fine.values, slopes @ shares, root, free)
 
     def test(self, integrals: Array, covariance: Array) -> ChiSquared:
         """In reco space, with the variances that the prediction implies."""
         forward, own = self.forward, self.scale**2 * covariance
-        signal, jacobian, root = self._folded(self.scale * integrals, own)
+        signal, jacobian, root, free = self._folded(self.scale * integrals, own)
         factor, excess = 1.0, forward.data - forward.background
         if self.free_total:
             factor = max(excess.sum() / signal.sum(), 0)
@@ -81,28 +111,30 @@ class Link:
         total += factor**2 * (root @ root.T + sandwich(jacobian, own))
         adding = _merging(forward, factor * signal)
         total = sandwich(adding, total)
-        columns = adding @ np.column_stack([excess - factor * signal, signal])
+        columns = adding @ np.column_stack(
+            [excess - factor * signal, free, *[signal] * self.free_total]
+        )
         errors = deviations(total)
         if (errors == 0).any():  # nothing at all is expected
             return ChiSquared(np.inf, len(errors), 0.0)
         levels, vectors = np.linalg.eigh(correlation(total))
         whitener = vectors.T / errors / np.sqrt(np.maximum(levels, 1e-14))[:, None]
-        residual, direction = (whitener @ columns).T
-        if self.free_total:
-            residual = residual - direction * (direction @ residual) / (direction @ direction)
-        chi2, ndf = float(residual @ residual), len(residual) - self.free_total
+        white = whitener @ columns
+        residual, directions = white[:, 0], white[:, 1:]
+        directions = ratio(directions, np.linalg.norm(directions, axis=0))
+        fitted, _, rank, _ = np.linalg.lstsq(directions, residual, rcond=1e-9)
+        chi2, ndf = float(((residual - directions @ fitted) ** 2).sum()), len(residual) - int(rank)
         return ChiSquared(chi2, ndf, p_value(chi2, ndf))
 
     @cached_property
     def linear(self) -> Linear:
         """About a spectrum that fits the data. t is in integrals, like a prediction."""
-        forward, parents = self.forward, self._parents()
-        events = sums_by(parents[parents >= 0], forward.anchor[parents >= 0], len(self.gain))
-        signal, jacobian, root = self._folded(events, np.zeros((len(events), len(events))))
-        # Doubling the truth doubles the signal. This removes what rounding does to that.
-        jacobian = jacobian + np.outer(signal - jacobian @ events, events > 0) / events.sum()
+        forward, events = self.forward, self._members @ self._anchor
+        signal, jacobian, root, _ = self._folded(events, np.zeros((len(events), len(events))))
         covariance = forward.covariance(signal, list(self.changes.values())) + root @ root.T
-        return Linear(self.scale * jacobian, forward.background, covariance)
+        return Linear(
+            self.scale * jacobian, forward.background + signal - jacobian @ events, covariance
+        )
 
     def smearing(self, values: Array) -> tuple[Array, Array]:
         """A and c, such that the estimate is on average A t + c."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, floats, outer, ratio, sandwich
+from gpunfold.arrays import Array, floats, outer, ratio, sandwich
 from gpunfold.inference.forward import Forward
 from gpunfold.methods.log_gp.laplace import Laplace
 from gpunfold.methods.log_gp.misfit import fit_allowing_misfit
@@ -32,12 +32,12 @@ class Spread:
     jacobian: Array
 
 
-def spread(forward: Forward, parents: Indices, sums: Array, variances: Array) -> Spread:
-    """`parents` has the predicted bin of each of the finest, or a negative number for feed-in."""
+def spread(forward: Forward, sums: Array, variances: Array) -> Spread:
+    parents = forward.parents
     members, hidden = floats(parents == np.arange(len(sums))[:, None]), parents < 0
     seen = (sums > 0) & members.any(axis=1)
     covariance: Array | None
-    if members.sum(axis=1).max() > 1 and seen.sum() > 1:
+    if members.sum(axis=1).max() > 1 and seen.any():
         values, covariance, gain = _process(forward, members[seen], sums[seen], variances[seen])
     else:
         values, covariance, gain = _following(forward, members[seen], sums[seen])

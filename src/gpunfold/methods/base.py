@@ -132,3 +132,12 @@ def unnormalised_reference(system: System, data: Array, remedy: str) -> dict[str
         f"it as it is. Scale the simulation, or use `{remedy}`."
     )
     return {text: np.asarray((excess < 2 / 3) | (excess > 3 / 2))}
+
+
+def biased_by_own_variances(system: System, data: Array) -> dict[str, Mask]:
+    """A warning for least squares with the variances that weighted data have stored."""
+    text = (
+        "This method weighs the data by their own variances, whatever the likelihood. With few "
+        "events the result comes out low. log_gp does not."
+    )
+    return {text: np.full(len(data), system.scaling is not None)}

@@ -19,6 +19,11 @@ from gpunfold.model.system import System
 _MOST_MINUIT_BINS = 150
 _REWEIGHTINGS = 200
 
+BOUND_NOTE = (
+    "The maximum lies on the bound at which a reco bin expects no events, so the covariance is "
+    "approximate: it is that of least squares."
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class MaximumLikelihood(Method):
@@ -81,10 +86,10 @@ class MaximumLikelihood(Method):
                     cost, system, values[toy], axes
                 )
             if poisson:
-                warnings[
-                    "The maximum lies on the bound at which a reco bin expects no events, so the "
-                    "covariance is approximate."
-                ] = np.asarray((system.fold(values) < 2 * LOWEST_EXPECTATION).any(axis=1))
+                bounded = np.asarray((system.fold(values) < 2 * LOWEST_EXPECTATION).any(axis=1))
+                # The curvature at the bound would claim errors of next to nothing.
+                hessian_covariance[bounded] = propagate(gain[bounded], noise[bounded])
+                warnings[BOUND_NOTE] = bounded
         return Fit(
             values=values,
             jacobian=gain,

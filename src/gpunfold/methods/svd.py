@@ -9,7 +9,15 @@ import numpy as np
 from gpunfold.arrays import Array, add_to_diagonal, matvec
 from gpunfold.checks import check_count
 from gpunfold.errors import FitError
-from gpunfold.methods.base import Fit, Fitter, Method, Traits, required_reference, setting
+from gpunfold.methods.base import (
+    Fit,
+    Fitter,
+    Method,
+    Traits,
+    biased_by_own_variances,
+    required_reference,
+    setting,
+)
 from gpunfold.methods.least_squares import least_squares_gain, reference_noise, second_differences
 from gpunfold.methods.starts import starting_shape
 from gpunfold.model.noise import whiten
@@ -77,4 +85,5 @@ def _fit(system: System, curvature: Array, k: int, data: Array, detailed: bool) 
         reference_jacobian=unresolved * (values / reference)[:, None, :],
         reference_covariance=reference_noise(system),
         hyperparameters={"k": np.full(len(data), k), "singular_value": damping},
+        warnings=biased_by_own_variances(system, data),
     )

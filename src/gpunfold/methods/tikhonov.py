@@ -15,6 +15,7 @@ from gpunfold.methods.base import (
     Method,
     Scan,
     Traits,
+    biased_by_own_variances,
     required_reference,
     setting,
     unnormalised_reference,
@@ -97,7 +98,7 @@ class Tikhonov(Method):
             reference_jacobian=scale[..., None] * unresolved,
             reference_covariance=reference_noise(system),
             hyperparameters={"tau": tau},
-            warnings=warnings,
+            warnings=warnings | biased_by_own_variances(system, data),
             scan=scan,
         )
 

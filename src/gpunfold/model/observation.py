@@ -23,8 +23,9 @@ ERROR_BARS_NOTE = (
 )
 SCALED_NOTE = (
     "The data have few events, and variances that fluctuate with them, which pulls a fit down. "
-    "They are taken as weighted or subtracted counts where the method allows. Give `likelihood: "
-    "scaled_poisson` to confirm that, or `gaussian` to use the variances as they are."
+    "log_gp lets the variances follow the expectation; so do linear_gp and maximum_likelihood, "
+    "unless they were given as a covariance. Give `likelihood: scaled_poisson` to confirm that, or "
+    "`gaussian` to use them as they are."
 )
 
 

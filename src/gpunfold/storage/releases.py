@@ -10,6 +10,7 @@ from gpunfold.config.inputs import Inputs
 from gpunfold.config.merging import merged
 from gpunfold.config.study import Study
 from gpunfold.methods.log_gp.misfit import MISFIT_NOTE
+from gpunfold.methods.maximum_likelihood import BOUND_NOTE
 from gpunfold.model.observation import ERROR_BARS_NOTE, SCALED_NOTE
 
 # What `verify` compares. The result's values and covariance feed all the rest.
@@ -147,6 +148,19 @@ CORRECTIONS = (
         lambda study: True,
         "log_gp allows for a response that does not describe the data. It used not to converge.",
         (MISFIT_NOTE,),
+    ),
+    Correction(
+        "errors at the bound",
+        RESULT,
+        lambda study: study.analysis.method["name"] == "maximum_likelihood",
+        "A Poisson maximum on its bound has the errors of least squares. They used to collapse.",
+        (BOUND_NOTE,),
+    ),
+    Correction(
+        "compared errors at the bound",
+        COMPARISON,
+        lambda study: any(m["name"] == "maximum_likelihood" for m in study.analysis.compare),
+        "A compared Poisson maximum on its bound has the errors of least squares.",
     ),
 )
 

@@ -16,7 +16,7 @@ from gpunfold.subdivision.residual import blending, gradient
 
 # The numbers of parts that divide a bin's slices.
 PARTS = (1, 2, 3, 4, 6, 8, 12, 24)
-_MOST_PARTS = 12
+_MOST_PARTS, _PARTS_OF_FEW_BINS = 12, 12
 # The bias that the shape within sub-bins may leave, in statistical errors.
 TOLERANCE = 0.1
 # How much ln(truth / simulation) may change across a bin: over the whole range, and as a share of
@@ -151,6 +151,8 @@ def needed_parts(counts: Counts, events: Array, ignore_noise: bool) -> Array:
         effect += np.abs(ratio(across @ efficiency, efficiency))
         needed[:, axis] = np.sqrt(ratio(slope * effect / 12, TOLERANCE * errors) * (events > 0))
         needed[:, axis] = np.maximum(needed[:, axis], steepness / _STEEPEST_PART * usable)
+        if bins.shape[axis] < 3:  # too few neighbours to tell
+            needed[:, axis] = np.maximum(needed[:, axis], _PARTS_OF_FEW_BINS / bins.shape[axis])
     # An unbounded bin is cut like its nearest neighbour, if any of it matters.
     bounded = np.isfinite(bins.volumes)
     return floats(np.where(bounded[:, None], needed, needed[bins.nearest(bounded)]))

@@ -89,7 +89,7 @@ def _in_reco(
 
 
 def bottom_line_verdict(tests: dict[str, BottomLine], bins: Binning, has_prior: bool) -> Verdict:
-    """A prior may well reject a faint bump, or a fit to the data's noise. That is only a warning."""
+    """A prior may well reject a faint bump, or a fit to the data's noise, so those warn."""
     failed = {name: test for name, test in tests.items() if test.sharpened}
     if not failed:
         text = f"Unfolding does not sharpen the χ² between the data and {len(tests)} models."
