@@ -100,7 +100,9 @@ def _summary(label: str, part: pd.DataFrame) -> Sequence[object]:
 
 
 def family_rows() -> Iterator[Sequence[object]]:
-    table = pd.DataFrame([_compared(realistic_case(seed, 40)) for seed in range(1000, 1180)])
+    toys = [10 if kind == "two axes" else 40 for kind in ALL_KINDS]
+    cases = (realistic_case(seed, toys[seed % len(toys)]) for seed in range(1000, 1180))
+    table = pd.DataFrame(map(_compared, cases))
     for kind in ALL_KINDS:
         yield _summary(kind, table[table.kind == kind])
     for label, chosen in {

@@ -66,6 +66,8 @@ def _lighten() -> bool:
     if "numpy" in sys.modules or threading.active_count() > 1:
         return False
     os.environ.update({f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")})
+    # uproot loads pyarrow, whose allocator would start a thread, and so forbid forking.
+    os.environ.setdefault("JE_ARROW_MALLOC_CONF", "background_thread:false")
     collect_seldom()
     atexit.register(gc.freeze)
     return True

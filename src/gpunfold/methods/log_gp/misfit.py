@@ -15,9 +15,11 @@ from gpunfold.methods.starts import rough_estimate
 from gpunfold.model.noise import variances_of
 
 MISFIT_NOTE = "No spectrum fits the data within their errors."
-_RELATIVE_ERRORS = np.geomspace(1, 1e-5, 11)
+_RELATIVE_ERRORS = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)
 # A bin this many errors off gets its residual as a further error. At most this share do.
 _OUTLYING, _MOST_OUTLIERS = 3.0, 0.2
+# Of the variance.
+_NEGLIGIBLE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +73,12 @@ def _loosened(laplace: Laplace, data: Array) -> tuple[Posterior, Array, float] |
     for error in _RELATIVE_ERRORS:
         expected = system.fold(truth)
         slack, squares = (error * np.maximum(data, expected)) ** 2, (data - expected) ** 2
-        pulls = np.sqrt(squares / (variances_of(laplace.noise(truth)) + slack))
+        noise = variances_of(laplace.noise(truth))
+        if best is not None and (slack < _NEGLIGIBLE * noise).all():
+            break
+        pulls = np.sqrt(squares / (noise + slack))
         outlying = pulls > max(_OUTLYING, np.sort(np.append(pulls, 0))[-most - 1])
-        loose = replace(laplace, slack=slack + outlying * squares)
+        loose = replace(laplace, slack=slack + outlying * squares, shapes=None)
         posterior = _tried(loose, data)
         if posterior is None or not posterior.converged[0]:
             if best is not None:
