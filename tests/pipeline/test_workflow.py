@@ -1,6 +1,8 @@
 """The workflow as Snakemake users drive it: as a module, and with merged configs."""
 
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -94,3 +96,11 @@ def test_a_job_gives_the_same_in_a_fork_of_the_command_as_in_a_process_of_its_ow
     shutil.rmtree("results")
     snakemake(TARGET, "--snakefile", CHECKOUT / "Snakefile", "--configfile", "config.yaml")
     assert Path(TARGET).read_text() == forked
+
+
+def test_reading_root_files_starts_no_thread_that_would_forbid_forking():
+    code = (
+        "import os; from gpunfold.cli import main; main._lighten(); import uproot; "
+        "print(len(os.listdir('/proc/self/task')))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "1"

@@ -126,7 +126,7 @@ def average_over_priors(
     running = _RunningMoments(point - point.mean(axis=1, keepdims=True))
     shape, carriers = BestShape.none(len(point)), {} if shapes is None else priors.carriers()
     if shapes is not None:
-        own = shapes.information(reduced.information)
+        own = reduced.along(shapes.columns)
     log_posteriors: dict[Candidate, Array] = {}
     shaped: dict[Candidate, Components] = {}
     wanted = {candidate: np.ones(len(point), bool) for candidate in (*start, *carriers)}

@@ -39,6 +39,12 @@ class Likelihood:
         in_reco = (None if part is None else part[toys] for part in (self.slopes, self.target))
         return Likelihood(self.information[toys], self.linear[toys], *in_reco)
 
+    def along(self, columns: Array) -> Array:
+        """bᵀHb for each column b, as [toy, column]."""
+        if self.slopes is not None:
+            return floats(((self.slopes @ columns) ** 2).sum(axis=1))
+        return floats(((self.information @ columns) * columns).sum(axis=1))
+
     def without(self, fixed: Array) -> tuple[Likelihood, Array]:
         """Without a part of f of covariance Z Zᵀ, and that part's posterior covariance."""
         inner = add_to_diagonal(sandwich(fixed.mT, self.information), 1.0)

@@ -24,7 +24,7 @@ def with_a_second_shape(
 
     modes = Modes.of(rest, priors.factor(carrier))
     smooth = modes.log_evidence() + amplitude_log_prior(carrier.family) + priors.carriers()[carrier]
-    basis, own = modes.frame @ modes.vectors, shapes.information(rest.information)
+    basis, own = modes.frame @ modes.vectors, rest.along(shapes.columns)
     return floats(
         gain + _LOG_PRIOR + with_a_shape(shapes, rest, modes, basis, smooth, own).log_total
     )

@@ -129,10 +129,6 @@ class Shapes:
         kink, x = np.hypot(distance, width)[:, 0] * 2, distance[:, 0] - distance.mean()
         return floats(kink - x * (x @ kink) / (x @ x))
 
-    def information(self, information: Array) -> Array:
-        """bᵀHb, as [toy, shape]."""
-        return floats(((information @ self.columns) * self.columns).sum(axis=1))
-
     def freed(self, indices: Indices) -> Array:
         """[..., column, bin]: these shapes, and how much width, form and place may change them."""
         for index in np.unique(indices[~self._is_freed[indices]]):
