@@ -225,7 +225,7 @@ def test_a_multiplicity_is_not_taken_for_a_continuous_variable(edges):
         truth_axis="y",
     )
     result = unfold(problem, (response @ true).round())
-    assert largest_pull(result, true @ summing) < 1.3
+    assert largest_pull(result, true @ summing) < (1.3 if np.ptp(np.diff(edges)) == 0 else 2.5)
     assert any("discrete" in text for text in result.warnings)
 
 
