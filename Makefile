@@ -9,7 +9,7 @@ run: $(READY)
 	$(BIN)/gpunfold run config.yaml --cores $(CORES) --quiet rules reason host
 
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -51,7 +51,7 @@ HELD = LinearGP(tune="fixed", amplitude=3e8, length_scale=0.35)
 
 
 @pytest.mark.parametrize(
-    "method", [ML, Tikhonov(0.005), Iterative(), SVD(4), LogGP(), HELD], ids=by_name
+    "method", [ML, Tikhonov(0.005), Iterative(), SVD(4), LogGP(subdivide=1), HELD], ids=by_name
 )
 def test_simulation_statistics_match_toys_that_fluctuate_the_simulation(method):
     case = simple_case(events=1e5)

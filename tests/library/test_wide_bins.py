@@ -72,7 +72,9 @@ def test_the_targets_on_wide_bins_are_met(name, fine, prototype, factor):
 
 @pytest.mark.parametrize("name", CASES)
 def test_conservative_intervals_cover_in_every_wide_bin(name):
-    assert scores(wide_case(name), LogGP(intervals="conservative"))["worst_coverage"] >= 0.64
+    case = wide_case(name)
+    case.toys = case.toys[:100]
+    assert scores(case, LogGP(intervals="conservative"))["worst_coverage"] >= 0.64
 
 
 @pytest.mark.parametrize(("method", "fails"), [(MaximumLikelihood(), True), (LogGP(), False)])

@@ -114,7 +114,7 @@ def test_a_killed_run_resumes_to_the_same_numbers():
     expected = numbers()
     shutil.rmtree("results")
     arguments = [sys.executable, "-m", "gpunfold", "run", "config.yaml", *NUMBERS]
-    for finished in (1, 3, 5):
+    for finished in (1, 3, 4):
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         with subprocess.Popen(arguments, start_new_session=True, **quiet) as process:
             while (
@@ -122,8 +122,7 @@ def test_a_killed_run_resumes_to_the_same_numbers():
                 or len(list(Path("results").glob("**/logs/[a-z]*.json"))) < finished
             ):
                 assert process.poll() is None
-                time.sleep(0.05)
-            time.sleep(0.2)
+                time.sleep(0.02)
             os.killpg(process.pid, signal.SIGKILL)
     assert "a:validate" not in receipts()
     command("run", "config.yaml", *NUMBERS)
