@@ -6,7 +6,7 @@ from gpunfold.config.outputs import Publish
 from gpunfold.config.reading.theory import read_predictions
 from gpunfold.inference.systematics import Refit, combined
 from gpunfold.methods.registry import method_from_settings
-from gpunfold.model.measurement import Normalisation
+from gpunfold.model.sources import Normalisation
 from gpunfold.pipeline.loading import normalisations_of
 from gpunfold.pipeline.runner import Order, run
 from gpunfold.presentation.published import compare_predictions, published
@@ -23,7 +23,7 @@ def main(order: Order) -> None:
     for batch in map(load_arrays, order.paths["refits"]):
         found |= {name: Refit(**refit) for name, refit in batch["refits"].items()}
     outside = {name: found[name] for name in settings["systematics"]}
-    result = combined(unpack_result(fit), outside, method_from_settings(settings["method"]))
+    result = combined(unpack_result(fit), outside, method_from_settings(settings["method"]), {})
 
     notes: list[str] = []
     quantity = published(result, publish)

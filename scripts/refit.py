@@ -7,7 +7,9 @@ from gpunfold.pipeline.runner import Order, run
 def main(order: Order) -> None:
     procedure, experiment = load_procedure(order)
     data, names = experiment.observation.values, order.settings["names"]
-    order.save({"refits": {name: vars(procedure.refit(name, data)) for name in names}})
+    order.save(
+        {"refits": {name: vars(own) for name, own in procedure.outside(names, data).items()}}
+    )
 
 
 if __name__ == "__main__":

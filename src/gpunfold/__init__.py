@@ -17,6 +17,7 @@ from gpunfold.version import __version__
 
 if TYPE_CHECKING:
     from gpunfold.api import predict, unfold, unfold_many, validate
+    from gpunfold.inference.joint import Joint
     from gpunfold.inference.result import Batch, Result
     from gpunfold.inference.spectrum import Spectrum
     from gpunfold.methods.iterative import Iterative
@@ -25,8 +26,10 @@ if TYPE_CHECKING:
     from gpunfold.methods.maximum_likelihood import MaximumLikelihood
     from gpunfold.methods.svd import SVD
     from gpunfold.methods.tikhonov import Tikhonov
-    from gpunfold.model.measurement import Background
-    from gpunfold.model.problem import Problem, Systematic, problem_from_simulation
+    from gpunfold.model.background import Background
+    from gpunfold.model.joint_problem import control_region, problem_from_channels
+    from gpunfold.model.problem import Problem, problem_from_simulation
+    from gpunfold.model.systematic import Systematic
     from gpunfold.storage.results import load
     from gpunfold.validation.findings import Validation
 
@@ -38,6 +41,7 @@ __all__ = [
     "FitError",
     "InputError",
     "Iterative",
+    "Joint",
     "LinearGP",
     "LogGP",
     "MaximumLikelihood",
@@ -48,8 +52,10 @@ __all__ = [
     "Tikhonov",
     "Validation",
     "__version__",
+    "control_region",
     "load",
     "predict",
+    "problem_from_channels",
     "problem_from_simulation",
     "unfold",
     "unfold_many",
@@ -64,11 +70,14 @@ _MODULES = {
     "methods.maximum_likelihood": ["MaximumLikelihood"],
     "methods.svd": ["SVD"],
     "methods.tikhonov": ["Tikhonov"],
-    "model.measurement": ["Background"],
-    "model.problem": ["Problem", "Systematic", "problem_from_simulation"],
+    "model.background": ["Background"],
+    "model.problem": ["Problem", "problem_from_simulation"],
+    "model.joint_problem": ["control_region", "problem_from_channels"],
+    "model.systematic": ["Systematic"],
     "api": ["predict", "unfold", "unfold_many", "validate"],
     "storage.results": ["load"],
     "validation.findings": ["Validation"],
+    "inference.joint": ["Joint"],
     "inference.result": ["Batch", "Result"],
     "inference.spectrum": ["Spectrum"],
 }

@@ -6,14 +6,17 @@ from typing import Any
 from gpunfold.checks import check_count
 from gpunfold.errors import InputError, located
 from gpunfold.inference.intervals import ONE_SIGMA, sigmas
-from gpunfold.inference.path import Procedure
+from gpunfold.inference.path import Procedure, as_fitted_by
 from gpunfold.inference.prediction import predicted
 from gpunfold.inference.result import Batch, Result
 from gpunfold.inference.spectrum import Spectrum
 from gpunfold.methods.base import Method
 from gpunfold.methods.linear_gp.method import LinearGP
 from gpunfold.methods.log_gp.method import LogGP
-from gpunfold.model.observation import Experiment, observe, observe_many
+from gpunfold.model.channels import has_signal
+from gpunfold.model.ensembles import bootstrapped
+from gpunfold.model.joint_data import observe_any, stacked_toys
+from gpunfold.model.observation import Experiment, observe_many
 from gpunfold.model.problem import Problem
 from gpunfold.validation.findings import Validation, judge
 from gpunfold.validation.samples import closure_sample, collect_samples, own_truth
@@ -28,6 +31,7 @@ def unfold(
     likelihood: str = "auto",
     method: Method | None = None,
     level: float = ONE_SIGMA,
+    replicas: Any = None,
 ) -> Result:
     """Estimate the true histogram.
 
@@ -37,9 +41,11 @@ def unfold(
         The response, backgrounds and systematics.
     data
         The measured histogram, with its background: an array, or a histogram of hist,
-        boost-histogram or uproot, whose stored variances are used.
+        boost-histogram or uproot, whose stored variances are used. With channels, a mapping
+        by their names.
     covariance
-        The data's covariance matrix or variances. Without, the data are Poisson counts.
+        The data's covariance matrix or variances. Without, the data are Poisson counts. With
+        channels, a mapping for those that have one, or one matrix for all bins in a row.
     likelihood
         "poisson" ignores stored errors, "scaled_poisson" is for weighted or subtracted counts, and
         "gaussian" takes the errors as they are. "auto" decides from the data, and says so.
@@ -47,6 +53,9 @@ def unfold(
         By default `LogGP()`.
     level
         The probability of the intervals.
+    replicas
+        Bootstrap replicas of the data, as [replica, reco]. Each is unfolded, and their covariance
+        becomes that of `data_statistics`.
 
     Returns
     -------
@@ -66,9 +75,11 @@ def unfold(
     """
     method = _checked(problem, method, level)
     experiment = _experiment(problem, data, covariance, likelihood)
-    observation = experiment.observation
-    procedure = Procedure(experiment.measurement, method, observation.covariance)
-    return procedure.result(observation, level)
+    measurement, observation = experiment.measurement, experiment.observation
+    if replicas is not None:
+        replicas = stacked_toys(measurement.channel, replicas, "replicas")
+        measurement = bootstrapped(measurement, observation.values[0], replicas)
+    return Procedure(measurement, method, observation.covariance).result(observation, level)
 
 
 def unfold_many(
@@ -84,7 +95,7 @@ def unfold_many(
     Parameters
     ----------
     toys
-        The data sets, as an array [toy, reco].
+        The data sets, as an array [toy, reco], or with channels a mapping of such arrays.
     problem, covariance, method, level
         As for `unfold`. All toys have the one covariance.
 
@@ -103,7 +114,8 @@ def unfold_many(
     (3, 2)
     """
     method = _checked(problem, method, level)
-    observation = observe_many(problem.internal.channel, toys, covariance)
+    channel = problem.internal.channel
+    observation = observe_many(channel, stacked_toys(channel, toys), covariance)
     return Procedure(problem.internal, method, observation.covariance).batch(observation, level)
 
 
@@ -211,7 +223,7 @@ def validate(
     with located("closure"):
         sample = closure and closure_sample(measurement, *closure)
     samples = collect_samples(experiment, own, sample or None)
-    tested = tested_part(measurement, systematics)
+    tested = tested_part(as_fitted_by(method, measurement), systematics)
     procedure = Procedure(tested, method, observation.covariance)
     tallies = run_study(procedure, samples, range(toys), seed, level)
     fit = procedure.fit(observation, level)
@@ -221,13 +233,15 @@ def validate(
 
 def _experiment(problem: Problem, data: Any, covariance: Any, likelihood: str) -> Experiment:
     measurement = problem.internal
-    return Experiment(measurement, observe(measurement.channel, data, covariance, likelihood))
+    return Experiment(measurement, observe_any(measurement.channel, data, covariance, likelihood))
 
 
 def _checked(problem: Problem, method: Method | None, level: float) -> Method:
     sigmas(level)
     if not isinstance(problem, Problem):
         raise InputError("The first argument must be a gpunfold.Problem.")
+    if not has_signal(problem.internal):
+        raise InputError("A control region has no signal. Join it with problem_from_channels.")
     if method is not None and not isinstance(method, Method):
         raise InputError(f"method must be an instance, such as gpunfold.LogGP(), not {method!r}.")
     return LogGP() if method is None else method

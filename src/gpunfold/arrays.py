@@ -109,3 +109,8 @@ def softmax(log_weights: Array) -> Array:
 def sums_by(groups: Indices, values: Array | Mask, size: int = 0) -> Array:
     """The sum of the values in each group, for at least `size` groups."""
     return floats(np.bincount(groups, values, size))
+
+
+def diagonal_of(covariance: Array) -> Array:
+    """Of one covariance that is given as a matrix, or already as variances."""
+    return covariance if covariance.ndim == 1 else np.diag(covariance)

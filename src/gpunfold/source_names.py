@@ -1,7 +1,7 @@
 """Names of the sources of uncertainty, which share one table."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from gpunfold.errors import InputError
 
@@ -26,6 +26,11 @@ def check_source_names(names: Iterable[str]) -> None:
         if name in taken or re.fullmatch(r"(low|high)(_\d)?", name):
             raise InputError(
                 f"The name {name!r} is already a column of the table of uncertainties. "
-                "Give each background and systematic a name of its own."
+                "Give each background, systematic and group a name of its own."
             )
         taken.add(name)
+
+
+def check_group_names(groups: Mapping[str, str], sources: Iterable[str]) -> None:
+    """A group shares its table with the sources that have none."""
+    check_source_names([*(n for n in sources if n not in groups), *dict.fromkeys(groups.values())])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices
+from gpunfold.arrays import Array, Indices, floats
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 
@@ -132,3 +132,23 @@ def same_boxes(bins: Binning, other: Binning) -> Indices:
         same &= np.isclose(other.high[flow], bins.high[index], rtol=1e-9, atol=0)
         found[index] = next(iter(flow[same.all(axis=1)]), -1)
     return found
+
+
+def summing_matrix(bins: Binning, wider: Binning, target: Indices, per_width: bool) -> Array:
+    """[wider bin, bin], for contents or for densities. Bin j goes into `target[j]`."""
+    summing = floats(target == np.arange(len(wider))[:, None])
+    return summing * bins.volumes / wider.volumes[:, None] if per_width else summing
+
+
+def projection(bins: Binning, axis: int, per_width: bool) -> tuple[Binning, Array]:
+    """The bins along one axis, with the edges that all slices share, and the `summing_matrix`."""
+    if not isinstance(axis, int | np.integer) or not 0 <= axis < bins.n_axes:
+        raise InputError(
+            f"There are {bins.n_axes} axes, counted from 0, so axis cannot be {axis!r}."
+        )
+    low, high, edges = bins.low[:, axis], bins.high[:, axis], bins.edges[axis]
+    shared = [edge for edge in edges if not ((low < edge) & (edge < high)).any()]
+    if len(shared) < min(3, len(edges)):
+        raise InputError(f"The slices share no inner edge along axis {axis}.")
+    along, target = Binning.from_edges(shared), np.searchsorted(shared, low, "right") - 1
+    return along, summing_matrix(bins, along, target, per_width)

@@ -2,114 +2,129 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
 from gpunfold import source_names
-from gpunfold.arrays import (
-    Array,
-    add_to_diagonal,
-    deviations,
-    floats,
-    matvec,
-    outer,
-    sandwich,
-    symmetrised,
-)
+from gpunfold.arrays import Array, floats, matvec, outer, symmetrised
+from gpunfold.inference.marginalised import with_parameters
 from gpunfold.methods.base import Fit
-from gpunfold.model.noise import propagate, propagate_variances, weigh
-from gpunfold.model.nuisances import shapes_and_yields
+from gpunfold.model.morphing import Point
+from gpunfold.model.noise import propagate, propagate_variances
+from gpunfold.model.nuisances import morphing_of
+from gpunfold.model.sources import Ensemble
 from gpunfold.model.system import System
+from gpunfold.model.tangent import without_yield
 
 
-@dataclass(eq=False)
 class Budget:
-    """The estimates of a stack of toys, on the fitted bins, with what makes them uncertain."""
+    """The estimates of a stack of toys, on the fitted bins, with what makes them uncertain.
 
-    system: System
-    fit: Fit
-    values: Array
-    jacobian: Array
-    posterior: Array | None
-    # The expected reco histogram, with the fitted nuisances.
-    expected: Array
-    # The result's change when the model moves by one standard deviation of a source.
-    fitted_shifts: dict[str, Array] = field(default_factory=dict)
-    # Its change by what both sides of a marginalised variation share.
-    common_shifts: dict[str, Array] = field(default_factory=dict)
-    # How far the relative change of yield, divided out as exp(−y θ), differs from 1 − y θ.
-    curvature: Array | float = 0.0
-    pulls: dict[str, Array] = field(default_factory=dict)
-    constraints: dict[str, Array] = field(default_factory=dict)
+    A fitted source's shift is the result's change when the centre of its constraint moves by one
+    standard deviation. Those add in quadrature to the total. A free rate has no constraint, so
+    its effect is part of the data's statistics.
+    """
 
-    @classmethod
-    def of(cls, system: System, fit: Fit, data: Array) -> Budget:
-        budget = cls(system, fit, fit.values, fit.jacobian, fit.posterior, system.fold(fit.values))
-        if system.nuisances:
-            budget._add_nuisances(data)
-        return budget
+    def __init__(self, system: System, fit: Fit, data: Array) -> None:
+        # `fit` is the method's own. A GP has the nuisances' change of yield still in it.
+        self.system, self.fit, self.final = system, fit, fit
+        # How far the result depends on the way in which that change is divided out.
+        self.curvature: Array | float = 0.0
+        if system.has_nuisances and fit.parameters is None:
+            self.final, self.curvature = with_parameters(system, fit, data)
+        self.values, self.jacobian = self.final.values, self.final.jacobian
+        self.parameters = self.final.parameters
 
-    def _add_nuisances(self, data: Array) -> None:
-        """Read the nuisances θ off the fit, and divide their change of yield out of μ."""
-        system, fit = self.system, self.fit
-        assert fit.noise is not None and fit.posterior is not None
-        shapes, yields = system.nuisance_effects(fit.values)
-        weighted = weigh(fit.noise, shapes).mT
-        pulls = matvec(weighted, data - self.expected)
-        self.expected = self.expected + matvec(shapes, pulls)
-        pull_gain = weighted - weighted @ system.response @ fit.jacobian
-        pull_covariance = symmetrised(add_to_diagonal(-pull_gain @ shapes, 1.0))
-        rescaling = -outer(fit.values, yields)
-        cross = fit.jacobian @ shapes @ rescaling.mT
-        factor = np.exp(-(yields * pulls).sum(axis=1))[:, None, None]
-        self.curvature = (yields * pulls).sum(axis=1) ** 2 / 2
-        self.values = factor[..., 0] * fit.values
-        self.jacobian = factor * (fit.jacobian + rescaling @ pull_gain)
-        self.posterior = factor**2 * (
-            fit.posterior + sandwich(rescaling, pull_covariance) - cross - cross.mT
+    @property
+    def expected(self) -> Array:
+        """The reco histogram, with the fitted nuisances."""
+        return (
+            self.system.fold(self.values) if self.parameters is None else self.parameters.expected
         )
-        if (by_reference := fit.reference_jacobian) is not None:
-            by_reference = by_reference - rescaling @ weighted @ system.response @ by_reference
-            self.fit = replace(fit, reference_jacobian=factor * by_reference)
-        shifts = factor * rescaling - self.jacobian @ shapes
-        for index, (name, nuisance) in enumerate(system.nuisances.items()):
-            self.fitted_shifts[name] = shifts[..., index]
-            self.pulls[name] = pulls[:, index]
-            self.constraints[name] = deviations(pull_covariance)[:, index]
-            if nuisance.common is not None:
-                shape, size = shapes_and_yields([nuisance.common], system.response, fit.values)
-                change = -size * self.values - matvec(self.jacobian, shape[..., 0])
-                # It grows with |θ|, so data that hold θ near zero leave little of it.
-                reach = np.hypot(self.pulls[name], self.constraints[name])
-                self.common_shifts[name] = reach[:, None] * change
+
+    @cached_property
+    def point(self) -> Point | None:
+        """The signal and each background at the fit."""
+        if self.parameters is None:
+            return None
+        return self.system.nuisances.folded(self.values).at(self.parameters.values)
+
+    @cached_property
+    def _fitted(self) -> dict[str, Array]:
+        """The shifts [toy, bin, parameter] of each source that has a constraint."""
+        if self.parameters is None:
+            return {}
+        nuisances, shifts = self.system.nuisances, self.parameters.covariances
+        return {
+            n: shifts[..., s] for n, s in nuisances.spans.items() if not nuisances.free[s.start]
+        }
+
+    def _is_ensemble(self, name: str) -> bool:
+        return isinstance(self.system.measurement.systematics.get(name), Ensemble)
+
+    @cached_property
+    def fitted_shifts(self) -> dict[str, Array]:
+        return {n: shifts[..., 0] for n, shifts in self._fitted.items() if not self._is_ensemble(n)}
+
+    @cached_property
+    def fitted_modes(self) -> dict[str, Array]:
+        """Of each ensemble, as [toy, bin, mode]."""
+        return {name: shifts for name, shifts in self._fitted.items() if self._is_ensemble(name)}
+
+    @cached_property
+    def common_shifts(self) -> dict[str, Array]:
+        """The result's change by what both sides of a linear variation share."""
+        if (parameters := self.parameters) is None:
+            return {}
+        nuisances = self.system.nuisances
+        folded = nuisances.folded(self.fit.values)
+        signal, others = folded.common_changes()
+        shapes, yields = without_yield(folded.signal.nominal, signal)
+        changes = -outer(self.values, yields) - self.jacobian @ (shapes + others)
+        # It grows with |θ|, so data that hold θ near zero leave little of it.
+        changes *= np.hypot(parameters.values, parameters.errors)[:, None, :]
+        lopsided = (signal.any(axis=(0, 1)) | others.any(axis=(0, 1))) & ~nuisances.smooth
+        spans = nuisances.spans.items()
+        return {name: changes[..., span.start] for name, span in spans if lopsided[span.start]}
+
+    def propagated(self, ensembles: Mapping[str, Ensemble]) -> dict[str, Array]:
+        """The linear effect [toy, bin, mode] of ensembles that are not part of the fit."""
+        if not ensembles:
+            return {}
+        system, free = self.system, self.system.measurement.channel.free
+        morphing = morphing_of(system.measurement, system.selection, free, ensembles)
+        theta = np.zeros((len(self.values), len(morphing)))
+        if self.parameters is not None:
+            theta[:, morphing.free] = self.parameters.values[:, system.nuisances.free]
+        shifts = -self.jacobian @ morphing.folded(self.values).at(theta).slopes
+        return {name: shifts[..., morphing.spans[name]] for name in ensembles}
+
+    def _factors(self) -> dict[str, Array]:
+        """Of the backgrounds, as the fit's noise had them."""
+        if self.fit.comparison is not None and self.fit.comparison.tangent is not None:
+            return self.fit.comparison.tangent.factors
+        return {} if self.point is None else self.point.factors
 
     def _statistical_terms(self) -> list[tuple[str, Array, Array]]:
         """(source, Jacobian, noise) for the simulation and the backgrounds."""
-        system, fit, toys = self.system, self.fit, len(self.values)
-        terms = []
-        if (simulation := system.simulation_covariance(fit.values)) is not None:
+        system, fit, terms = self.system, self.final, []
+        if (simulation := system.simulation_covariance(self.fit.values)) is not None:
             terms.append((source_names.SIMULATION, self.jacobian, simulation))
         if fit.reference_jacobian is not None and fit.reference_covariance is not None:
             noise = fit.reference_covariance[None]
             terms.append((source_names.SIMULATION, fit.reference_jacobian, noise))
-        for name, entry in system.measurement.channel.backgrounds.items():
-            if entry.variances.any():
-                terms.append(
-                    (
-                        name,
-                        self.jacobian,
-                        np.tile(entry.variances[system.selection.used], (toys, 1)),
-                    )
-                )
+        shape = (len(self.values), len(system.response))
+        for name, variances in system.background_variances(self._factors()).items():
+            terms.append((name, self.jacobian, np.broadcast_to(variances, shape)))
         return terms
 
     def _background_shifts(self) -> dict[str, Array]:
         return {
-            name: -entry.uncertainty
-            * matvec(self.jacobian, entry.values[self.system.selection.used])
+            name: -matvec(self.jacobian, entry.shift[self.system.selection.used])
             for name, entry in self.system.measurement.channel.backgrounds.items()
-            if entry.uncertainty and not entry.marginalise
+            if np.any(entry.uncertainty) and not entry.is_fitted
         }
 
     def _response_shifts(self) -> list[Array]:
@@ -130,9 +145,10 @@ class Budget:
         matrices[source_names.SIMULATION] = np.zeros_like(matrices[source_names.DATA])
         for name, jacobian, noise in self._statistical_terms():
             matrices[name] = matrices.get(name, 0) + propagate(jacobian, noise)
-        if self.posterior is not None:
+        matrices |= {name: modes @ modes.mT for name, modes in self.fitted_modes.items()}
+        if self.final.posterior is not None:
             inside = sum(matrices.values()) + sum(outer(s, s) for s in self.fitted_shifts.values())
-            matrices[source_names.REGULARISATION] = self.posterior - inside
+            matrices[source_names.REGULARISATION] = self.final.posterior - inside
         for name, shift in self.common_shifts.items():
             matrices[name] = outer(shift, shift)
         if faults := self._response_shifts():
@@ -141,15 +157,19 @@ class Budget:
             matrices[source_names.MARGIN] = self.fit.margin
         return {name: symmetrised(matrix) for name, matrix in matrices.items()}
 
-    def variances(self) -> Array:
+    def variances(self, ensembles: Mapping[str, Ensemble] | None = None) -> Array:
         """Of the reported bins: the diagonal of the sum of all sources, without building them."""
-        selection, fit = self.system.selection, self.fit
-        whole = fit.data_covariance if self.posterior is None else self.posterior
-        terms = [] if self.posterior is not None else self._statistical_terms()
+        selection, fit = self.system.selection, self.final
+        whole, terms = fit.posterior, []
+        columns = list(self.propagated(ensembles or {}).values())
+        if whole is None:
+            whole, terms = fit.data_covariance, self._statistical_terms()
+            columns += self._fitted.values()
         if whole is None:
             terms.append((source_names.DATA, self.jacobian, fit.data_noise))
         parts = [propagate_variances(selection.reported(j, -2), noise) for _, j, noise in terms]
         parts += [selection.reported_variances(m) for m in (whole, fit.margin) if m is not None]
         shifts = [*self._background_shifts().values(), *self.common_shifts.values()]
         parts += [selection.reported(shift) ** 2 for shift in (*shifts, *self._response_shifts())]
+        parts += [(selection.reported(own, -2) ** 2).sum(axis=-1) for own in columns]
         return floats(sum(parts))

@@ -1,10 +1,9 @@
 """How well a fit describes its data, and what its user should know about the bins."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from gpunfold.arrays import Array, Mask, floats, sums_by
+from gpunfold.arrays import Array, Mask, sums_by
+from gpunfold.inference.budget import Budget
 from gpunfold.inference.chi_squared import ChiSquared, p_value
 from gpunfold.methods.base import Fit
 from gpunfold.model.noise import chi_squared, variances_of, weigh
@@ -19,26 +18,35 @@ def effective_dof(system: System, fit: Fit) -> float:
     return float((fit.jacobian[0] * system.response.T).sum())
 
 
-@dataclass(frozen=True, eq=False)
 class Diagnosis:
     """Of the first toy. `data` is on all reco bins."""
 
-    system: System
-    fit: Fit
-    data: Array
-
-    @property
-    def _residual(self) -> Array:
-        return floats(self.data[self.system.selection.used] - self.system.fold(self.fit.values[:1]))
+    def __init__(self, budget: Budget, data: Array) -> None:
+        self.system, self.fit, self.data = budget.system, budget.fit, data
+        system, truth, used = budget.system, budget.fit.values[:1], budget.system.selection.used
+        if budget.fit.parameters is None:
+            seen, self._noise, self._expected, _ = system.compare(data[None, used], truth)
+            self._residual, self._penalty = seen - system.fold(truth), 0.0
+        else:
+            assert budget.point is not None
+            self._expected, simulation = budget.expected[:1], system.simulation_covariance(truth)
+            own = system.data_noise(self._expected)
+            self._noise = system.add_sample_noise(own, simulation, budget.point.factors)
+            self._residual = data[None, used] - self._expected
+            self._penalty = float(budget.fit.parameters.values[0] ** 2 @ ~system.nuisances.free)
+        # In single bins, a free background makes the whole noise as large as one likes.
+        self._single = self._residual, self._noise
+        if system.follows_nuisances:
+            self._single = data[None, used] - budget.expected[:1], system.data_noise(self._expected)
 
     def goodness_of_fit(self) -> ChiSquared:
         """Pearson's χ². A bin that expects under one event counts as that much of a bin."""
-        system, truth = self.system, self.fit.values[:1]
-        chi2 = float(chi_squared(system.noise(truth), self._residual)[0])
-        expected = system.fold(truth)
+        system, expected = self.system, self._expected
+        chi2 = float(chi_squared(self._noise, self._residual)[0]) + self._penalty
         counted = system.data_noise(expected, 0) / system.data_noise(expected)
         bins = len(system.response) if counted.ndim > 2 else float(counted.sum())
-        ndf = max(bins - effective_dof(system, self.fit), 0.0)
+        fitted = len(system.bins) if self.fit.parameters else effective_dof(system, self.fit)
+        ndf = max(bins - fitted - len(system.measurement.channel.free), 0.0)
         return ChiSquared(chi2, ndf, p_value(chi2, ndf))
 
     def notes(self) -> list[str]:
@@ -49,21 +57,21 @@ class Diagnosis:
         if goodness.p_value >= _POOR_FIT:
             return []
         pulls = np.zeros(len(self.data))
-        errors = np.sqrt(variances_of(system.noise(self.fit.values[:1])))
-        pulls[system.selection.used] = np.abs(self._residual / errors)[0]
+        residual, noise = self._single
+        pulls[system.selection.used] = np.abs(residual / np.sqrt(variances_of(noise)))[0]
         faulty = pulls >= min(max(_FAULTY, pulls.max() / _OVERSHADOWED), pulls.max())
         # A dead channel beside a full one has a small pull, but is at fault all the same.
         faulty |= (self.data == 0) & (pulls > _FAULTY)
         return [
             f"The refolded result does not describe the data: χ² is {goodness.chi2:.4g} for "
             f"{goodness.ndf:.3g} degrees of freedom, with pulls of up to {pulls.max():.3g} in the "
-            f"reco bins {system.measurement.channel.bins.name_bins(faulty)}. The regularisation is "
+            f"reco bins {system.measurement.channel.name_bins(faulty)}. The regularisation is "
             "too strong, or the response, backgrounds or errors are wrong."
         ]
 
     def _about_bins(self) -> list[str]:
         measurement, selection = self.system.measurement, self.system.selection
-        truth, reco = measurement.truth, measurement.channel.bins
+        truth, reco = measurement.truth, measurement.channel
         fitted, used, unmeasured = selection.fitted, selection.used, selection.unmeasured
         if (refinement := measurement.refinement) is not None:
             truth = refinement.coarse
@@ -73,12 +81,24 @@ class Diagnosis:
             unmeasured = ~seen
         blind = unmeasured & ~truth.outside
         notes = [
-            f"{text}: {bins.name_bins(which)}."
-            for bins, which, text in (
-                (truth, blind & fitted, "Truth bins without efficiency are extrapolated"),
-                (truth, blind & ~fitted, "Empty truth bins are left out of the fit, and zero"),
-                (reco, ~used & (self.data == 0), "Empty reco bins are left out of the fit"),
-                (reco, ~used & (self.data != 0), "Data that no simulation reaches are left out"),
+            f"{text}: {name(which)}."
+            for name, which, text in (
+                (truth.name_bins, blind & fitted, "Truth bins without efficiency are extrapolated"),
+                (
+                    truth.name_bins,
+                    blind & ~fitted,
+                    "Empty truth bins are left out of the fit, and zero",
+                ),
+                (
+                    reco.name_bins,
+                    ~used & (self.data == 0),
+                    "Empty reco bins are left out of the fit",
+                ),
+                (
+                    reco.name_bins,
+                    ~used & (self.data != 0),
+                    "Data that no simulation reaches are left out",
+                ),
             )
             if which.any()
         ]
@@ -113,7 +133,7 @@ class Diagnosis:
         """Reported bins whose whole content is worth less than one error of the data."""
         system, truth = self.system, self.fit.values[:1]
         signals = system.selection.reported(system.response * truth)
-        information = (signals * weigh(system.noise(truth), signals)[0]).sum(axis=0)
+        information = (signals * weigh(self._noise, signals)[0]).sum(axis=0)
         # Where the estimate merely fluctuated to zero, the data do limit the bin.
         follows = (system.selection.reported(self.fit.jacobian[0], 0).T * signals).sum(axis=0)
         passive = np.abs(follows) < 0.3 * np.abs(system.selection.reported(truth)[0])

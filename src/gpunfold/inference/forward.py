@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gpunfold.arrays import Array, Indices, Mask, floats, outer, ratio
 from gpunfold.histograms.binning import Binning
+from gpunfold.inference.fitted import FittedModel
 from gpunfold.methods.log_gp.reference import denoised_reference
 from gpunfold.methods.starts import rough_estimate
-from gpunfold.model.measurement import Measurement, Variation
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.noise import as_dense
+from gpunfold.model.nuisances import morphing_of
 from gpunfold.model.observation import Observation
+from gpunfold.model.rates import rough_rates
+from gpunfold.model.sources import Ensemble
 from gpunfold.model.system import System, full_system
-from gpunfold.model.variations import expectation_changes
 from gpunfold.subdivision import statistics
 from gpunfold.subdivision.refinement import Subdivision
 
@@ -51,6 +55,8 @@ class Forward:
     shape_log_covariance: Array | None
     feed_in_error: float
     anchor: Array
+    # [background, reco]: the part of `background` whose size is free.
+    free: Array | None = None
 
     def covariance(self, signal: Array, changes: list[Array]) -> Array:
         """Of data − ν, given the truth. `changes` are those of `systematic_changes`."""
@@ -71,16 +77,28 @@ class LazyForward:
 
     measurement: Measurement
     observation: Observation
+    fitted: FittedModel | None
 
     @cached_property
     def built(self) -> Forward:
         measurement = self.measurement.with_scaling(self.observation.scaling)
         values, covariance = self.observation.values, self.observation.covariance
         if measurement.generated is not None:
-            decade = statistics.decades(measurement, values, covariance)[0]
-            precision = statistics.precision(measurement, decade, covariance)
+            precision = statistics.precision_of(measurement, values, covariance)
             measurement = Subdivision(measurement, precision).refined(measurement)
-        return _forward(full_system(measurement, covariance), values)
+        own, fitted = measurement.channel.backgrounds, self.fitted and self.fitted.backgrounds
+        moved = [name for name, entry in own.items() if entry.free or entry.controlled]
+        rates = {n: fitted[n].sum() / own[n].values.sum() for n in moved if fitted and own[n].free}
+        measurement = measurement.with_rates({name: max(r, 1e-9) for name, r in rates.items()})
+        forward = _forward(full_system(measurement.without_nuisances(), covariance), values)
+        if not fitted or not moved:
+            return forward
+        own, used = measurement.channel.backgrounds, forward.used
+        # The data's variance is that of the background which a control region has found.
+        excess = sum(fitted[name] - own[name].values for name in moved)
+        free = floats([own[name].values[used] for name in rates]) if rates else None
+        extra = forward.extra + forward.weights * floats(excess)[used]
+        return replace(forward, extra=extra, free=free)
 
 
 def _forward(system: System, values: Array) -> Forward:
@@ -100,7 +118,7 @@ def _forward(system: System, values: Array) -> Forward:
         extra=nothing if scaling is None else scaling.extra,
         background=system.background,
         background_variances=floats(sum((b.variances[used] for b in backgrounds), nothing)),
-        background_shifts=floats([nothing, *(b.uncertainty * b.values[used] for b in backgrounds)]),
+        background_shifts=floats([nothing, *(b.shift[used] for b in backgrounds)]),
         response=system.response,
         simulation_noise=None if noise is None else ratio(noise[0], outer(signal, signal)),
         response_errors=system.response_errors,
@@ -120,16 +138,35 @@ def _parents(measurement: Measurement) -> Indices:
     return numbers if refinement is None else numbers[refinement.parents]
 
 
-def systematic_changes(variation: Variation, measurement: Measurement, data: Array) -> Array:
-    """[(up ∓ down) / 2, relative change of the signal or absolute one of the rest, reco]."""
-    system = full_system(measurement.without_nuisances(), None)
-    truth = system.selection.expanded(rough_estimate(system, data[:1, system.selection.used]))[0]
-    sides, signal = (
-        expectation_changes(variation, measurement),
-        measurement.response.folding @ truth,
-    )
-    up, down = (floats([ratio(sides[s][0] @ truth, signal), sides[s][1]]) for s in ("up", "down"))
-    return floats([up - down, up + down]) / 2
+def systematic_changes(
+    measurement: Measurement, names: Collection[str], data: Array, covariance: Array | None
+) -> dict[str, Array]:
+    """Of each source: [direction, relative change of the signal or absolute of the rest, reco].
+
+    The directions are an ensemble's modes, or else (up ∓ down) / 2.
+    """
+    sources = {
+        name: source if isinstance(source, Ensemble) else replace(source, interpolation="linear")
+        for name in names
+        if not getattr(source := measurement.systematics[name], "bootstrap", False)
+    }
+    if not sources:
+        return {}
+    system = full_system(replace(measurement, systematics={}), None)
+    used, rates = system.selection.used, rough_rates(measurement, data[0], covariance)
+    morphing = morphing_of(measurement, system.selection, list(rates), sources)
+    folded, theta = morphing.folded(rough_estimate(system, data[:1, used])), np.zeros(len(morphing))
+    theta[morphing.free] = floats(list(rates.values())) - 1
+    point = folded.at(theta[None])
+    changes = np.zeros((2, len(morphing), 2, len(used)))
+    pairs = (point.signal_slopes, point.background_slopes), folded.common_changes()
+    for into, (signal, rest) in zip(changes, pairs, strict=True):
+        into[:, 0, used], into[:, 1, used] = ratio(signal[0].T, point.signal), rest[0].T
+    spans = {name: morphing.spans[name] for name in sources}
+    return {
+        name: changes[0, span] if isinstance(sources[name], Ensemble) else changes[:, span.start]
+        for name, span in spans.items()
+    }
 
 
 def normalisation_changes(size: float, reco_bins: int) -> Array:

@@ -25,6 +25,8 @@ from gpunfold.inference.spreading import spread
 
 # Reco bins are merged until each expects this many events, so that χ² has its distribution.
 _FEWEST_EVENTS = 5
+# The relative error that stands for a free background in a covariance.
+FREE_RATE = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,8 @@ class Link:
     groups: Indices
     scale: float = 1.0
     free_total: bool = False
+    # The expectation at the fit, on all reco bins.
+    refolded: Array | None = None
 
     @property
     def forward(self) -> Forward:
@@ -111,6 +115,8 @@ class Link:
         total += factor**2 * (root @ root.T + sandwich(jacobian, own))
         adding = _merging(forward, factor * signal)
         total = sandwich(adding, total)
+        if forward.free is not None:
+            free = np.column_stack([free, forward.free.T])
         columns = adding @ np.column_stack(
             [excess - factor * signal, free, *[signal] * self.free_total]
         )
@@ -132,6 +138,8 @@ class Link:
         forward, events = self.forward, self._members @ self._anchor
         signal, jacobian, root, _ = self._folded(events, np.zeros((len(events), len(events))))
         covariance = forward.covariance(signal, list(self.changes.values())) + root @ root.T
+        if forward.free is not None:
+            covariance += FREE_RATE**2 * forward.free.T @ forward.free
         return Linear(
             self.scale * jacobian, forward.background + signal - jacobian @ events, covariance
         )

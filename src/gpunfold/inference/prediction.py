@@ -5,6 +5,7 @@ from typing import Any
 
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
+from gpunfold.inference.path import as_fitted_by
 from gpunfold.inference.result import Result
 from gpunfold.inference.spectrum import Spectrum, mapped
 from gpunfold.methods.base import Method
@@ -22,7 +23,7 @@ def predicted(
     if not isinstance(method, LinearGP) or method.student_t is not None:
         raise InputError("Prediction on another binning needs linear_gp, without student_t.")
     target = Binning.from_edges(edges)
-    system = System(measurement, observation.covariance, extrapolates=True)
+    system = System(as_fitted_by(method, measurement), observation.covariance, extrapolates=True)
     estimator, data = estimator_for(method, system), observation.values[:, system.selection.used]
     fit = estimator.fit(data, False)
     sharing, detail, extra = predict_bins(system, estimator.prior, fit, data, target)

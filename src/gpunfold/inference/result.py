@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,9 @@ from numpy.typing import NDArray
 
 from gpunfold.arrays import Array, Indices, Mask
 from gpunfold.inference.chi_squared import ChiSquared
+from gpunfold.inference.fitted import Pull, Rate
 from gpunfold.inference.spectrum import Spectrum
 from gpunfold.methods.base import Feature
-
-
-@dataclass(frozen=True)
-class Pull:
-    """A nuisance parameter after the fit, in units of its prior standard deviation."""
-
-    pull: float
-    constraint: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -47,7 +40,9 @@ class Result(Spectrum):
     goodness_of_fit
         χ² between the data and `refolded`.
     nuisances
-        Pull and constraint of each marginalised uncertainty.
+        Pull and constraint of each fitted uncertainty. An ensemble has those of its largest mode.
+    rates
+        The `value` and `error` of the factor on each free background.
     unmeasured
         Bins without efficiency. They are extrapolated, or else zero; `warnings` says which.
     features
@@ -66,6 +61,7 @@ class Result(Spectrum):
     nuisances: dict[str, Pull]
     unmeasured: Mask
     features: tuple[Feature, ...] = ()
+    rates: dict[str, Rate] = field(default_factory=dict)
 
     @property
     def sampling_covariance(self) -> Array:

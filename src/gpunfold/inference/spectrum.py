@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ from gpunfold.arrays import Array, deviations, floats, outer, sandwich
 from gpunfold.checks import check_number
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.lookup import BinLookup
+from gpunfold.histograms.lookup import BinLookup, projection, summing_matrix
 from gpunfold.inference.chi_squared import ChiSquared, chi_squared_test
 from gpunfold.inference.given import on_same_bins, own_covariance
 from gpunfold.inference.intervals import interval
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import hist
     import pandas as pd
 
+    from gpunfold.inference.fitted import FittedModel
     from gpunfold.inference.link import Link
     from gpunfold.methods.base import Scan
 
@@ -37,6 +38,10 @@ class Internal:
     per_width: bool = False
     scan: Scan | None = None
     link: Link | None = None
+    # L[draw, bin] of the part LᵀL of a matrix that other results with this source share.
+    loadings: dict[str, Array] = field(default_factory=dict)
+    groups: dict[str, str] = field(default_factory=dict)
+    fitted: FittedModel | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -98,6 +103,23 @@ class Spectrum:
         parts = {name: deviations(self._source_covariance(name)) for name in self.sources}
         return parts | {source_names.TOTAL: self.errors}
 
+    @property
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        """The sources in each group. One without a group is a group of its own."""
+        members: dict[str, list[str]] = {}
+        for name in self.sources:
+            members.setdefault(self.internal.groups.get(name, name), []).append(name)
+        return {group: tuple(names) for group, names in members.items()}
+
+    @property
+    def impacts(self) -> dict[str, Array]:
+        """Standard deviations from each group, which add in quadrature, then their `total`."""
+        parts = {
+            group: deviations(floats(sum(map(self._source_covariance, names))))
+            for group, names in self.groups.items()
+        }
+        return parts | {source_names.TOTAL: self.errors}
+
     def interval(self, level: float) -> tuple[Array, Array]:
         """Lower and upper ends at any level, such as 0.95.
 
@@ -146,11 +168,30 @@ class Spectrum:
             lookup = BinLookup(Binning.from_edges(edges))
             target = lookup.merge_map(self.internal.bins)
         bins = lookup.bins.inside
-        summing = (target == np.arange(len(bins))[:, None]) * self._sizes
-        if self.internal.per_width:
-            summing /= bins.volumes[:, None]
+        summing = summing_matrix(self.internal.bins, bins, target, self.internal.per_width)
         link = self.internal.link
         link = link and link.merged(np.where(target < len(bins), target, -1))
+        return mapped(self, summing @ self.values, summing, link, bins)
+
+    def projected(self, axis: int) -> Spectrum:
+        """Summed over all other axes.
+
+        Parameters
+        ----------
+        axis
+            The one to keep, from 0.
+
+        Returns
+        -------
+        The spectrum, with every source propagated. A density stays one, along that axis.
+
+        Raises
+        ------
+        InputError
+            If there is no such axis. Ragged bins keep the edges that all slices share, if any.
+        """
+        bins, summing = projection(self.internal.bins, axis, self.internal.per_width)
+        link = self.internal.link and self.internal.link.merged(summing.argmax(axis=0))
         return mapped(self, summing @ self.values, summing, link, bins)
 
     def density(self) -> Spectrum:
@@ -312,6 +353,10 @@ def mapped(
     else:
         shifts = {name: jacobian @ shift for name, shift in spectrum.shifts.items()}
         matrices = {name: sandwich(jacobian, m) for name, m in old.matrices.items()}
+    loadings = {
+        n: own * jacobian if jacobian.ndim == 1 else own @ jacobian.T
+        for n, own in old.loadings.items()
+    }
     if link is not None:
         gain = jacobian[:, None] * link.gain if jacobian.ndim == 1 else jacobian @ link.gain
         link = replace(link, gain=gain)
@@ -321,5 +366,13 @@ def mapped(
         sources=spectrum.sources,
         shifts=shifts,
         level=spectrum.level,
-        internal=Internal(bins or old.bins, matrices, old.positive, per_width, link=link),
+        internal=Internal(
+            bins or old.bins,
+            matrices,
+            old.positive,
+            per_width,
+            link=link,
+            loadings=loadings,
+            groups=old.groups,
+        ),
     )

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpunfold.arrays import Array, floats, outer, ratio, sandwich
+from gpunfold.errors import FitError
 from gpunfold.inference.forward import Forward
 from gpunfold.methods.log_gp.laplace import Laplace
 from gpunfold.methods.log_gp.misfit import fit_allowing_misfit
@@ -81,6 +82,11 @@ def _process(
         full_system(summing, noise), forward.shape, forward.shape_log_covariance, local=True
     )
     posterior = fit_allowing_misfit(laplace, data[None]).posterior
+    if not posterior.converged[0]:
+        raise FitError(
+            "No smooth spectrum was found whose bins have the prediction's contents, so it cannot "
+            "be folded. Check its units, and that it has no isolated spikes."
+        )
     values = posterior.values[0]
     # Changes of the sums are interpolated by one prior for all: smooth, but able to follow any.
     prior = 1 + sum(

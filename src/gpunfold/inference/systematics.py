@@ -1,17 +1,20 @@
 """Systematic uncertainties that stay outside the fit, and how they join its result."""
 
-import re
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpunfold import source_names
-from gpunfold.arrays import Array, outer
+from gpunfold.arrays import Array
+from gpunfold.inference.fitted import Pull
 from gpunfold.inference.forward import normalisation_changes
-from gpunfold.inference.result import Pull, Result
+from gpunfold.inference.result import Result
 from gpunfold.methods.base import Method
-from gpunfold.model.measurement import Normalisation
+from gpunfold.model.ensembles import universe_notes
+from gpunfold.model.sources import Normalisation
+from gpunfold.notes import kind_of
 
 _MOST_NAMED = 8
 
@@ -27,6 +30,50 @@ class Refit:
     warnings: dict[str, dict[str, int]]
     # What it does to the expectation, for one data set: see `systematic_changes`.
     changes: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """An ensemble's effect on one data set: `estimates` [universe, bin], or else `loadings`.
+
+    It has neither if it is inside the fit. `warnings` gives the number of universes with each.
+    """
+
+    remarks: Sequence[str]
+    estimates: Array | None = None
+    loadings: Array | None = None
+    warnings: Mapping[str, int] | None = None
+    about_mean: bool = False
+    bootstrap: bool = False
+    changes: Array | None = None
+
+    def loadings_about(self, values: Array) -> Array | None:
+        """L, such that the covariance is LᵀL."""
+        if self.estimates is None:
+            return self.loadings
+        centre = self.estimates.mean(axis=0) if self.about_mean else values
+        return np.asarray((self.estimates - centre) / np.sqrt(len(self.estimates)))
+
+    def notes(self, known: Iterable[str]) -> list[str]:
+        """Without the kinds of warning that are `known` from the nominal fit."""
+        kinds, count = (
+            set(map(kind_of, known)),
+            0 if self.estimates is None else len(self.estimates),
+        )
+        own = {text: n for text, n in (self.warnings or {}).items() if kind_of(text) not in kinds}
+        return [*self.remarks, *universe_notes(Counter(own), count)]
+
+
+def joined_scatter(parts: Sequence[Scatter]) -> Scatter:
+    """From those of its universes, in their order."""
+    if parts[0].estimates is None:
+        return parts[0]
+    estimates = np.vstack([part.estimates for part in parts if part.estimates is not None])
+    warnings = sum((Counter(part.warnings) for part in parts), Counter[str]())
+    return replace(parts[0], estimates=estimates, warnings=warnings)
+
+
+Outside = Normalisation | Refit | Scatter
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,48 +98,65 @@ def effect_of(source: Normalisation | Refit, values: Array) -> Effect:
     return Effect((up - down) / 2, (up + down) / 2)
 
 
-def combined(fit: Result, outside: Mapping[str, Normalisation | Refit], method: Method) -> Result:
+def combined(
+    fit: Result, outside: Mapping[str, Outside], method: Method, groups: Mapping[str, str]
+) -> Result:
     """A source that is partly inside the fit has the sum of both its shifts."""
     shifts, matrices, nuisances = dict(fit.shifts), dict(fit.internal.matrices), dict(fit.nuisances)
-    link = fit.internal.link
+    link, loadings, listed = fit.internal.link, dict(fit.internal.loadings), []
     assert link is not None
     changes = dict(link.changes)
     for name, source in outside.items():
         if isinstance(source, Normalisation):
             changes[name] = normalisation_changes(source.size, len(fit.refolded))
+            if source.marginalise and method.nuisances != "none":
+                nuisances[name] = Pull(0.0, 1.0)
         elif source.changes is not None:
             changes[name] = source.changes
-        effect = effect_of(source, fit.values[None])
-        shifts[name] = shifts.get(name, 0) + effect.shift[0]
-        if effect.common.any():
-            matrices[name] = matrices.get(name, 0) + outer(effect.common[0], effect.common[0])
-        if isinstance(source, Normalisation) and source.marginalise and method.traits.bayesian:
-            nuisances[name] = Pull(0.0, 1.0)
+        if isinstance(source, Scatter):
+            own = source.loadings_about(fit.values)
+            if source.bootstrap:
+                assert own is not None
+                matrices[source_names.DATA], loadings[source_names.DATA] = own.T @ own, own
+                continue
+        else:
+            effect = effect_of(source, fit.values[None])
+            shifts[name] = shifts.get(name, 0) + effect.shift[0]
+            own = effect.common if effect.common.any() else None
+        listed.append(name)
+        if own is not None:
+            matrices[name] = matrices.get(name, 0) + own.T @ own
+            loadings[name] = np.vstack([loadings[name], own]) if name in loadings else own
     last = [name for name in fit.sources if name in source_names.LAST]
     first = [name for name in fit.sources if name not in last]
+    internal = replace(
+        fit.internal,
+        matrices=matrices,
+        loadings=loadings,
+        groups=dict(groups),
+        link=replace(link, changes=changes),
+    )
     return replace(
         fit,
-        sources=tuple(dict.fromkeys([*first, *outside, *last])),
+        sources=tuple(dict.fromkeys([*first, *listed, *last])),
         shifts=shifts,
         nuisances=nuisances,
         warnings=(*fit.warnings, *variation_warnings(outside, fit.warnings)),
-        internal=replace(fit.internal, matrices=matrices, link=replace(link, changes=changes)),
+        internal=internal,
     )
 
 
-def variation_warnings(
-    outside: Mapping[str, Normalisation | Refit], nominal: Iterable[str]
-) -> dict[str, int]:
+def variation_warnings(outside: Mapping[str, Outside], nominal: Iterable[str]) -> dict[str, int]:
     """Those that the nominal fit does not have too. Like ones of several variations are joined."""
-    known = set(nominal)
+    known, found = set(nominal), dict[str, int]()
     kinds: dict[str, list[tuple[str, str, int]]] = {}
     for name, source in outside.items():
+        if isinstance(source, Scatter):
+            found |= {f"The ensemble {name}: {text}": 1 for text in source.notes(known)}
         for direction, warnings in source.warnings.items() if isinstance(source, Refit) else ():
             for text, toys in warnings.items():
                 if text not in known:
-                    kind = re.sub(r"\d[\d.e+-]*", "", text)
-                    kinds.setdefault(kind, []).append((f"{name} {direction}", text, toys))
-    found = {}
+                    kinds.setdefault(kind_of(text), []).append((f"{name} {direction}", text, toys))
     for (first, text, toys), *others in kinds.values():
         names = ", ".join(side for side, _, _ in others[:_MOST_NAMED])
         more = f" and {len(others) - _MOST_NAMED} more" * (len(others) > _MOST_NAMED)

@@ -1,6 +1,7 @@
 """A single fit: of one data set in full, or of many in brief."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +13,13 @@ from gpunfold.arrays import Array, Mask, floats, ratio
 from gpunfold.errors import FitError
 from gpunfold.inference.budget import Budget
 from gpunfold.inference.diagnosis import Diagnosis, effective_dof
-from gpunfold.inference.result import Pull, Result
+from gpunfold.inference.fitted import fitted_model, parameter_notes, pulls_and_rates
+from gpunfold.inference.result import Result
 from gpunfold.inference.spectrum import Internal
 from gpunfold.methods.base import Fit, Method
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Observation
+from gpunfold.model.sources import Ensemble, Source
 from gpunfold.model.system import System
 
 # Toys are fitted in blocks of about this many matrix cells, which bounds the memory.
@@ -40,41 +43,62 @@ class Unfolder:
 
     def __init__(self, measurement: Measurement, method: Method, covariance: Array | None) -> None:
         self.method, traits = method, method.traits
+        backgrounds = measurement.channel.backgrounds.items()
+        if not traits.joint and (names := [n for n, b in backgrounds if b.free or b.controlled]):
+            raise FitError(
+                f"{method.name} cannot fit a background, as {', '.join(names)} would need: it is "
+                "free, or in a control region. Use log_gp, linear_gp or maximum_likelihood."
+            )
         self.system = System(
-            measurement if traits.bayesian else measurement.without_nuisances(),
+            measurement.unmarginalised() if method.nuisances == "none" else measurement,
             covariance,
             fits_flow=traits.fits_flow,
             extrapolates=traits.extrapolates,
         )
         self._fitter = method.prepare(self.system)
-        self.block_size = max(1, _BLOCK_CELLS // max(self.system.response.shape) ** 2)
+        parameters = len(self.system.nuisances) if self.system.has_nuisances else 0
+        self.block_size = max(1, _BLOCK_CELLS // max(*self.system.response.shape, parameters) ** 2)
 
     def _budget(self, data: Array, detailed: bool = False) -> Budget:
         used = np.ascontiguousarray(data[:, self.system.selection.used])
         try:
-            return Budget.of(self.system, self._fitter(used, detailed), used)
+            return Budget(self.system, self._fitter(used, detailed), used)
         except np.linalg.LinAlgError as error:
             raise FitError(
                 f"{self.method.name} met a numerically singular matrix ({error}). Check that "
                 "data, errors and simulation have sensible sizes, or merge bins."
             ) from None
 
-    def estimates(self, data: Array, diagnose: bool = False) -> Estimates:
-        """With `diagnose`, the one data set gets all the warnings that `result` would give."""
+    def loadings(self, data: Array, ensemble: Ensemble) -> Array:
+        """L[draw, bin] for one data set, such that the ensemble's covariance is about LᵀL."""
+        (modes,) = self._budget(data).propagated({"ensemble": ensemble}).values()
+        return self._by_draw(modes, ensemble)
+
+    def _by_draw(self, modes: Array, ensemble: Source) -> Array:
+        assert isinstance(ensemble, Ensemble)
+        return ensemble.modes.weights.T @ self.system.selection.reported(modes[0].T)
+
+    def estimates(
+        self, data: Array, diagnose: bool = False, ensembles: Mapping[str, Ensemble] | None = None
+    ) -> Estimates:
+        """With `diagnose`, the one data set gets all the warnings that `result` would give.
+
+        The variances include the linear effect of the `ensembles`.
+        """
         reported = self.system.selection.reported
         values, variances, shifts, hyperparameters, converged = [], [], [], [], []
         warnings: Counter[str] = Counter()
         for first in range(0, len(data), self.block_size):
             budget = self._budget(data[first : first + self.block_size])
             values.append(reported(budget.values))
-            variances.append(budget.variances())
+            variances.append(budget.variances(ensembles))
             shifts.append({name: reported(s) for name, s in budget.fitted_shifts.items()})
             hyperparameters.append(budget.fit.hyperparameters)
             converged.append(_converged(budget.fit))
             for text, toys in (budget.fit.failures | budget.fit.warnings).items():
                 warnings[text] += int(toys.sum())
             if diagnose:
-                warnings.update(Diagnosis(self.system, budget.fit, data[0]).notes())
+                warnings.update(Diagnosis(budget, data[0]).notes())
         return Estimates(
             np.concatenate(values),
             np.concatenate(variances),
@@ -97,15 +121,19 @@ class Unfolder:
             raise FitError(f"{self.method.name} gave no finite result. Check the inputs' sizes.")
         refolded = np.zeros(data.shape[1])
         refolded[used] = budget.expected[0]
-        diagnosis = Diagnosis(system, fit, data[0])
+        diagnosis = Diagnosis(budget, data[0])
         raised = [text for text, toys in (fit.failures | fit.warnings).items() if toys[0]]
         first = [source_names.DATA, source_names.SIMULATION, *measurement.channel.backgrounds]
         resolution = self._resolution(budget)
         gain = np.zeros((len(resolution), len(used)))
         gain[:, used] = reported(budget.jacobian[0], 0)
+        pulls, rates = pulls_and_rates(budget)
+        loadings = {name: reported(shift[:1]) for name, shift in budget.common_shifts.items()}
+        for name, modes in budget.fitted_modes.items():
+            loadings[name] = self._by_draw(modes, measurement.systematics[name])
         result = Result(
             values=reported(budget.values[0]),
-            sources=tuple(dict.fromkeys([*first, *shifts, *matrices])),
+            sources=tuple(dict.fromkeys([*first, *shifts, *budget.fitted_modes, *matrices])),
             shifts=shifts,
             level=level,
             method=self.method.name,
@@ -115,6 +143,7 @@ class Unfolder:
                 *raised,
                 *map(str, fit.features),
                 *self._curvature_notes(budget),
+                *parameter_notes(budget, pulls, rates),
                 *diagnosis.notes(),
                 *observation.notes,
                 *measurement.notes,
@@ -125,14 +154,17 @@ class Unfolder:
             else float(np.trace(resolution)),
             refolded=refolded,
             goodness_of_fit=diagnosis.goodness_of_fit(),
-            nuisances={
-                name: Pull(float(pull[0]), float(budget.constraints[name][0]))
-                for name, pull in budget.pulls.items()
-            },
+            nuisances=pulls,
+            rates=rates,
             unmeasured=selection.summed(floats(~selection.unmeasured[inside])) == 0,
             features=fit.features,
             internal=Internal(
-                measurement.reported, matrices, self.method.traits.positive, scan=fit.scan
+                measurement.reported,
+                matrices,
+                self.method.traits.positive,
+                scan=fit.scan,
+                loadings=loadings,
+                fitted=fitted_model(budget),
             ),
         )
         return result, gain

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gpunfold.arrays import Array, Mask
 from gpunfold.errors import InputError
-from gpunfold.model.system import System
+from gpunfold.model.system import Comparison, System
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +51,21 @@ class Feature:
 
 
 @dataclass(frozen=True, eq=False)
+class Parameters:
+    """The nuisance parameters after a fit, as [toy, parameter].
+
+    `covariances` [toy, bin, parameter] are those with the estimate. `expected` is the reco
+    histogram at the fit.
+    """
+
+    values: Array
+    errors: Array
+    covariances: Array
+    expected: Array
+    expected_variances: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Fit:
     """A method's estimates for a stack of data histograms; the first axis is the toy."""
 
@@ -60,9 +75,11 @@ class Fit:
     data_noise: Array
     # Replaces that propagation where the method has a better figure, such as HESSE's.
     data_covariance: Array | None = None
-    # A Bayesian method's covariance, and the whole noise that its likelihood had.
+    # A Bayesian method's covariance, and the data and the whole noise that its likelihood had.
     posterior: Array | None = None
-    noise: Array | None = None
+    comparison: Comparison | None = None
+    # From a method that does not integrate them out.
+    parameters: Parameters | None = None
     # ∂values/∂reference at a fixed response, and the covariance of that reference.
     reference_jacobian: Array | None = None
     reference_covariance: Array | None = None
@@ -87,6 +104,10 @@ class Traits:
     positive: bool = False
     # It has a posterior, and so can marginalise.
     bayesian: bool = False
+    # It can fit free backgrounds and control regions.
+    joint: bool = False
+    # It lets even given variances follow the expectation, where they would bias the fit.
+    rescales_variances: bool = False
     # See `Selection`.
     fits_flow: bool = False
     extrapolates: bool = False
@@ -95,7 +116,7 @@ class Traits:
 class Method(ABC):
     """A frozen dataclass of settings. Its fields are also its keys in the config.
 
-    `traits`, `sub_bins` and `prepare` are not part of the public interface.
+    `traits`, `sub_bins`, `nuisances` and `prepare` are not part of the public interface.
     """
 
     name: ClassVar[str]
@@ -105,6 +126,11 @@ class Method(ABC):
     def sub_bins(self) -> int | str:
         """The parts of a truth bin that it fits, or "auto"."""
         return 1
+
+    @property
+    def nuisances(self) -> str:
+        """The sources that it fits: "none", the "marginalised" ones, or "all"."""
+        return "marginalised" if self.traits.bayesian else "none"
 
     @abstractmethod
     def prepare(self, system: System) -> Fitter:
@@ -126,7 +152,7 @@ def unnormalised_reference(system: System, data: Array, remedy: str) -> dict[str
     """A warning for methods that pull towards the reference as it is."""
     if system.reference is None:
         return {}
-    excess = (data - system.background).sum(axis=1) / (system.response @ system.reference).sum()
+    excess = system.signal_in(data).sum(axis=1) / (system.response @ system.reference).sum()
     text = (
         "The reference is not normalised to the data, and this method pulls the result towards "
         f"it as it is. Scale the simulation, or use `{remedy}`."

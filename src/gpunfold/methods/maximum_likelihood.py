@@ -9,20 +9,23 @@ import numpy as np
 from gpunfold.arrays import Array, Mask, floats, matvec
 from gpunfold.checks import check_choice
 from gpunfold.errors import InputError
-from gpunfold.methods.base import Fit, Fitter, Method, setting
+from gpunfold.methods.base import Fit, Fitter, Method, Traits, setting
 from gpunfold.methods.least_squares import least_squares_gain, require_full_rank
-from gpunfold.methods.minuit import LOWEST_EXPECTATION, Cost, gaussian_cost, minimise, poisson_cost
+from gpunfold.methods.minuit import (
+    BOUND_NOTE,
+    LOWEST_EXPECTATION,
+    Cost,
+    gaussian_cost,
+    minimise,
+    poisson_cost,
+)
+from gpunfold.methods.profile import Profile
 from gpunfold.model.noise import propagate, propagate_variances, whiten
 from gpunfold.model.system import System
 
 # HESSE needs of the order of bins² calls.
 _MOST_MINUIT_BINS = 150
 _REWEIGHTINGS = 200
-
-BOUND_NOTE = (
-    "The maximum lies on the bound at which a reco bin expects no events, so the covariance is "
-    "approximate: it is that of least squares."
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +38,9 @@ class MaximumLikelihood(Method):
         "gaussian", "poisson", or "auto", which is Poisson for counts.
     solver
         "minuit" always runs MIGRAD and HESSE; "auto" only where no closed form exists.
+    profile
+        True fits every background normalisation and systematic as a nuisance parameter, and
+        "marginalised" those that are marked so. Free backgrounds are always fitted.
 
     Raises
     ------
@@ -48,6 +54,7 @@ class MaximumLikelihood(Method):
     """
 
     name: ClassVar[str] = "maximum_likelihood"
+    traits: ClassVar[Traits] = Traits(joint=True)
 
     likelihood: str = setting(
         "auto", "`gaussian` or `poisson`. `auto` is Poisson for counts, and Gaussian otherwise."
@@ -56,9 +63,21 @@ class MaximumLikelihood(Method):
         "auto", "`minuit` runs MIGRAD and HESSE. `auto` does so only where no closed form exists."
     )
 
+    profile: bool | str = setting(
+        False,
+        "`true` fits every background normalisation and systematic as a nuisance parameter, and "
+        "`marginalised` those with that `treatment`.",
+    )
+
     def __post_init__(self) -> None:
+        if not isinstance(self.profile, bool) and self.profile != "marginalised":
+            raise InputError(f"profile is true, false or marginalised, not {self.profile!r}.")
         check_choice("likelihood", self.likelihood, ("auto", "gaussian", "poisson"))
         check_choice("solver", self.solver, ("auto", "minuit"))
+
+    @property
+    def nuisances(self) -> str:
+        return {False: "none", True: "all", "marginalised": "marginalised"}[self.profile]
 
     def prepare(self, system: System) -> Fitter:
         if self.likelihood == "poisson" and system.covariance is not None:
@@ -67,7 +86,11 @@ class MaximumLikelihood(Method):
                 "covariance. Use `likelihood: gaussian`."
             )
         require_full_rank(system)
-        return partial(self._fit, system)
+        if not system.has_nuisances:
+            return partial(self._fit, system)
+        if self.solver == "minuit":
+            raise InputError("A fit with nuisance parameters has its own solver. Remove `solver`.")
+        return Profile(system, system.covariance is None and self.likelihood != "gaussian").fit
 
     def _fit(self, system: System, data: Array, detailed: bool) -> Fit:
         values, gain, noise, converged = _reweighted_least_squares(system, data)

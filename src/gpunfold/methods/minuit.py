@@ -10,6 +10,10 @@ from gpunfold.model.system import System
 # Takes ν, and returns −2 ln L and its gradient.
 Cost = Callable[[Array], tuple[float, Array]]
 LOWEST_EXPECTATION = 1e-3
+BOUND_NOTE = (
+    "The maximum lies on the bound at which a reco bin expects no events, so the covariance is "
+    "approximate: it is that of least squares."
+)
 
 
 def gaussian_cost(data: Array, noise: Array) -> Cost:

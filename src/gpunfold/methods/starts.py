@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpunfold.arrays import TINY, Array, floats, matvec, ratio
+from gpunfold.arrays import TINY, Array, diagonal_of, floats, matvec, ratio
 from gpunfold.errors import InputError
 from gpunfold.model.system import System
 
@@ -20,9 +20,8 @@ def starting_shape(system: System) -> Array:
 
 def positive_signal(system: System, data: Array) -> Array:
     """The data less the background, but at least a tenth of an error."""
-    given = system.covariance
-    variances = 1.0 if given is None else given if given.ndim == 1 else np.diag(given)
-    return floats(np.maximum(data - system.background, 0.1 * np.sqrt(variances)))
+    variances = 1.0 if system.covariance is None else diagonal_of(system.covariance)
+    return floats(np.maximum(system.signal_in(data), 0.1 * np.sqrt(variances)))
 
 
 def rough_estimate(system: System, data: Array, start: Array | None = None) -> Array:

@@ -8,16 +8,19 @@ import numpy as np
 
 from gpunfold import limits
 from gpunfold.arrays import Array, Mask, finite_array
+from gpunfold.checks import check_choice, check_number
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, as_histogram
 from gpunfold.histograms.lookup import BinLookup
+from gpunfold.model.background import FREE, Background
 from gpunfold.model.consistency import check_simulation
 from gpunfold.model.counts import Counts, finer_counts
-from gpunfold.model.measurement import FIXED_FAKES, Background, Channel, Measurement
+from gpunfold.model.interpolation import INTERPOLATIONS
+from gpunfold.model.measurement import FIXED_FAKES, Channel, Measurement, Process
 from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY, Response
 from gpunfold.model.simulation import Division, Simulation, cell_variances, divide
-from gpunfold.source_names import check_source_names
+from gpunfold.source_names import check_group_names, check_source_names
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -87,6 +90,7 @@ def assemble(recipe: Recipe) -> Measurement:
         reference_variances=division.generated_variances,
         generated=None if recipe.probabilities else division.generated,
         detail=_detail(recipe, division),
+        unrecorded_flow=division.unrecorded,
         notes=tuple(dict.fromkeys((*measurement.notes, *notes, *recipe.notes))),
     )
     if recipe.reference is None:
@@ -132,12 +136,35 @@ def checked_measurement(
     if reference is not None:
         reference = on_bins(reference, truth, n_truth, "reference").values
         check_reference(reference, truth)
+    return _with_backgrounds(response, truth, reco, backgrounds, reference, notes)
+
+
+def control_region(reco: Binning | None, count: int, backgrounds: Mapping[str, Any]) -> Measurement:
+    """It has a truth bin only as a placeholder, until it joins other channels."""
+    if not backgrounds:
+        raise InputError("A control region needs a background.")
+    nothing = Response.exact(np.zeros((count, 1)))
+    return _with_backgrounds(nothing, Binning.numbered(1), reco, backgrounds, None, ())
+
+
+def _with_backgrounds(
+    response: Response,
+    truth: Binning,
+    reco: Binning | None,
+    backgrounds: Mapping[str, Any],
+    reference: Array | None,
+    notes: tuple[str, ...],
+) -> Measurement:
     check_source_names(backgrounds)
-    checked = {
-        name: _checked_background(name, entry, reco, n_reco) for name, entry in backgrounds.items()
-    }
+    given = {n: b if isinstance(b, Background) else Background(b) for n, b in backgrounds.items()}
+    count = len(response.matrix)
+    checked = {name: _process(name, entry, reco, count) for name, entry in given.items()}
     channel = Channel(edges=reco, response=response, backgrounds=checked)
-    return Measurement(truth=truth, channel=channel, reference=reference, notes=notes)
+    groups = {name: entry.group for name, entry in given.items() if entry.group is not None}
+    check_group_names(groups, given)
+    return Measurement(
+        truth=truth, channel=channel, reference=reference, groups=groups, notes=notes
+    )
 
 
 def check_reference(reference: Array, truth: Binning) -> None:
@@ -166,8 +193,7 @@ def _check_response(response: Array, truth: Binning) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _checked_background(name: str, entry: Any, reco: Binning | None, count: int) -> Background:
-    given = entry if isinstance(entry, Background) else Background(entry)
+def _process(name: str, given: Background, reco: Binning | None, count: int) -> Process:
     histogram = on_bins(given.values, reco, count, f"background {name!r}")
     variances = histogram.variances
     if given.variances is not None:
@@ -176,9 +202,22 @@ def _checked_background(name: str, entry: Any, reco: Binning | None, count: int)
         variances = np.zeros_like(histogram.values)
     if variances.shape != histogram.values.shape or (variances < 0).any():
         raise InputError(f"Background {name!r} needs one non-negative variance for each bin.")
-    if not 0 <= given.uncertainty < np.inf:
-        raise InputError(f"The uncertainty of background {name!r} must not be negative.")
-    return replace(given, values=histogram.values, variances=variances)
+    free = isinstance(given.uncertainty, str) and given.uncertainty == FREE
+    if not free:
+        label = f"The uncertainty of background {name!r}"
+        if not isinstance(given.uncertainty, str) and given.uncertainty < 0:
+            raise InputError(f"{label} must not be negative.")
+        check_number(f"{label}, unless it is {FREE!r},", given.uncertainty, inclusive=True)
+    if given.interpolation is not None:
+        check_choice("interpolation", given.interpolation, INTERPOLATIONS)
+    return Process(
+        histogram.values,
+        variances,
+        0.0 if free else float(given.uncertainty),
+        free=free,
+        marginalise=given.marginalise,
+        interpolation=given.interpolation,
+    )
 
 
 def on_bins(source: Any, bins: Binning | None, count: int, name: str) -> Histogram:

@@ -1,71 +1,141 @@
-"""Marginalised uncertainties, as linear changes of the expectation."""
+"""The parameters that a measurement's sources have, and what each does to the expectation."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpunfold.arrays import Array, matvec, ratio
+from gpunfold.arrays import Array, floats
+from gpunfold.model.ensembles import response_modes
+from gpunfold.model.interpolation import mirrored
 from gpunfold.model.measurement import Measurement
+from gpunfold.model.morphing import Factors, Morphing, Template
+from gpunfold.model.normalisations import relative_changes
 from gpunfold.model.selection import Selection
-from gpunfold.model.variations import expectation_changes
+from gpunfold.model.sources import OFFSET, Ensemble, Normalisation, Source, Variation
+from gpunfold.model.variations import side_changes
+
+Entries = list[tuple[int, Array, Array]]
 
 
-@dataclass(frozen=True, eq=False)
-class Change:
-    """The expectation changes by `response` μ + `background`."""
+@dataclass
+class _Effects:
+    """On the signal or one background: (parameter, up, down)."""
 
-    response: Array | None
-    background: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Nuisance:
-    """`slope` is the change for each standard deviation, (up − down) / 2.
-
-    `common` is the change that both sides share, (up + down) / 2, which no slope expresses.
-    """
-
-    slope: Change
-    common: Change | None = None
+    added: Entries = field(default_factory=list)
+    relative: Entries = field(default_factory=list)
 
 
-def nuisances_of(measurement: Measurement, selection: Selection) -> dict[str, Nuisance]:
-    used = selection.used
-    nuisances = {
-        name: Nuisance(Change(None, entry.uncertainty * entry.values[used]))
-        for name, entry in measurement.channel.backgrounds.items()
-        if entry.marginalise and entry.uncertainty
-    }
-    for name, variation in measurement.marginalised.items():
-        changes = expectation_changes(variation, measurement)
-        (up, up_background), (down, down_background) = changes["up"], changes["down"]
-        slope, common = (
-            Change(
-                selection.reduced((up + sign * down) / 2),
-                (up_background + sign * down_background)[used] / 2,
-            )
-            for sign in (-1, 1)
+def nuisances_of(measurement: Measurement, selection: Selection) -> Morphing:
+    """Those that a fit has."""
+    backgrounds = [name for name, b in measurement.channel.backgrounds.items() if b.is_fitted]
+    return morphing_of(measurement, selection, backgrounds, measurement.marginalised)
+
+
+def morphing_of(
+    measurement: Measurement,
+    selection: Selection,
+    backgrounds: list[str],
+    sources: Mapping[str, Source],
+) -> Morphing:
+    """For the normalisations of these `backgrounds`, and these `sources`."""
+    builder = _Builder(measurement, selection)
+    for name in backgrounds:
+        builder.add_background(name)
+    for name, source in sources.items():
+        builder.add_source(name, source)
+    return builder.morphing()
+
+
+class _Builder:
+    def __init__(self, measurement: Measurement, selection: Selection) -> None:
+        self._measurement, self._selection, self._used = measurement, selection, selection.used
+        self._spans: dict[str, slice] = {}
+        self._free: list[bool] = []
+        self._smooth: list[bool] = []
+        self._signal = _Effects()
+        self._others = {name: _Effects() for name in measurement.channel.backgrounds}
+
+    def _new(self, name: str, interpolation: str, count: int = 1, free: bool = False) -> int:
+        first = len(self._free)
+        self._spans[name] = slice(first, first + count)
+        self._free += [free] * count
+        self._smooth += [interpolation == "histfactory"] * count
+        return first
+
+    def _add(self, process: str | None, parameter: int, up: Array, down: Array) -> None:
+        """A background that only a variation has is part of the offset."""
+        if not (up.any() or down.any()):
+            return
+        if process is None:
+            reduced = self._selection.reduced
+            self._signal.added.append((parameter, reduced(up).T, reduced(down).T))
+        else:
+            effects = self._others.get(process) or self._others.setdefault(OFFSET, _Effects())
+            effects.added.append((parameter, up[None, self._used], down[None, self._used]))
+
+    def _scale(self, process: str | None, parameter: int, up: Array, down: Array) -> None:
+        effects = self._signal if process is None else self._others.get(process)
+        if effects is not None:
+            effects.relative.append((parameter, up[self._used], down[self._used]))
+
+    def add_background(self, name: str) -> None:
+        entry = self._measurement.channel.backgrounds[name]
+        interpolation = "linear" if entry.free else entry.interpolation or "linear"
+        up = np.ones(len(self._used)) * (1 if entry.free else entry.uncertainty)
+        parameter = self._new(name, interpolation, free=entry.free)
+        self._scale(name, parameter, up, mirrored(up, interpolation))
+
+    def add_source(self, name: str, source: Source) -> None:
+        if isinstance(source, Ensemble):
+            return self._add_ensemble(name, source)
+        parameter = self._new(name, source.interpolation)
+        if isinstance(source, Normalisation):
+            for process, sides in relative_changes(source, self._measurement.channel).items():
+                self._scale(process, parameter, *sides)
+            return None
+        assert isinstance(source, Variation)
+        for process, (up, down) in side_changes(source, self._measurement).items():
+            self._add(process, parameter, up, down)
+        return None
+
+    def _add_ensemble(self, name: str, ensemble: Ensemble) -> None:
+        modes, processes = ensemble.modes, [None, *self._measurement.channel.backgrounds]
+        first = self._new(name, "linear", len(modes.weights))
+        signal = None, response_modes(ensemble, self._measurement)
+        for process, rows in (signal, *modes.backgrounds.items()):
+            for index, change in enumerate(rows):
+                self._add(process, first + index, change, -change)
+        for index, change in enumerate(() if modes.relative is None else modes.relative):
+            for process in processes:
+                self._scale(process, first + index, change, -change)
+
+    def _template(self, nominal: Array, effects: _Effects) -> Template:
+        added = np.unique([parameter for parameter, _, _ in effects.added]).astype(int)
+        odd, even = np.zeros((2, len(nominal), len(added), nominal.shape[1]))
+        for parameter, up, down in effects.added:
+            place = np.searchsorted(added, parameter)
+            odd[:, place] += (up - down) / 2
+            even[:, place] += (up + down) / 2
+        scaled = np.array([parameter for parameter, _, _ in effects.relative], int)
+        up, down = (
+            floats([entry[side] for entry in effects.relative]).reshape(-1, nominal.shape[1])
+            for side in (1, 2)
         )
-        nuisances[name] = Nuisance(slope, common if len(variation.sides) == 2 else None)
-    return nuisances
+        factors = Factors(scaled, up, down, np.array(self._smooth, bool)[scaled])
+        return Template(np.ascontiguousarray(nominal), added, odd, even, factors)
 
-
-def shapes_and_yields(
-    changes: Collection[Change], response: Array, truth: Array
-) -> tuple[Array, Array]:
-    """Each change of shape [toy, reco, change], and of the signal's yield [toy, change].
-
-    A relative change of the yield cannot be told from a change of the spectrum's size, so it is
-    applied after the fit. Inside, the prior would pull on it and drag the result down (Peelle's
-    puzzle).
-    """
-    signal = matvec(response, truth)
-    shapes, yields = np.zeros((*signal.shape, len(changes))), np.zeros((len(signal), len(changes)))
-    for index, change in enumerate(changes):
-        shapes[..., index] = change.background
-        if change.response is not None:
-            moved = matvec(change.response, truth)
-            yields[:, index] = ratio(moved.sum(axis=-1), signal.sum(axis=-1))
-            shapes[..., index] += moved - yields[:, index, None] * signal
-    return shapes, yields
+    def morphing(self) -> Morphing:
+        measurement, used = self._measurement, self._used
+        nominal = {name: b.values[used] for name, b in measurement.channel.backgrounds.items()}
+        response = self._selection.reduced(measurement.response.folding)
+        return Morphing(
+            self._spans,
+            np.array(self._free, bool),
+            np.array(self._smooth, bool),
+            self._template(response.T, self._signal),
+            {
+                name: self._template(nominal.get(name, np.zeros(used.sum()))[None], effects)
+                for name, effects in self._others.items()
+            },
+        )

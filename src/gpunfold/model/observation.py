@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.arrays import Array, are_counts, correlation, finite_array, outer, symmetrised
+from gpunfold.arrays import (
+    Array,
+    are_counts,
+    correlation,
+    diagonal_of,
+    finite_array,
+    outer,
+    symmetrised,
+)
 from gpunfold.checks import check_choice
 from gpunfold.errors import InputError
 from gpunfold.histograms.contents import as_matrix, is_uhi
@@ -74,13 +82,17 @@ class Experiment:
 
 
 def observe(
-    channel: Channel, data: Any, covariance: Any = None, likelihood: str = "auto"
+    channel: Channel,
+    data: Any,
+    covariance: Any = None,
+    likelihood: str = "auto",
+    may_be_empty: bool = False,
 ) -> Observation:
     """One data histogram, checked against the channel's bins."""
     check_choice("likelihood", likelihood, LIKELIHOODS)
     histogram = on_bins(data, channel.edges, len(channel), "data")
     values, variances = histogram.values, histogram.variances
-    if not values.any():
+    if not (values.any() or may_be_empty):
         raise InputError("The data are zero in every bin.")
     if covariance is not None:
         if likelihood == "poisson":
@@ -129,7 +141,7 @@ def observe_many(channel: Channel, toys: Any, covariance: Any = None) -> Observa
     if covariance is not None:
         return Observation(values, *_checked_covariance(channel, values, covariance))
     if (values < 0).any():
-        bins = channel.bins.name_bins(np.asarray((values < 0).any(axis=0)))
+        bins = channel.name_bins(np.asarray((values < 0).any(axis=0)))
         raise InputError(
             f"The data are negative in {bins}, so they are not counts. Give their errors or "
             "covariance, or give the raw counts and the background separately."
@@ -161,27 +173,26 @@ def _checked_covariance(
     given, size = finite_array(covariance, "covariance"), values.shape[1]
     if given.shape not in ((size,), (size, size)):
         raise InputError(f"The covariance has shape {given.shape}, but the data have {size} bins.")
-    variances = given if given.ndim == 1 else np.diag(given).copy()
-    bins = channel.bins
+    variances = diagonal_of(given).copy()
     if (variances < 0).any():
-        raise InputError(f"The data's variance is negative in {bins.name_bins(variances < 0)}.")
+        raise InputError(f"The data's variance is negative in {channel.name_bins(variances < 0)}.")
     exact = variances == 0
     if exact.all() or (len(values) == 1 and (exact & (values[0] != 0)).any()):
         raise InputError(
-            f"The data have content but no error in {bins.name_bins(exact & (values[0] != 0))}. "
+            f"The data have content but no error in {channel.name_bins(exact & (values[0] != 0))}. "
             "Give every filled bin its error, or give no errors for plain counts."
         )
     notes: tuple[str, ...] = ()
     if exact.any():
         # An empty bin is no exact measurement of zero. It could have held one more event, whose
         # weight is about variance / content in the nearest filled bin.
-        nearest = bins.nearest(~exact)[exact]
+        nearest = channel.bins.nearest(~exact)[exact]
         spread = np.sqrt(variances[nearest])
         content = np.abs(values[0, nearest]) if len(values) == 1 else spread
         variances[exact] = (spread**2 / np.maximum(content, spread)) ** 2
         notes = (
-            f"{_EMPTY} in {bins.name_bins(exact)}. Where one is needed, the weight of one event in "
-            "the nearest filled bin is assumed.",
+            f"{_EMPTY} in {channel.name_bins(exact)}. Where one is needed, the weight of one "
+            "event in the nearest filled bin is assumed.",
         )
     if given.ndim == 1 or np.count_nonzero(given) == np.count_nonzero(np.diag(given)):
         return variances, notes
@@ -225,11 +236,10 @@ def _compare_errors(
 ) -> tuple[str, ...]:
     if variances is None:
         return ()
-    diagonal = covariance if covariance.ndim == 1 else np.diag(covariance)
-    differ = (variances > 0) & ~np.isclose(diagonal, variances, rtol=0.1, atol=0)
+    differ = (variances > 0) & ~np.isclose(diagonal_of(covariance), variances, rtol=0.1, atol=0)
     if not differ.any():
         return ()
     return (
         "The data's errors disagree with the diagonal of the covariance in "
-        f"{channel.bins.name_bins(differ)}. Only the covariance is used.",
+        f"{channel.name_bins(differ)}. Only the covariance is used.",
     )

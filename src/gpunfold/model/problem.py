@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,49 +14,14 @@ from gpunfold.errors import InputError, located
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import as_histogram, as_matrix
 from gpunfold.histograms.lookup import BinLookup
-from gpunfold.model import variations
 from gpunfold.model.assembly import Recipe, assemble, checked_measurement, spectrum_on_truth
+from gpunfold.model.building import WHOLE, Channels, Made, changed, measurement_of
 from gpunfold.model.consistency import check_orientation
-from gpunfold.model.measurement import Measurement, Normalisation, Source, Variation
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import Response
 from gpunfold.model.simulation import Simulation
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Systematic:
-    """One systematic uncertainty: a `normalisation`, or varied problems.
-
-    Parameters
-    ----------
-    normalisation
-        A relative uncertainty of the response: 0.02 for 2 %.
-    up, down
-        Either or both: the whole problem, backgrounds included, moved by one standard deviation.
-    marginalise
-        Whether a GP method fits it as a nuisance parameter. Otherwise, and with any other method,
-        the data are unfolded again with each varied problem.
-
-    Raises
-    ------
-    InputError
-        Unless there is either a normalisation or a varied problem.
-
-    Examples
-    --------
-    >>> efficiency = Systematic(up=Problem([[0.52]], [0, 1]), down=Problem([[0.48]], [0, 1]))
-    >>> problem = Problem([[0.5]], [0, 1], systematics={"efficiency": efficiency})
-    """
-
-    normalisation: float | None = None
-    up: Problem | None = None
-    down: Problem | None = None
-    marginalise: bool = False
-
-    def __post_init__(self) -> None:
-        if (self.normalisation is None) == (self.up is None and self.down is None):
-            raise InputError("A systematic takes either normalisation, or up and/or down.")
-        if self.normalisation is not None and not 0 <= self.normalisation < np.inf:
-            raise InputError(f"normalisation must not be negative, but is {self.normalisation}.")
+from gpunfold.model.sources import Normalisation
+from gpunfold.model.systematic import Systematic
 
 
 class Problem:
@@ -92,6 +57,8 @@ class Problem:
 
     # Not part of the public interface.
     internal: Measurement
+    made: Channels
+    given: Mapping[str, Mapping[str, Systematic]]
 
     def __init__(
         self,
@@ -108,8 +75,8 @@ class Problem:
         truth = _binning(truth_edges, "truth", shape)
         reco = matrix.rows if reco_edges is None else _binning(reco_edges, "reco", shape)
         exact = Response.exact(matrix.values)
-        nominal = checked_measurement(exact, truth, reco, reference, _named(background))
-        self.internal = _with_systematics(nominal, None, systematics)
+        nominal = checked_measurement(exact, truth, reco, reference, named_backgrounds(background))
+        _fill(self, {WHOLE: Made(nominal)}, {WHOLE: systematics or {}})
 
     def __repr__(self) -> str:
         return "<Problem of {} reco and {} truth bins>".format(*self.response.shape)
@@ -134,12 +101,20 @@ class Problem:
         self._change(reference=None if values is None else np.asarray(values, float))
 
     def _change(self, **parts: Any) -> None:
-        nominal = replace(self.internal, systematics={}, **parts)
+        if WHOLE not in self.made:
+            raise InputError("A problem with channels cannot be changed. Join them anew.")
+        self.made = {WHOLE: changed(self.made[WHOLE], **parts)}
+        nominal = self.made[WHOLE].measurement
         sources = {
-            name: replace(source, nominal=nominal) if isinstance(source, Variation) else source
-            for name, source in self.internal.systematics.items()
+            name: s if isinstance(s, Normalisation) else replace(s, nominal=nominal)
+            for name, s in self.internal.systematics.items()
         }
-        self.internal = replace(nominal, systematics=sources)
+        self.internal = replace(nominal, systematics=sources, groups=self.internal.groups)
+
+    @property
+    def channels(self) -> dict[str, slice]:
+        """The reco bins of each channel, in `response`, `fold` and a result's `refolded`."""
+        return dict(self.internal.channel.rows)
 
     @property
     def background(self) -> Array:
@@ -167,16 +142,14 @@ class Problem:
         return self.internal.fold(spectrum_on_truth(self.internal, truth, "truth"))
 
 
-class _SimulatedProblem(Problem):
-    """It keeps its recipe, so that it can be reconciled with a nominal one as a variation."""
+def _fill(problem: Problem, made: Channels, given: Mapping[str, Mapping[str, Systematic]]) -> None:
+    problem.internal, problem.made, problem.given = measurement_of(made, given), made, given
 
-    def __init__(self, recipe: Recipe, systematics: Mapping[str, Systematic] | None) -> None:
-        self.recipe: Recipe | None = recipe
-        self.internal = _with_systematics(assemble(recipe), recipe, systematics)
 
-    def _change(self, **parts: Any) -> None:
-        super()._change(detail=None, **parts)
-        self.recipe = None
+def problem_of(made: Channels, given: Mapping[str, Mapping[str, Systematic]]) -> Problem:
+    problem = object.__new__(Problem)
+    _fill(problem, made, given)
+    return problem
 
 
 def problem_from_simulation(
@@ -246,50 +219,15 @@ def problem_from_simulation(
     recipe = Recipe(
         simulation=merged,
         fine=None if merged is own else own.finer_part(reco),
-        backgrounds=_named(background),
+        backgrounds=named_backgrounds(background),
         separate_reco=mc_reco is not None,
     )
-    return _SimulatedProblem(recipe, systematics)
+    return problem_of({WHOLE: Made(assemble(recipe), recipe)}, {WHOLE: systematics or {}})
 
 
-def _named(background: Any) -> dict[str, Any]:
+def named_backgrounds(background: Any) -> dict[str, Any]:
     named = background if isinstance(background, Mapping) else {"background": background}
     return {name: entry for name, entry in named.items() if entry is not None}
-
-
-def _with_systematics(
-    nominal: Measurement, recipe: Recipe | None, systematics: Mapping[str, Systematic] | None
-) -> Measurement:
-    sources: dict[str, Source] = {}
-    for name, systematic in (systematics or {}).items():
-        if not isinstance(systematic, Systematic):
-            raise InputError(f"Systematic {name!r} must be a gpunfold.Systematic.")
-        if systematic.normalisation is not None:
-            sources[name] = Normalisation(systematic.normalisation, systematic.marginalise)
-            continue
-        sides = {}
-        for direction, other in (("up", systematic.up), ("down", systematic.down)):
-            if other is not None:
-                with located(f"Systematic {name!r}, {direction}"):
-                    sides[direction] = variations.compared(_as_variation(other, recipe), nominal)
-        sources[name] = variation = Variation(nominal, sides, systematic.marginalise)
-        if (
-            variation.marginalise
-            and recipe is None
-            and variations.varies_only_the_reference(variation)
-        ):
-            raise InputError(
-                f"Systematic {name!r} varies only the reference: do not marginalise it."
-            )
-    return variations.with_systematics(nominal, sources)
-
-
-def _as_variation(other: Problem, nominal: Recipe | None) -> Measurement:
-    if not isinstance(other, Problem):
-        raise InputError("It must be a gpunfold.Problem.")
-    if nominal is None or not isinstance(other, _SimulatedProblem) or other.recipe is None:
-        return other.internal
-    return assemble(variations.reconciled(other.recipe, nominal))
 
 
 def _binning(edges: Any, side: str, shape: Sequence[int]) -> Binning:

@@ -85,6 +85,7 @@ class Division:
     # The reconstructed signal events, to which the fake rate refers.
     signal: float
     notes: list[str]
+    unrecorded: bool
 
 
 def divide(
@@ -137,7 +138,7 @@ def divide(
     response = Response(
         np.ascontiguousarray(ratio(matched, divisor)[:, kept]), fakes / signal, noise
     )
-    return Division(kept, response, generated[kept], total, signal, notes)
+    return Division(kept, response, generated[kept], total, signal, notes, bool(unrecorded.any()))
 
 
 def _scarcity(bins: Binning, found: Array, variances: Array) -> list[str]:

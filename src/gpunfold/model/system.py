@@ -2,17 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from gpunfold.arrays import Array, Mask, floats, matvec
+from gpunfold.arrays import Array, Mask, diagonal, floats, matvec
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.measurement import Measurement
-from gpunfold.model.noise import add_noise
-from gpunfold.model.nuisances import Nuisance, nuisances_of, shapes_and_yields
-from gpunfold.model.response import FoldedNoise
+from gpunfold.model.morphing import Morphing
+from gpunfold.model.noise import add_noise, variances_of
+from gpunfold.model.nuisances import nuisances_of
+from gpunfold.model.rates import signal_in
+from gpunfold.model.response import folded_noises
 from gpunfold.model.selection import Selection
+from gpunfold.model.sources import Variation
+from gpunfold.model.tangent import Tangent, tangent
+
+
+class Comparison(NamedTuple):
+    """`data` less `fold` of the truth is a residual with the covariance `noise`.
+
+    The nuisance parameters are integrated out along their `tangent`. `expected` includes them.
+    """
+
+    data: Array
+    noise: Array
+    expected: Array
+    tangent: Tangent | None
 
 
 class System:
@@ -40,13 +58,12 @@ class System:
         )
         self.response = selection.reduced(response.folding)
         self.background: Array = measurement.channel.background[used]
-        self.covariance = covariance
+        self.covariance = self._given = covariance
         if covariance is not None:
             self.covariance = covariance[np.ix_(*[used] * covariance.ndim)]
         scaling = measurement.channel.scaling
         self.scaling = None if scaling is None or covariance is None else scaling[used]
-        noise = response.noise
-        self._simulation = None if noise is None else FoldedNoise(response.matrix, noise, used)
+        self._simulation = folded_noises(response, used)
 
     @cached_property
     def free_flow(self) -> Mask:
@@ -54,8 +71,27 @@ class System:
         return self.bins.outside & (True if self.reference is None else self.reference <= 0)
 
     @cached_property
-    def nuisances(self) -> dict[str, Nuisance]:
+    def nuisances(self) -> Morphing:
         return nuisances_of(self.measurement, self.selection)
+
+    @cached_property
+    def has_nuisances(self) -> bool:
+        backgrounds = self.measurement.channel.backgrounds.values()
+        return bool(self.measurement.marginalised) or any(b.is_fitted for b in backgrounds)
+
+    @cached_property
+    def follows_nuisances(self) -> bool:
+        """Whether the model is expanded about their fitted values, and not about zero.
+
+        Zero is enough for linear variations in one channel, whose data seldom move them far.
+        """
+        sources = self.measurement.marginalised.values()
+        return self.has_nuisances and bool(
+            self.measurement.channel.parts
+            or self.nuisances.free.any()
+            or self.nuisances.smooth.any()
+            or not all(isinstance(source, Variation) for source in sources)
+        )
 
     @cached_property
     def response_errors(self) -> list[Array]:
@@ -84,42 +120,73 @@ class System:
     def follows_expectation(self) -> bool:
         return self.covariance is None or self.scaling is not None
 
-    @cached_property
-    def _background_variance(self) -> Array:
-        backgrounds = self.measurement.channel.backgrounds.values()
-        parts = (entry.variances[self.selection.used] for entry in backgrounds)
-        return floats(sum(parts, np.zeros(len(self.response))))
-
-    def simulation_covariance(self, truth: Array) -> Array | None:
-        """Of R μ, from the finite simulation."""
-        if self._simulation is None:
-            return None
-        return self._simulation.covariance(self.selection.expanded(truth))
-
-    def nuisance_effects(self, truth: Array) -> tuple[Array, Array]:
-        """Each nuisance's change of shape [toy, reco, nuisance] and of yield [toy, nuisance]."""
-        slopes = [nuisance.slope for nuisance in self.nuisances.values()]
-        return shapes_and_yields(slopes, self.response, truth)
-
-    def noise(self, truth: Array, floor: float = 1.0) -> Array:
-        """All that scatters the data about their expectation for this truth."""
-        return self.add_model_noise(self.data_noise(self.fold(truth), floor), truth)
-
     @property
     def noise_is_fixed(self) -> bool:
         """Whether `noise` is the same for every truth."""
-        return not (self.follows_expectation or self._simulation or self.nuisances)
+        return not (self.follows_expectation or self._simulation or self.has_nuisances)
 
-    def add_model_noise(self, noise: Array, truth: Array) -> Array:
-        """Add the uncertainty of the expectation itself."""
-        if self._background_variance.any():
-            noise = add_noise(noise, np.tile(self._background_variance, (len(truth), 1)))
-        if (simulation := self.simulation_covariance(truth)) is not None:
-            noise = add_noise(noise, simulation)
-        if self.nuisances:
-            shapes = self.nuisance_effects(truth)[0]
-            noise = add_noise(noise, shapes @ shapes.mT)
-        return noise
+    def signal_in(self, data: Array) -> Array:
+        """The data less the backgrounds, with the free ones at roughly their size."""
+        whole = np.zeros((len(data), len(self.selection.used)))
+        whole[:, self.selection.used] = data
+        signal = signal_in(self.measurement, whole, self._given)
+        return np.ascontiguousarray(signal[:, self.selection.used])
+
+    def background_variances(self, factors: Mapping[str, Array]) -> dict[str, Array]:
+        """Of those that have any, when they are multiplied by `factors[toy, reco]`."""
+        return {
+            name: entry.variances[self.selection.used] * factors.get(name, 1.0) ** 2
+            for name, entry in self.measurement.channel.backgrounds.items()
+            if entry.variances.any()
+        }
+
+    def simulation_covariance(self, truth: Array) -> Array | None:
+        """Of R μ, from the finite simulation."""
+        if not self._simulation:
+            return None
+        truth, size = self.selection.expanded(truth), len(self.response)
+        if not self.measurement.channel.parts:
+            return self._simulation[0][1].covariance(truth)
+        covariance = np.zeros((len(truth), size, size))
+        for place, block in self._simulation:
+            covariance[:, place, place] = block.covariance(truth)
+        return covariance
+
+    def add_sample_noise(
+        self, noise: Array, simulation: Array | None, factors: Mapping[str, Array]
+    ) -> Array:
+        """Add that of the finite backgrounds and `simulation`."""
+        if variances := list(self.background_variances(factors).values()):
+            noise = add_noise(noise, sum(variances, np.zeros(noise.shape[:2])))
+        return noise if simulation is None else add_noise(noise, simulation)
+
+    def tangent(self, truth: Array, data: Array | None, simulation: Array | None = None) -> Tangent:
+        """At the nuisances that the `data` prefer, if the system follows them."""
+        others = 0.0 if simulation is None else diagonal(simulation)
+        others = sum(self.background_variances({}).values(), others)
+
+        def variances(expected: Array) -> Array:
+            return floats(variances_of(self.data_noise(expected)) + others)
+
+        return tangent(self.nuisances, truth, data if self.follows_nuisances else None, variances)
+
+    def compare(self, data: Array, truth: Array, floor: float = 1.0) -> Comparison:
+        return self._compared(data, truth, floor, data)
+
+    def noise(self, truth: Array, floor: float = 1.0) -> Array:
+        """All that scatters the data about their expectation, before the data are known."""
+        return self._compared(np.zeros(0), truth, floor, None).noise
+
+    def _compared(self, data: Array, truth: Array, floor: float, seen: Array | None) -> Comparison:
+        expected, simulation = self.fold(truth), self.simulation_covariance(truth)
+        line = self.tangent(truth, seen, simulation) if self.has_nuisances else None
+        if line is not None and seen is not None and self.follows_nuisances:
+            data, expected = data - line.origin + expected, line.expected
+        factors = {} if line is None else line.factors
+        noise = self.add_sample_noise(self.data_noise(expected, floor), simulation, factors)
+        if line is not None:
+            noise = add_noise(noise, line.shapes @ line.shapes.mT)
+        return Comparison(data, noise, expected, line)
 
 
 def full_system(measurement: Measurement, covariance: Array | None) -> System:

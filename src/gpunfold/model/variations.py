@@ -6,14 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from gpunfold.arrays import Array, ratio
-from gpunfold.errors import InputError
+from gpunfold.errors import InputError, located
 from gpunfold.histograms.contents import Histogram
 from gpunfold.histograms.lookup import same_boxes, sum_into
 from gpunfold.model.assembly import Recipe
-from gpunfold.model.measurement import FIXED_FAKES, Measurement, Source, Variation, Varied
+from gpunfold.model.measurement import FIXED_FAKES, Measurement
+from gpunfold.model.normalisations import check_scalings
 from gpunfold.model.observation import Observation
 from gpunfold.model.simulation import Simulation, excess_variances
-from gpunfold.source_names import check_source_names
+from gpunfold.model.smoothing import NOISE_NOTE, is_mostly_noise, smoothed_variation
+from gpunfold.model.sources import OFFSET, Normalisation, Source, Variation, Varied
+from gpunfold.source_names import check_group_names, check_source_names
 
 _OTHER_BINS = "It must have the same bins as the nominal inputs."
 
@@ -25,7 +28,7 @@ def alike(first: Array | None, second: Array | None) -> bool:
     return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-9, atol=0))
 
 
-def reconciled(varied: Recipe, nominal: Recipe) -> Recipe:
+def reconciled(varied: Recipe, nominal: Recipe, resize: bool = True) -> Recipe:
     """A varied simulation at the nominal one's size, and with its fakes unless it has its own.
 
     Fakes are the simulated reco less the migration. If only the migration moved, the fakes would
@@ -38,7 +41,7 @@ def reconciled(varied: Recipe, nominal: Recipe) -> Recipe:
     same_migration = alike(new.migration.values, old.migration.values)
     if varied.variances is not None:  # or scaled counts would pass for an exact simulation
         new = replace(new, migration=replace(new.migration, variances=varied.variances))
-    factor, notes = 1 / _relative_size(new, old), varied.notes
+    factor, notes = 1 / _relative_size(new, old) if resize else 1.0, varied.notes
     scaled = new.scaled(factor)
     reco = scaled.reco
     if varied.separate_reco and same_reco and not same_migration:
@@ -72,7 +75,9 @@ def compared(
     observations: tuple[Observation, Observation] | None = None,
 ) -> Varied:
     """`observations` are the varied and the nominal data, where the variation can change them."""
-    if len(other.channel) != len(nominal.channel) or not other.reported.matches(nominal.reported):
+    if other.channel.rows != nominal.channel.rows or not (
+        len(other.channel) == len(nominal.channel) and other.reported.matches(nominal.reported)
+    ):
         raise InputError(_OTHER_BINS)
     remarks = [note for note in other.notes if note not in nominal.notes]
     if lacking := _lacking(other, nominal):
@@ -92,6 +97,16 @@ def compared(
     ):
         remarks.append("It has the nominal response, backgrounds, reference and data.")
     return replace(varied, remarks=tuple(remarks))
+
+
+def without_noise(varied: Varied, nominal: Measurement, smooth: bool) -> Varied:
+    """A side of a variation, smoothed; or else with a remark if it should be."""
+    other = varied.measurement
+    folding = aligned_folding(other, nominal)
+    if smooth:
+        return replace(varied, measurement=smoothed_variation(other, nominal, folding))
+    noisy = is_mostly_noise(other, nominal, folding)
+    return replace(varied, remarks=(*varied.remarks, NOISE_NOTE)) if noisy else varied
 
 
 def _lacking(other: Measurement, nominal: Measurement) -> str:
@@ -140,37 +155,62 @@ def varies_only_the_reference(variation: Variation) -> bool:
     )
 
 
-def with_systematics(nominal: Measurement, sources: Mapping[str, Source]) -> Measurement:
-    check_source_names([*nominal.channel.backgrounds, *sources])
-    return replace(nominal, systematics=dict(sources))
+def with_systematics(
+    nominal: Measurement, sources: Mapping[str, Source], groups: Mapping[str, str] | None = None
+) -> Measurement:
+    names, groups = [*nominal.channel.backgrounds, *sources], {**nominal.groups, **(groups or {})}
+    check_source_names(names)
+    check_group_names(groups, names)
+    for name, source in sources.items():
+        if isinstance(source, Normalisation):
+            with located(f"Systematic {name!r}"):
+                check_scalings(source, nominal.channel)
+    return replace(nominal, systematics=dict(sources), groups=groups)
 
 
 def for_refit(varied: Varied, nominal: Measurement) -> Measurement:
     """With the nominal measurement's nuisance parameters, so that only the variation differs."""
-    known = nominal.channel.backgrounds
-    backgrounds = {
-        name: replace(entry, marginalise=known.get(name, entry).marginalise)
-        for name, entry in varied.measurement.channel.backgrounds.items()
-    }
+    backgrounds = dict(varied.measurement.channel.backgrounds)
+    for name in backgrounds.keys() & nominal.channel.backgrounds.keys():
+        own, known = backgrounds[name], nominal.channel.backgrounds[name]
+        # A control region or a free rate belongs to the analysis, whatever a variation repeats.
+        keeps = known.free or known.controlled or own.free
+        backgrounds[name] = replace(
+            known,
+            values=own.values,
+            variances=own.variances,
+            uncertainty=(known if keeps else own).uncertainty,
+        )
     other = varied.measurement.with_backgrounds(backgrounds)
     return replace(other, systematics=nominal.marginalised)
 
 
-def expectation_changes(variation: Variation, onto: Measurement) -> dict[str, tuple[Array, Array]]:
-    """For each side, the change of the folding on the truth bins of `onto`, and of the background.
+def changes_of(
+    varied: Varied, nominal: Measurement, onto: Measurement | None = None
+) -> dict[str | None, Array]:
+    """Of each background, and for None of the folding on the truth bins of `onto`.
 
-    Data that move up are, to the likelihood, a background that moves down. One side alone is
-    mirrored.
+    Data that move up are, to the likelihood, an offset that moves down.
     """
-    folding = aligned_folding(variation.nominal, onto)
-    changes = {}
-    for direction, side in variation.sides.items():
-        background = side.measurement.channel.background - variation.nominal.channel.background
-        if side.data_shift is not None:
-            background = background - side.data_shift
-        changes[direction] = aligned_folding(side.measurement, onto) - folding, background
-    response, background = next(iter(changes.values()))
-    return dict.fromkeys(("up", "down"), (-response, -background)) | changes
+    onto, other = onto or nominal, varied.measurement
+    changes: dict[str | None, Array] = {
+        None: aligned_folding(other, onto) - aligned_folding(nominal, onto)
+    }
+    for sign, measurement in ((1, other), (-1, nominal)):
+        for name, entry in measurement.channel.backgrounds.items():
+            changes[name] = changes.get(name, 0) + sign * entry.values
+    if varied.data_shift is not None:
+        changes[OFFSET] = -varied.data_shift
+    return changes
+
+
+def side_changes(variation: Variation, onto: Measurement) -> dict[str | None, tuple[Array, Array]]:
+    """`changes_of` up and of down. One side alone is mirrored."""
+    sides = {d: changes_of(side, variation.nominal, onto) for d, side in variation.sides.items()}
+    first = next(iter(sides.values()))
+    up, down = (sides.get(d) or {n: -c for n, c in first.items()} for d in ("up", "down"))
+    nothing = np.zeros(len(onto.channel))
+    return {name: (up.get(name, nothing), down.get(name, nothing)) for name in up | down}
 
 
 def aligned_folding(varied: Measurement, onto: Measurement) -> Array:

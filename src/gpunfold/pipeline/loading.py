@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from gpunfold.inference.intervals import ONE_SIGMA
-from gpunfold.model.measurement import Normalisation, Source, Variation
 from gpunfold.model.observation import Experiment
+from gpunfold.model.sources import Normalisation, Source, Variation
 from gpunfold.model.variations import with_systematics
 from gpunfold.pipeline.runner import Order
 from gpunfold.storage.artefacts import load_arrays

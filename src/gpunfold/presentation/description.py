@@ -82,7 +82,7 @@ def describe(experiment: Experiment) -> dict[str, str]:
         )
     backgrounds = [
         f"{name} {entry.values.sum():.6g}"
-        + (f" ± {entry.uncertainty:.1%}" * (entry.uncertainty > 0))
+        + (f" ± {entry.uncertainty:.1%}" * bool(np.any(entry.uncertainty)))
         for name, entry in measurement.channel.backgrounds.items()
     ]
     return {

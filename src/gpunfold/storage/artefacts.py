@@ -4,7 +4,8 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -19,23 +20,50 @@ from gpunfold.version import FORMAT_VERSION
 _ARRAY = "\0array"
 
 
+def without_arrays(value: Any, name: str, arrays: dict[str, Any]) -> Any:
+    """As JSON data, with each array moved to `arrays`."""
+    if isinstance(value, np.ndarray):
+        arrays[name] = value
+        return {_ARRAY: name}
+    if isinstance(value, Mapping):
+        entries = enumerate(value.items())
+        return {k: without_arrays(v, f"{name}.{i}", arrays) for i, (k, v) in entries}
+    if isinstance(value, list | tuple):
+        return [without_arrays(item, f"{name}.{i}", arrays) for i, item in enumerate(value)]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def with_arrays(text: str, arrays: Mapping[str, Any]) -> Any:
+    return json.loads(text, object_hook=lambda d: arrays[d[_ARRAY]] if _ARRAY in d else d)
+
+
+class ArtefactWriter:
+    """An npz file that is written an array at a time."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+
+    def add(self, name: str, array: Any) -> None:
+        with self._archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+            np.lib.format.write_array(member, array, allow_pickle=False)
+
+    def finish(self, content: Mapping[str, Any]) -> None:
+        """Arrays at the top keep their names. All else goes into the JSON text `meta`."""
+        arrays: dict[str, Any] = {"format_version": np.array(FORMAT_VERSION)}
+        meta = {name: without_arrays(value, name, arrays) for name, value in content.items()}
+        for name, array in ({"meta": np.array(json.dumps(meta))} | arrays).items():
+            self.add(name, array)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[ArtefactWriter]:
+    with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+        yield ArtefactWriter(archive)
+
+
 def save_arrays(path: Path, content: Mapping[str, Any]) -> None:
-    """Arrays at the top keep their names. All else goes into the JSON text `meta`."""
-    arrays: dict[str, Any] = {"format_version": np.array(FORMAT_VERSION)}
-
-    def packed(value: Any, name: str) -> Any:
-        if isinstance(value, np.ndarray):
-            arrays[name] = value
-            return {_ARRAY: name}
-        if isinstance(value, Mapping):
-            return {k: packed(v, f"{name}.{i}") for i, (k, v) in enumerate(value.items())}
-        if isinstance(value, list | tuple):
-            return [packed(item, f"{name}.{index}") for index, item in enumerate(value)]
-        return value.item() if isinstance(value, np.generic) else value
-
-    meta = {name: packed(value, name) for name, value in content.items()}
-    with replacing(path) as partial, partial.open("wb") as file:
-        np.savez(file, meta=np.array(json.dumps(meta)), allow_pickle=False, **arrays)
+    with writing(path) as writer:
+        writer.finish(content)
 
 
 def load_arrays(path: Path) -> dict[str, Any]:
@@ -43,9 +71,7 @@ def load_arrays(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
             check_version(version := int(file["format_version"]), path)
-            content: dict[str, Any] = json.loads(
-                str(file["meta"]), object_hook=lambda d: file[d[_ARRAY]] if _ARRAY in d else d
-            )
+            content: dict[str, Any] = with_arrays(str(file["meta"]), file)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:

@@ -7,10 +7,11 @@ from typing import Any
 
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.counts import Counts
-from gpunfold.model.measurement import Background, Channel, Measurement, Varied
+from gpunfold.model.measurement import Channel, Measurement, Part, Process
 from gpunfold.model.observation import Experiment, Generator, Observation
 from gpunfold.model.response import Response, SimulationNoise
 from gpunfold.model.scaled_counts import ScaledCounts
+from gpunfold.model.sources import Varied
 from gpunfold.model.variations import compared
 from gpunfold.storage.artefacts import load_arrays
 
@@ -31,47 +32,69 @@ def _unpack_counts(content: Mapping[str, Any]) -> Counts:
     return Counts(**{**content, "bins": unpack_bins(content["bins"], "")})
 
 
-def _pack_measurement(measurement: Measurement) -> dict[str, Any]:
-    """Without its systematics, which are stored apart."""
-    channel, response, detail = measurement.channel, measurement.response, measurement.detail
+def _pack_signal(own: Part) -> dict[str, Any]:
+    response = own.response
     return {
         "response": response.matrix,
+        **pack_bins(own.edges or Binning.numbered(len(response.matrix)), "reco_"),
+        "fake_rate": response.fake_rate,
+        "simulation_noise": response.noise and vars(response.noise),
+        "simulated_reco": own.simulated_reco,
+        "simulated_truth": own.generated,
+        "detail": own.detail and _pack_counts(own.detail),
+    }
+
+
+def _unpack_signal(name: str, content: Mapping[str, Any]) -> Part:
+    noise = content["simulation_noise"] and SimulationNoise(**content["simulation_noise"])
+    return Part(
+        name,
+        unpack_bins(content, "reco_"),
+        Response(content["response"], content["fake_rate"], noise),
+        content["simulated_truth"],
+        content["detail"] and _unpack_counts(content["detail"]),
+        content["simulated_reco"],
+    )
+
+
+def _pack_measurement(measurement: Measurement) -> dict[str, Any]:
+    """Without its systematics, which are stored apart. Channels are also stored in a row."""
+    channel = measurement.channel
+    simulation = measurement.generated, measurement.detail, channel.simulated_reco
+    return {
+        **_pack_signal(Part("", channel.edges, channel.response, *simulation)),
         **pack_bins(measurement.truth, "truth_"),
-        **pack_bins(channel.bins, "reco_"),
         "reference": measurement.reference,
         "reference_variances": measurement.reference_variances,
-        "fake_rate": response.fake_rate,
         "fixed_fakes": channel.fixed_fakes,
-        "backgrounds": {
-            name: {"values": b.values, "variances": b.variances, "uncertainty": b.uncertainty}
-            for name, b in channel.backgrounds.items()
-        },
-        "simulation_noise": response.noise and vars(response.noise),
-        "simulated_reco": channel.simulated_reco,
+        "backgrounds": {name: vars(entry) for name, entry in channel.backgrounds.items()},
         "scaling": channel.scaling and vars(channel.scaling),
-        "simulated_truth": measurement.generated,
-        "detail": detail and _pack_counts(detail),
+        "channels": {part.name: _pack_signal(part) for part in channel.parts},
+        "lead": channel.lead,
         "notes": measurement.notes,
     }
 
 
 def _unpack_measurement(content: Mapping[str, Any]) -> Measurement:
-    noise = content["simulation_noise"] and SimulationNoise(**content["simulation_noise"])
+    whole = _unpack_signal("", content)
     channel = Channel(
-        edges=unpack_bins(content, "reco_"),
-        response=Response(content["response"], content["fake_rate"], noise),
-        backgrounds={name: Background(**entry) for name, entry in content["backgrounds"].items()},
+        edges=whole.edges,
+        response=whole.response,
+        backgrounds={name: Process(**entry) for name, entry in content["backgrounds"].items()},
         fixed_fakes=content["fixed_fakes"],
-        simulated_reco=content["simulated_reco"],
+        simulated_reco=whole.simulated_reco,
         scaling=content.get("scaling") and ScaledCounts(**content["scaling"]),
+        lead=content.get("lead"),
     )
+    if parts := [_unpack_signal(*entry) for entry in content.get("channels", {}).items()]:
+        channel = replace(channel, edges=None).with_parts(parts)
     return Measurement(
         truth=unpack_bins(content, "truth_"),
         channel=channel,
         reference=content["reference"],
         reference_variances=content["reference_variances"],
-        generated=content["simulated_truth"],
-        detail=content["detail"] and _unpack_counts(content["detail"]),
+        generated=whole.generated,
+        detail=whole.detail,
         notes=tuple(content["notes"]),
     )
 

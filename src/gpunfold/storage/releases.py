@@ -10,7 +10,7 @@ from gpunfold.config.inputs import Inputs
 from gpunfold.config.merging import merged
 from gpunfold.config.study import Study
 from gpunfold.methods.log_gp.misfit import MISFIT_NOTE
-from gpunfold.methods.maximum_likelihood import BOUND_NOTE
+from gpunfold.methods.minuit import BOUND_NOTE
 from gpunfold.model.observation import ERROR_BARS_NOTE, SCALED_NOTE
 
 # What `verify` compares. The result's values and covariance feed all the rest.
@@ -19,6 +19,7 @@ RESULT, REFOLDED, TOYS, COMPARISON = "result", "refolded", "toys", "comparison"
 _BEFORE_THEY_EXISTED: dict[str, dict[str, Any]] = {
     "Validation": {"systematics": False, "within_bins": False, "clear_bump": False},
     "Inputs": {"likelihood": "auto"},
+    "maximum_likelihood": {"profile": False},
     "log_gp": {"subdivide": 1, "local_features": False},
 }
 

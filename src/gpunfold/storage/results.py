@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from gpunfold.arrays import Array
 from gpunfold.errors import FitError, InputError
 from gpunfold.inference.chi_squared import ChiSquared
+from gpunfold.inference.fitted import FittedModel, Pull, Rate
 from gpunfold.inference.forward import Forward
 from gpunfold.inference.link import Link
-from gpunfold.inference.result import Pull, Result
+from gpunfold.inference.result import Result
 from gpunfold.inference.spectrum import Internal, Spectrum
 from gpunfold.methods.base import Feature, Scan
 from gpunfold.storage.artefacts import load_arrays
@@ -39,6 +41,8 @@ def pack_spectrum(spectrum: Spectrum) -> dict[str, Any]:
         "sources": spectrum.sources,
         "shifts": spectrum.shifts,
         "matrices": spectrum.internal.matrices,
+        "loadings": spectrum.internal.loadings,
+        "groups": spectrum.internal.groups,
         "positive": spectrum.internal.positive,
         "per_width": spectrum.internal.per_width,
     }
@@ -56,7 +60,10 @@ def _spectrum_fields(content: Mapping[str, Any]) -> dict[str, Any]:
             content["positive"],
             content["per_width"],
             content.get("scan") and Scan(values=content["surface"], **content["scan"]),
-            content.get("link") and _unpack_link(content["link"]),
+            content.get("link") and _unpack_link(content["link"], content["refolded"]),
+            content.get("loadings", {}),
+            content.get("groups", {}),
+            content.get("fitted") and FittedModel(**content["fitted"]),
         ),
     }
 
@@ -66,10 +73,10 @@ def _pack_link(link: Link) -> dict[str, Any]:
     return {"forward": forward, "changes": link.changes, "gain": link.gain}
 
 
-def _unpack_link(content: Mapping[str, Any]) -> Link:
+def _unpack_link(content: Mapping[str, Any], refolded: Array) -> Link:
     stored, gain = content["forward"], content["gain"]
     forward = Forward(**stored | {"bins": unpack_bins(stored["bins"], "")})
-    return Link(forward, content["changes"], gain, np.arange(len(gain)))
+    return Link(forward, content["changes"], gain, np.arange(len(gain)), refolded=refolded)
 
 
 def unpack_spectrum(content: Mapping[str, Any]) -> Spectrum:
@@ -86,6 +93,8 @@ def pack_result(result: Result) -> dict[str, Any]:
         "warnings": result.warnings,
         "goodness_of_fit": vars(result.goodness_of_fit),
         "nuisances": {name: vars(pull) for name, pull in result.nuisances.items()},
+        "rates": {name: vars(rate) for name, rate in result.rates.items()},
+        "fitted": result.internal.fitted and vars(result.internal.fitted),
         "features": [vars(feature) for feature in result.features],
         "surface": scan and scan.values,
         "scan": scan and {k: v for k, v in vars(scan).items() if k != "values"},
@@ -104,6 +113,7 @@ def unpack_result(content: Mapping[str, Any]) -> Result:
         ),
         goodness_of_fit=ChiSquared(**content["goodness_of_fit"]),
         nuisances={name: Pull(**pull) for name, pull in content["nuisances"].items()},
+        rates={name: Rate(**rate) for name, rate in content.get("rates", {}).items()},
     )
 
 

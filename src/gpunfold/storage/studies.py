@@ -25,6 +25,7 @@ def unpack_samples(content: Mapping[str, Any]) -> Samples:
         sample,
         tuple(content["notes"]),
         content.get("hidden"),
+        content.get("rates", {}),
     )
 
 

@@ -1,111 +1,54 @@
-"""A measurement and its variations on the finer bins."""
+"""A measurement, with all its channels and variations, on the finer bins."""
 
 from __future__ import annotations
 
-import itertools
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from gpunfold import limits
-from gpunfold.arrays import Array, Indices, Mask, floats, ratio, sums_by
-from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.lookup import same_boxes, sum_into
-from gpunfold.methods.log_gp.reference import smoothed
+from gpunfold.arrays import Array, Indices
+from gpunfold.model.channels import has_signal
 from gpunfold.model.counts import Counts
-from gpunfold.model.measurement import Measurement, Refinement, Source, Variation
+from gpunfold.model.measurement import Measurement, Part
 from gpunfold.model.response import Response
+from gpunfold.model.sources import Source, Variation
 from gpunfold.model.variations import alike
 from gpunfold.subdivision import layout
-from gpunfold.subdivision.curves import SLICES
 from gpunfold.subdivision.discrete import is_discrete
 from gpunfold.subdivision.residual import first_order_error
-from gpunfold.subdivision.reweighting import continued, reweighted
-from gpunfold.subdivision.splitting import (
-    DISCRETE,
-    Inferred,
-    NoDetectorError,
-    Slices,
-    infer_slices,
-    obstacle,
-)
+from gpunfold.subdivision.splitter import Splitter, finest
+from gpunfold.subdivision.splitting import DISCRETE, Inferred, NoDetectorError
 
 
-@dataclass(frozen=True, eq=False)
-class _Split:
-    """Sub-bin s has the share `shares[s]` of the bin `sources[s]`, and about `response[:, s]`."""
-
-    bins: Binning
-    sources: Indices
-    shares: Array
-    response: Array
-
-    def shared(self, counts: Counts) -> Array:
-        """The response of the sub-bins that keeps the sum of every cell."""
-        model = np.maximum(self.response, 0)
-        # Where the model has next to nothing, a cell is shared evenly.
-        model = model + 1e-12 * model.max(axis=0) + 1e-300
-        sums = sum_into(model * self.shares, self.sources, len(counts.bins), axis=1)
-        return floats(model * ratio(counts.matrix, sums)[:, self.sources])
-
-
-def _split(counts: Counts, parts: Indices, slices: dict[int, Slices]) -> _Split:
-    """Along each axis for which there are `slices`."""
-    lows, highs, sources, shares, columns = [], [], [], [], []
-    for source, numbers in enumerate(parts):
-        for place in itertools.product(*map(range, numbers)):
-            low, high = counts.bins.low[source].copy(), counts.bins.high[source].copy()
-            share, column = 1.0, np.ones(len(counts.matched))
-            for axis, cut in slices.items():
-                first, last = (SLICES // numbers[axis] * (place[axis] + end) for end in (0, 1))
-                low[axis], high[axis] = cut.edges[source, [first, last]]
-                own = cut.shares[source, first:last] + 1e-300
-                share *= own.sum()
-                column = column * (cut.found[:, source, first:last] @ own / own.sum())[cut.rows]
-            lows.append(low)
-            highs.append(high)
-            sources.append(source)
-            shares.append(share)
-            columns.append(column)
-    bins = Binning(floats(lows), floats(highs), counts.bins.outside[sources])
-    return _Split(bins, np.array(sources), floats(shares), np.column_stack(columns))
-
-
-def _counts(measurement: Measurement) -> Counts:
-    """On its own truth bins. A response without a simulation is weighted by its reference."""
-    generated = measurement.reference if measurement.generated is None else measurement.generated
-    if measurement.generated is None:
-        sizes = np.where(measurement.truth.outside, 1, measurement.truth.volumes)
-        generated = sizes if generated is None else np.maximum(generated, 1e-30 * generated.max())
-    assert generated is not None
-    return Counts.of(measurement.response, measurement.truth, generated)
-
-
-def _finest(measurement: Measurement) -> Counts:
-    """With the bins of the measurement that its finer inputs leave out, which are empty."""
-    detail, own = measurement.detail, _counts(measurement)
-    if detail is None:
-        return own
-    absent = ~np.isin(own.parents, detail.parents)
-    return _joined(detail, _taken(own, absent)) if absent.any() else detail
-
-
-def _taken(counts: Counts, which: Mask) -> Counts:
-    groups = np.where(which, np.cumsum(which) - 1, -1)
-    return counts.summed(groups, counts.bins[which], counts.parents[which])
-
-
-def _joined(first: Counts, second: Counts) -> Counts:
-    arrays = {
-        name: None if value is None else np.concatenate([value, getattr(second, name)], axis=-1)
-        for name, value in vars(first).items()
-        if name != "bins"
+def _signals(measurement: Measurement) -> dict[str, Measurement]:
+    """Its channels that have a signal, with the one that gives the reference first."""
+    channel = measurement.channel
+    if not channel.parts:
+        return {"": measurement}
+    parts = {
+        name: measurement.part(name) for name in dict.fromkeys([str(channel.lead), *channel.rows])
     }
-    return Counts(bins=first.bins.joined(second.bins), **arrays)  # type: ignore[arg-type]
+    return {name: own for name, own in parts.items() if has_signal(own)}
+
+
+def _stacked(nominal: Measurement, atoms: dict[str, Counts]) -> Counts:
+    """As if one simulation had filled all channels, with the precision of the poorest."""
+    first = next(iter(atoms.values()))
+    if not nominal.channel.parts:
+        return first
+    matched, variances = np.zeros((len(nominal.channel), len(first.bins))), []
+    for name, own in atoms.items():
+        matched[nominal.channel.rows[name]] = own.matrix * first.generated
+        if own.generated_variances is not None:
+            scale = first.generated.sum() / own.generated.sum()
+            variances.append(own.generated_variances * scale**2)
+    spread = np.max(variances, axis=0) if variances else None
+    return replace(first, matched=matched, matched_variances=None, generated_variances=spread)
 
 
 class Subdivision:
-    """The finer bins of a nominal measurement, which its variations share.
+    """The finer bins of a nominal measurement, which its channels and variations share.
 
     `parts` is their number along each axis of a bin. If it is the data's precision instead (see
     `statistics`), they are chosen for that. A `generous` one may have twice the bins that a fit
@@ -113,64 +56,55 @@ class Subdivision:
     """
 
     def __init__(self, nominal: Measurement, parts: int | Array, generous: bool = False) -> None:
-        self._nominal, self._atoms = nominal, _finest(nominal)
-        base = layout.with_hidden_bins(self._atoms, nominal.truth)
-        counts = self._atoms.summed(base.groups, base.bins, base.parents)
+        self._nominal, self._signals = nominal, _signals(nominal)
+        atoms = _stacked(nominal, {name: finest(own) for name, own in self._signals.items()})
+        base = layout.with_hidden_bins(atoms, nominal.truth)
+        counts = atoms.summed(base.groups, base.bins, base.parents)
         if not isinstance(parts, int):
             needed = layout.needed_parts(counts, parts @ counts.matched, generous)
-            wanted = layout.affordable(
-                base.bins, needed, (1 + generous) * layout.most_bins(base.bins)
-            )
+            budget = (1 + generous) * layout.most_bins(base.bins)
+            wanted = layout.affordable(base.bins, needed, budget)
         else:
             wanted = np.full(base.bins.low.shape, parts)
             limits.check_bins(int(wanted.prod(axis=1).sum()), limits.MAX_TRUTH_BINS, "fitted")
-        self._grouping, remaining = layout.cut_finer(self._atoms, base, wanted)
-        units = self._units(self._atoms)
-        self._smooth = smoothed(units.bins, units.generated, units.generated_variances)
-        self._generated = units.generated
+        grouping, remaining = layout.cut_finer(atoms, base, wanted)
+        self._splitters = {name: Splitter(own, grouping) for name, own in self._signals.items()}
+        units = next(iter(self._splitters.values())).units
         remaining[units.generated <= 0] = 1
         self.notes: list[str] = []
-        self._continuous = [a for a in range(units.bins.n_axes) if not is_discrete(self._atoms, a)]
+        self._continuous = [a for a in range(units.bins.n_axes) if not is_discrete(atoms, a)]
         remaining[:, np.setdiff1d(range(units.bins.n_axes), self._continuous).astype(int)] = 1
-        self._axes = self._inferred(units, remaining, forced=isinstance(parts, int))
-        self._parts, self._matrix = remaining, units.matrix
-        self._split, *others = (
-            _split(units, remaining, {axis: own.models[model] for axis, own in self._axes.items()})
-            for model in range(max((len(own.models) for own in self._axes.values()), default=1))
-        )
-        best = self._split.shared(units)
-        alternatives = [replace(other, shares=self._split.shares) for other in others]
-        self._errors = [other.shared(units) - best for other in alternatives]
-        self._split = replace(self._split, response=best)
+        axes = {
+            a: self._inferred(units, remaining, a, isinstance(parts, int)) for a in self._continuous
+        }
         unresolved = np.zeros(len(nominal.truth), bool)
-        for own in self._axes.values():
-            unresolved[units.parents[own.unresolved]] = True
+        for name, splitter in self._splitters.items():
+            splitter.cut(remaining, found := {a: own[name] for a, own in axes.items() if own})
+            for own in found.values():
+                unresolved[units.parents[own.unresolved]] = True
         if unresolved.any():
             self.notes.append(_too_sharp(nominal.truth.name_bins(unresolved)))
+        self._nominal_parts: dict[str, tuple[Measurement, Array]] = {}
 
-    def _units(self, atoms: Counts) -> Counts:
-        grouping = self._grouping
-        return atoms.summed(grouping.groups, grouping.bins, grouping.parents)
-
-    def _inferred(self, units: Counts, parts: Indices, forced: bool) -> dict[int, Inferred]:
-        """By axis. Where nothing can be inferred, `parts` becomes 1."""
-        nominal, found = self._nominal, {}
-        reco = nominal.channel.edges
-        for axis in self._continuous:
-            resolved = units.bins.shape[axis] > nominal.truth.shape[axis]
-            reason = obstacle(units.bins, reco, axis)
-            if forced and reco is not None and reco.n_axes == units.bins.n_axes:
-                reason = None
+    def _inferred(
+        self, units: Counts, parts: Indices, axis: int, forced: bool
+    ) -> dict[str, Inferred]:
+        """By channel. Unless that works in all of them, `parts` becomes 1."""
+        found: dict[str, Inferred] = {}
+        for name, splitter in self._splitters.items():
+            reason = splitter.obstacle(axis, forced)
             if reason is None and parts[:, axis].max() > 1:
-                assert reco is not None
                 try:
-                    found[axis] = infer_slices(units, self._smooth[0], reco, axis)
+                    found[name] = splitter.inferred(axis, next(iter(found.values()), None))
                 except NoDetectorError as error:
                     reason = str(error)
             if reason is not None:
                 parts[:, axis] = 1
+                resolved = units.bins.shape[axis] > self._nominal.truth.shape[axis]
                 if not resolved or reason == DISCRETE:
+                    reason = f"in {name}, {reason}" if name else reason
                     self.notes.append(_not_inferred(reason, axis, units.bins.n_axes))
+                return {}
         return found
 
     def refined(self, measurement: Measurement) -> Measurement:
@@ -188,106 +122,52 @@ class Subdivision:
                     base.response is measurement.response
                     and base.reference is measurement.reference
                 )
-                nominal = replace(refined, channel=replace(base.channel, response=refined.response))
-                source = Variation(
-                    nominal if same else self._refined(base), sides, source.marginalise
+                nominal = (
+                    refined.with_backgrounds(base.channel.backgrounds)
+                    if same
+                    else self._refined(base)
                 )
+                source = replace(source, nominal=nominal, sides=sides)
             sources[name] = source
-        return replace(refined, systematics=sources, notes=(*measurement.notes, *self.notes))
+        notes = (*measurement.notes, *self.notes)
+        return replace(refined, systematics=sources, groups=measurement.groups, notes=notes)
 
-    def _units_of(self, measurement: Measurement) -> tuple[Counts, _Split]:
-        """Its counts on the nominal bins if its inputs have those, or else on its own."""
-        atoms, split = _finest(measurement), self._split
-        theirs = same_boxes(self._nominal.truth, measurement.truth)
-        if atoms.bins.matches(self._atoms.bins) and len(theirs) == len(measurement.truth):
-            units = self._units(atoms)
-            if (theirs >= 0).all() and ((units.generated > 0) >= (self._generated > 0)).all():
-                return replace(units, parents=theirs[units.parents]), split
-        own = _counts(measurement)
-        sources = theirs[self._grouping.parents[split.sources]]
-        weights = (np.maximum(self._generated, 0) + 1e-300)[split.sources] * split.shares
-        kept, extra = sources >= 0, np.setdiff1d(own.parents, sources)
-        sums = sums_by(sources[kept], weights[kept])[sources[kept]]
-        return own, _Split(
-            split.bins[kept].joined(own.bins[extra]),
-            np.concatenate([sources[kept], extra]),
-            np.concatenate([weights[kept] / sums, np.ones(len(extra))]),
-            np.hstack([split.response[:, kept], np.ones((len(own.matched), len(extra)))]),
+    def _part(self, name: str, own: Measurement) -> tuple[Measurement, Array]:
+        """Most variations leave most channels as they are."""
+        nominal = self._signals[name]
+        unchanged = name and all(
+            alike(mine, theirs)
+            for mine, theirs in (
+                (own.response.folding, nominal.response.folding),
+                (own.generated, nominal.generated),
+                (own.reference, nominal.reference),
+            )
         )
+        if not unchanged:
+            return self._splitters[name].refined(own)
+        if name not in self._nominal_parts:
+            self._nominal_parts[name] = self._splitters[name].refined(nominal)
+        return self._nominal_parts[name]
 
     def _refined(self, measurement: Measurement) -> Measurement:
-        units, split = self._units_of(measurement)
-        own_bins, nominal = split is not self._split, self._nominal
-        smooth, covariance = self._smooth
-        if own_bins or not alike(units.generated, self._generated):
-            smooth, covariance = smoothed(units.bins, units.generated, units.generated_variances)
-            before = self._smooth[0][self._split.sources] * self._split.shares
-            if own_bins:
-                before = split.shares * _nominal_on(nominal, measurement, smooth)[split.sources]
-            split = _following(split, before, smooth)
-        if not own_bins and self._axes and not alike(units.matrix, self._matrix):
-            slices = {axis: own.varied(units, smooth) for axis, own in self._axes.items()}
-            split = replace(split, response=_split(units, self._parts, slices).response)
-        matrix, parents = split.shared(units), units.parents[split.sources]
-        shape = smooth[split.sources] * split.shares
-        reference: Array | None = shape
-        if covariance is not None:
-            covariance = covariance[np.ix_(split.sources, split.sources)]
-        if measurement.reference is None:
-            reference = None
-        elif not alike(measurement.reference, measurement.generated):
-            reference, covariance = _own_reference(measurement, split.bins, parents, shape)
-        noise = measurement.response.noise
-        if noise is not None and (noise := units.noise(noise.fakes)) is not None:
-            noise = replace(noise, matrix=units.matrix, columns=split.sources)
-        errors = [
-            first_order_error(matrix, split.bins, shape, self._continuous),
-            *([] if own_bins else self._errors),
-        ]
-        return Measurement(
-            truth=split.bins,
-            channel=replace(
-                measurement.channel,
-                response=Response(matrix, measurement.response.fake_rate, noise),
-            ),
-            reference=reference,
-            refinement=Refinement(measurement.truth, parents, covariance, tuple(errors)),
-            notes=measurement.notes,
-        )
-
-
-def _nominal_on(nominal: Measurement, measurement: Measurement, fallback: Array) -> Array:
-    """The nominal simulated truth on the bins of a variation."""
-    ours = same_boxes(measurement.truth, nominal.truth)
-    return np.where(ours >= 0, _counts(nominal).generated[ours], fallback)
-
-
-def _following(split: _Split, before: Array, sums: Array) -> _Split:
-    """With the shares of a spectrum that differs smoothly from `before`, and has these sums."""
-    after = reweighted(split.bins, split.sources, before, sums)
-    totals = sums_by(split.sources, after, len(sums))[split.sources]
-    return replace(split, shares=np.where(totals > 0, ratio(after, totals), split.shares))
-
-
-def _own_reference(
-    measurement: Measurement, bins: Binning, parents: Indices, shape: Array
-) -> tuple[Array, Array | None]:
-    """A prior shape that is not the simulated truth keeps the simulation's finer structure."""
-    assert measurement.reference is not None
-    variances = measurement.reference_variances
-    smooth, covariance = smoothed(measurement.truth, measurement.reference, variances)
-    spread = None if covariance is None else covariance[np.ix_(parents, parents)]
-    reference = reweighted(bins, parents, shape, np.maximum(smooth, 0))
-    return continued(bins, shape, reference) if _follows(measurement) else reference, spread
-
-
-def _follows(measurement: Measurement) -> bool:
-    """Whether the reference's flow bins just have their neighbours' ratio to the simulation."""
-    truth, reference, generated = measurement.truth, measurement.reference, measurement.generated
-    if reference is None or generated is None or not truth.outside.any():
-        return False
-    ratios = ratio(reference, generated)
-    return bool(np.allclose(ratios, ratios[truth.nearest(~truth.outside & (ratios > 0))]))
+        found = {name: self._part(name, own) for name, own in _signals(measurement).items()}
+        refined, shape = next(iter(found.values()))
+        assert refined.refinement is not None
+        errors, channel = list(refined.refinement.errors), measurement.channel
+        if channel.parts:
+            empty = np.zeros((len(channel), len(refined.truth)))
+            errors = [empty.copy() for _ in errors]
+            responses = {name: Response.exact(empty[rows]) for name, rows in channel.rows.items()}
+            for name, (own, _) in found.items():
+                assert own.refinement is not None
+                responses[name] = own.response
+                for error, block in zip(errors, own.refinement.errors, strict=False):
+                    error[channel.rows[name]] = block
+            parts = [Part(part.name, part.edges, responses[part.name]) for part in channel.parts]
+            refined = replace(refined, channel=channel.with_parts(parts), notes=measurement.notes)
+        first = first_order_error(refined.response.matrix, refined.truth, shape, self._continuous)
+        assert refined.refinement is not None
+        return replace(refined, refinement=replace(refined.refinement, errors=(first, *errors)))
 
 
 def _too_sharp(bins: str) -> str:

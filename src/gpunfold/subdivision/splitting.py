@@ -88,8 +88,10 @@ class Inferred:
         return replace(best, found=view.found(detector, shares, best.edges))
 
 
-def infer_slices(counts: Counts, shape: Array, reco: Binning, axis: int) -> Inferred:
-    """`shape` is the simulated truth without its noise."""
+def infer_slices(
+    counts: Counts, shape: Array, reco: Binning, axis: int, edges: Array | None = None
+) -> Inferred:
+    """`shape` is the simulated truth without its noise. `edges` are another channel's slices."""
     intervals, rows = np.unique(
         np.column_stack([reco.low[:, axis], reco.high[:, axis]]), axis=0, return_inverse=True
     )
@@ -108,7 +110,7 @@ def infer_slices(counts: Counts, shape: Array, reco: Binning, axis: int) -> Infe
     if not models[0].misfit < _WORST_MISFIT:
         raise NoDetectorError("no smooth detector describes the migration")
     cautious = curves.shares_within(counts.bins, axis, shape, cautious=True)
-    best = view.slices(models[0], shares, shape)
+    best = view.slices(models[0], shares, shape, edges)
     others = [
         view.slices(models[1], shares, shape, best.edges),
         view.slices(models[0], cautious, shape, best.edges),

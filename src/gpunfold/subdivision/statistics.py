@@ -2,18 +2,15 @@
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, ratio
+from gpunfold.arrays import Array, Indices, diagonal_of, ratio
 from gpunfold.model.measurement import Measurement
-
-
-def _variances(covariance: Array) -> Array:
-    return covariance if covariance.ndim == 1 else np.diag(covariance)
+from gpunfold.model.rates import signal_in
 
 
 def decades(measurement: Measurement, data: Array, covariance: Array | None) -> Indices:
     """For each toy, log₁₀ of its signal's effective number of events, rounded."""
-    signal = np.maximum((data - measurement.channel.background).sum(axis=1), 0)
-    events = signal if covariance is None else signal**2 / _variances(covariance).sum()
+    signal = np.maximum(signal_in(measurement, data, covariance).sum(axis=1), 0)
+    events = signal if covariance is None else signal**2 / diagonal_of(covariance).sum()
     return np.asarray(np.round(np.log10(np.maximum(events, 1))), int)
 
 
@@ -22,10 +19,15 @@ def precision(measurement: Measurement, decade: int, covariance: Array | None) -
     assert measurement.generated is not None
     simulated = np.maximum(measurement.response.matrix @ measurement.generated, 0)
     events = 10.0**decade
-    total = events if covariance is None else np.sqrt(events * _variances(covariance).sum())
+    total = events if covariance is None else np.sqrt(events * diagonal_of(covariance).sum())
     scale = total / simulated.sum()
     signal = scale * simulated
     variances = (
-        signal + measurement.channel.background if covariance is None else _variances(covariance)
+        signal + measurement.channel.background if covariance is None else diagonal_of(covariance)
     )
     return ratio(scale * signal, np.abs(variances))
+
+
+def precision_of(measurement: Measurement, data: Array, covariance: Array | None) -> Array:
+    """For the first toy."""
+    return precision(measurement, decades(measurement, data, covariance)[0], covariance)

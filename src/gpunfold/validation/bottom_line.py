@@ -7,6 +7,7 @@ import numpy as np
 from gpunfold.arrays import Array, correlation, ratio
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.chi_squared import p_value
+from gpunfold.inference.link import FREE_RATE
 from gpunfold.inference.result import Result
 from gpunfold.model.noise import add_noise, whiten
 from gpunfold.model.observation import Experiment
@@ -66,20 +67,22 @@ def _in_reco(
 ) -> tuple[float, int]:
     """Of the part of the residual that a truth can explain, with the result's own sources."""
     measurement, observation = experiment.measurement, experiment.observation
+    measurement = measurement.with_rates({n: rate.value for n, rate in result.rates.items()})
     system = full_system(measurement.without_nuisances(), observation.covariance)
     fitted, used, link = system.selection.fitted, system.selection.used, result.internal.link
     estimate = model.copy()
     estimate[~measurement.truth.outside] = result.values
     data, found = observation.values[:, used], estimate[fitted][None]
     folded = system.response @ model[fitted] if signal is None else signal[used]
-    shifts = [b.uncertainty * b.values[used] for b in measurement.channel.backgrounds.values()]
+    backgrounds = measurement.channel.backgrounds.values()
+    shifts = [(FREE_RATE * b.values if b.free else b.shift)[used] for b in backgrounds]
     for changes in link.changes.values() if link else ():
         shifts += list(changes[:, 0, used] * (system.response @ found[0]) + changes[:, 1, used])
     columns = np.column_stack([data[0] - folded - system.background, system.response])
     sizes = []
     # Methods take their variances from the fit or from the data, never from the model.
     for noise in (system.data_noise(result.refolded[None, used]), system.stored_noise(data)):
-        noise = system.add_model_noise(noise, found)
+        noise = system.add_sample_noise(noise, system.simulation_covariance(found), {})
         if np.any(shifts):
             noise = add_noise(noise, (np.transpose(shifts) @ shifts)[None])
         white = whiten(noise, columns)[0]

@@ -1,7 +1,7 @@
 """What an unfolding is tested on: truths to draw toys from, and a sample with a known truth."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ from gpunfold.arrays import Array, sums_by
 from gpunfold.errors import InputError
 from gpunfold.histograms.lookup import same_boxes
 from gpunfold.model.assembly import spectrum_on_truth
+from gpunfold.model.joint_data import observe_any
 from gpunfold.model.measurement import Measurement
-from gpunfold.model.observation import Experiment, Observation, observe
+from gpunfold.model.observation import Experiment, Observation
+from gpunfold.model.rates import rough_rates
 from gpunfold.subdivision import statistics
 from gpunfold.subdivision.refinement import Subdivision
 from gpunfold.subdivision.reweighting import reweighted
@@ -43,6 +45,8 @@ class Samples:
     notes: tuple[str, ...] = ()
     # See `Alternatives`.
     hidden: Array | None = None
+    # The factors on the free backgrounds, roughly as in the data.
+    rates: dict[str, float] = field(default_factory=dict)
 
 
 def own_truth(measurement: Measurement, source: Any) -> Array:
@@ -53,7 +57,11 @@ def own_truth(measurement: Measurement, source: Any) -> Array:
 
 
 def closure_sample(measurement: Measurement, truth: Any, reco: Any) -> ClosureSample:
-    return ClosureSample(own_truth(measurement, truth), observe(measurement.channel, reco))
+    channel = measurement.channel
+    if isinstance(reco, Mapping):  # a control region has nothing of it
+        empty = [part for part in channel.parts if not part.response.matrix.any()]
+        reco = {part.name: np.zeros(len(part.response.matrix)) for part in empty} | dict(reco)
+    return ClosureSample(own_truth(measurement, truth), observe_any(channel, reco))
 
 
 def collect_samples(
@@ -72,14 +80,18 @@ def collect_samples(
         experiment.generator,
     )
     truths = {} if known is None else {GENERATED: known.truth}
+    rates = rough_rates(measurement, experiment.data, observation.covariance)
     if not within_bins or measurement.generated is None:
-        built_in, reference, hidden = _chosen(measurement, observation, clear_bump)
-        return Samples(truths | built_in | dict(own), reference, {}, False, closure, notes, hidden)
+        built_in, reference, hidden = _chosen(
+            measurement.with_rates(rates), observation, clear_bump
+        )
+        truths |= built_in | dict(own)
+        return Samples(truths, reference, {}, False, closure, notes, hidden, rates)
 
     finest = _finest(experiment)
     assert finest.refinement is not None
     assert finest.reference is not None
-    fine, reference, hidden = _chosen(finest, observation, clear_bump)
+    fine, reference, hidden = _chosen(finest.with_rates(rates), observation, clear_bump)
     assert reference is not None
     coarse, parents = finest.refinement.coarse, finest.refinement.parents
     ours, theirs = same_boxes(coarse, measurement.truth), same_boxes(measurement.truth, coarse)
@@ -93,7 +105,7 @@ def collect_samples(
     if known is not None and known.signal is not None:
         signals[GENERATED] = known.signal
     reference = truths.pop(REFERENCE)
-    return Samples(truths, reference, signals, known is not None, closure, notes, hidden)
+    return Samples(truths, reference, signals, known is not None, closure, notes, hidden, rates)
 
 
 def _chosen(measurement: Measurement, observation: Observation, clear_bump: bool) -> Alternatives:
@@ -109,6 +121,7 @@ def _finest(experiment: Experiment) -> Measurement:
     if experiment.generator is not None and experiment.generator.exact is not None:
         exact = experiment.generator.exact
         measurement = exact.with_backgrounds(measurement.channel.backgrounds)
-    decade = statistics.decades(measurement, experiment.observation.values, covariance)[0]
-    precision = 4**4 * statistics.precision(measurement, decade, covariance)
+    precision = 4**4 * statistics.precision_of(
+        measurement, experiment.observation.values, covariance
+    )
     return Subdivision(measurement, precision, generous=True).refined(measurement)

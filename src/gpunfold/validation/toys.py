@@ -7,11 +7,12 @@ import numpy as np
 
 from gpunfold.arrays import Array, square_root
 from gpunfold.inference.path import Procedure
-from gpunfold.model.measurement import Measurement, Normalisation
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.noise import as_dense
+from gpunfold.model.nuisances import morphing_of
 from gpunfold.model.observation import Observation
+from gpunfold.model.sources import Ensemble
 from gpunfold.model.system import full_system
-from gpunfold.model.variations import expectation_changes
 from gpunfold.progress import Progress
 from gpunfold.validation.samples import Samples
 from gpunfold.validation.tally import Tally, merge_chunks
@@ -25,6 +26,16 @@ def tested_part(measurement: Measurement, systematics: bool) -> Measurement:
     return (
         measurement if systematics else replace(measurement, systematics=measurement.marginalised)
     )
+
+
+def for_toys(measurement: Measurement) -> Measurement:
+    """Refitting every universe in every toy is out of reach, so their effect is linear there."""
+    sources = {
+        name: replace(source, universes=()) if isinstance(source, Ensemble) else source
+        for name, source in measurement.systematics.items()
+        if not (isinstance(source, Ensemble) and source.bootstrap)
+    }
+    return replace(measurement, systematics=sources)
 
 
 class ToySource:
@@ -46,7 +57,7 @@ class ToySource:
         if samples.own_detector:  # the response's real error is then in every toy
             exact = replace(measurement.response, noise=None)
             measurement = replace(measurement, channel=replace(measurement.channel, response=exact))
-        system = full_system(measurement.without_nuisances(), covariance)
+        system = full_system(measurement.with_rates(samples.rates).without_nuisances(), covariance)
         self._used = used = system.selection.used
         self._scaling, self._counted = system.scaling, system.follows_expectation
         self._key = [seed, zlib.crc32(name.encode())]
@@ -55,12 +66,21 @@ class ToySource:
         if name in samples.signals:
             self._expected = samples.signals[name][used] + system.background
         noise = np.zeros((1, len(self._expected))) if self._counted else system.data_noise(fitted)
-        spread = as_dense(system.add_model_noise(noise, fitted))[0].copy()
-        for entry in measurement.channel.backgrounds.values():
-            shift = entry.uncertainty * entry.values[used]
-            spread += np.outer(shift, shift)
+        noise = system.add_sample_noise(noise, system.simulation_covariance(fitted), {})
+        spread, backgrounds = as_dense(noise)[0].copy(), measurement.channel.backgrounds
+        curved = [n for n, b in backgrounds.items() if b.interpolation == "histfactory" or b.free]
+        for entry in (entry for name, entry in backgrounds.items() if name not in curved):
+            spread += np.outer(entry.shift[used], entry.shift[used])
         self._root = square_root(spread) if spread.any() else None
-        self._up, self._down = _systematic_changes(measurement, truth)[..., used]
+        # By name, so that the order in which they are listed does not matter.
+        sources = dict(sorted(measurement.systematics.items()))
+        morphing = morphing_of(measurement, system.selection, sorted(curved), sources)
+        # A straight line to either side gives the mean square (u² + d²) / 2 of the intervals.
+        self._morphing = replace(morphing, straight=True).folded(fitted)
+        self._centre = np.zeros((1, len(morphing)))
+        for own, rate in samples.rates.items():
+            self._centre[0, morphing.spans[own]] = rate - 1
+        self._expected = self._expected - self._morphing.at(self._centre).expected[0]
 
     def draw(self, toys: range) -> Array:
         data = np.zeros((len(toys), len(self._used)))
@@ -68,9 +88,9 @@ class ToySource:
             rng, mean = np.random.default_rng([*self._key, toy]), self._expected
             if self._root is not None:
                 mean = mean + self._root @ rng.standard_normal(len(mean))
-            if len(self._up):
-                pulls = rng.standard_normal(len(self._up))
-                mean = mean + np.maximum(pulls, 0) @ self._up + np.maximum(-pulls, 0) @ self._down
+            theta, constrained = self._centre.copy(), ~self._morphing.free
+            theta[0, constrained] = rng.standard_normal(constrained.sum())
+            mean = mean + self._morphing.at(theta).expected[0]
             if self._scaling is not None:
                 mean = self._scaling.draw(rng, mean)
             elif self._counted:
@@ -79,32 +99,14 @@ class ToySource:
         return data
 
 
-def _systematic_changes(measurement: Measurement, truth: Array) -> Array:
-    """Of the expectation, as [up or down, source, reco].
-
-    Toys go straight from the nominal to either side, which gives the mean square (u² + d²) / 2
-    that the intervals allow for.
-    """
-    changes = np.zeros((2, len(measurement.systematics), len(measurement.channel)))
-    # By name, so that the order in which they are listed does not matter.
-    for index, (_, source) in enumerate(sorted(measurement.systematics.items())):
-        if isinstance(source, Normalisation):
-            changes[:, index] = np.outer(
-                [1, -1], source.size * measurement.response.folding @ truth
-            )
-        else:
-            sides = expectation_changes(source, measurement)
-            changes[:, index] = [sides[s][0] @ truth + sides[s][1] for s in ("up", "down")]
-    return changes
-
-
 def run_study(
     procedure: Procedure, samples: Samples, toys: range, seed: int, level: float
 ) -> dict[str, Tally]:
     """The toys of all truths are unfolded together, so that each variation is prepared once."""
     if not toys:
         return {}
-    measurement, covariance = procedure.measurement, procedure.covariance
+    measurement, covariance = for_toys(procedure.measurement), procedure.covariance
+    procedure = Procedure(measurement, procedure.method, covariance)
     truths = samples.truths
     sources = {name: ToySource(measurement, covariance, samples, name, seed) for name in truths}
     size = max(1, _BLOCK_CELLS // (len(truths) * max(measurement.response.matrix.shape)))

@@ -43,7 +43,7 @@ def alternative_truths(measurement: Measurement, observation: Observation) -> Al
     system = full_system(measurement, observation.covariance)
     data = observation.values[:, system.selection.used]
     places, shape = _places(system, system.bins.positions()), denoised_reference(system)[0]
-    if system.nuisances:
+    if system.has_nuisances:
         data = _less_nuisances(system, data, _scaled_to_data(system, data, shape), places)
         system = full_system(measurement.without_nuisances(), observation.covariance)
     start = _scaled_to_data(system, data, shape)
@@ -83,20 +83,20 @@ def _continued(edges: Array) -> tuple[Array, Array]:
 def _less_nuisances(system: System, data: Array, base: Array, places: Array) -> Array:
     """What the nuisance parameters explain is no feature of the truth."""
     truth = _reweighted(system, data, base, places)[None]
-    shapes, residual = system.nuisance_effects(truth)[0], data - system.fold(truth)
+    shapes, residual = system.tangent(truth, None).shapes, data - system.fold(truth)
     return data - (shapes @ shapes.mT @ weigh(_scatter(system, truth), residual[..., None]))[..., 0]
 
 
 def _scatter(system: System, truth: Array) -> Array:
     noise = system.data_noise(system.fold(truth))
-    if not system.nuisances:
+    if not system.has_nuisances:
         return noise
-    shapes = system.nuisance_effects(truth)[0]
+    shapes = system.tangent(truth, None).shapes
     return add_noise(noise, shapes @ shapes.mT)
 
 
 def _scaled_to_data(system: System, data: Array, shape: Array) -> Array:
-    signal = (data - system.background).sum()
+    signal = system.signal_in(data).sum()
     signal = signal if signal > 0 else positive_signal(system, data).sum()
     return floats(shape * signal / (system.response @ shape).sum())
 

@@ -15,7 +15,7 @@ from gpunfold.errors import InputError, located
 from gpunfold.formats.open_files import keeping_files_open
 from gpunfold.histograms.contents import Histogram, Matrix
 from gpunfold.model.assembly import Recipe, assemble, check_reference
-from gpunfold.model.measurement import Background
+from gpunfold.model.background import Background
 from gpunfold.model.observation import Experiment, check_symmetric, observe
 
 

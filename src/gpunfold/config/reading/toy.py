@@ -13,7 +13,8 @@ from gpunfold.histograms.contents import Histogram
 from gpunfold.histograms.filling import Sums, locate_events
 from gpunfold.histograms.refining import finer_lookup
 from gpunfold.model.assembly import Recipe, assemble
-from gpunfold.model.measurement import Background, Measurement
+from gpunfold.model.background import Background
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Experiment, Generator, observe
 from gpunfold.model.simulation import Simulation
 from gpunfold.validation import generator

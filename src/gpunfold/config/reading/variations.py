@@ -10,8 +10,8 @@ from gpunfold.config.reading.inputs import Reading
 from gpunfold.config.sources import sources_in
 from gpunfold.errors import located
 from gpunfold.formats.open_files import keeping_files_open
-from gpunfold.model.measurement import Varied
 from gpunfold.model.observation import Experiment
+from gpunfold.model.sources import Varied
 from gpunfold.model.variations import compared, reconciled
 
 # A systematic's name, and "up" or "down".

@@ -23,9 +23,10 @@ from gpunfold.methods.linear_gp.prior import Prior
 from gpunfold.methods.linear_gp.tuning import Sample, Tuner
 from gpunfold.methods.starts import rough_estimate, starting_shape
 from gpunfold.model.noise import add_noise, propagate
-from gpunfold.model.system import System
+from gpunfold.model.system import Comparison, System
 
 _CLOSURE_TILT = 0.4
+_ROUNDS_WITH_NUISANCES = 3
 
 
 class Estimator:
@@ -53,23 +54,23 @@ class Estimator:
         system, prior, tuner = self.system, self.prior, self.tuner
         rough = rough_estimate(system, data)
         fixed = prior.fixed_covariance(system, rough)
-        noise = system.noise(rough)
-        point, rival = tuner.scan(self._sample(data, rough, noise, fixed), system.noise_is_fixed)
-        noise = system.noise(self._estimate(point, data, noise, fixed))
-        sample = self._sample(data, rough, noise, fixed)
+        seen = system.compare(data, rough)
+        point, rival = tuner.scan(self._sample(seen, rough, fixed), system.noise_is_fixed)
+        seen = system.compare(data, self._estimate(point, seen, fixed))
+        sample = self._sample(seen, rough, fixed)
         point, converged = tuner.polish(sample, point, rival)
-        fitted = self._estimate(point, data, noise, fixed)
-        noise = system.noise(fitted)
-        values, jacobian, covariance = self._condition(point, data, noise, fixed)
+        for _ in range(_ROUNDS_WITH_NUISANCES if system.follows_nuisances else 1):
+            seen = system.compare(data, self._estimate(point, seen, fixed))
+        values, jacobian, covariance = self._condition(point, seen, fixed)
         reference_jacobian = None
         if prior.mean_covariance is not None:
             reference_jacobian = add_to_diagonal(-jacobian @ system.response, 1.0)
         return Fit(
             values=values,
             jacobian=jacobian,
-            data_noise=system.data_noise(system.fold(fitted)),
+            data_noise=system.data_noise(seen.expected),
             posterior=covariance,
-            noise=noise,
+            comparison=seen,
             reference_jacobian=reference_jacobian,
             reference_covariance=prior.mean_covariance,
             hyperparameters=self._named(point),
@@ -78,16 +79,16 @@ class Estimator:
             scan=tuner.surface(sample, point) if detailed else None,
         )
 
-    def _observations(self, data: Array, noise: Array) -> tuple[Array, Array, Array | None]:
+    def _observations(self, seen: Comparison) -> tuple[Array, Array, Array | None]:
         """The residual from the prior mean, its noise, and its derivative by the data if not 1."""
-        residual = data - self.system.fold(self.prior.mean)
+        residual, noise = seen.data - self.system.fold(self.prior.mean), seen.noise
         if not self.through_ml:
             return residual, noise, None
         inverse = least_squares_gain(self.system.response, noise)
         return matvec(inverse, residual), symmetrised(propagate(inverse, noise)), inverse
 
-    def _sample(self, data: Array, rough: Array, noise: Array, fixed: Array | None) -> Sample:
-        residual, noise, _ = self._observations(data, noise)
+    def _sample(self, seen: Comparison, rough: Array, fixed: Array | None) -> Sample:
+        residual, noise, _ = self._observations(seen)
         if fixed is not None:
             noise = add_noise(noise, sandwich(self.response, fixed))
         smooth = self.prior.scale > 0
@@ -111,16 +112,16 @@ class Estimator:
         covariance = amplitude * self.prior.unit_covariance(point[:, 1:])
         return floats(covariance if fixed is None else covariance + fixed)
 
-    def _estimate(self, point: Array, data: Array, noise: Array, fixed: Array | None) -> Array:
-        residual, noise, _ = self._observations(data, noise)
+    def _estimate(self, point: Array, seen: Comparison, fixed: Array | None) -> Array:
+        residual, noise, _ = self._observations(seen)
         covariance = self._prior_covariance(point, fixed)
         return self.prior.mean + posterior.shift(covariance, self.response, noise, residual)
 
     def _condition(
-        self, point: Array, data: Array, noise: Array, fixed: Array | None
+        self, point: Array, seen: Comparison, fixed: Array | None
     ) -> tuple[Array, Array, Array]:
         """The estimate, its derivative by the data, and its posterior covariance."""
-        residual, noise, inverse = self._observations(data, noise)
+        residual, noise, inverse = self._observations(seen)
         if self.student_t is None:
             prior = self._prior_covariance(point, fixed)
             gain = posterior.gain(prior, self.response, noise)

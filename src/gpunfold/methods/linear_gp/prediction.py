@@ -33,7 +33,8 @@ def predict_bins(
     share = old * ratio(scale, old @ (old.T @ scale))[:, None]
     detail = new @ (np.eye(len(centres)) - share @ old.T)
 
-    assert fit.noise is not None
+    assert fit.comparison is not None
+    seen, noise, _, _ = fit.comparison
     size = len(prior.mean)
     points = np.vstack([prior.points, (centres[:, None] - prior.low) / prior.span])
     scales = np.concatenate([prior.scale, scale])
@@ -43,9 +44,9 @@ def predict_bins(
     if (fixed := prior.fixed_covariance(system, rough_estimate(system, data))) is not None:
         joint[:, :size, :size] += fixed
     response = np.hstack([system.response, np.zeros((len(system.response), len(centres)))])
-    gain = posterior.gain(joint, response, fit.noise)
-    covariance = posterior.covariance(joint, response, fit.noise, gain)[0]
-    pieces = matvec(gain, data - system.fold(prior.mean))[0, size:]
+    gain = posterior.gain(joint, response, noise)
+    covariance = posterior.covariance(joint, response, noise, gain)[0]
+    pieces = matvec(gain, seen - system.fold(prior.mean))[0, size:]
     pieces += _split(system.selection.reported(prior.mean), edges, cuts)
 
     sharing = new @ share

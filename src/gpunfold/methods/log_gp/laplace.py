@@ -29,7 +29,7 @@ from gpunfold.methods.log_gp.shapes import Shapes
 from gpunfold.methods.log_gp.structures import Structures
 from gpunfold.methods.starts import positive_signal, rough_estimate
 from gpunfold.model.noise import add_noise, weigh, whiten
-from gpunfold.model.system import System
+from gpunfold.model.system import Comparison, System
 
 # The Poisson variance of a bin that expects (next to) nothing.
 VARIANCE_FLOOR = 1e-3
@@ -112,9 +112,9 @@ class Laplace:
             system, base, np.hstack(columns), priors, shapes if shapes and shapes.shapes else None
         )
 
-    def noise(self, truth: Array) -> Array:
-        noise = self.system.noise(truth, VARIANCE_FLOOR)
-        return noise if self.slack is None else add_noise(noise, self.slack)
+    def compare(self, data: Array, truth: Array) -> Comparison:
+        own = self.system.compare(data, truth, VARIANCE_FLOOR)
+        return own if self.slack is None else own._replace(noise=add_noise(own.noise, self.slack))
 
     def unfitted(self, data: Array) -> Posterior:
         """A rough estimate with errors of a factor of e, for fits that find nothing."""
@@ -126,8 +126,8 @@ class Laplace:
 
     def linearise(self, data: Array, truth: Array) -> tuple[Array, Array]:
         """Fisher information and score of f where μ is `truth`."""
-        response = self.system.response
-        weighted = weigh(self.noise(truth), response)
+        response, (data, noise, _, _) = self.system.response, self.compare(data, truth)
+        weighted = weigh(noise, response)
         information = (response.T @ weighted) * truth[:, :, None] * truth[:, None, :]
         return information, truth * matvec(weighted.mT, data - self.system.fold(truth))
 
@@ -137,8 +137,9 @@ class Laplace:
         if len(system.response) > _FEW_RECO_BINS * len(self.base):
             information, score = self.linearise(data, truth)
             return Likelihood(information, score + matvec(information, point)), score
+        data, noise, _, _ = self.compare(data, truth)
         columns = [system.response * truth[:, None, :], (data - system.fold(truth))[..., None]]
-        white = whiten(self.noise(truth), np.concatenate(columns, axis=-1))
+        white = whiten(noise, np.concatenate(columns, axis=-1))
         slopes, residual = np.ascontiguousarray(white[..., :-1]), white[..., -1]
         target = residual + matvec(slopes, point)
         likelihood = Likelihood(slopes.mT @ slopes, matvec(slopes.mT, target), slopes, target)

@@ -62,7 +62,12 @@ class LogGP(Method):
 
     name: ClassVar[str] = "log_gp"
     traits: ClassVar[Traits] = Traits(
-        positive=True, bayesian=True, fits_flow=True, extrapolates=True
+        positive=True,
+        bayesian=True,
+        joint=True,
+        rescales_variances=True,
+        fits_flow=True,
+        extrapolates=True,
     )
 
     intervals: str = setting(
@@ -110,7 +115,8 @@ class LogGP(Method):
         system, posterior = laplace.system, allowance.posterior
         laplace = replace(laplace, slack=allowance.slack)
         truth, covariance = posterior.values, posterior.covariance
-        noise = laplace.noise(truth)
+        comparison = laplace.compare(data, truth)
+        noise = comparison.noise
         slope = system.response * truth[:, None, :]
         # ∂E[f]/∂score is the posterior covariance, so this includes the retuning of the priors.
         gain = covariance @ weigh(noise, slope).mT
@@ -139,9 +145,9 @@ class LogGP(Method):
         return Fit(
             values=truth,
             jacobian=truth[:, :, None] * gain,
-            data_noise=system.data_noise(system.fold(truth), VARIANCE_FLOOR),
+            data_noise=system.data_noise(comparison.expected, VARIANCE_FLOOR),
             posterior=covariance * outer(truth, truth),
-            noise=noise,
+            comparison=comparison,
             reference_jacobian=reference_jacobian,
             reference_covariance=base_covariance,
             margin=margin,

@@ -52,8 +52,15 @@ def fit_allowing_misfit(laplace: Laplace, data: Array) -> Allowance:
 
 
 def _misses(laplace: Laplace, data: Array, truth: Array) -> bool:
-    squares = (data - laplace.system.fold(truth)) ** 2 / variances_of(laplace.noise(truth))
+    _, noise, expected, _ = laplace.compare(data, truth)
+    squares = (data - expected) ** 2 / _own_variances(laplace, expected, noise)
     return not squares.sum() < data.size + 3 * np.sqrt(2 * data.size)
+
+
+def _own_variances(laplace: Laplace, expected: Array, noise: Array) -> Array:
+    """A free background makes the whole noise as large as one likes."""
+    system = laplace.system
+    return variances_of(system.data_noise(expected) if system.follows_nuisances else noise)
 
 
 def _tried(laplace: Laplace, data: Array) -> Posterior | None:
@@ -71,9 +78,9 @@ def _loosened(laplace: Laplace, data: Array) -> tuple[Posterior, Array, float] |
     system, best = laplace.system, None
     truth, most = rough_estimate(system, data, laplace.base), math.ceil(_MOST_OUTLIERS * data.size)
     for error in _RELATIVE_ERRORS:
-        expected = system.fold(truth)
+        _, noise, expected, _ = laplace.compare(data, truth)
         slack, squares = (error * np.maximum(data, expected)) ** 2, (data - expected) ** 2
-        noise = variances_of(laplace.noise(truth))
+        noise = _own_variances(laplace, expected, noise)
         if best is not None and (slack < _NEGLIGIBLE * noise).all():
             break
         pulls = np.sqrt(squares / (noise + slack))

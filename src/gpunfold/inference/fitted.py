@@ -1,0 +1,92 @@
+"""The model at the fit: its parameters, and what it expects in each reco bin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpunfold.arrays import Array, floats, ratio
+from gpunfold.inference.budget import Budget
+from gpunfold.model.noise import propagate_variances
+from gpunfold.model.sources import OFFSET
+
+_LARGE_PULL = 3.0
+
+
+@dataclass(frozen=True)
+class Pull:
+    """A nuisance parameter after the fit, in units of its prior standard deviation."""
+
+    pull: float
+    constraint: float
+
+
+@dataclass(frozen=True)
+class Rate:
+    """The factor on a free background after the fit."""
+
+    value: float
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """On all reco bins: the `backgrounds` by name, and the `errors` of the whole expectation.
+
+    `rate_impacts` are the result's changes when a free rate is held one error above its fit.
+    """
+
+    backgrounds: dict[str, Array]
+    errors: Array
+    rate_impacts: dict[str, Array]
+
+
+def pulls_and_rates(budget: Budget) -> tuple[dict[str, Pull], dict[str, Rate]]:
+    """Of the first toy. An ensemble has those of its largest mode."""
+    pulls, rates = {}, {}
+    if (parameters := budget.parameters) is not None:
+        for name, span in budget.system.nuisances.spans.items():
+            value, error = (float(a[0, span.start]) for a in (parameters.values, parameters.errors))
+            if budget.system.nuisances.free[span.start]:
+                rates[name] = Rate(1 + value, error)
+            else:
+                pulls[name] = Pull(value, error)
+    return pulls, rates
+
+
+def fitted_model(budget: Budget) -> FittedModel:
+    system, parameters, fit = budget.system, budget.parameters, budget.fit
+    channel, used = system.measurement.channel, system.selection.used
+
+    def on_all_bins(values: Array) -> Array:
+        whole = np.zeros(len(used))
+        whole[used] = values[0]
+        return whole
+
+    if parameters is None or budget.point is None:
+        variances = propagate_variances(system.response @ fit.jacobian, fit.data_noise)
+        backgrounds = {name: entry.values for name, entry in channel.backgrounds.items()}
+        return FittedModel(backgrounds, on_all_bins(np.sqrt(np.maximum(variances, 0))), {})
+    impacts = ratio(parameters.covariances[0], parameters.errors[0])
+    spans = system.nuisances.spans
+    return FittedModel(
+        {n: on_all_bins(values) for n, values in budget.point.backgrounds.items() if n != OFFSET},
+        on_all_bins(floats(np.sqrt(np.maximum(parameters.expected_variances, 0)))),
+        {name: system.selection.reported(impacts[:, spans[name].start]) for name in channel.free},
+    )
+
+
+def parameter_notes(budget: Budget, pulls: dict[str, Pull], rates: dict[str, Rate]) -> list[str]:
+    channel = budget.system.measurement.channel
+    signal = channel.response.folding.any(axis=1)
+    loose = [name for name in rates if not channel.backgrounds[name].values[~signal].any()]
+    findings = {
+        "These free backgrounds have no bins without signal, so only their shape determines them, "
+        "and any fault in it or in the response moves the result": loose,
+        "The fit makes these free backgrounds negative": [
+            name for name, rate in rates.items() if rate.value < 0
+        ],
+        f"The data pull these parameters by more than {_LARGE_PULL:g} σ": [
+            name for name, own in pulls.items() if abs(own.pull) > _LARGE_PULL
+        ],
+    }
+    return [f"{text}: {', '.join(names)}." for text, names in findings.items() if names]
