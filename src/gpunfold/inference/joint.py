@@ -1,0 +1,242 @@
+"""Several results with their correlations, and the quantities that follow from them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import accumulate, combinations, pairwise
+from typing import Any
+
+import numpy as np
+
+from gpunfold.arrays import Array, finite_array, floats
+from gpunfold.errors import InputError, suggest
+from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.lookup import projection
+from gpunfold.inference.correlations import Cross, data_cross, source_cross
+from gpunfold.inference.spectrum import Internal, Spectrum, mapped
+from gpunfold.source_names import DATA, LAST
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A function of the results, with its `jacobian` by their values in a row."""
+
+    values: Array
+    jacobian: Array
+    bins: Binning
+    per_width: bool
+    positive: bool
+
+
+def _check_alike(terms: tuple[Term, ...], same_units: bool) -> None:
+    if not all(term.bins.matches(terms[0].bins) for term in terms):
+        raise InputError("They have different bins. Merge or project them onto the same ones.")
+    if same_units and len({term.per_width for term in terms}) > 1:
+        raise InputError("One is per unit width and another is not. Give them the same units.")
+
+
+def sum_of(*terms: Term) -> Term:
+    _check_alike(terms, same_units=True)
+    values, jacobian = (floats(sum(getattr(t, n) for t in terms)) for n in ("values", "jacobian"))
+    return replace(
+        terms[0], values=values, jacobian=jacobian, positive=all(t.positive for t in terms)
+    )
+
+
+def difference_of(first: Term, second: Term) -> Term:
+    negated = replace(second, values=-second.values, jacobian=-second.jacobian, positive=False)
+    return sum_of(first, negated)
+
+
+def ratio_of(top: Term, bottom: Term) -> Term:
+    _check_alike((top, bottom), same_units=False)
+    if (empty := bottom.values == 0).any():
+        raise InputError(f"The denominator is zero in {bottom.bins.name_bins(empty)}.")
+    values = top.values / bottom.values
+    jacobian = (top.jacobian - values[:, None] * bottom.jacobian) / bottom.values[:, None]
+    per_width = top.per_width > bottom.per_width
+    return Term(values, jacobian, top.bins, per_width, top.positive and bottom.positive)
+
+
+def asymmetry_of(first: Term, second: Term) -> Term:
+    return ratio_of(difference_of(first, second), sum_of(first, second))
+
+
+def projection_of(term: Term, axis: int) -> Term:
+    bins, summing = projection(term.bins, axis, term.per_width)
+    return replace(term, values=summing @ term.values, jacobian=summing @ term.jacobian, bins=bins)
+
+
+def row_of(*terms: Term) -> Term:
+    """Their values one after the other, on numbered bins."""
+    values = np.concatenate([term.values for term in terms])
+    jacobian, positive = np.vstack([t.jacobian for t in terms]), all(t.positive for t in terms)
+    return Term(values, jacobian, Binning.numbered(len(values)), False, positive)
+
+
+def stacked(results: Mapping[str, Spectrum], crosses: Cross) -> Spectrum:
+    """All values in a row. `crosses` are the covariances that no name of a source tells."""
+    rows, size = rows_of(results), sum(len(result.values) for result in results.values())
+    names = dict.fromkeys(name for result in results.values() for name in result.sources)
+    shifts: dict[str, Array] = {}
+    matrices: dict[str, Array] = {}
+    for key, result in results.items():
+        for name, shift in result.shifts.items():
+            shifts.setdefault(name, np.zeros(size))[rows[key]] = shift
+        for name, matrix in result.internal.matrices.items():
+            matrices.setdefault(name, np.zeros((size, size)))[rows[key], rows[key]] = matrix
+    for first, second in combinations(results, 2):
+        for name, cross in source_cross(results, first, second, crosses).items():
+            matrices[name][rows[first], rows[second]] = cross
+            matrices[name][rows[second], rows[first]] = cross.T
+    groups = {n: g for result in results.values() for n, g in result.internal.groups.items()}
+    return Spectrum(
+        values=np.concatenate([result.values for result in results.values()]),
+        sources=tuple(sorted(names, key=lambda name: name in LAST)),
+        shifts=shifts,
+        level=next(iter(results.values())).level,
+        internal=Internal(Binning.numbered(size), matrices, False, groups=groups),
+    )
+
+
+def rows_of(results: Mapping[str, Spectrum]) -> dict[str, slice]:
+    ends = pairwise(accumulate((len(result.values) for result in results.values()), initial=0))
+    return {name: slice(*span) for name, span in zip(results, ends, strict=True)}
+
+
+def terms_of(results: Mapping[str, Spectrum]) -> dict[str, Term]:
+    rows = rows_of(results)
+    whole = np.eye(sum(len(result.values) for result in results.values()))
+    return {
+        name: Term(own.values, whole[rows[name]], (i := own.internal).bins, i.per_width, i.positive)
+        for name, own in results.items()
+    }
+
+
+def evaluated(term: Term, whole: Spectrum) -> Spectrum:
+    """With every source of the `stacked` results propagated linearly."""
+    spectrum = mapped(whole, term.values, term.jacobian, None, term.bins, term.per_width)
+    return replace(spectrum, internal=replace(spectrum.internal, positive=term.positive))
+
+
+class Joint:
+    """Several results. Sources of the same name are correlated between them.
+
+    The statistics of their data are independent, unless they share events or have the same data,
+    or both have bootstrap `replicas` of the same number.
+
+    Parameters
+    ----------
+    results
+        By name, in any units, such as those of `cross_section` or `normalised`.
+    shared_events
+        For a pair of names: the events that are in both reco bins, as a matrix [first's bin,
+        second's bin]. If they are weighted, the sum of the products of their two weights.
+
+    Attributes
+    ----------
+    values, covariance
+        Of all results in a row.
+    rows
+        The place of each result in those.
+
+    Raises
+    ------
+    InputError
+        If one name stands for sources of different kinds, or `shared_events` does not fit.
+
+    Examples
+    --------
+    >>> from gpunfold import MaximumLikelihood, Problem, Systematic, unfold
+    >>> problem = Problem([[1.0]], [0, 1], systematics={"lumi": Systematic(normalisation=0.1)})
+    >>> a, b = (unfold(problem, [n], method=MaximumLikelihood()) for n in (200, 100))
+    >>> ratio = Joint({"a": a, "b": b}).ratio("a", "b")
+    >>> ratio.values, ratio.uncertainties["lumi"].round(9)
+    (array([2.]), array([0.]))
+    """
+
+    def __init__(
+        self,
+        results: Mapping[str, Spectrum],
+        *,
+        shared_events: Mapping[tuple[str, str], Any] | None = None,
+    ) -> None:
+        if not isinstance(results, Mapping) or not results:
+            raise InputError("results must map names to results.")
+        for name, result in results.items():
+            if not isinstance(result, Spectrum):
+                raise InputError(f"{name!r} must be a result of gpunfold.")
+        self._terms, crosses = terms_of(results), Cross()
+        for pair, events in (shared_events or {}).items():
+            if not isinstance(pair, tuple) or len(set(pair)) != 2:
+                raise InputError("The keys of shared_events are pairs of two different names.")
+            self._named(*pair)
+            shared = finite_array(events, f"shared_events[{pair}]", ndim=2)
+            crosses[DATA, *pair] = data_cross(results[pair[0]], results[pair[1]], shared)
+        self._whole = stacked(results, crosses)
+        self.rows: dict[str, slice] = rows_of(results)
+        self.values: Array = self._whole.values
+        self.covariance: Array = self._whole.covariance
+
+    def _named(self, *names: str) -> list[Term]:
+        for name in names:
+            if name not in self._terms:
+                raise InputError(f"There is no result {name!r}. {suggest(str(name), self._terms)}")
+        return [self._terms[name] for name in names]
+
+    def ratio(self, numerator: str, denominator: str) -> Spectrum:
+        """One result over another, bin by bin, with every source propagated linearly.
+
+        Parameters
+        ----------
+        numerator, denominator
+            Names of results with the same bins.
+
+        Returns
+        -------
+        The ratio.
+        """
+        return evaluated(ratio_of(*self._named(numerator, denominator)), self._whole)
+
+    def sum(self, first: str, *others: str) -> Spectrum:
+        """The sum of results with the same bins and units.
+
+        Parameters
+        ----------
+        first, others
+            Their names.
+
+        Returns
+        -------
+        The sum.
+        """
+        return evaluated(sum_of(*self._named(first, *others)), self._whole)
+
+    def difference(self, first: str, second: str) -> Spectrum:
+        """The first result less the second.
+
+        Parameters
+        ----------
+        first, second
+            Names of results with the same bins and units.
+
+        Returns
+        -------
+        The difference. Its `chi2` against zeros tests whether they agree.
+        """
+        return evaluated(difference_of(*self._named(first, second)), self._whole)
+
+    def asymmetry(self, first: str, second: str) -> Spectrum:
+        """Their difference over their sum.
+
+        Parameters
+        ----------
+        first, second
+            Names of results with the same bins and units.
+
+        Returns
+        -------
+        The asymmetry.
+        """
+        return evaluated(asymmetry_of(*self._named(first, second)), self._whole)
