@@ -8,7 +8,7 @@ import uproot
 from running import measure
 
 from gpunfold import InputError
-from gpunfold.formats import event_files
+from gpunfold.formats import event_files, vector_columns
 
 pytestmark = pytest.mark.usefixtures("here")
 EDGES = [0, 0.2, 0.5, 1]
@@ -72,7 +72,7 @@ def read(source, **options):
 
 @pytest.mark.parametrize("form", ["ttree", "rntuple", "vectors", "parquet", "csv", "spreadsheet"])
 def test_events_in_many_files_and_chunks_match_numpy_histograms(form, monkeypatch):
-    monkeypatch.setattr(event_files, "_EVENTS", 100)
+    monkeypatch.setattr(vector_columns, "_EVENTS", 100)
     monkeypatch.setattr(event_files, "_LINES", 700)
     frame = events()
     for part in range(3):

@@ -16,9 +16,9 @@ from gpunfold.formats.numbers import detect_decimal, to_number
 from gpunfold.formats.root_files import TREES, class_name, open_object
 from gpunfold.formats.sources import FileSource
 from gpunfold.formats.text import detect_encoding, read_bytes
+from gpunfold.formats.vector_columns import Columns
 
 Chunk = dict[str, NDArray[Any]]
-_EVENTS = 250_000
 _LINES = 50_000
 _HEAD_BYTES = 200_000
 _WORDS = {
@@ -44,20 +44,23 @@ def _root_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator
         if not hasattr(tree, "num_entries"):
             raise InputError(f"It is a {class_name(tree)}, where a TTree or an RNTuple is needed.")
         # Columns are looked up by name, never passed as expressions, which uproot would evaluate.
-        branches = {}
-        for name in columns:
+        branches, names = {}, set(tree.keys())
+        chosen = Columns(columns, names.__contains__)
+        for name in chosen.stored:
             try:
                 branches[name] = tree[name]
             except KeyError:
                 raise InputError(
                     f"There is no column {name!r}. {suggest(name, tree.keys())}"
                 ) from None
-        for start, stop in itertools.pairwise(_boundaries(tree, list(branches.values()))):
+        for start, stop in itertools.pairwise(
+            _boundaries(tree, list(branches.values()), chosen.events)
+        ):
             span = {"entry_start": start, "entry_stop": stop}
-            yield {name: _array(branch, span) for name, branch in branches.items()}
+            yield chosen.taken({name: _array(branch, span) for name, branch in branches.items()})
 
 
-def _boundaries(tree: Any, branches: list[Any]) -> list[int]:
+def _boundaries(tree: Any, branches: list[Any], events: int) -> list[int]:
     """Chunks end where baskets or clusters do, so that none is decompressed twice."""
     total = int(tree.num_entries)
     if hasattr(tree, "cluster_summaries"):
@@ -66,9 +69,9 @@ def _boundaries(tree: Any, branches: list[Any]) -> list[int]:
         ends = sorted(set.intersection(*(set(map(int, b.entry_offsets)) for b in branches)))
     chosen = [0]
     for end in [*ends, total]:
-        while end - chosen[-1] > 8 * _EVENTS:
-            chosen.append(chosen[-1] + 4 * _EVENTS)
-        if end - chosen[-1] >= _EVENTS or end == total > chosen[-1]:
+        while end - chosen[-1] > 8 * events:
+            chosen.append(chosen[-1] + 4 * events)
+        if end - chosen[-1] >= events or end == total > chosen[-1]:
             chosen.append(end)
     return chosen
 
@@ -116,9 +119,10 @@ def _parquet_chunks(path: Path, source: FileSource, columns: list[str]) -> Itera
         with path.open("rb") as stream:
             file = pq.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
             names = file.schema_arrow.names
-            stored = {name: names[find_name(names, name)] for name in columns}
-            for batch in file.iter_batches(_EVENTS, columns=list(set(stored.values()))):
-                yield {name: convert(batch[key]) for name, key in stored.items()}
+            chosen = Columns(columns, names.__contains__)
+            stored = {name: names[find_name(names, name)] for name in chosen.stored}
+            for batch in file.iter_batches(chosen.events, columns=list(set(stored.values()))):
+                yield chosen.taken({name: convert(batch[key]) for name, key in stored.items()})
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"It cannot be read as Parquet: {str(error).splitlines()[0]}") from None
 

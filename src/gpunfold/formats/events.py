@@ -1,6 +1,7 @@
 """Event lists to histograms, in memory that does not grow with their length."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def _passed(piece: Chunk, flags: list[str] | None) -> Mask | None:
     return passed
 
 
-def _bins(
+def bins_of(
     piece: Chunk, lookup: BinLookup, names: list[str], flags: list[str] | None, notes: list[str]
 ) -> Indices:
     columns, passed = [floats(piece[name]) for name in names], _passed(piece, flags)
@@ -42,7 +43,7 @@ def _bins(
     return locate_events(lookup, columns, passed)
 
 
-def _weights(
+def weights_of(
     piece: Chunk, names: list[str] | None, start: Array | float, counted: Mask
 ) -> Array | float:
     """Events that are not `counted` may have any weight, as unfilled branches do."""
@@ -57,8 +58,27 @@ def _weights(
     return product
 
 
-def _columns(*groups: list[str] | None) -> list[str]:
-    return [name for group in groups for name in group or []]
+def columns_of(source: RecoEvents) -> list[str]:
+    keys = ("truth", "reco", "passed_truth", "passed_reco", "weight", "reco_weight")
+    return [name for key in keys for name in getattr(source, key, None) or []]
+
+
+class Piece:
+    """Some events of a chunk. Fillers that differ only in their weights share their `located`."""
+
+    def __init__(self, chunk: Chunk, start: int, located: dict[Hashable, Any]) -> None:
+        self.columns = {name: values[start : start + _PIECE] for name, values in chunk.items()}
+        self._chunk, self._located = chunk, located
+
+    def bins(
+        self, lookup: BinLookup, names: list[str], flags: list[str] | None, notes: list[str]
+    ) -> Indices:
+        arrays = (id(self._chunk[name]) for name in (*names, *(flags or ())))
+        if (key := (lookup, len(names), *arrays)) not in self._located:
+            own: list[str] = []
+            self._located[key] = bins_of(self.columns, lookup, names, flags, own), own
+        notes += [note for note in self._located[key][1] if note not in notes]
+        return np.asarray(self._located[key][0])
 
 
 class RecoFiller:
@@ -69,14 +89,14 @@ class RecoFiller:
             raise InputError(
                 f"It names {len(self._axes)} columns for {lookup.bins.n_axes} reco axes."
             )
-        self.columns = _columns(source.reco, source.passed_reco, source.weight)
+        self.columns = columns_of(source)
         self.notes: list[str] = []
 
-    def add(self, piece: Chunk) -> None:
+    def add(self, piece: Piece) -> None:
         source, lookup = self._source, self._lookup
-        bins = _bins(piece, lookup, self._axes, source.passed_reco, self.notes)
+        bins = piece.bins(lookup, self._axes, source.passed_reco, self.notes)
         self._sums.add(
-            [bins], _weights(piece, source.weight, source.scale, bins < len(lookup.bins))
+            [bins], weights_of(piece.columns, source.weight, source.scale, bins < len(lookup.bins))
         )
 
     def histogram(self) -> Histogram:
@@ -88,22 +108,21 @@ class SimulationFiller:
         self._source, self._truth, self._reco = source, truth, reco
         self._pairs = Sums(reco, truth)
         self._generated = Sums(truth) if source.reco_weight else None
-        groups = (source.truth, source.reco, source.passed_truth, source.passed_reco)
-        self.columns = _columns(*groups, source.weight, source.reco_weight)
+        self.columns = columns_of(source)
         self.notes: list[str] = []
 
-    def add(self, piece: Chunk) -> None:
+    def add(self, piece: Piece) -> None:
         source, truth, reco = self._source, self._truth, self._reco
-        truth_bins = _bins(piece, truth, source.truth, source.passed_truth, self.notes)
-        reco_bins = _bins(piece, reco, source.reco or [], source.passed_reco, self.notes)
+        truth_bins = piece.bins(truth, source.truth, source.passed_truth, self.notes)
+        reco_bins = piece.bins(reco, source.reco or [], source.passed_reco, self.notes)
         found = reco_bins < len(reco.bins)
-        weights = _weights(
-            piece, source.weight, source.scale, found | (truth_bins < len(truth.bins))
+        weights = weights_of(
+            piece.columns, source.weight, source.scale, found | (truth_bins < len(truth.bins))
         )
         if self._generated is not None:
             self._generated.add([truth_bins], weights)
         self._pairs.add(
-            [reco_bins, truth_bins], _weights(piece, source.reco_weight, weights, found)
+            [reco_bins, truth_bins], weights_of(piece.columns, source.reco_weight, weights, found)
         )
 
     def simulation(self) -> Simulation:
@@ -117,11 +136,11 @@ def fill(source: FileSource, fillers: Sequence[RecoFiller | SimulationFiller]) -
     with Progress(f"Reading {source.label}", "events") as progress:
         for chunks in read_chunks(source, [filler.columns for filler in fillers]):
             sizes = [len(next(iter(chunk.values()))) for chunk in chunks]
-            for filler, chunk, size in zip(fillers, chunks, sizes, strict=True):
-                for start in range(0, size, _PIECE):
-                    filler.add(
-                        {name: values[start : start + _PIECE] for name, values in chunk.items()}
-                    )
+            for start in range(0, max(sizes), _PIECE):
+                located: dict[Hashable, Any] = {}
+                for filler, chunk, size in zip(fillers, chunks, sizes, strict=True):
+                    if start < size:
+                        filler.add(Piece(chunk, start, located))
             progress.advance(sizes[0])
         if not progress.done:
             raise InputError("It holds no events.")
