@@ -9,7 +9,7 @@ include: "workflow/rules/common.smk"
 
 rule all:
     input:
-        lambda wildcards: expand("results/{name}/table.tex", name=SESSION.plan.analyses),
+        lambda wildcards: expand("results/{name}/table.tex", name=SESSION.plan.names),
         "results/report.html",
 
 
@@ -17,9 +17,10 @@ include: "workflow/rules/prepare.smk"
 include: "workflow/rules/fit.smk"
 include: "workflow/rules/validate.smk"
 include: "workflow/rules/present.smk"
+include: "workflow/rules/derive.smk"
 
 
-SESSION = open_session(rules.response.output[0])
+SESSION = Session(PROJECT, BINNED, str(rules.response.output[0]))
 
 
 onstart:

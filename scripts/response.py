@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from gpunfold.config.binning import Binnings, Flow
-from gpunfold.config.inputs import Inputs
+from gpunfold.config.inputs import SINGLE, setup_of
 from gpunfold.config.reading.inputs import read_experiment
 from gpunfold.config.toy import Toy
 from gpunfold.pipeline.runner import Order, run
@@ -17,8 +17,9 @@ def main(order: Order) -> None:
     binning, flow = Binnings(**settings["binning"]), Flow(**settings["flow"])
     if "binned" in settings:  # an archive holds this in place of large event files
         content = load_arrays(Path(settings["binned"]))
-    elif "inputs" in settings:
-        content = pack_experiment(read_experiment(Inputs(**settings["inputs"]), binning, flow))
+    elif "inputs" in settings or "channels" in settings:
+        setup = setup_of(settings.get("channels") or {SINGLE: settings["inputs"]})
+        content = pack_experiment(read_experiment(setup, binning, flow))
         content["origin"] = {"files": describe_files(order.files)}
     else:
         from gpunfold.config.reading.toy import bin_events

@@ -25,7 +25,7 @@ def write_config(path="config.yaml", **analyses):
 def measure(inputs, **sections):
     """What the response stage makes of these inputs."""
     analysis = load_config(write_config(a={"inputs": inputs, **sections})).studies["a"].analysis
-    return read_experiment(analysis.inputs, analysis.binning, analysis.flow)
+    return read_experiment(analysis.setup, analysis.binning, analysis.flow)
 
 
 def fit(experiment, method):
@@ -68,8 +68,8 @@ def command(*arguments, module="gpunfold", succeeds=True, **options):
         check=False,
         **options,
     )
-    assert (done.returncode == 0) == succeeds, done.stdout
-    assert "Traceback" not in done.stdout, done.stdout
+    assert (done.returncode == 0) == succeeds, done.stdout[-4000:]
+    assert "Traceback" not in done.stdout, done.stdout[done.stdout.find("Traceback") :][:3000]
     return done.stdout
 
 

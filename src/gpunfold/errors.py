@@ -19,6 +19,8 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        if not place:
+            raise
         raise type(error)(f"{place}: {error}") from None
 
 

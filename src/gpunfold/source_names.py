@@ -13,11 +13,13 @@ MARGIN = "conservative_margin"
 TOTAL = "total"
 # These follow the systematics in the table.
 LAST = (REGULARISATION, WITHIN_BINS, MARGIN)
+# Those that no user has named.
+OWN = (DATA, SIMULATION, *LAST)
 
 
 def check_source_names(names: Iterable[str]) -> None:
     """Refuse names of backgrounds and systematics that would collide in that table."""
-    taken = {DATA, SIMULATION, *LAST, TOTAL}
+    taken = {*OWN, TOTAL}
     for name in names:
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise InputError(

@@ -23,7 +23,7 @@ BINNING = {"truth": {"edges": EDGES}, "reco": {"edges": EDGES}}
 def variations_of(**analysis):
     study = load_config(write_config(a=analysis)).studies["a"]
     parsed = study.analysis
-    return read_variations(parsed.inputs, study.variations, parsed.binning, parsed.flow)
+    return read_variations(parsed.setup, study.variations, parsed.binning, parsed.flow)
 
 
 def test_one_more_systematic_disturbs_one_batch():

@@ -14,9 +14,7 @@ def jobs(bins, toys):
         "reco": {"bins": 2 * bins, "range": [0, 1]},
     }
     analysis = toy_analysis(binning=binning, validation={"toys": toys, "chunk": toys})
-    return {
-        job.stage: job for job in Plan(load_config(write_config(a=analysis)).studies).jobs.values()
-    }
+    return {job.stage: job for job in Plan(load_config(write_config(a=analysis))).jobs.values()}
 
 
 def test_requests_grow_with_the_bins_and_only_time_with_the_toys():

@@ -33,7 +33,7 @@ analyses:
 
 def fingerprint(content):
     Path("config.yaml").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return Plan(load_config(Path("config.yaml")).studies).jobs["report", ""].fingerprint
+    return Plan(load_config(Path("config.yaml"))).jobs["report", ""].fingerprint
 
 
 @pytest.mark.parametrize(

@@ -100,7 +100,7 @@ def test_a_varied_migration_keeps_the_nominal_fakes():
     systematics = {"s": {"up": {"migration": write_matrix("up.csv", 1.05 * MIGRATION)}}}
     study = load_config(write_config(a={"inputs": given, "systematics": systematics})).studies["a"]
     analysis = study.analysis
-    varied = read_variations(analysis.inputs, study.variations, analysis.binning, analysis.flow)[
+    varied = read_variations(analysis.setup, study.variations, analysis.binning, analysis.flow)[
         "s", "up"
     ]
     assert varied.measurement.channel.background == pytest.approx([5] * 4)

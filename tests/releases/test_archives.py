@@ -90,7 +90,7 @@ def test_load_says_why_there_is_no_result(unpacked, path, message):
 
 
 def jobs(project):
-    return {key: job.identity for key, job in Plan(project.studies).jobs.items()}
+    return {key: job.identity for key, job in Plan(project).jobs.items()}
 
 
 def test_a_completed_config_means_the_same_whatever_the_defaults_become(unpacked):

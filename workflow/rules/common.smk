@@ -1,12 +1,14 @@
 # Helpers of the rules. A rule names its files; the plan knows each job's folder and settings.
 
 import atexit
+import re
 import sys
 from pathlib import Path
 
 from gpunfold.errors import InputError
 from gpunfold.pipeline import resources
 from gpunfold.installation import ROOT
+from gpunfold.pipeline.handover import open_project
 from gpunfold.pipeline.session import Session, record_config
 
 ENVIRONMENT = str(ROOT / "environment.yml")
@@ -14,17 +16,22 @@ CAPTIONS = ROOT / "workflow" / "report"
 LAUNCH = [sys.executable, "-P", "-m", "gpunfold.pipeline.launch"]
 
 
-wildcard_constraints:
-    node=r"[^/]+(/(variations|compare|sweep|toys)/[^/]+)*",
-
-
-def open_session(response_file):
+def opened_project():
     embedded = Path(workflow.basedir).resolve() != ROOT
     try:
-        return Session(config, workflow.overwrite_configfiles, embedded, str(response_file))
+        return open_project(config, workflow.overwrite_configfiles, embedded)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(1)
+
+
+PROJECT, BINNED = opened_project()
+# A derived quantity has some of the same files as an analysis, so its name selects the rule.
+DERIVED = "|".join(map(re.escape, PROJECT.derived)) or "(?!)"
+
+
+wildcard_constraints:
+    node=f"(?!(?:{DERIVED})/)" + r"[^/]+(/(variations|compare|sweep|toys)/[^/]+)*",
 
 
 def settings(stage):

@@ -3,6 +3,7 @@ rule ml_fit:
     input:
         settings=settings("ml_fit"),
         response=upstream("ml_fit", "results/{response}/response.npz"),
+        variations=upstream("ml_fit", "results/{variations}/variations.npz"),
     output:
         "results/{node}/ml_fit.npz",
     log:
@@ -18,7 +19,7 @@ rule ml_fit:
         script=script("scripts/ml_fit.py"),
     shell:
         "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
-        " --response {input.response:q}"
+        " --response {input.response:q} --variations {input.variations:q}"
 
 
 rule fit:
@@ -84,6 +85,9 @@ rule combine:
         ),
         "results/{node}/covariance.csv",
         "results/{node}/uncertainties.csv",
+        "results/{node}/impacts.csv",
+        "results/{node}/ranking.csv",
+        "results/{node}/channels.csv",
         "results/{node}/published.csv",
         "results/{node}/summary.json",
     log:

@@ -77,7 +77,8 @@ rule report_page:
             "results/{compare}/comparison.json",
             "results/{sweep}/sweep.json",
         ),
-        plots=upstream("report", "results/{plots}/plots"),
+        plots=upstream("report", "results/{plots}/plots", "results/{show_derived}/plots"),
+        derived=upstream("report", "results/{derive}/derived.npz"),
     output:
         report("results/report.html", caption=str(CAPTIONS / "page.rst"), category="Report"),
     log:
@@ -93,4 +94,4 @@ rule report_page:
         script=script("scripts/report.py"),
     shell:
         "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
-        " --artefacts {input.artefacts:q} --plots {input.plots:q}"
+        " --artefacts {input.artefacts:q} --plots {input.plots:q} --derived {input.derived:q}"

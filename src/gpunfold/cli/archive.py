@@ -21,11 +21,11 @@ from gpunfold.storage.provenance import versions
 from gpunfold.storage.releases import CORRECTIONS
 
 CONFIG = "config.yaml"
-_READING = ("response", "variations")
+_READING = ("response", "variations", "overlaps")
 
 
 def all_sources(study: Study) -> Iterator[FileSource]:
-    yield from sources_in([study.analysis, study.variations])
+    yield from sources_in([study.analysis, study.variations, study.universes])
     for combination in study.combinations:
         if combination.study is not None:
             yield from all_sources(combination.study)
@@ -35,9 +35,7 @@ def archive(config: Path, target: Path, max_event_bytes: float) -> int:
     project = load_config(config)
     # A run's own record tells where its results are, which a module's prefix may have moved.
     recorded = config.parts[-2:] == ("logs", CONFIG)
-    plan = Plan(
-        project.studies, results=os.path.normpath(config.parents[1]) if recorded else RESULTS
-    )
+    plan = Plan(project, results=os.path.normpath(config.parents[1]) if recorded else RESULTS)
 
     def member(path: Path) -> str:
         return f"{RESULTS}/{path.relative_to(plan.results).as_posix()}"
@@ -49,14 +47,23 @@ def archive(config: Path, target: Path, max_event_bytes: float) -> int:
         )
     if target.suffix.lower() != ".zip" or target.is_dir():
         raise InputError(f"{target} must be a file name that ends in .zip.")
-    names: dict[str, str] = {}
+    sources = [source for study in project.studies.values() for source in all_sources(study)]
+    used = {file for source in sources for file in source.source}
+    # The file behind each member, and the member of each file that is named outright.
+    copies, names = dict[str, str](), dict[str, str]()
+    folders: dict[tuple[tuple[str, str], ...], str] = {}
 
     def rename(file: str) -> str:
         safe = re.sub(r"[^\w.+-]", "_", Path(file).name)
-        return names.setdefault(file, f"inputs/{len(names)}/{safe}")
+        copies[names.setdefault(file, f"inputs/{len(names)}/{safe}")] = file
+        return names[file]
 
-    resolved = relocated(completed_config(project), project.folder, rename)
-    sources = [source for study in project.studies.values() for source in all_sources(study)]
+    def gather(files: dict[str, str]) -> str:
+        folder = folders.setdefault(tuple(sorted(files.items())), f"inputs/each_{len(folders)}")
+        copies.update({f"{folder}/{rest}": file for rest, file in files.items() if file in used})
+        return folder
+
+    resolved = relocated(completed_config(project), project.folder, rename, gather)
     large = {
         file
         for source in sources
@@ -66,7 +73,7 @@ def archive(config: Path, target: Path, max_event_bytes: float) -> int:
     # Files of histograms that are read by later stages are needed whatever their size.
     large -= {file for job in plan.jobs.values() if job.stage not in _READING for file in job.files}
     members: dict[str, Path | str] = {CONFIG: dump_yaml(resolved)}
-    members |= {name: Path(file) for file, name in names.items() if file not in large}
+    members |= {name: Path(file) for name, file in copies.items() if file not in large}
     for job in plan.jobs.values():
         if job.stage != "generate":  # toy events follow from their seed
             members |= {member(path): path for path in written_files(job.receipt)}
@@ -75,12 +82,13 @@ def archive(config: Path, target: Path, max_event_bytes: float) -> int:
         "defaults": current_defaults(),
         "corrections": [correction.name for correction in CORRECTIONS],
         "omitted": {
-            names[file]: {
+            name: {
                 "path": file,
                 "bytes": Path(file).stat().st_size,
                 "sha256": sha256(Path(file)),
             }
-            for file in sorted(large)
+            for name, file in sorted(copies.items())
+            if file in large
         },
         "binned": {
             role: member(written_files(job.receipt)[0])

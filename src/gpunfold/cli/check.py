@@ -1,10 +1,13 @@
 """gpunfold check, and the part of it that precedes every run."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from gpunfold.config.derived import needed_by
 from gpunfold.config.load import Project, load_config
 from gpunfold.config.reading.samples import read_samples
 from gpunfold.config.reading.theory import read_predictions
@@ -14,12 +17,18 @@ from gpunfold.config.study import Study
 from gpunfold.errors import InputError, located
 from gpunfold.formats.open_files import keeping_files_open
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.systematics import Refit, variation_warnings
+from gpunfold.inference.joint import Term
+from gpunfold.inference.systematics import Outside, Refit, Scatter, variation_warnings
 from gpunfold.inference.unfolder import Unfolder
 from gpunfold.methods.linear_gp.prediction import checked_edges
 from gpunfold.methods.registry import method_from_settings, method_label
 from gpunfold.model.observation import Experiment
+from gpunfold.model.rates import check_determined
+from gpunfold.model.variations import with_systematics
+from gpunfold.pipeline.loading import normalisations_of
 from gpunfold.pipeline.plan import Plan
+from gpunfold.pipeline.plan_sources import normalisations
+from gpunfold.presentation.derived import quantities_of
 from gpunfold.presentation.description import describe
 from gpunfold.presentation.naming import Naming
 
@@ -31,56 +40,100 @@ def check(config: Path) -> int:
     project = load_config(config)
     for note in project.notes:
         print(f"warning: {note}")
+    bins = {}
     for name, study in project.studies.items():
         with located(f"{config}, analyses.{name}"):
-            experiment, notes = _read_all(study)
+            experiment, notes = _read_all(study, every_universe=True)
+        bins[name] = experiment.measurement.reported
         analysis = study.analysis
         facts = {"Method": method_label(analysis.method), **describe(experiment)}
-        facts["Systematics"] = ", ".join(analysis.systematics) or "none"
+        facts["Systematics"] = ", ".join(_source_labels(study)) or "none"
         if study.combinations:
             facts["Sweep"] = f"{len(study.combinations)} combinations"
         notes += _doubtful_extras(study, experiment)
         print(name)
         for label, text in facts.items():
-            print(f"  {label + ':':36}{text}")
+            print(f"  {label + ':':35} {text}")
         for note in notes:
             print(f"  warning: {note}")
-    print(f"{config} is valid. A full run has {len(Plan(project.studies).jobs)} jobs.")
+    with located(str(config)):
+        _check_derived(project, bins)
+    for name, own in project.derived.items():
+        print(f"{name}\n  {'Derived:':36}the {own.operation} of {', '.join(own.operands)}")
+    print(f"{config} is valid. A full run has {len(Plan(project).jobs)} jobs.")
     return 0
 
 
 def check_small_inputs(config: Path, project: Project, plan: Plan) -> None:
     """Refuse bad files before a run replaces any result."""
+    bins = {}
     for name, study in project.studies.items():
         pending = not all(plan.jobs[stage, name].is_done() for stage in ("combine", "truths"))
         if pending and 0 < _bytes(study) < _SMALL_BYTES:
             with located(f"{config}, analyses.{name}"):
-                _read_all(study)
+                bins[name] = _read_all(study)[0].measurement.reported
+    with located(str(config)):
+        _check_derived(project, bins)
 
 
-def _read_all(study: Study) -> tuple[Experiment, list[str]]:
+def _read_sources(study: Study, every_universe: bool) -> tuple[Experiment, dict[str, Outside]]:
+    """The nominal inputs, and the remarks on each systematic."""
+    analysis, found = study.analysis, dict[str, Outside]()
+    universes = {n: own if every_universe else own[:2] for n, own in study.universes.items()}
+    expected = [*study.variations.values(), *(s for own in universes.values() for s in own)]
+    reading = VariedReading(analysis.setup, expected, analysis.binning, analysis.flow)
+    sides: dict[str, dict[str, dict[str, int]]] = {}
+    for (name, direction), setup in study.variations.items():
+        varied = reading.side((name, direction), setup, study.sources[name].smooth)
+        sides.setdefault(name, {})[direction] = dict.fromkeys(varied.remarks, 1)
+    for name, settings in study.sources.items():
+        if settings.covariance is not None:
+            reading.covariance(name, settings, False)
+        elif name in universes:
+            with located(f"systematics.{name}"):
+                finder = reading.finder(settings, len(universes[name]))
+            for universe in reading.universes(name, settings, universes[name]):
+                finder.add(universe)
+            with located(f"systematics.{name}"):
+                found[name] = Scatter(finder.ensemble((), False, settings.bootstrap).remarks)
+    return reading.nominal, found | {name: Refit({}, own) for name, own in sides.items()}
+
+
+def _check_derived(project: Project, bins: Mapping[str, Binning]) -> None:
+    """On made-up results, in the `bins` of the analyses that are known."""
+    publish = {name: project.studies[name].analysis.publish for name in bins}
+    terms = {}
+    for number, (name, own) in enumerate(bins.items()):
+        values, per_width = (
+            np.full(len(own), np.sqrt(number + 2)),
+            publish[name].quantity != "events",
+        )
+        terms[name] = Term(values, values[:, None], own, per_width, True)
+    for name in project.derived:
+        needed = needed_by(name, project.derived)
+        if all(key in bins or key in project.derived for key in needed):
+            quantities_of({k: project.derived[k] for k in needed if k not in bins}, terms, publish)
+
+
+def _read_all(study: Study, every_universe: bool = False) -> tuple[Experiment, list[str]]:
     analysis = study.analysis
-    remarks: dict[str, dict[str, dict[str, int]]] = {}
+    outside: dict[str, Outside] = {}
     if analysis.toy is not None:
         from gpunfold.config.reading.toy import bin_events, generate_events
 
         events = generate_events(analysis.toy)
         experiment = bin_events(analysis.toy, events, analysis.binning, analysis.flow)
     else:
-        assert analysis.inputs is not None
         with keeping_files_open():
-            reading = VariedReading(
-                analysis.inputs, study.variations, analysis.binning, analysis.flow
-            )
-            for (name, direction), varied in reading:
-                remarks.setdefault(name, {})[direction] = dict.fromkeys(varied.remarks, 1)
-        experiment = reading.nominal
+            experiment, outside = _read_sources(study, every_universe)
     measurement = experiment.measurement
     notes = [*measurement.notes, *experiment.observation.notes]
-    notes += variation_warnings({name: Refit({}, sides) for name, sides in remarks.items()}, notes)
+    notes += variation_warnings(outside, notes)
     Naming.of(analysis.publish, measurement.truth.n_axes)
     read_predictions(measurement.reported, analysis.publish, notes)
     read_samples(measurement, analysis.validation, notes)
+    check_determined(measurement, experiment.data, experiment.observation.covariance)
+    with_systematics(measurement, normalisations_of({"normalisations": normalisations(study)}))
     with located("method"):
         _prepare(experiment, analysis.method)
     if analysis.predict is not None:
@@ -91,6 +144,12 @@ def _read_all(study: Study) -> tuple[Experiment, list[str]]:
 
         Canvas(analysis.plot, [""] * measurement.truth.n_axes)
     return experiment, notes
+
+
+def _source_labels(study: Study) -> Iterator[str]:
+    for name, own in study.analysis.systematics.items():
+        count = len(own.each.items) if own.each else 0
+        yield f"{name} ({count} {'universes' if own.universe else 'sources'})" if count else name
 
 
 def _prepare(experiment: Experiment, settings: dict[str, Any]) -> None:
@@ -106,7 +165,7 @@ def _doubtful_extras(study: Study, experiment: Experiment) -> Iterator[str]:
             _prepare(experiment, method)
         except InputError as error:
             yield f"The compared {method_label(method)} will fail: {error}"
-    affordable = study.analysis.inputs and len(study.combinations) * _bytes(study) < _SMALL_BYTES
+    affordable = study.analysis.setup and len(study.combinations) * _bytes(study) < _SMALL_BYTES
     for combination in study.combinations:
         try:
             if combination.study is None:
@@ -118,4 +177,7 @@ def _doubtful_extras(study: Study, experiment: Experiment) -> Iterator[str]:
 
 
 def _bytes(study: Study) -> int:
-    return sum(Path(file).stat().st_size for file in files_in(study.analysis, study.variations))
+    return sum(
+        Path(file).stat().st_size
+        for file in files_in(study.analysis, study.variations, study.universes)
+    )

@@ -24,7 +24,7 @@ def run(config: Path, options: Sequence[str], may_fork: bool = False) -> int:
     project = load_config(config, *map(Path, files), overrides=parse_overrides(overrides))
     for note in project.notes:
         print(f"warning: {note}", file=sys.stderr)
-    plan = Plan(project.studies)
+    plan = Plan(project)
     if not all(job.is_done() for job in plan.jobs.values()):
         from gpunfold.cli.check import check_small_inputs
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from gpunfold import limits
 from gpunfold.cli.archive import CONFIG, all_sources
+from gpunfold.config.derived import needed_by
 from gpunfold.config.load import Project, parse_config
 from gpunfold.errors import InputError, located
 from gpunfold.formats.text import read_text
@@ -19,7 +20,12 @@ from gpunfold.installation import SNAKEFILE
 from gpunfold.pipeline.handover import hand_over
 from gpunfold.pipeline.job import RESULTS
 from gpunfold.storage.archive_file import is_contained, unpack
-from gpunfold.storage.differences import Difference, compared_files, differences
+from gpunfold.storage.differences import (
+    Difference,
+    compared_files,
+    derived_differences,
+    differences,
+)
 from gpunfold.storage.provenance import versions
 from gpunfold.storage.releases import RESULT, Correction, corrections_since, defaults_of
 
@@ -42,13 +48,15 @@ def verify(path: Path, tolerance: float, cores: str) -> int:
                 f"note: {len(manifest['omitted'])} event file(s) are rerun from their histograms."
             )
         with chdir(scratch):
+            project, old, new = _rerun(manifest, cores), Path(_ARCHIVED, RESULTS), Path(RESULTS)
             found = [
                 difference
-                for name, study in _rerun(manifest, cores).studies.items()
-                for difference in differences(
-                    study, Path(_ARCHIVED, RESULTS, name), Path(RESULTS, name)
-                )
+                for name, study in project.studies.items()
+                for difference in differences(study, old / name, new / name)
             ]
+            for name in project.derived:
+                first = project.studies[needed_by(name, project.derived)[0]]
+                found += derived_differences(first, old / name, new / name)
     print(f"{path} {_conclusion(path, manifest, found, tolerance)}.")
     return 0
 
@@ -110,6 +118,7 @@ def _rerun(manifest: dict[str, Any], cores: str) -> Project:
         for name, study in project.studies.items()
         for file in compared_files(study)
     ]
+    targets += [f"{RESULTS}/{name}/derived.npz" for name in project.derived]
     handover = hand_over(project, absent, binned, defaults)
     command = [sys.executable, "-m", "snakemake", *targets, "--configfile", str(handover)]
     command += ["--snakefile", SNAKEFILE, "--cores", cores]

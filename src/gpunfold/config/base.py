@@ -4,9 +4,18 @@ from __future__ import annotations
 
 import typing
 from collections.abc import Collection, Iterator
+from functools import cache
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationInfo,
+    model_validator,
+)
 from pydantic.fields import FieldInfo
 
 from gpunfold.errors import suggest
@@ -14,6 +23,16 @@ from gpunfold.errors import suggest
 Item = TypeVar("Item")
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
+NON_NEGATIVE: TypeAdapter[float] = TypeAdapter(
+    NonNegative, config={"allow_inf_nan": False, "defer_build": True}
+)
+# The key that a plain value stands for, in sections that are no sources.
+SHORTHANDS = {
+    "method": "name",
+    "resolution": "constant",
+    "efficiency": "plateau",
+    "normalisation": "up",
+}
 Edge = Annotated[float, Field(allow_inf_nan=True)]
 # One item may stand for a list of one.
 Several = Annotated[
@@ -56,6 +75,11 @@ def _leaves(annotation: Any) -> Iterator[Any]:
         yield annotation
 
 
+@cache
+def _kinds(section: type[Section], name: str) -> set[Any]:
+    return set(_leaves(section.model_fields[name].annotation))
+
+
 def recorded_defaults(info: ValidationInfo) -> dict[str, dict[str, Any]] | None:
     """Those of the release that a stored config was made with."""
     return info.context.get("defaults") if info.context else None
@@ -85,7 +109,7 @@ class Section(BaseModel):
         values = known_keys(raw, cls.model_fields)
         for name, value in list(values.items()):
             field = cls.model_fields[name]
-            kinds = set(_leaves(field.annotation))
+            kinds = _kinds(cls, name)
             if value is None and not field.is_required():
                 del values[name]
             elif isinstance(value, str) and Literal in kinds:

@@ -9,7 +9,7 @@ from gpunfold.config.load import Project
 from gpunfold.methods.registry import METHODS, full_settings
 
 # Their values are changes of other sections, where a default would override what is inherited.
-_PARTIAL = ("up", "down", "sweep")
+_PARTIAL = ("up", "down", "universe", "sweep")
 
 
 def current_defaults() -> dict[str, dict[str, Any]]:
@@ -39,7 +39,7 @@ def completed_config(project: Project) -> dict[str, Any]:
         # One method's settings would be unknown keys to the next.
         if "method.name" not in map(str.lower, analysis.sweep):
             complete["method"] = full_settings(analysis.method)
-    return {"analyses": analyses}
+    return project.raw | {"analyses": analyses}
 
 
 def _completed(raw: Any, parsed: Any) -> Any:
@@ -59,5 +59,5 @@ def _completed(raw: Any, parsed: Any) -> Any:
             return [_completed(*pair) for pair in zip(raw, parsed, strict=True)]
         return _completed(raw, parsed[0])
     if isinstance(parsed, dict) and all(isinstance(v, Section) for v in parsed.values()):
-        return {name: _completed(raw[name], section) for name, section in parsed.items()}
+        return {name: _completed(own, parsed[str(name)]) for name, own in raw.items()}
     return raw

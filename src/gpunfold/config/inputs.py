@@ -1,10 +1,12 @@
 """The `inputs` section, and the systematics that vary it."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
-from gpunfold.config.base import NonNegative, Section, SubkeyError, key, known_keys
+from gpunfold.config.base import Section, Several, SubkeyError, key
+from gpunfold.config.binning import Axis, Binnings
 from gpunfold.config.sources import (
     BackgroundSource,
     CovarianceSource,
@@ -16,7 +18,6 @@ from gpunfold.config.sources import (
 )
 
 RESPONSE_KEYS = ("migration", "response", "roounfold", "mc_events")
-Treatment = Literal["refit", "marginalise"]
 
 
 class Inputs(Section):
@@ -46,83 +47,72 @@ class Inputs(Section):
 
     @model_validator(mode="after")
     def _one_response(self) -> Self:
+        self._check_response()
+        return self
+
+    @property
+    def has_signal(self) -> bool:
+        return any(getattr(self, name) is not None for name in RESPONSE_KEYS)
+
+    def bins(self, analysis: Binnings) -> Binnings:
+        return analysis
+
+    def _check_response(self) -> None:
         given = [name for name in RESPONSE_KEYS if getattr(self, name) is not None]
         if len(given) != 1:
             found = f"not {' and '.join(given)}" if given else "but there is none"
             raise ValueError(f"Give exactly one of {', '.join(RESPONSE_KEYS)}, {found}.")
         if self.response and self.mc_reco and not self.mc_truth:
             raise SubkeyError("mc_reco", "With a response, fakes can only be found given mc_truth.")
-        return self
 
 
-class SystematicSettings(Section):
-    """One systematic uncertainty: `normalisation`, or `up` and/or `down`."""
+class ChannelBinning(Section):
+    """A channel's own bins."""
 
-    normalisation: NonNegative | None = key(
-        None, "A relative uncertainty of the response: 0.02 for 2 %."
-    )
-    up: dict[str, Any] | None = key(
-        None, "Keys of `inputs` to replace. An entry without `source` changes only its options."
-    )
-    down: dict[str, Any] | None = key(None, "The same for the other direction.")
-    treatment: Treatment | None = key(None, "Overrides the analysis's `treatment`.")
+    reco: Several[Axis] = key(..., "In place of the analysis's `binning.reco`.")
 
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        if (self.normalisation is None) == (not self.up and not self.down):
-            raise ValueError("Give either normalisation, or up and/or down with inputs to replace.")
-        if (self.normalisation or 0) >= 1:
-            raise SubkeyError("normalisation", "This is a fraction: write 0.02 for 2 %.")
-        return self
+    @model_validator(mode="before")
+    @classmethod
+    def _as_in_an_analysis(cls, raw: Any) -> Any:
+        Binnings.model_validate(raw)
+        return raw
 
 
-def varied_inputs(nominal: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """The raw `inputs` section with a variation applied."""
-    nominal, changes = (known_keys(raw, Inputs.model_fields) for raw in (nominal, changes))
-    varied = dict(nominal)
-    if changes.keys() & RESPONSE_KEYS:
-        varied = {name: value for name, value in varied.items() if name not in RESPONSE_KEYS}
-    for name, change in changes.items():
-        if name == "backgrounds" and isinstance(change, dict):
-            known = nominal.get(name) or {}
-            for stranger in change.keys() - known.keys():
-                raise SubkeyError((name, stranger), "There is no nominal background of this name.")
-            varied[name] = known | {n: _changed_background(known[n], c) for n, c in change.items()}
-        else:
-            varied[name] = _changed(nominal.get(name), change)
-    return varied
+class ChannelInputs(Inputs):
+    """One of several data sets. Without a response it is a control region, which has no signal."""
 
+    binning: ChannelBinning | None = key(None, "If it differs from the analysis's.")
 
-def _as_mapping(source: Any) -> dict[str, Any]:
-    options = source if isinstance(source, dict) else {"source": source}
-    return {str(name).lower(): value for name, value in options.items()}
-
-
-def _changed(nominal: Any, change: Any) -> Any:
-    if not isinstance(change, dict) or nominal is None or "source" in _as_mapping(change):
-        return change
-    return _as_mapping(nominal) | _as_mapping(change)
-
-
-def _changed_background(nominal: Any, change: Any) -> dict[str, Any]:
-    """Its uncertainty belongs to the background, not to the file."""
-    uncertainty = _as_mapping(nominal).get("uncertainty", 0)
-    return {"uncertainty": uncertainty} | _as_mapping(_changed(nominal, change))
-
-
-def dropped_options(nominal: Inputs, varied: Inputs) -> list[str]:
-    """A new source starts afresh, which is easy to overlook."""
-
-    def sources(inputs: Inputs) -> dict[str, FileSource]:
-        own = {name: value for name, value in inputs if isinstance(value, FileSource)}
-        return own | {f"backgrounds.{name}": b for name, b in inputs.backgrounds.items()}
-
-    before, remarks = sources(nominal), []
-    for name, source in sources(varied).items():
-        options = before[name].plain().keys() - source.plain().keys() if name in before else set()
-        if dropped := sorted(options - {"object", "row", "column"}):
-            remarks.append(
-                f"Its {name} lacks the nominal {', '.join(dropped)}. A new source inherits no "
-                "options: repeat them if they apply."
+    def _check_response(self) -> None:
+        if self.has_signal:
+            return super()._check_response()
+        if not self.backgrounds:
+            raise ValueError(
+                f"Give one of {', '.join(RESPONSE_KEYS)}; or for a control region, backgrounds."
             )
-    return remarks
+        for name in self.plain().keys() & {"mc_truth", "mc_reco", "reference"}:
+            raise SubkeyError(
+                name, "A control region has no signal. Give a response, or remove this."
+            )
+        return None
+
+    def bins(self, analysis: Binnings) -> Binnings:
+        return analysis.model_copy(update={"reco": self.binning.reco}) if self.binning else analysis
+
+
+# The inputs of an analysis by channel, or else under `SINGLE`.
+Setup = dict[str, Inputs]
+SINGLE = ""
+
+
+def plain_setup(setup: Setup) -> dict[str, dict[str, Any]]:
+    """Without the groups, on which no reading depends."""
+    plain = {name: inputs.plain() for name, inputs in setup.items()}
+    for inputs in plain.values():
+        for background in inputs.get("backgrounds", {}).values():
+            background.pop("group", None)
+    return plain
+
+
+def setup_of(plain: Mapping[str, Mapping[str, Any]]) -> Setup:
+    return {name: (ChannelInputs if name else Inputs)(**own) for name, own in plain.items()}

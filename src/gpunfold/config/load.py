@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from gpunfold import limits
 from gpunfold.config.analysis import Config
 from gpunfold.config.base import known_keys
+from gpunfold.config.derived import Derived
 from gpunfold.config.merging import merged
 from gpunfold.config.messages import ConfigError, Keys, at_keys, dotted
 from gpunfold.config.relocation import rebased
+from gpunfold.config.sharing import with_defaults
 from gpunfold.config.study import Study
 from gpunfold.errors import InputError, located
 from gpunfold.formats.text import read_text
@@ -23,12 +25,13 @@ _MOST_MISTAKES = 8
 
 @dataclass(frozen=True)
 class Project:
-    """A validated config. `raw` is as parsed and merged, and its paths are relative to `folder`."""
+    """A validated config. `raw` is merged, `defaults` too, with paths relative to `folder`."""
 
     studies: dict[str, Study]
     raw: dict[str, Any]
     folder: Path
     notes: tuple[str, ...] = ()
+    derived: dict[str, Derived] = field(default_factory=dict)
 
 
 def load_config(path: Path, *further: Path, overrides: Mapping[str, Any] | None = None) -> Project:
@@ -53,6 +56,9 @@ def load_config(path: Path, *further: Path, overrides: Mapping[str, Any] | None 
 
     def place(keys: Keys) -> str:
         """Of the last layer that has most of these keys."""
+        shared = ("defaults", *keys[2:])
+        if keys[:1] == ("analyses",) and _depth(raw, shared) + 1 > max(_depth(raw, keys), 2):
+            keys = shared
         file, content, root = max(reversed(layers), key=lambda layer: _depth(layer[1], keys))
         if overrides and _depth(overrides, keys) >= max(_depth(content, keys), 1):
             return "--config"
@@ -90,10 +96,10 @@ def parse_config(
     """
     context = {"folder": folder, "absent": absent, "pending": pending, "defaults": defaults}
     with at_keys():
-        Config.model_validate(raw, context=context)
-    raw = known_keys(raw, Config.model_fields)
+        raw = with_defaults(known_keys(raw, Config.model_fields))
+        derived = Config.model_validate(raw, context=context).derived
     studies = {}
     for name, analysis in raw["analyses"].items():
         with at_keys("analyses", name):
             studies[name] = Study.of(analysis, context)
-    return Project(studies, raw, folder, notes)
+    return Project(studies, raw, folder, notes, derived)

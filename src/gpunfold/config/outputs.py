@@ -16,7 +16,16 @@ class ClosureSample(Section):
     """A simulated sample that is independent of the response's."""
 
     truth: HistogramSource = key(..., "Its truth histogram.")
-    reco: HistogramSource = key(..., "Its reco histogram, with fakes and without backgrounds.")
+    reco: HistogramSource | None = key(
+        None, "Its reco histogram, with fakes and without backgrounds."
+    )
+    channels: dict[str, HistogramSource] = key({}, "In its place, that of each signal channel.")
+
+    @model_validator(mode="after")
+    def _has_reco(self) -> Self:
+        if (self.reco is None) != bool(self.channels):
+            raise SubkeyError("reco", "Give either this or channels.")
+        return self
 
 
 class Validation(Section):

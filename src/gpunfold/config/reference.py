@@ -30,13 +30,16 @@ def schema() -> str:
     for name, section in sections_below(Config).items():
         if name not in definitions:
             continue
+        definitions[name].pop("required", None)  # `defaults` may give them
         for option in _list_options(definitions[name]):
             option.update(anyOf=[dict(option), option["items"]])
             for keyword in ("type", "items", "minItems"):
                 option.pop(keyword, None)
-        short = [t for t, x in (("string", ""), ("number", 0)) if section.from_shorthand(x) != x]
+        forms = (("string", ""), ("number", 0), ("array", [0]))
+        short = [t for t, x in forms if section.from_shorthand(x) != x]
         if short:
             definitions[name] = {"anyOf": [{"type": short}, definitions[name]]}
+    document["properties"]["defaults"] = {"$ref": "#/$defs/Analysis"}
     methods: list[Any] = [{"enum": list(METHODS)}]
     for name in METHODS:
         method: dict[str, Any] = adapter(name).json_schema() | {"additionalProperties": False}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import fnmatch
 import glob
 import os
 from collections.abc import Iterator
@@ -10,8 +11,18 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ValidationInfo, field_validator, model_validator
 
-from gpunfold.config.base import NonNegative, Positive, Section, Several, SubkeyError, key
+from gpunfold.config.base import (
+    NON_NEGATIVE,
+    NonNegative,
+    Positive,
+    Section,
+    Several,
+    SubkeyError,
+    key,
+)
 from gpunfold.errors import suggest
+from gpunfold.model.background import FREE
+from gpunfold.model.interpolation import Interpolation
 
 
 class FileSource(Section):
@@ -20,7 +31,9 @@ class FileSource(Section):
     source: Several[str] = key(
         ..., "`FILE[:OBJECT]`, relative to the config. Event lists take patterns and lists."
     )
-    object: str | None = key(None, "The object, tree, array or column, if not in `source`.")
+    object: str | None = key(
+        None, "The object, tree, array or column. It overrides that in `source`."
+    )
     delimiter: str | None = key(None, "Text: the separator.", min_length=1, max_length=1)
     decimal: Literal[".", ","] | None = key(None, "Text: the decimal mark, where it is ambiguous.")
     encoding: str | None = key(None, "Text: the encoding, if not Unicode or Windows-1252.")
@@ -45,9 +58,13 @@ class FileSource(Section):
             return self
         files, names = [], set()
         for entry in self.source:
-            pattern, name = (entry, self.object) if self.object else _split(entry, info.context)
-            files += _find(pattern, info.context)
-            names.add(name)
+            # Universes name the same files a thousand times.
+            known = info.context.setdefault("found", {})
+            if (spelling := (entry, bool(self.object))) not in known:
+                pattern, name = _split(entry, info.context, bool(self.object))
+                known[spelling] = _find(pattern, info.context), name
+            files += known[spelling][0]
+            names.add(self.object or known[spelling][1])
         if len(names) > 1:
             raise SubkeyError("source", "All files must name the same object.")
         if len(set(files)) < len(files):
@@ -70,17 +87,23 @@ class FileSource(Section):
         return self.source[0] + (f":{self.object}" if self.object else "") + more
 
 
-def _split(entry: str, context: dict[str, Any]) -> tuple[str, str | None]:
+def _split(entry: str, context: dict[str, Any], has_object: bool) -> tuple[str, str | None]:
     """File names may hold colons too, so prefer the split at which the file exists."""
     if ":" not in entry or (context["folder"] / entry).is_file():
+        return entry, None
+    if has_object and glob.glob(entry, root_dir=context["folder"]):  # noqa: PTH207
         return entry, None
     cuts = [at for at, character in enumerate(entry) if character == ":"]
     cut = next((at for at in cuts if (context["folder"] / entry[:at]).is_file()), cuts[-1])
     return entry[:cut].strip(), entry[cut + 1 :].strip() or None
 
 
+def local_name(path: Path) -> str:
+    """Relative to the working folder, so that moving a project reruns nothing."""
+    return os.path.relpath(path.parent.resolve() / path.name)
+
+
 def _find(pattern: str, context: dict[str, Any]) -> list[str]:
-    """Paths relative to the working folder, so that moving a project reruns nothing."""
     folder: Path = context["folder"]
     if "://" in pattern or pattern.startswith("//"):
         raise SubkeyError("source", "Only local files are read. Copy or mount this one first.")
@@ -88,9 +111,10 @@ def _find(pattern: str, context: dict[str, Any]) -> list[str]:
     if context.get("pending") and (path.is_file() or not glob.has_magic(pattern)):
         return [os.path.normpath(path)]  # as the rule that makes it spells it
     if path.is_file() or pattern in context.get("absent", ()):
-        return [os.path.relpath(path.parent.resolve() / path.name)]
+        return [local_name(path)]
     matches = [folder / name for name in sorted(glob.glob(pattern, root_dir=folder))]  # noqa: PTH207
-    if files := [os.path.relpath(m.parent.resolve() / m.name) for m in matches if m.is_file()]:
+    files = [local_name(match) for match in matches if match.is_file()]
+    if files := files + fnmatch.filter(context.get("absent", ()), pattern):
         return files
     nearby = sorted(p.name for p in path.parent.iterdir()) if path.parent.is_dir() else []
     hint = f"In that folder: {suggest(path.name, nearby)}" if nearby else "Check the folder."
@@ -106,6 +130,12 @@ class BinnedSource(FileSource):
     ignore_edges: bool = key(False, "The file's axes only number the bins: use the analysis's.")
     fastest_axis: Literal["first", "last"] = key(
         "last", "Which axis runs fastest, where several are flattened into one index."
+    )
+    index: int | None = key(
+        None, "NumPy and ROOT: the slice to take, from 0, along a further axis of universes.", ge=0
+    )
+    index_axis: Literal["first", "last"] | None = key(
+        None, "That axis. By default the `first` of an array, and the `last` of a TH2 or TH3."
     )
 
 
@@ -142,7 +172,11 @@ class RecoSource(HistogramSource, _EventColumns):
 
     @model_validator(mode="after")
     def _options_fit(self) -> Self:
-        foreign = ("density", "row", "column", "errors") if self.reco else ("weight", "passed_reco")
+        foreign = (
+            ("density", "row", "column", "errors", "index")
+            if self.reco
+            else ("weight", "passed_reco")
+        )
         for name in self.plain().keys() & foreign:
             kind = "histograms" if self.reco else "event lists, which also need `reco`"
             raise SubkeyError(name, f"This applies only to {kind}.")
@@ -152,7 +186,18 @@ class RecoSource(HistogramSource, _EventColumns):
 class BackgroundSource(RecoSource):
     """A background's expected reco histogram, or its event list."""
 
-    uncertainty: NonNegative = key(0.0, "Of its normalisation: relative and fully correlated.")
+    uncertainty: NonNegative | Literal["free"] = key(
+        0.0, "Of its normalisation: relative and fully correlated, or `free`."
+    )
+    interpolation: Interpolation | None = key(None, "Overrides the analysis's `interpolation`.")
+    group: str | None = key(None, "The group of sources that it counts in.")
+
+    @field_validator("uncertainty", mode="before")
+    @classmethod
+    def _number_or_free(cls, raw: Any) -> Any:
+        if isinstance(raw, str) and raw.isalpha() and raw != FREE:
+            raise ValueError(f"Give a fraction, such as 0.1, or {FREE}; not {raw!r}.")
+        return raw if raw == FREE else NON_NEGATIVE.validate_python(raw)
 
 
 class MatrixSource(BinnedSource):
@@ -171,6 +216,15 @@ class CovarianceSource(BinnedSource):
         None, "Use only this triangle. Rows are a TH2's x axis."
     )
     density: bool = key(False, "It is the covariance of contents per unit width.")
+    block: tuple[int, int] | None = key(
+        None, "Of a larger matrix: the first row to use, from 0, and the row after the last."
+    )
+
+
+class SystematicCovariance(CovarianceSource):
+    """The covariance of a systematic uncertainty in reco space."""
+
+    relative: bool = key(False, "It is that of the expectation's relative changes.")
 
 
 class EventSource(_EventColumns):

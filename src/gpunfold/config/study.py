@@ -6,13 +6,17 @@ import copy
 import itertools
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from gpunfold import limits
 from gpunfold.config.analysis import Analysis
-from gpunfold.config.base import SubkeyError, known_keys
-from gpunfold.config.inputs import Inputs, varied_inputs
+from gpunfold.config.base import SHORTHANDS, SubkeyError, known_keys
+from gpunfold.config.inputs import Inputs, Setup
 from gpunfold.config.messages import ConfigError, at_keys
+from gpunfold.config.placeholders import EACH, substituted
+from gpunfold.config.systematics import SystematicSettings
+from gpunfold.config.varying import varied_setup
 
 
 @dataclass(frozen=True)
@@ -27,29 +31,54 @@ class Combination:
 @dataclass(frozen=True)
 class Study:
     analysis: Analysis
-    # The inputs for each (systematic, direction).
-    variations: dict[tuple[str, str], Inputs]
+    # The inputs that each (systematic, direction) changes, and those of each ensemble's universes.
+    variations: dict[tuple[str, str], Setup]
+    universes: dict[str, list[Setup]]
     combinations: list[Combination] = field(default_factory=list)
 
     @classmethod
     def of(cls, raw: dict[str, Any], context: dict[str, Any]) -> Study:
         with at_keys():
-            analysis = Analysis.model_validate(raw, context=context)
+            analysis = _profiling(Analysis.model_validate(raw, context=context))
         raw = known_keys(raw, Analysis.model_fields)
-        variations = {}
-        for name, systematic in analysis.systematics.items():
-            for direction, changes in (("up", systematic.up), ("down", systematic.down)):
-                if changes:
-                    with at_keys("systematics", name, direction):
-                        varied = varied_inputs(raw["inputs"], changes)
-                        variations[name, direction] = Inputs.model_validate(varied, context=context)
+        variations, universes = {}, {}
+        for family, settings in analysis.systematics.items():
+            for name, own in settings.members(family).items():
+                for direction, changes in (("up", own.up), ("down", own.down)):
+                    if changes:
+                        with at_keys("systematics", family, direction):
+                            variations[name, direction] = varied_setup(raw, changes, context)
+            if settings.universe and settings.each:
+                with at_keys("systematics", family, "universe"):
+                    universes[family] = [
+                        varied_setup(raw, substituted(settings.universe, EACH, value), context)
+                        for value in settings.each.items
+                    ]
         with at_keys("sweep"):
-            return cls(analysis, variations, _combinations(raw, analysis.sweep, context))
+            return cls(analysis, variations, universes, _combinations(raw, analysis.sweep, context))
+
+    @cached_property
+    def sources(self) -> dict[str, SystematicSettings]:
+        return self.analysis.sources
 
     def asks_to_marginalise(self, name: str) -> bool:
-        return (
-            self.analysis.systematics[name].treatment or self.analysis.treatment
-        ) == "marginalise"
+        return (self.sources[name].treatment or self.analysis.treatment) == "marginalise"
+
+    def interpolation(self, name: str) -> str:
+        return self.sources[name].interpolation or self.analysis.interpolation
+
+    def changes(self, name: str, keys: tuple[str, ...]) -> list[Inputs]:
+        """The inputs of a source's sides or universes that change any of these keys."""
+        nominal, sides = (
+            self.analysis.setup,
+            [self.variations.get((name, d), {}) for d in ("up", "down")],
+        )
+        return [
+            inputs
+            for side in (*sides, *self.universes.get(name, [])[-1:])
+            for channel, inputs in side.items()
+            if any(getattr(inputs, key) != getattr(nominal[channel], key) for key in keys)
+        ]
 
     def marginalises(self, name: str) -> bool:
         """A variation of these inputs is always refitted.
@@ -57,15 +86,16 @@ class Study:
         Another reference changes the prior, not the likelihood. A change of the data holds their
         own noise, which a nuisance parameter would shrink, and the result with it.
         """
-        nominal, sides = (
-            self.analysis.inputs,
-            (self.variations.get((name, d)) for d in ("up", "down")),
-        )
-        return self.asks_to_marginalise(name) and not any(
-            getattr(varied, key) != getattr(nominal, key)
-            for varied in filter(None, sides)
-            for key in ("reference", "data", "data_covariance")
-        )
+        keys = ("reference", "data", "data_covariance")
+        return self.asks_to_marginalise(name) and not self.changes(name, keys)
+
+
+def _profiling(analysis: Analysis) -> Analysis:
+    """For the main method, to marginalise is to profile. A compared one must ask for it."""
+    treatments = [analysis.treatment, *(s.treatment for s in analysis.systematics.values())]
+    if analysis.method["name"] != "maximum_likelihood" or "marginalise" not in treatments:
+        return analysis
+    return analysis.model_copy(update={"method": {"profile": "marginalised"} | analysis.method})
 
 
 def _combinations(
@@ -116,9 +146,6 @@ def _assign(raw: dict[str, Any], path: str, value: Any) -> None:
         if inner is None:
             inner = {}
         elif not isinstance(inner, dict | list):
-            inner = {_SHORTHANDS.get(part.lower(), "source"): inner}
+            inner = {SHORTHANDS.get(part.lower(), "source"): inner}
         # A copy, because YAML aliases can make two sections one object.
         section[place] = section = copy.copy(inner)
-
-
-_SHORTHANDS = {"method": "name", "resolution": "constant", "efficiency": "plateau"}

@@ -9,7 +9,7 @@ from gpunfold import limits
 from gpunfold.arrays import Array
 from gpunfold.errors import InputError
 from gpunfold.formats import hepdata_tables, numpy_files, root_files, tables
-from gpunfold.formats.sources import FileSource, HistogramSource
+from gpunfold.formats.sources import BinnedSource, HistogramSource
 from gpunfold.histograms.contents import Histogram, Matrix
 
 # Each has read_histogram and read_matrix. Any other ending is a text table.
@@ -22,8 +22,13 @@ _FORMATS: dict[str, ModuleType] = {
 }
 
 
-def _format(source: FileSource) -> ModuleType:
-    return _FORMATS.get(source.path.suffix.lower(), tables)
+def _format(source: BinnedSource) -> ModuleType:
+    found = _FORMATS.get(source.path.suffix.lower(), tables)
+    if source.index is None and source.index_axis is not None:
+        raise InputError("index_axis needs an index.")
+    if source.index is not None and found not in (root_files, numpy_files):
+        raise InputError("index needs a NumPy or ROOT file. In a table, choose a row or a column.")
+    return found
 
 
 def _check(values: Array, variances: Array | None, may_be_zero: bool) -> None:
@@ -48,7 +53,7 @@ def read_histogram(
     return replace(histogram.in_range(), bins=None) if source.ignore_edges else histogram
 
 
-def read_matrix(source: FileSource, truth_axis: str | None = None) -> Matrix:
+def read_matrix(source: BinnedSource, truth_axis: str | None = None) -> Matrix:
     """As stored. Given the `truth_axis`, with reco in rows."""
     matrix: Matrix = _format(source).read_matrix(source)
     limits.check_bins(max(matrix.values.shape) - 2, limits.MAX_RECO_BINS, "matrix")

@@ -2,6 +2,8 @@
 
 import zipfile
 import zlib
+from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +11,27 @@ from gpunfold.arrays import Array, finite_array
 from gpunfold.errors import InputError
 from gpunfold.formats.columns import find_name, histogram_from_array, ignored_note, role_of
 from gpunfold.formats.open_files import opened
-from gpunfold.formats.sources import FileSource, HistogramSource
+from gpunfold.formats.sources import BinnedSource, HistogramSource
 from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import Histogram, Matrix
+from gpunfold.histograms.contents import Histogram, Matrix, check_index
 
 
-def _load(source: FileSource, name: str | None) -> tuple[Array, list[str]]:
-    """An array, and the names of all in the file."""
+def _load(source: BinnedSource, name: str | None, whole: bool = False) -> tuple[Array, list[str]]:
+    """An array, or its slice `index`, and the names of all in the file."""
+    if source.index is None or whole:
+        array, label, names = _stored(source, name)
+        return finite_array(array, label), names
+    # All universes of a batch come from one reading.
+    with opened((source.path, "array", name), lambda: nullcontext(_stored(source, name))) as stored:
+        array, label, names = stored
+    if array.ndim < 2:
+        raise InputError(f"index needs a further axis, but the array has the shape {array.shape}.")
+    axis = -1 if source.index_axis == "last" else 0
+    check_index(source.index, array.shape[axis], source.index_axis or "first")
+    return finite_array(np.moveaxis(array, axis, 0)[source.index], label), names
+
+
+def _stored(source: BinnedSource, name: str | None) -> tuple[Any, str, list[str]]:
     try:
         with opened((source.path, "bytes"), lambda: source.path.open("rb")) as file:
             file.seek(0)
@@ -23,12 +39,12 @@ def _load(source: FileSource, name: str | None) -> tuple[Array, list[str]]:
             if isinstance(loaded, np.ndarray):
                 if name is not None:
                     raise InputError(f"An npy file holds one array, so none is named {name!r}.")
-                return finite_array(loaded, "The array"), []
+                return loaded, "The array", []
             names = loaded.files
             if name is None and len(names) != 1 and "values" not in names:
                 raise InputError(f"Name an array, as in FILE:NAME. It has {', '.join(names)}.")
             chosen = names[find_name(names, name or ("values" if names[1:] else names[0]), "array")]
-            return finite_array(loaded[chosen], f"The array {chosen}"), names
+            return loaded[chosen], f"The array {chosen}", names
     except InputError:
         raise
     except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
@@ -56,14 +72,14 @@ def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram:
     if variances is not None and variances.shape != values.shape:
         raise InputError(f"The errors have the shape {variances.shape}, the values {values.shape}.")
     if "edges" in companions:
-        bins = Binning.from_edges(_load(source, "edges")[0])
+        bins = Binning.from_edges(_load(source, "edges", whole=True)[0])
         if len(bins) != values.size:
             raise InputError(f"Its edges give {len(bins)} bins, but it has {values.size} values.")
     flat = None if variances is None else variances.ravel()
     return Histogram(values.ravel(), flat, bins, array_shape=values.shape)
 
 
-def read_matrix(source: FileSource) -> Matrix:
+def read_matrix(source: BinnedSource) -> Matrix:
     values = _load(source, source.object)[0]
     if values.ndim != 2:
         raise InputError(f"A matrix needs two dimensions, but the shape is {values.shape}.")

@@ -1,7 +1,7 @@
 """Histograms, matrices and RooUnfold responses in ROOT files, read by uproot."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,9 +13,9 @@ from gpunfold import limits
 from gpunfold.arrays import Array, Indices, finite_array
 from gpunfold.errors import InputError, suggest
 from gpunfold.formats.open_files import opened
-from gpunfold.formats.sources import FileSource, HistogramSource
+from gpunfold.formats.sources import BinnedSource, FileSource, HistogramSource
 from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import Histogram, Matrix, as_histogram, as_matrix
+from gpunfold.histograms.contents import Histogram, Matrix, Slices, as_histogram, as_matrix
 from gpunfold.model.simulation import Simulation
 
 TREES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
@@ -71,15 +71,32 @@ def _numeric(stored: Any) -> Any:
     return stored
 
 
+def _slices(source: BinnedSource) -> Slices:
+    """All universes of a batch come from one reading."""
+    axis = source.index_axis or "last"
+
+    def read() -> AbstractContextManager[Slices]:
+        with open_object(source.path, source.object) as stored:
+            _histogram(stored)  # refuses other classes
+            return nullcontext(Slices(stored, "The histogram", axis))
+
+    with opened((source.path, source.object, axis), read) as slices:
+        return slices
+
+
 def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram:
     if (source.row, source.column, source.errors) != (None, None, None):
         raise InputError("row, column and errors do not apply to ROOT files. Remove them.")
+    if source.index is not None:
+        return _slices(source).histogram(source.index)
     with open_object(source.path, source.object) as stored:
         return _histogram(stored)
 
 
-def read_matrix(source: FileSource) -> Matrix:
+def read_matrix(source: BinnedSource) -> Matrix:
     """Rows are the x axis of a TH2, and the rows of a TMatrix."""
+    if source.index is not None:
+        return _slices(source).matrix(source.index)
     with open_object(source.path, source.object) as stored:
         kind = class_name(stored)
         if kind.startswith("TMatrixT"):

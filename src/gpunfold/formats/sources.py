@@ -23,7 +23,14 @@ class FileSource(Protocol):
     def encoding(self) -> str | None: ...
 
 
-class HistogramSource(FileSource, Protocol):
+class BinnedSource(FileSource, Protocol):
+    @property
+    def index(self) -> int | None: ...
+    @property
+    def index_axis(self) -> str | None: ...
+
+
+class HistogramSource(BinnedSource, Protocol):
     @property
     def row(self) -> int | str | None: ...
     @property

@@ -145,6 +145,44 @@ def as_matrix(source: Any, name: str, row_axes: int | None = None) -> Matrix:
     return Matrix(values.reshape(shape), flat, rows, columns)
 
 
+def check_index(index: int, count: int, axis: str) -> None:
+    if index >= count:
+        raise InputError(
+            f"index is {index}, but its {axis} axis has {count} entries, counted from 0. Check "
+            "index_axis."
+        )
+
+
+class Slices:
+    """The histograms or matrices along the first or last axis of a UHI histogram."""
+
+    def __init__(self, source: Any, name: str, axis: str) -> None:
+        values, variances, self._edges = _read_uhi(source, name)
+        self._axis, place = axis, 0 if axis == "first" else -1
+        inside = np.isfinite(np.diff(self._edges.pop(place)))
+        self._values, self._variances = (
+            None if own is None else np.moveaxis(own, place, 0)[inside]
+            for own in (values, variances)
+        )
+
+    def _at(self, index: int) -> tuple[Array, Array | None]:
+        assert self._values is not None
+        check_index(index, len(self._values), self._axis)
+        return self._values[index], None if self._variances is None else self._variances[index]
+
+    def histogram(self, index: int) -> Histogram:
+        if not self._edges:
+            raise InputError("index needs a further axis, but it has only one.")
+        values, variances = self._at(index)
+        flat = None if variances is None else variances.ravel()
+        return Histogram(values.ravel(), flat, Binning.grid(self._edges))
+
+    def matrix(self, index: int) -> Matrix:
+        if len(self._edges) != 2:
+            raise InputError("With an index, a matrix needs three axes.")
+        return Matrix(*self._at(index), *(Binning.grid([edges]) for edges in self._edges))
+
+
 def _read_uhi(source: Any, name: str) -> tuple[Array, Array | None, list[Array]]:
     if source.kind != "COUNT":
         raise InputError(f"{name} is a profile, not a histogram of events.")

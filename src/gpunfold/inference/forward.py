@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, Mask, floats, outer, ratio
+from gpunfold.arrays import Array, Indices, Mask, add_to_diagonal, floats, outer, ratio
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.fitted import FittedModel
 from gpunfold.methods.log_gp.reference import denoised_reference
@@ -61,9 +61,12 @@ class Forward:
     def covariance(self, signal: Array, changes: list[Array]) -> Array:
         """Of data − ν, given the truth. `changes` are those of `systematic_changes`."""
         own = np.maximum(self.weights * (signal + self.background) + self.extra, 0)
-        total = np.diag(own + self.background_variances)
-        if self.fixed_noise is not None:
-            total += as_dense(self.fixed_noise[None])[0]
+        total = add_to_diagonal(self.model_covariance(signal, changes), own)
+        return total if self.fixed_noise is None else total + as_dense(self.fixed_noise[None])[0]
+
+    def model_covariance(self, signal: Array, changes: list[Array]) -> Array:
+        """Of ν alone."""
+        total = np.diag(self.background_variances)
         if self.simulation_noise is not None:
             total += self.simulation_noise * outer(signal, signal)
         moves = [c[:, 0, self.used] * signal + c[:, 1, self.used] for c in changes]

@@ -1,5 +1,6 @@
 """Sharing systematics among jobs, so that one more of them disturbs only one."""
 
+import re
 from collections.abc import Iterable
 
 from gpunfold.pipeline.receipts import digest
@@ -26,3 +27,9 @@ def _split(names: list[str], label: str, size: int) -> dict[str, list[str]]:
     for name in names:
         halves[int(digest(name), 16) >> len(label) & 1].append(name)
     return _split(halves[0], f"{label}0", size) | _split(halves[1], f"{label}1", size)
+
+
+def slug(text: str) -> str:
+    """A folder name for any text."""
+    plain = re.sub(r"[^A-Za-z0-9_]+", "_", text).strip("_")[:40]
+    return plain if plain == text and text.islower() else f"{plain}_{digest(text)[:6]}"

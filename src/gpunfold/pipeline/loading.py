@@ -6,10 +6,11 @@ from typing import Any
 
 from gpunfold.inference.intervals import ONE_SIGMA
 from gpunfold.model.observation import Experiment
-from gpunfold.model.sources import Normalisation, Source, Variation
+from gpunfold.model.sources import Normalisation, Scaling, Source, Variation
 from gpunfold.model.variations import with_systematics
 from gpunfold.pipeline.runner import Order
 from gpunfold.storage.artefacts import load_arrays
+from gpunfold.storage.ensembles import unpack_ensemble
 from gpunfold.storage.measurements import unpack_experiment, unpack_varied
 
 
@@ -19,17 +20,34 @@ def level_of(settings: Mapping[str, Any]) -> float:
 
 def normalisations_of(settings: Mapping[str, Any]) -> dict[str, Normalisation]:
     entries = settings.get("normalisations", {}).items()
-    return {name: Normalisation(**entry) for name, entry in entries}
+    return {
+        name: Normalisation(
+            **entry | {"scalings": tuple(Scaling(**own) for own in entry["scalings"])}
+        )
+        for name, entry in entries
+    }
 
 
 def load_experiment(order: Order) -> Experiment:
     """With the systematics that the job was given, which are all that it depends on."""
     settings, experiment = order.settings, unpack_experiment(load_arrays(order.input("response")))
-    marginalise = settings.get("backgrounds") == "marginalise"
-    nominal = experiment.measurement.marginalising_backgrounds(marginalise)
+    backgrounds = {
+        name: replace(
+            entry,
+            marginalise=settings.get("backgrounds") == "marginalise",
+            interpolation=entry.interpolation or settings.get("interpolation"),
+        )
+        for name, entry in experiment.measurement.channel.backgrounds.items()
+    }
+    nominal = experiment.measurement.with_backgrounds(backgrounds)
     sources: dict[str, Source] = dict(normalisations_of(settings))
-    for batch in map(load_arrays, order.paths.get("variations", [])):
+    for path in order.paths.get("variations", []):
+        batch = load_arrays(path)
+        for name, ensemble in batch.get("ensembles", {}).items():
+            sources[name] = unpack_ensemble(ensemble, nominal, path)
         for name, sides in batch["variations"].items():
+            own = batch["job"]["settings"]
+            interpolation = next(s["interpolation"] for s in own["sides"] if s["name"] == name)
             varied = {direction: unpack_varied(side) for direction, side in sides.items()}
-            sources[name] = Variation(nominal, varied, batch["job"]["settings"]["marginalise"])
+            sources[name] = Variation(nominal, varied, own["marginalise"], interpolation)
     return replace(experiment, measurement=with_systematics(nominal, sources))

@@ -6,11 +6,12 @@ from typing import Any
 
 from gpunfold.config.outputs import Publish
 from gpunfold.inference.spectrum import Spectrum
+from gpunfold.presentation.derived import DerivedOutcome
 from gpunfold.presentation.naming import Naming
 from gpunfold.presentation.outcome import Outcome
 from gpunfold.presentation.published import published
 from gpunfold.storage.artefacts import load_arrays, load_json
-from gpunfold.storage.measurements import unpack_experiment
+from gpunfold.storage.measurements import unpack_bins, unpack_experiment
 from gpunfold.storage.results import unpack_result, unpack_spectrum
 
 
@@ -41,3 +42,11 @@ def load_outcome(paths: Iterable[Path]) -> Outcome:
         comparison=found.get("comparison"),
         sweep=found.get("sweep"),
     )
+
+
+def load_derived(path: Path) -> DerivedOutcome:
+    content = load_arrays(path)
+    spectrum, summary = unpack_spectrum(content), content["summary"]
+    naming = Naming.of(Publish(**content["publish"]), spectrum.low.shape[1], summary["converged"])
+    parts = {name: unpack_bins(bins, "") for name, bins in content["parts"].items()}
+    return DerivedOutcome(spectrum, naming, summary["operation"], parts, summary)

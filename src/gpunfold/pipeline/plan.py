@@ -5,27 +5,26 @@ The rules say which files a stage reads and writes. The plan says in which folde
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from gpunfold.config.analysis import Analysis
 from gpunfold.config.binning import count_bins
+from gpunfold.config.derived import needed_by
+from gpunfold.config.inputs import SINGLE, plain_setup
+from gpunfold.config.load import Project
 from gpunfold.config.outputs import DEFAULT_TOYS
+from gpunfold.config.reading.overlaps import shared_lists
 from gpunfold.config.sources import files_in
 from gpunfold.config.study import Study
 from gpunfold.limits import MOST_BINS_FOR_DEFAULT_TOYS
-from gpunfold.methods.registry import full_settings, method_label
-from gpunfold.pipeline.batches import batches
+from gpunfold.methods.registry import full_settings, method_from_settings, method_label
+from gpunfold.pipeline.batches import slug
 from gpunfold.pipeline.job import RESULTS, Job
-from gpunfold.pipeline.receipts import digest
+from gpunfold.pipeline.plan_sources import normalisations, source_batches
 
-
-def _slug(text: str) -> str:
-    """A folder name for any text."""
-    plain = re.sub(r"[^A-Za-z0-9_]+", "_", text).strip("_")[:40]
-    return plain if plain == text and text.islower() else f"{plain}_{digest(text)[:6]}"
+_UNIVERSES_IN_A_JOB = 250
 
 
 class Plan:
@@ -36,7 +35,7 @@ class Plan:
 
     def __init__(
         self,
-        studies: Mapping[str, Study],
+        project: Project,
         binned: Mapping[str, str] | None = None,
         results: str = RESULTS,
     ) -> None:
@@ -45,13 +44,45 @@ class Plan:
         self.binned, self.results = binned or {}, results
         # For each analysis, the jobs whose results the report presents, by their stage.
         self.analyses = {
-            name: _AnalysisPlanner(self, name, study).plan() for name, study in studies.items()
+            name: _AnalysisPlanner(self, name, study).plan()
+            for name, study in project.studies.items()
         }
+        self.derived = {name: self._derived(project, name) for name in project.derived}
+        self.names = [*self.analyses, *self.derived]
         shown: dict[str, list[Job]] = {}
-        for jobs in self.analyses.values():
+        for jobs in (*self.analyses.values(), *self.derived.values()):
             for stage, job in jobs.items():
                 shown.setdefault(stage, []).append(job)
         self.jobs["report", ""] = Job("report", {}, shown, results=results)
+
+    def _derived(self, project: Project, name: str) -> dict[str, Job]:
+        def add(
+            stage: str, settings: dict[str, Any], needs: dict[str, Any], files: list[str]
+        ) -> Job:
+            job = self.jobs[stage, name] = Job(stage, settings, needs, files, name, self.results)
+            return job
+
+        needed = needed_by(name, project.derived)
+        own = {key: project.derived[key] for key in needed if key in project.derived}
+        setups = {key: project.studies[key].analysis.setup for key in needed if key not in own}
+        needs = {
+            stage: [self.analyses[key][stage] for key in setups]
+            for stage in ("response", "combine")
+        }
+        if all(entry.shared_events for entry in own.values()) and (lists := shared_lists(setups)):
+            settings: dict[str, Any] = {"lists": [entry.plain() for entry in lists]}
+            files, role = files_in(*(entry.source for entry in lists)), f"{name}/overlaps"
+            if role in self.binned:
+                settings["binned"], files = self.binned[role], [self.binned[role]]
+            self.readers[role] = add("overlaps", settings, {"response": needs["response"]}, files)
+            needs["overlaps"] = [self.readers[role]]
+        definitions = {
+            key: entry.model_dump(exclude_defaults=True, exclude={"plot"})
+            for key, entry in own.items()
+        }
+        derive = add("derive", {"definitions": definitions}, needs, [])
+        shown = add("show_derived", {"plot": own[name].plot.plain()}, {"derive": derive}, [])
+        return {"derive": derive, "show_derived": shown}
 
 
 @dataclass(frozen=True)
@@ -75,9 +106,10 @@ class _Inputs:
     marginalised: dict[str, Job]
     refitted: dict[str, Job]
 
-    def measurement(self, *further: Job) -> dict[str, Any]:
+    def measurement(self, method: Mapping[str, Any], *further: Job) -> dict[str, Any]:
         """What a fit needs, with `further` batches of variations."""
-        variations = dict.fromkeys([*self.marginalised.values(), *further])
+        profiled = self.refitted.values() if _fits_all(method) else ()
+        variations = dict.fromkeys([*self.marginalised.values(), *profiled, *further])
         return {"response": self.response, "variations": list(variations)}
 
 
@@ -107,24 +139,28 @@ class _AnalysisPlanner:
         study, here = self._study, _Place(self._name, self._name)
         analysis, inputs = study.analysis, self._inputs(study, here)
         chain, response = self._chain(study, inputs, here), {"response": inputs.response}
-        checks = _fit_settings(analysis) | {
+        checks = _fit_settings(study) | {
             "toys": analysis.validation.toys,
             "systematics": analysis.validation.systematics,
         }
-        tested = inputs.measurement() | {
+        tested = inputs.measurement(analysis.method) | {
             "fit": chain.fit,
             "truths": inputs.truths,
             "toys": chain.toys,
         }
-        ml_fit = {"method": full_settings(analysis.ml_fit)}
+        ml_fit, ml_needs = {"method": full_settings(analysis.ml_fit)}, dict[str, Any](response)
+        ml_fit |= _interpolation(analysis)
+        if analysis.ml_fit.get("profile"):
+            ml_fit = _fit_settings(_with_method(study, analysis.ml_fit))
+            ml_needs = inputs.measurement(analysis.ml_fit)
         shown = response | {
             "combine": chain.combine,
-            "ml_fit": self._add(here, Job("ml_fit", ml_fit, response)),
+            "ml_fit": self._add(here, Job("ml_fit", ml_fit, ml_needs)),
             "validate": self._add(here, Job("validate", checks, tested)),
         }
         if analysis.predict:
-            settings = _fit_settings(analysis) | {"edges": analysis.predict.edge_list()}
-            needs = inputs.measurement() | {"combine": chain.combine}
+            settings = _fit_settings(study) | {"edges": analysis.predict.edge_list()}
+            needs = inputs.measurement(analysis.method) | {"combine": chain.combine}
             shown["predict"] = self._add(here, Job("predict", settings, needs))
         if analysis.compare:
             shown["compare"] = self._compare(inputs, chain, here)
@@ -137,18 +173,13 @@ class _AnalysisPlanner:
     def _inputs(self, study: Study, place: _Place) -> _Inputs:
         analysis = study.analysis
         response = self._response(analysis, place)
-        names = dict.fromkeys(name for name, _ in study.variations)
-        marginalised, refitted = (
-            {
-                f"{kind}-{label}": self._variations(
-                    study, batch, place.below(f"variations/{kind}-{label}"), response
-                )
-                for label, batch in batches(
-                    (name for name in names if study.marginalises(name) == inside), response.bins
-                ).items()
-            }
-            for kind, inside in (("marginalised", True), ("refitted", False))
-        )
+        marginalised, refitted = dict[str, Job](), dict[str, Job]()
+        common = _binning_settings(analysis) | {"nominal": plain_setup(analysis.setup)}
+        for batch in source_batches(study, response.bins, place.role, self._plan.binned):
+            job = Job("variations", common | batch.settings, {"response": response}, batch.files)
+            job = self._add(place.below(f"variations/{batch.label}"), job)
+            (marginalised if batch.marginalised else refitted)[batch.label] = job
+            self._plan.readers |= dict.fromkeys(batch.roles, job)
         validation = analysis.validation
         samples = {k: v for k, v in validation.plain().items() if k in ("truths", "closure")}
         settings = {
@@ -156,7 +187,8 @@ class _AnalysisPlanner:
             "within_bins": validation.within_bins,
             "clear_bump": validation.clear_bump,
             "backgrounds": analysis.treatment,
-        }
+            "normalisations": _fitted_normalisations(study, {}),
+        } | _interpolation(analysis)
         needs = {"response": response, "variations": list(marginalised.values())}
         truths = Job("truths", settings, needs, files_in(validation))
         if place.node is not None or validation.toys != 0:
@@ -166,12 +198,14 @@ class _AnalysisPlanner:
     def _response(self, analysis: Analysis, place: _Place) -> Job:
         settings = _binning_settings(analysis)
         truth, reco = analysis.binning.truth, analysis.binning.reco
-        bins = (count_bins(truth), count_bins(reco)) if truth and reco else None
+        recos = [own.bins(analysis.binning).reco for own in analysis.setup.values()] or [reco]
+        known = [count_bins(axes) for axes in recos if axes]
+        bins = (count_bins(truth), sum(known)) if truth and len(known) == len(recos) else None
         if analysis.toy is not None:
             events = self._add(place, Job("generate", {"toy": analysis.toy.plain()}))
             return self._add(place, Job("response", settings, {"generate": events}, bins=bins))
-        assert analysis.inputs is not None
-        settings["inputs"], files = analysis.inputs.plain(), files_in(analysis.inputs)
+        plain, files = plain_setup(analysis.setup), files_in(analysis.setup)
+        settings |= {"inputs": plain[SINGLE]} if SINGLE in plain else {"channels": plain}
         if place.role in self._plan.binned:
             settings["binned"] = self._plan.binned[place.role]
             files = [settings["binned"]]
@@ -179,51 +213,19 @@ class _AnalysisPlanner:
         self._plan.readers[place.role] = job
         return job
 
-    def _variations(self, study: Study, names: list[str], place: _Place, response: Job) -> Job:
-        analysis = study.analysis
-        assert analysis.inputs is not None
-        sides: list[dict[str, Any]] = []
-        files, roles = [], []
-        for name, direction in sorted(key for key in study.variations if key[0] in names):
-            inputs = study.variations[name, direction]
-            roles.append(role := f"{place.role}/{direction}/{name}")
-            sides.append({"name": name, "direction": direction})
-            sides[-1]["overruled"] = study.asks_to_marginalise(name) > study.marginalises(name)
-            if role in self._plan.binned:
-                sides[-1]["binned"] = self._plan.binned[role]
-                files.append(self._plan.binned[role])
-            else:
-                sides[-1]["inputs"] = inputs.plain()
-                files += files_in(inputs, analysis.inputs)
-        settings = _binning_settings(analysis) | {
-            "nominal": analysis.inputs.plain(),
-            "sides": sides,
-            "marginalise": study.marginalises(names[0]),
-        }
-        job = Job("variations", settings, {"response": response}, list(dict.fromkeys(files)))
-        job = self._add(place, job)
-        self._plan.readers |= dict.fromkeys(roles, job)
-        return job
-
     def _chain(self, study: Study, inputs: _Inputs, place: _Place) -> _Chain:
         analysis = study.analysis
-        settings = _fit_settings(analysis)
-        fit = self._add(place, Job("fit", settings, inputs.measurement()))
+        settings = _fit_settings(study)
+        fit = self._add(place, Job("fit", settings, inputs.measurement(analysis.method)))
         refits = [
-            self._add(
-                place.below(f"variations/{label}"),
-                Job(
-                    "refit",
-                    settings | {"names": sorted({s["name"] for s in batch.settings["sides"]})},
-                    inputs.measurement(batch),
-                ),
-            )
-            for label, batch in (inputs.marginalised | inputs.refitted).items()
+            self._add(place.below(f"variations/{label}"), Job("refit", settings | own, needs))
+            for label, own, needs in _refits(study, inputs)
         ]
         combination = {
             "method": settings["method"],
-            "systematics": list(analysis.systematics),
-            "normalisations": _normalisations(study),
+            "systematics": list(study.sources),
+            "normalisations": {n: s for n, s in normalisations(study).items() if not s["scalings"]},
+            "groups": analysis.groups,
             "publish": analysis.publish.plain(),
         }
         needs = {"response": inputs.response, "fit": fit, "refit": refits}
@@ -236,13 +238,14 @@ class _AnalysisPlanner:
         seed = validation.seed
         if seed is None:
             seed = analysis.toy.seed if analysis.toy else 0
-        settings = _fit_settings(analysis) | {
+        settings = _fit_settings(study) | {
             "seed": seed,
             "most_bins": MOST_BINS_FOR_DEFAULT_TOYS if validation.toys is None else None,
-            "normalisations": _normalisations(study) if validation.systematics else {},
         }
+        if validation.systematics:
+            settings["normalisations"] = normalisations(study)
         refitted = inputs.refitted.values() if validation.systematics else ()
-        needs = inputs.measurement(*refitted) | {"truths": inputs.truths}
+        needs = inputs.measurement(analysis.method, *refitted) | {"truths": inputs.truths}
         for start in range(0, total, validation.chunk):
             stop = min(start + validation.chunk, total)
             job = Job("toys", settings | {"toys": [start, stop]}, needs)
@@ -254,9 +257,8 @@ class _AnalysisPlanner:
         chains = {method_label(analysis.method): chain}
         for method in analysis.compare:
             if (label := method_label(method)) not in chains:
-                changes = {"method": method, "publish": type(analysis.publish)()}
-                other = replace(self._study, analysis=analysis.model_copy(update=changes))
-                place = replace(here.below(f"compare/{_slug(label)}"), tolerant=True)
+                other = _with_method(self._study, method)
+                place = replace(here.below(f"compare/{slug(label)}"), tolerant=True)
                 chains[label] = self._chain(other, inputs, place)
         return self._add(here, Job("compare", {"labels": list(chains)}, _rows([*chains.values()])))
 
@@ -280,17 +282,53 @@ def _binning_settings(analysis: Analysis) -> dict[str, Any]:
     return {"binning": analysis.binning.plain(), "flow": analysis.flow.plain()}
 
 
-def _fit_settings(analysis: Analysis) -> dict[str, Any]:
-    return {
+def _interpolation(analysis: Analysis) -> dict[str, Any]:
+    return {"interpolation": analysis.interpolation}
+
+
+def _fits_all(method: Mapping[str, Any]) -> bool:
+    return method.get("profile") is True
+
+
+def _with_method(study: Study, method: dict[str, Any]) -> Study:
+    changes = {"method": method, "publish": type(study.analysis.publish)()}
+    return replace(study, analysis=study.analysis.model_copy(update=changes))
+
+
+def _fitted_normalisations(study: Study, method: Mapping[str, Any]) -> dict[str, Any]:
+    entries = normalisations(study).items()
+    return {n: s for n, s in entries if s["scalings"] and (s["marginalise"] or _fits_all(method))}
+
+
+def _fit_settings(study: Study) -> dict[str, Any]:
+    analysis = study.analysis
+    return _interpolation(analysis) | {
         "method": full_settings(analysis.method),
         "level": analysis.level,
         "backgrounds": analysis.treatment,
+        "normalisations": _fitted_normalisations(study, analysis.method),
     }
 
 
-def _normalisations(study: Study) -> dict[str, dict[str, Any]]:
-    return {
-        name: {"size": entry.normalisation, "marginalise": study.marginalises(name)}
-        for name, entry in study.analysis.systematics.items()
-        if entry.normalisation is not None
-    }
+def _refits(study: Study, inputs: _Inputs) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
+    """Each job's folder, own settings and needs."""
+    method = study.analysis.method
+    for label, batch in (inputs.marginalised | inputs.refitted).items():
+        needs, ensemble = inputs.measurement(method, batch), batch.settings.get("ensemble")
+        if ensemble is None:
+            yield (
+                label,
+                {"names": sorted({side["name"] for side in batch.settings["sides"]})},
+                needs,
+            )
+            continue
+        fits = method_from_settings(method).nuisances
+        fitted = fits == "all" or (fits == "marginalised" and label in inputs.marginalised)
+        count = max(len(ensemble["universes"]), 1)
+        size = count if fitted else _UNIVERSES_IN_A_JOB
+        for start in range(0, count, size):
+            span = [start, min(start + size, count)]
+            yield f"{label}.{start}", {"names": [ensemble["name"]], "universes": span}, needs
+    if own := {name: entry for name, entry in normalisations(study).items() if entry["scalings"]}:
+        settings = {"names": sorted(own), "normalisations": own}
+        yield "normalisations", settings, inputs.measurement(method)

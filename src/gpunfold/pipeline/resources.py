@@ -1,5 +1,6 @@
 """Threads, memory and time for a job, from the size of its problem."""
 
+import json
 import math
 from pathlib import Path
 
@@ -12,6 +13,8 @@ _ASSUMED_BINS = (300, 600)
 _THREADED = ("fit", "refit", "ml_fit", "truths", "validate", "predict")
 _TRUTHS = 5
 _SAFETY = 5
+# About as many as stand for an ensemble.
+_MODES = 60
 
 
 def _bins(job: Job) -> tuple[int, int]:
@@ -36,7 +39,12 @@ def _toy_events(job: Job) -> float:
 def _variations(job: Job) -> int:
     """The varied measurements that it holds."""
     batches = [job] if job.stage == "variations" else job.needs.get("variations", [])
-    return sum(len(batch.settings["sides"]) for batch in batches)
+    counts = [
+        len(own["ensemble"]["universes"]) for b in batches if "ensemble" in (own := b.settings)
+    ]
+    return sum(len(batch.settings["sides"]) for batch in batches) + sum(
+        min(n, _MODES) for n in counts
+    )
 
 
 def threads(job: Job) -> int:
@@ -46,7 +54,12 @@ def threads(job: Job) -> int:
 
 def memory_mb(job: Job) -> int:
     truth, reco = _bins(job)
-    cells = 50 * _fitted(truth) ** 2 + (12 + 4 * _variations(job)) * truth * reco + 6 * reco**2
+    cells: float = (
+        50 * _fitted(truth) ** 2 + (12 + 4 * _variations(job)) * truth * reco + 6 * reco**2
+    )
+    ensemble = job.settings.get("ensemble", {})
+    if '"mc_events"' in json.dumps(ensemble.get("universes", [])[:1]):  # all are filled at once
+        cells += 3 * len(ensemble["universes"]) * 8 * (truth + 3) * (reco + 3) + 5e7
     return math.ceil(600 + (8 * cells + 60 * _toy_events(job)) / 1e6)
 
 
@@ -60,7 +73,9 @@ def minutes(job: Job) -> int:
     fit = 2e-3 + 3e-6 * _fitted(truth) ** 2 + 3e-8 * _fitted(truth) ** 3 + 1e-9 * reco**3
     fits = _TRUTHS * len(range(*job.settings["toys"])) if job.stage == "toys" else 2
     if job.stage in ("toys", "refit"):
-        fits *= 1 + _variations(job)
+        fits *= 1 + _variations(job) + 2 * len(job.settings["normalisations"])
+    fits += len(range(*job.settings.get("universes", [0])))
+    fits += len(job.settings.get("ensemble", {}).get("universes", ()))
     if truth > (job.settings.get("most_bins") or math.inf):
         fits = 0
     size = sum(path.stat().st_size for path in map(Path, job.files) if path.exists())

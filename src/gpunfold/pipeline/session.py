@@ -4,9 +4,8 @@ import json
 import shutil
 import string
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from gpunfold.config.defaults import completed_config
 from gpunfold.config.load import Project
@@ -14,22 +13,20 @@ from gpunfold.config.relocation import rebased
 from gpunfold.errors import InputError
 from gpunfold.formats.atomic import write_text
 from gpunfold.formats.yaml_text import dump_yaml
-from gpunfold.pipeline.handover import WORKSPACE, open_project
+from gpunfold.pipeline.handover import WORKSPACE
 from gpunfold.pipeline.job import Job, jobs_in
 from gpunfold.pipeline.plan import Plan
 from gpunfold.pipeline.receipts import read_receipt, receipt_path, written_files
 
-_OPTIONAL_STAGES = ("generate", "predict", "compare", "sweep")
+_OPTIONAL_STAGES = ("generate", "predict", "compare", "sweep", "overlaps")
 
 
 class Session:
     """`response_file` is the response rule's output, which tells where a module's prefix leads."""
 
-    def __init__(
-        self, config: Mapping[str, Any], files: Sequence[Path], embedded: bool, response_file: str
-    ) -> None:
-        self.project, binned = open_project(config, files, embedded)
-        self.plan = Plan(self.project.studies, binned, response_file.partition("/{node")[0])
+    def __init__(self, project: Project, binned: Mapping[str, str], response_file: str) -> None:
+        self.project = project
+        self.plan = Plan(self.project, binned, response_file.partition("/{node")[0])
         self._started = time.time_ns()
         self._settings: dict[Job, tuple[str, bool]] = {}
         # Snakemake lists each folder only once, so the files must exist before it asks for them.
@@ -68,7 +65,7 @@ class Session:
 
     def finish(self) -> str:
         """Tidy up, and sum up. The plan is made anew, since rules may have made its input files."""
-        plan = Plan(self.project.studies, self.plan.binned, self.plan.results)
+        plan = Plan(self.project, self.plan.binned, self.plan.results)
         remove_abandoned(plan)
         return closing_summary(plan)
 
@@ -97,7 +94,7 @@ def record_config(project: Project, plan: Plan) -> None:
 def remove_abandoned(plan: Plan) -> None:
     """Results of a job that an analysis no longer has would pass for current ones."""
     folders = {job.folder for job in plan.jobs.values()}
-    for name in plan.analyses:
+    for name in plan.names:
         folder = Path(plan.results, name)
         for stage in _OPTIONAL_STAGES:
             if (stage, name) not in plan.jobs:
@@ -130,6 +127,10 @@ def closing_summary(plan: Plan) -> str:
                 lines.append(f"  {status + ':':9}{', '.join(tests)}")
         if validation["coverage"] and summary["outside_fit"] and not validation["systematics"]:
             lines.append("  The toys leave out systematics. `validation.systematics` adds them.")
+    for name, jobs in plan.derived.items():
+        if jobs["derive"].is_done():
+            summary = json.loads(Path(plan.results, name, "summary.json").read_bytes())
+            lines.append(f"{name}: {summary['operation']} of {', '.join(summary['operands'])}")
     if plan.jobs["report", ""].is_done():
         top = plan.results
         lines.append(f"Open {top}/report.html. Tables and plots are in {top}/<analysis>/.")

@@ -4,6 +4,8 @@ import numpy as np
 
 from gpunfold.arrays import Array
 from gpunfold.histograms.binning import Binning
+from gpunfold.model.channels import has_signal
+from gpunfold.model.measurement import Channel, Process
 from gpunfold.model.noise import chi_squared
 from gpunfold.model.observation import Experiment
 from gpunfold.model.system import full_system
@@ -29,6 +31,8 @@ def _likelihood(experiment: Experiment) -> str:
     covariance = experiment.observation.covariance
     if covariance is None:
         return "Poisson counts"
+    if experiment.observation.scaling is not None and experiment.measurement.channel.parts:
+        return "Poisson, scaled Poisson or Gaussian, as each channel's errors call for"
     if experiment.observation.scaling is not None:
         return "scaled Poisson, for weighted or subtracted counts"
     return "Gaussian, with " + ("their stored errors" if covariance.ndim == 1 else "a covariance")
@@ -39,9 +43,10 @@ def _against_data(experiment: Experiment) -> str:
     if system.reference is None:
         return "unknown: there is no simulated truth"
     data = experiment.observation.values[:, system.selection.used]
-    scale = (data - system.background).sum() / (system.response @ system.reference).sum()
+    scale = system.signal_in(data).sum() / (system.response @ system.reference).sum()
     truth = scale * system.reference[None]
-    chi2 = chi_squared(system.noise(truth), data - system.fold(truth))[0]
+    seen, noise, _, _ = system.compare(data, truth)
+    chi2 = chi_squared(noise, seen - system.fold(truth))[0]
     return f"the data are {scale:.4g} times it; so scaled, χ² is {chi2:.4g} in {data.size} bins"
 
 
@@ -72,7 +77,38 @@ def _fakes(experiment: Experiment, share: float) -> str:
     return f"{share:.2%} of the simulated reco events"
 
 
+def _backgrounds(channel: Channel) -> str:
+    def uncertainty(entry: Process) -> str:
+        size = float(np.max(entry.uncertainty))
+        return ", free" if entry.free else f" ± {size:.1%}" * (size > 0)
+
+    entries = channel.backgrounds.items()
+    return "; ".join(f"{n} {b.values.sum():.6g}{uncertainty(b)}" for n, b in entries) or "none"
+
+
+def _channel(experiment: Experiment, name: str) -> str:
+    own, rows = experiment.measurement.part(name), experiment.measurement.channel.rows[name]
+    signal = "a control region"
+    if has_signal(own):
+        figures = diagnose(own)
+        signal = f"efficiency {_span(figures.efficiency)}; fakes {figures.fake_share:.2%}"
+    events = experiment.data[rows].sum()
+    bins, backgrounds = _bins(own.channel.bins), _backgrounds(own.channel)
+    return f"{events:.6g} events; bins: {bins}; {signal}; backgrounds: {backgrounds}"
+
+
 def describe(experiment: Experiment) -> dict[str, str]:
+    whole = experiment.measurement
+    if whole.channel.parts:
+        return {
+            "Truth bins": _bins(whole.truth),
+            "Data": f"{experiment.data.sum():.6g} events; {_likelihood(experiment)}",
+            **{f"Channel {name}": _channel(experiment, name) for name in whole.channel.rows},
+            "Reference": "none" if whole.reference is None else f"from {whole.channel.lead}",
+            "Condition number": _conditioning(diagnose(whole).condition_number),
+            "Simulation statistics": "included" if whole.response.has_noise else "none",
+            "Simulation against data": _against_data(experiment),
+        }
     measurement, figures = experiment.measurement, diagnose(experiment.measurement)
     narrow = "unknown"
     if figures.smearing is not None:
@@ -80,16 +116,11 @@ def describe(experiment: Experiment) -> dict[str, str]:
         narrow = (
             f"{which.sum()}: {measurement.truth.inside.name_bins(which)}" if which.any() else "none"
         )
-    backgrounds = [
-        f"{name} {entry.values.sum():.6g}"
-        + (f" ± {entry.uncertainty:.1%}" * bool(np.any(entry.uncertainty)))
-        for name, entry in measurement.channel.backgrounds.items()
-    ]
     return {
         "Truth bins": _bins(measurement.truth),
         "Reco bins": _bins(measurement.channel.bins),
         "Data": f"{experiment.data.sum():.6g} events; {_likelihood(experiment)}",
-        "Backgrounds": "; ".join(backgrounds) or "none",
+        "Backgrounds": _backgrounds(measurement.channel),
         "Efficiency": _span(figures.efficiency),
         "Purity": _span(figures.purity),
         "Stability": _span(figures.stability),

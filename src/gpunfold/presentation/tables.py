@@ -1,24 +1,76 @@
 """The tables and the summary of a result."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpunfold.formats.csv_output import write_columns, write_matrix
+from gpunfold.arrays import Array
+from gpunfold.config.derived import Derived
+from gpunfold.formats.csv_output import write_columns, write_matrix, write_rows
+from gpunfold.histograms.binning import Binning
 from gpunfold.inference.result import Result
+from gpunfold.inference.shared_events import Analysed, Overlap
 from gpunfold.inference.spectrum import Spectrum, table_columns
+from gpunfold.model.observation import Experiment
+from gpunfold.presentation.fitted import channel_rows, ranking_rows
 from gpunfold.source_names import REGULARISATION
 
 
-def write_tables(folder: Path, result: Result, quantity: Spectrum) -> None:
+def _write_uncertainties(folder: Path, spectrum: Spectrum, edges: list[dict[str, Any]]) -> None:
+    write_matrix(folder / "covariance.csv", spectrum.covariance)
+    write_rows(folder / "uncertainties.csv", _rows(edges, spectrum.uncertainties))
+    write_rows(folder / "impacts.csv", _rows(edges, spectrum.impacts))
+
+
+def _rows(edges: list[dict[str, Any]], columns: Mapping[str, Array]) -> list[dict[str, Any]]:
+    lists = {name: values.tolist() for name, values in columns.items()}
+    return [row | {name: own[i] for name, own in lists.items()} for i, row in enumerate(edges)]
+
+
+def _edges(bins: Binning, **labels: str) -> list[dict[str, Any]]:
+    return _rows([labels] * len(bins), bins.columns())
+
+
+def write_tables(folder: Path, experiment: Experiment, result: Result, quantity: Spectrum) -> None:
     write_columns(folder / "unfolded.csv", table_columns(result))
-    write_matrix(folder / "covariance.csv", result.covariance)
-    write_columns(
-        folder / "uncertainties.csv", result.internal.bins.columns() | result.uncertainties
-    )
     write_columns(folder / "published.csv", table_columns(quantity))
+    _write_uncertainties(folder, result, _edges(result.internal.bins))
+    write_rows(folder / "ranking.csv", ranking_rows(result, quantity))
+    write_rows(folder / "channels.csv", channel_rows(experiment, result))
+
+
+def write_derived_tables(folder: Path, spectrum: Spectrum, parts: Mapping[str, Binning]) -> None:
+    """A joint table names the result of each row, and has that one's edges."""
+    edges = [row for name, bins in parts.items() for row in _edges(bins, result=name)]
+    keys = dict.fromkeys(key for row in edges for key in row)
+    edges = [keys | row for row in edges] or _edges(spectrum.internal.bins)
+    own = spectrum.internal.bins.columns()
+    values = {name: column for name, column in table_columns(spectrum).items() if name not in own}
+    write_rows(folder / "published.csv", _rows(edges, values))
+    _write_uncertainties(folder, spectrum, edges)
+
+
+def summarise_derived(
+    definition: Derived, analyses: Mapping[str, Analysed], overlaps: Sequence[Overlap]
+) -> dict[str, Any]:
+    named = Counter(
+        name
+        for own in analyses.values()
+        for name in own.result.sources
+        if name in own.result.shifts or name in own.result.internal.loadings
+    )
+    failed = [name for name, own in analyses.items() if not own.result.converged]
+    return {
+        "converged": not failed,
+        "operation": definition.operation,
+        "operands": definition.operands,
+        "correlated_sources": [name for name, count in named.items() if count > 1],
+        "shared_events": list(dict.fromkeys(overlap.first.source for overlap in overlaps)),
+        "warnings": [f"The fit of {name} did not converge." for name in failed],
+    }
 
 
 def summarise(result: Result, theory: Mapping[str, Any]) -> dict[str, Any]:
@@ -35,6 +87,8 @@ def summarise(result: Result, theory: Mapping[str, Any]) -> dict[str, Any]:
         "data_fraction": result.data_fraction,
         "unmeasured_bins": np.flatnonzero(result.unmeasured),
         "nuisances": {name: vars(pull) for name, pull in result.nuisances.items()},
+        "rates": {name: vars(rate) for name, rate in result.rates.items()},
+        "groups": {name: members for name, members in result.groups.items() if members != (name,)},
         "features": [vars(feature) for feature in result.features],
         "theory": theory,
         "warnings": result.warnings,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.arrays import deviations, floats, outer
+from gpunfold.arrays import deviations, diagonal_of, floats, outer
 from gpunfold.config.study import Study
 from gpunfold.storage.artefacts import load_arrays, load_json
 from gpunfold.storage.releases import COMPARISON, REFOLDED, RESULT, TOYS
@@ -40,12 +40,19 @@ def differences(study: Study, old: Path, new: Path) -> Iterator[Difference]:
         return
     rows = (load_json(folder / "sweep.json")["rows"] for folder in (old, new))
     for index, (combination, then, now) in enumerate(zip(study.combinations, *rows, strict=False)):
-        size = 0.0 if then["status"] == now["status"] else float("inf")
+        # A combination that its release refused has no result to reproduce.
+        size = 0.0 if then["status"] == now["status"] or "folder" not in then else float("inf")
         if "folder" in then and "folder" in now:
             found = _of_result(old / then["folder"], new / now["folder"])
             size = max(size for part, _, size in found if part == RESULT)
         own = combination.study or study
         yield Difference(new.name, own, RESULT, f"sweep row {index}", size, warnings)
+
+
+def derived_differences(study: Study, old: Path, new: Path) -> Iterator[Difference]:
+    """`study` is one of the analyses that it rests on."""
+    for part, what, size in _of_spectrum("derived.npz", old, new):
+        yield Difference(new.name, study, part, what, size)
 
 
 def _largest(old: Any, new: Any, error: Any) -> float:
@@ -56,8 +63,8 @@ def _largest(old: Any, new: Any, error: Any) -> float:
     return float(np.nanmax(np.abs(new - old) / np.fmax(floats(error), floor), initial=0))
 
 
-def _of_result(*folders: Path) -> Iterator[tuple[str, str, float]]:
-    old, new = (load_arrays(folder / "unfolded.npz") for folder in folders)
+def _of_spectrum(file: str, *folders: Path) -> Iterator[tuple[str, str, float]]:
+    old, new = (load_arrays(folder / file) for folder in folders)
     errors = deviations(old["covariance"])
     yield RESULT, "values", _largest(old["values"], new["values"], errors)
     yield (
@@ -65,6 +72,11 @@ def _of_result(*folders: Path) -> Iterator[tuple[str, str, float]]:
         "covariance",
         _largest(old["covariance"], new["covariance"], outer(errors, errors)),
     )
+
+
+def _of_result(*folders: Path) -> Iterator[tuple[str, str, float]]:
+    yield from _of_spectrum("unfolded.npz", *folders)
+    errors = deviations(load_arrays(folders[0] / "unfolded.npz")["covariance"])
     # The table is what people quote, so it is compared too.
     then, now = (
         np.loadtxt(f / "unfolded.csv", delimiter=",", skiprows=1, ndmin=2) for f in folders
@@ -75,9 +87,7 @@ def _of_result(*folders: Path) -> Iterator[tuple[str, str, float]]:
 def _of_checks(study: Study, *folders: Path) -> Iterator[tuple[str, str, float]]:
     old, new = (load_arrays(folder / "unfolded.npz")["refolded"] for folder in folders)
     given = load_arrays(folders[1] / "response.npz")["data_covariance"]
-    variances = (
-        np.maximum(new, 1) if given is None else given if given.ndim == 1 else np.diag(given)
-    )
+    variances = np.maximum(new, 1) if given is None else diagonal_of(given)
     yield REFOLDED, "refolded", _largest(old, new, np.sqrt(variances))
     then, now = (load_json(folder / "validation.json")["coverage"] for folder in folders)
     for truth, toys in then.items():

@@ -19,6 +19,17 @@ RESULT, REFOLDED, TOYS, COMPARISON = "result", "refolded", "toys", "comparison"
 _BEFORE_THEY_EXISTED: dict[str, dict[str, Any]] = {
     "Validation": {"systematics": False, "within_bins": False, "clear_bump": False},
     "Inputs": {"likelihood": "auto"},
+    "ChannelInputs": {"likelihood": "auto", "fakes": "scaled", "mc_statistics": True},
+    "SystematicCovariance": {
+        "scale": 1.0,
+        "ignore_edges": False,
+        "fastest_axis": "last",
+        "density": False,
+        "relative": False,
+    },
+    "Derived": {"shared_events": True, "description": ""},
+    "Analysis": {"interpolation": "linear"},
+    "SystematicSettings": {"smooth": False, "centre": "nominal", "bootstrap": False},
     "maximum_likelihood": {"profile": False},
     "log_gp": {"subdivide": 1, "local_features": False},
 }
@@ -46,9 +57,7 @@ class Correction:
 
 def _changes(study: Study, keys: tuple[str, ...]) -> Iterator[tuple[str, Inputs]]:
     """The variations that change any of these inputs."""
-    for (name, _), inputs in study.variations.items():
-        if any(getattr(inputs, key) != getattr(study.analysis.inputs, key) for key in keys):
-            yield name, inputs
+    return ((name, inputs) for name in study.sources for inputs in study.changes(name, keys))
 
 
 def _truth_keys(study: Study) -> tuple[str, ...]:

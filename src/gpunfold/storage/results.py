@@ -144,6 +144,8 @@ def load(path: str | PathLike[str]) -> Result:
     file = given / "unfolded.npz" if given.is_dir() else given
     if not file.is_file() and given.parent.name == "compare":  # as format 1 kept those
         file = given / "hyperparameters.npz"
+    if not file.is_file() and (given / "derived.npz").is_file():
+        raise InputError(f"{given} is derived. Read its published.csv, or use gpunfold.Joint.")
     if not file.is_file():
         inside = [found.parent.name for found in sorted(given.glob("*/unfolded.npz"))]
         remedy = f"Choose one of: {', '.join(inside)}." if inside else "Check the path, or run it."

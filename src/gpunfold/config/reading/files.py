@@ -1,10 +1,15 @@
 """The files of a measurement and its variations, each read once."""
 
 from collections.abc import Callable, Hashable, Iterable
-from contextlib import suppress
 from typing import Any
 
-from gpunfold.config.sources import EventSource, FileSource, HistogramSource, RecoSource
+from gpunfold.config.sources import (
+    BinnedSource,
+    EventSource,
+    FileSource,
+    HistogramSource,
+    RecoSource,
+)
 from gpunfold.errors import InputError
 from gpunfold.formats import binned
 from gpunfold.formats.events import RecoFiller, SimulationFiller, fill
@@ -26,22 +31,27 @@ class Files:
     def __init__(self, expected: Iterable[FileSource] = ()) -> None:
         self._expected = [source for source in expected if source.is_events]
         self._contents: dict[Hashable, Any] = {}
+        # Whether further histograms are kept, which those of universes must not be.
+        self.keeps = True
 
     def histogram(
         self, source: HistogramSource, notes: list[str], may_be_zero: bool = False
     ) -> Histogram:
         options = (source.row, source.column, source.errors, source.ignore_edges, may_be_zero)
-        if (key := (_table(source), options)) not in self._contents:
-            own: list[str] = []
-            self._contents[key] = binned.read_histogram(source, own, may_be_zero), own
-        histogram: Histogram = self._contents[key][0]
-        notes += self._contents[key][1]
-        return histogram
+        key, own = (_table(source), source.index, source.index_axis, options), list[str]()
+        found: tuple[Histogram, list[str]] = self._contents.get(key) or (
+            binned.read_histogram(source, own, may_be_zero),
+            own,
+        )
+        if self.keeps:
+            self._contents[key] = found
+        notes += found[1]
+        return found[0]
 
-    def matrix(self, source: FileSource, truth_axis: str | None = None) -> Matrix:
-        key = (_table(source), truth_axis)
+    def matrix(self, source: BinnedSource, truth_axis: str | None = None) -> Matrix:
+        key = (_table(source), source.index, source.index_axis, truth_axis)
         matrix: Matrix = self._contents.get(key) or binned.read_matrix(source, truth_axis)
-        if matrix.values.size <= _LARGEST_KEPT:
+        if self.keeps and matrix.values.size <= _LARGEST_KEPT:
             self._contents[key] = matrix
         return matrix
 
@@ -76,12 +86,17 @@ class Files:
             fill(source, list(fillers.values()))
             self._contents |= fillers
 
+        if key(source) in self._contents:
+            return self._contents[key(source)]
         alike = [s for s in self._expected if isinstance(s, kind) and _table(s) == _table(source)]
-        if key(source) not in self._contents and any(key(s) != key(source) for s in alike):
-            self._expected = [other for other in self._expected if other not in alike]
-            # If that fails, each is read alone, so that the message names the one at fault.
-            with suppress(InputError):
+        if any(key(s) != key(source) for s in alike):
+            try:
                 fill_together([source, *alike])
+            except (
+                InputError
+            ):  # then each is read alone, so that the message names the one at fault
+                failed = set(map(id, alike))
+                self._expected = [other for other in self._expected if id(other) not in failed]
         if key(source) not in self._contents:
             fill_together([source])
         return self._contents[key(source)]

@@ -1,63 +1,110 @@
 """A measurement and its data from the user's files."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
-from gpunfold.arrays import Array, Mask
 from gpunfold.config.binning import Binnings, Flow
-from gpunfold.config.inputs import RESPONSE_KEYS, Inputs
+from gpunfold.config.inputs import RESPONSE_KEYS, SINGLE, ChannelInputs, Inputs, Setup
+from gpunfold.config.reading.covariances import read_covariance
 from gpunfold.config.reading.files import Files
-from gpunfold.config.reading.placing import Side, configured_bins, widths
+from gpunfold.config.reading.placing import Side, configured_bins
 from gpunfold.config.reading.simulation import input_label, read_simulation
-from gpunfold.config.sources import CovarianceSource, RecoSource, sources_in
+from gpunfold.config.sources import RecoSource, sources_in
 from gpunfold.errors import InputError, located
 from gpunfold.formats.open_files import keeping_files_open
-from gpunfold.histograms.contents import Histogram, Matrix
-from gpunfold.model.assembly import Recipe, assemble, check_reference
+from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.contents import Histogram
+from gpunfold.model.assembly import Recipe, assemble, check_reference, control_region
 from gpunfold.model.background import Background
-from gpunfold.model.observation import Experiment, check_symmetric, observe
+from gpunfold.model.channels import joined
+from gpunfold.model.joint_data import joined_observations
+from gpunfold.model.measurement import Measurement
+from gpunfold.model.observation import Experiment, observe
 
 
-def read_experiment(inputs: Inputs, binning: Binnings, flow: Flow) -> Experiment:
+def read_experiment(setup: Setup, binning: Binnings, flow: Flow) -> Experiment:
     with keeping_files_open():
-        reading = Reading(inputs, binning, flow, Files(sources_in(inputs)))
-    return reading.experiment(reading.recipe)
+        return Readings(setup, binning, flow, Files(sources_in(setup))).experiment
+
+
+def as_one(experiments: Mapping[str, Experiment], lead: str | None) -> Experiment:
+    if SINGLE in experiments:
+        return experiments[SINGLE]
+    return Experiment(
+        joined({name: own.measurement for name, own in experiments.items()}, lead),
+        joined_observations({name: own.observation for name, own in experiments.items()}),
+    )
+
+
+class Readings:
+    """All channels of an analysis. One without a simulated truth takes the edges of another."""
+
+    def __init__(self, setup: Setup, binning: Binnings, flow: Flow, files: Files) -> None:
+        self._binning, self._flow, self._files = binning, flow, files
+        self._truth: Binning | None = None
+        found = {}
+        for name in sorted(setup, key=lambda name: setup[name].mc_truth is None):
+            with located(name):
+                reading = self.read(setup[name])
+                found[name] = reading, reading.experiment(reading.recipe)
+            if name != SINGLE and self._truth is None and reading.recipe is not None:
+                self._truth = found[name][1].measurement.reported
+        self.readings = {name: found[name][0] for name in setup}
+        self.experiments = {name: found[name][1] for name in setup}
+        lead = min((name for name, own in setup.items() if own.reference), default=None)
+        self.experiment = as_one(self.experiments, lead)
+
+    def read(self, inputs: Inputs) -> "Reading":
+        return Reading(inputs, inputs.bins(self._binning), self._flow, self._files, self._truth)
 
 
 class Reading:
-    """All that an `inputs` section names, on the analysis's bins."""
+    """All that an `inputs` section names, on the analysis's bins. Without signal, no recipe."""
 
-    def __init__(self, inputs: Inputs, binning: Binnings, flow: Flow, files: Files) -> None:
-        self.inputs = inputs
+    def __init__(
+        self, inputs: Inputs, binning: Binnings, flow: Flow, files: Files, truth: Binning | None
+    ) -> None:
+        self.inputs, self._may_be_empty = inputs, isinstance(inputs, ChannelInputs)
         notes: list[str] = []
-        binned = read_simulation(inputs, binning, flow, files, notes)
-        reco = binned.reco
-        used = reco.used(configured_bins(binning.reco), flow.reco)
+        binned = (
+            read_simulation(inputs, binning, flow, files, notes, truth)
+            if inputs.has_signal
+            else None
+        )
+        self.reco = reco = binned.reco if binned else _control_side(inputs, binning, flow, files)
+        self.used = used = reco.used(configured_bins(binning.reco), flow.reco)
 
         def read_reco(key: str, source: RecoSource) -> Histogram:
             if source.is_events:
                 with located(key):
                     histogram = files.reco_events(source, reco.lookup, notes)
             else:
-                histogram = reco.read(key, source, notes, key != "data", used, files)
+                histogram = reco.read(
+                    key, source, notes, key != "data" or self._may_be_empty, used, files
+                )
             return replace(histogram.select(used), bins=None)
 
-        backgrounds = {
+        self._backgrounds = backgrounds = {
             name: Background(
-                read_reco(f"backgrounds.{name}", source), uncertainty=source.uncertainty
+                read_reco(f"backgrounds.{name}", source),
+                uncertainty=source.uncertainty,
+                interpolation=source.interpolation,
             )
             for name, source in inputs.backgrounds.items()
         }
         reference = None
-        if inputs.reference is not None:
+        if binned and inputs.reference is not None:
             reference = binned.truth.read("reference", inputs.reference, notes, files=files)
             with located(input_label("reference", inputs.reference)):
                 check_reference(reference.values, binned.truth.lookup.bins)
         self._data, self._covariance = read_reco("data", inputs.data), None
         if inputs.data_covariance is not None:
             with located(input_label("data_covariance", inputs.data_covariance)):
-                self._covariance = _read_covariance(inputs.data_covariance, files, reco, used)
+                self._covariance = read_covariance(inputs.data_covariance, files, reco, used)
+        self._notes = tuple(notes)
+        self.recipe: Recipe | None = None
+        if binned is None:
+            return
         self.recipe = Recipe(
             simulation=binned.simulation,
             fine=binned.fine,
@@ -73,19 +120,32 @@ class Reading:
             notes=tuple(notes),
         )
 
+    def _control_region(self) -> Measurement:
+        bins = self.reco.lookup.bins[self.used]
+        return replace(control_region(bins, len(bins), self._backgrounds), notes=self._notes)
+
     def _label(self, keys: tuple[str, ...], separator: str) -> str:
         sources = {key: getattr(self.inputs, key) for key in keys}
         return separator.join(input_label(key, s) for key, s in sources.items() if s is not None)
 
-    def experiment(self, recipe: Recipe) -> Experiment:
+    def experiment(self, recipe: Recipe | None) -> Experiment:
         """From its own recipe, or from that recipe as a variation's rules leave it."""
         with located(self._label((*RESPONSE_KEYS, "mc_truth", "mc_reco"), ", ")):
-            measurement = assemble(recipe)
+            measurement = self._control_region() if recipe is None else assemble(recipe)
         with located(self._label(("data", "data_covariance"), " with ")):
             observation = observe(
-                measurement.channel, self._data, self._covariance, self.inputs.likelihood
+                measurement.channel,
+                self._data,
+                self._covariance,
+                self.inputs.likelihood,
+                self._may_be_empty,
             )
-        if recipe.fixed_fakes and measurement.reference is not None:
+        if (
+            recipe
+            and recipe.fixed_fakes
+            and measurement.reference is not None
+            and self._data.values.any()
+        ):
             excess = measurement.fold(measurement.reference).sum() / self._data.values.sum()
             if not 2 / 3 < excess < 3 / 2:
                 note = (
@@ -96,22 +156,17 @@ class Reading:
         return Experiment(measurement, observation)
 
 
-def _read_covariance(source: CovarianceSource, files: Files, reco: Side, used: Mask) -> Array:
-    matrix = files.matrix(source)
-    values = matrix.values
-    if values.shape[0] != values.shape[1]:
-        raise InputError(f"A covariance must be square, but has the shape {values.shape}.")
-    if source.triangle is not None:
-        half = np.triu(values) if source.triangle == "upper" else np.tril(values)
-        values = half + half.T - np.diag(np.diag(half))
-    matrix = Matrix(values, None, matrix.rows, matrix.columns)
-    check_symmetric(matrix.in_range().values)
-    # A TH2 made from a TMatrix numbers its bins. With the data's bins, that is all it can mean.
-    if matrix.rows is not None and reco.is_numbered(matrix.rows):
-        matrix = Matrix(matrix.in_range().values)
-    for _ in range(2):
-        matrix = reco.place_rows(matrix, source)
-        assert matrix.rows is not None
-        factor = source.scale * (widths(matrix.rows)[:, None] if source.density else 1.0)
-        matrix = matrix.scaled(factor).merged_rows(reco.lookup).select_rows(used).transposed()
-    return matrix.values
+def _control_side(inputs: Inputs, binning: Binnings, flow: Flow, files: Files) -> Side:
+    """The configured bins, or else the widest that its histograms have."""
+    sources = {"data": inputs.data} | {f"backgrounds.{n}": b for n, b in inputs.backgrounds.items()}
+    histograms = []
+    for key, source in sources.items():
+        if not source.is_events:
+            with located(input_label(key, source)):
+                histograms.append(files.histogram(source, [], may_be_zero=True))
+    if not histograms and binning.reco is None:
+        raise InputError("No file gives the edges of its bins. Give them in its binning.reco.")
+    count = min((len(own.in_range().values) for own in histograms), default=0)
+    return Side.of(
+        "reco", configured_bins(binning.reco), flow.reco_includes, (None, count), histograms
+    )

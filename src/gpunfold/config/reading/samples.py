@@ -2,13 +2,16 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from gpunfold.arrays import Array
 from gpunfold.config.outputs import Validation
 from gpunfold.config.reading.placing import Side
 from gpunfold.config.sources import HistogramSource
 from gpunfold.errors import located
-from gpunfold.model.measurement import Measurement
-from gpunfold.model.observation import observe
+from gpunfold.model.joint_data import joined_observations
+from gpunfold.model.measurement import Channel, Measurement
+from gpunfold.model.observation import Observation, observe
 from gpunfold.validation.samples import ClosureSample, own_truth
 
 
@@ -23,11 +26,27 @@ def read_samples(
     truths = {n: read_truth(f"validation.truths.{n}", s) for n, s in settings.truths.items()}
     if settings.closure is None:
         return truths, None
-    key, bins = "validation.closure.reco", measurement.channel.bins
-    reco = Side.like("reco", bins)
-    histogram = reco.read(key, settings.closure.reco, notes).select(reco.lookup.locate(bins.low))
-    with located(f"{key} ({settings.closure.reco.label})"):
-        observation = observe(measurement.channel, replace(histogram, bins=None))
+
+    def read_reco(key: str, source: HistogramSource, channel: Channel) -> Observation:
+        reco = Side.like("reco", channel.bins)
+        histogram = reco.read(key, source, notes).select(reco.lookup.locate(channel.bins.low))
+        with located(f"{key} ({source.label})"):
+            return observe(channel, replace(histogram, bins=None))
+
+    whole, given = measurement.channel, settings.closure.channels
+    if settings.closure.reco is not None:
+        observation = read_reco("validation.closure.reco", settings.closure.reco, whole)
+    else:
+        observation = joined_observations(
+            {
+                name: read_reco(
+                    f"validation.closure.channels.{name}", given[name], whole.part(name)
+                )
+                if name in given
+                else Observation(np.zeros((1, rows.stop - rows.start)), None)
+                for name, rows in whole.rows.items()
+            }
+        )
     return truths, ClosureSample(
         read_truth("validation.closure.truth", settings.closure.truth), observation
     )

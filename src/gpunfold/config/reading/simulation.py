@@ -8,12 +8,13 @@ import numpy as np
 
 from gpunfold.arrays import are_counts, outer
 from gpunfold.config.binning import Binnings, Flow
-from gpunfold.config.inputs import RESPONSE_KEYS, Inputs
+from gpunfold.config.inputs import RESPONSE_KEYS, ChannelInputs, Inputs
 from gpunfold.config.reading.files import Files
 from gpunfold.config.reading.placing import Side, configured_bins, is_sorted, widths
 from gpunfold.config.sources import FileSource, MatrixSource
 from gpunfold.errors import InputError, located
 from gpunfold.formats.root_files import read_roounfold
+from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix
 from gpunfold.histograms.refining import finer_lookup
 from gpunfold.model.consistency import check_orientation
@@ -37,8 +38,14 @@ class BinnedSimulation:
 
 
 def read_simulation(
-    inputs: Inputs, binning: Binnings, flow: Flow, files: Files, notes: list[str]
+    inputs: Inputs,
+    binning: Binnings,
+    flow: Flow,
+    files: Files,
+    notes: list[str],
+    lent: Binning | None,
 ) -> BinnedSimulation:
+    """`lent` are truth bins for a matrix that has none, if there is no simulated truth."""
     raw = _read_unplaced(inputs, files, notes)
     key = next(key for key in RESPONSE_KEYS if getattr(inputs, key))
     place, matrix_source = (
@@ -55,7 +62,7 @@ def read_simulation(
             outline = Matrix(outline.in_range().values) if matrix_source.ignore_edges else outline
             measured = raw.get("mc_reco", raw.get("data"))
             check_orientation(Simulation(outline, raw.get("mc_truth"), measured))
-        truth, reco = _sides(outline, raw, binning, flow)
+        truth, reco = _sides(outline, raw, binning, flow, lent)
     if stored is None:
         assert inputs.mc_events is not None
         with located(key):
@@ -89,7 +96,9 @@ def _read_unplaced(inputs: Inputs, files: Files, notes: list[str]) -> dict[str, 
         source = getattr(inputs, key)
         if source is not None and not source.is_events:
             with located(input_label(key, source)):
-                raw[key] = histogram = files.histogram(source, notes)
+                raw[key] = histogram = files.histogram(
+                    source, notes, key == "data" and isinstance(inputs, ChannelInputs)
+                )
             if histogram.bins is not None and not is_sorted(histogram.bins):
                 notes.append(
                     f"The rows of {source.label} are not in ascending order. Matrices without "
@@ -99,10 +108,15 @@ def _read_unplaced(inputs: Inputs, files: Files, notes: list[str]) -> dict[str, 
 
 
 def _sides(
-    matrix: Matrix | None, raw: dict[str, Histogram], binning: Binnings, flow: Flow
+    matrix: Matrix | None,
+    raw: dict[str, Histogram],
+    binning: Binnings,
+    flow: Flow,
+    lent: Binning | None,
 ) -> tuple[Side, Side]:
     columns = None if matrix is None else (matrix.columns, matrix.values.shape[1])
     rows = None if matrix is None else (matrix.rows, matrix.values.shape[0])
+    borrowed = None if lent is None else Histogram(np.zeros(len(lent)), None, lent)
     measured = [raw.get("mc_reco"), raw.get("data")]
     return (
         Side.of(
@@ -110,7 +124,7 @@ def _sides(
             configured_bins(binning.truth),
             flow.truth_includes,
             columns,
-            [raw.get("mc_truth")],
+            [raw.get("mc_truth", borrowed)],
         ),
         Side.of("reco", configured_bins(binning.reco), flow.reco_includes, rows, measured),
     )

@@ -78,8 +78,9 @@ def _matrix_table(name: str, text: str, matrix: Array, sides: dict[str, Binning]
 
 
 def write_hepdata(
-    folder: Path, spectrum: Spectrum, measurement: Measurement, naming: Naming
+    folder: Path, spectrum: Spectrum, measurement: Measurement | None, naming: Naming
 ) -> None:
+    """A derived quantity has no measurement."""
     bins, axis = spectrum.internal.bins, ", ".join(naming.axis_labels)
     matrices = {
         "Covariance": (
@@ -87,17 +88,21 @@ def write_hepdata(
             spectrum.covariance,
             {f"{axis}, first": bins, f"{axis}, second": bins},
         ),
-        "Response": (
+    }
+    if measurement is not None:
+        channel = measurement.channel
+        spans = [f"{rows.start + 1} to {rows.stop} are {n}" for n, rows in channel.rows.items()]
+        order = f" The reco bins {', '.join(spans)}." * bool(spans)
+        matrices["Response"] = (
             "The probability that an event of a truth bin is found in a reco bin, efficiency "
-            "included.",
+            f"included.{order}",
             measurement.response.matrix[:, ~measurement.truth.outside],
-            {"Reco": measurement.channel.bins, "Truth": bins},
-        ),
-    }
-    matrices |= {
-        entry.title: (entry.text, entry.values, entry.sides)
-        for entry in comparison_kit(spectrum, measurement.channel.bins)
-    }
+            {"Reco": channel.bins, "Truth": bins},
+        )
+        matrices |= {
+            entry.title: (entry.text, entry.values, entry.sides)
+            for entry in comparison_kit(spectrum, channel.bins)
+        }
     submission = Submission()
     submission.comment = naming.description
     submission.add_table(_result_table(spectrum, naming))

@@ -55,7 +55,7 @@ def rounded(value: float, error: float) -> tuple[str, str, int]:
 
 
 def write_latex(path: Path, spectrum: Spectrum, naming: Naming) -> None:
-    sizes = spectrum.uncertainties
+    sizes = spectrum.impacts
     sources = [name for name in sizes if sizes[name].any() and name != source_names.TOTAL]
     header = [*map(_text, naming.axis_labels), _text(naming.label)]
     header += [_text(f"{name} [%]") for name in sources]

@@ -51,8 +51,8 @@ def write_root(path: Path, spectrum: Spectrum, measurement: Measurement, naming:
         "covariance": _histogram([index, index], "Total covariance", spectrum.covariance),
     }
     response = measurement.response.matrix[:, inside]
-    noise = measurement.response.noise
-    variances = 0.0 if noise is None else noise.matched[:, inside]
+    blocks = measurement.response.blocks or [measurement.response]
+    variances = np.vstack([b.noise.matched if b.noise else 0 * b.matrix for b in blocks])[:, inside]
     objects["response"] = _histogram(folding, "Response", response, variances)
     covariances = spectrum.covariances
     for number, name in enumerate(spectrum.sources):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import mplhep
@@ -73,6 +74,8 @@ class Abscissa:
     # What the contents are divided by for display, if the bins differ in width.
     widths: Array | None = None
     dividers: tuple[float, ...] = ()
+    # Of the stretches between the dividers, in place of ticks.
+    names: tuple[str, ...] = ()
 
     @property
     def centres(self) -> Array:
@@ -95,10 +98,26 @@ class Abscissa:
         axes.set_xlim(self.edges[0], self.edges[-1])
         for divider in self.dividers:
             axes.axvline(divider, color=GREY, linewidth=0.5)
+        if self.names:
+            self.name_ticks(axes.xaxis)
         if labelled:
             axes.set_xlabel(self.label)
         else:
             axes.tick_params(which="both", labelbottom=False)
+
+    def name_ticks(self, axis: Any) -> None:
+        ends = floats([self.edges[0], *self.dividers, self.edges[-1]])
+        size = 11 if len(self.names) < 8 else 7
+        axis.set_ticks((ends[1:] + ends[:-1]) / 2, self.names, fontsize=size)
+        axis.set_ticks([], minor=True)
+        axis.set_tick_params(length=0)
+
+    @classmethod
+    def of_parts(cls, sizes: Mapping[str, int], label: str) -> Abscissa:
+        """Numbered bins, in named stretches of these sizes."""
+        *dividers, total = itertools.accumulate(sizes.values())
+        names = tuple(literal(name, 14) for name in sizes)
+        return cls(np.arange(total + 1.0), label, False, None, tuple(dividers), names)
 
     def steps(self, axes: Axes, values: Any, **style: Any) -> Any:
         style = {"linewidth": 1.6} | style
@@ -165,6 +184,18 @@ class Canvas:
         return Abscissa(
             edges, f"{side} {self.labels[axis]}".strip(), log, widths if uneven else None
         )
+
+    def joint_abscissa(self, bins: Binning, parts: Mapping[str, Binning]) -> Abscissa:
+        """Of one result, or of the `parts` of a joint one."""
+        sizes = {name: len(own) for name, own in parts.items()}
+        return Abscissa.of_parts(sizes, "Bin") if parts else self.abscissa(bins)
+
+    def reco_abscissa(self, bins: Binning, truth: Binning) -> Abscissa:
+        """One channel's. It is the truth's variable only if their ranges overlap."""
+        x, (own, theirs) = self.abscissa(bins, "Reconstructed"), (bins.edges[0], truth.edges[0])
+        shared = min(own[-1], theirs[-1]) - max(own[0], theirs[0])
+        alike = truth.n_axes == 1 and shared > 0.3 * max(np.ptp(own), np.ptp(theirs))
+        return x if alike or bins.n_axes > 1 else replace(x, label="Reconstructed variable")
 
     def figure(self, *heights: float) -> tuple[Figure, list[Axes]]:
         """Panels above one another."""

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from gpunfold.config.outputs import PlotSettings
 from gpunfold.formats.atomic import replacing
 from gpunfold.presentation.outcome import Outcome
-from gpunfold.presentation.plots import maps, spectra, studies
+from gpunfold.presentation.plots import channels, maps, spectra, studies
 from gpunfold.presentation.plots.canvas import STYLE, Canvas
 from gpunfold.presentation.plots.saving import save
 
@@ -24,6 +24,7 @@ FIGURES: dict[str, Callable[[Canvas, Outcome], Figure | None]] = {
     "correlation": maps.correlations,
     "resolution": maps.resolution,
     "uncertainties": studies.uncertainties,
+    "ranking": channels.ranking,
     "refolding": spectra.refolding,
     "closure": spectra.closure,
     "truths": studies.truths,
@@ -38,6 +39,8 @@ def draw_all(folder: Path, outcome: Outcome, settings: PlotSettings) -> None:
     figures = dict(FIGURES)
     for index, setting in enumerate(outcome.sweep["swept"] if outcome.sweep else []):
         figures[f"sweep_{index}"] = partial(studies.sweep, setting=setting)
+    for index in range(len(outcome.experiment.measurement.channel.layout)):
+        figures[f"channel_{index}"] = partial(channels.channel, index=index)
     with style.context(STYLE), replacing(folder) as partial_folder:
         partial_folder.mkdir()
         canvas = Canvas(settings, outcome.naming.axis_labels, outcome.naming.alert)

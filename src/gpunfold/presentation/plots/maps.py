@@ -1,5 +1,6 @@
 """Figures of matrices, and of the tuning criterion."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpunfold.arrays import Array, correlation
+from gpunfold.histograms.binning import Binning
+from gpunfold.inference.spectrum import Spectrum
 from gpunfold.methods.base import Scan
 from gpunfold.presentation.outcome import Outcome
 from gpunfold.presentation.plots.canvas import (
     BLUE,
+    GREY,
     RED,
     Abscissa,
     Canvas,
@@ -32,6 +36,12 @@ def _map(
     if y.log:
         axes.set_yscale("log")
         plain_log_ticks(axes.yaxis, y.edges[0], y.edges[-1])
+    if y.names:
+        y.name_ticks(axes.yaxis)
+        if len(y.names) < 6:
+            for name in axes.get_yticklabels():
+                name.set(rotation=90, va="center")
+        axes.hlines(y.dividers, x.edges[0], x.edges[-1], color=GREY, linewidth=0.8)
     axes.set_ylabel(y.label)
     return figure
 
@@ -42,13 +52,23 @@ def response(canvas: Canvas, outcome: Outcome) -> Figure:
     matrix = measurement.response.matrix[np.ix_(~reco.outside, ~truth.outside)]
     x = canvas.abscissa(truth.inside, "True")
     y = canvas.abscissa(reco.inside, "Reconstructed")
+    if measurement.channel.parts:
+        blocks = {
+            n: own for n, rows in measurement.channel.rows.items() if (own := matrix[rows]).any()
+        }
+        y = Abscissa.of_parts({name: len(own) for name, own in blocks.items()}, "Reconstructed bin")
+        matrix = np.vstack(list(blocks.values()))
     return _map(canvas, x, y, np.where(matrix == 0, np.nan, matrix), "Probability", cmap="viridis")
 
 
 def correlations(canvas: Canvas, outcome: Outcome) -> Figure:
+    return correlation_map(canvas, outcome.result, {})
+
+
+def correlation_map(canvas: Canvas, spectrum: Spectrum, parts: Mapping[str, Binning]) -> Figure:
     x, matrix = (
-        canvas.abscissa(outcome.result.internal.bins),
-        correlation(outcome.result.covariance),
+        canvas.joint_abscissa(spectrum.internal.bins, parts),
+        correlation(spectrum.covariance),
     )
     return _map(canvas, x, x, matrix, "Correlation", cmap="RdBu_r", vmin=-1, vmax=1)
 

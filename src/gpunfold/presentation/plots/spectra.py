@@ -11,12 +11,15 @@ from gpunfold.arrays import Array, Indices, floats
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.spectrum import Spectrum
 from gpunfold.model.observation import Experiment
+from gpunfold.model.rates import signal_in
+from gpunfold.presentation.fitted import data_errors
 from gpunfold.presentation.outcome import Outcome
 from gpunfold.presentation.plots.canvas import (
     BLUE,
     GREY,
     ORANGE,
     RED,
+    Abscissa,
     Canvas,
     legend,
     literal,
@@ -30,13 +33,8 @@ _MOST_SLICES = 36
 
 def _data(experiment: Experiment) -> tuple[Array, Array]:
     """In-range data and their errors."""
-    inside, covariance = (
-        ~experiment.measurement.channel.bins.outside,
-        experiment.observation.covariance,
-    )
-    variances = experiment.data if covariance is None else covariance
-    variances = variances if variances.ndim == 1 else np.diag(variances)
-    return experiment.data[inside], np.sqrt(variances[inside])
+    inside = ~experiment.measurement.channel.bins.outside
+    return experiment.data[inside], data_errors(experiment)[inside]
 
 
 def _known_truth(experiment: Experiment) -> tuple[str, Array] | None:
@@ -46,14 +44,18 @@ def _known_truth(experiment: Experiment) -> tuple[str, Array] | None:
         return "Truth", experiment.generated
     if measurement.reference is None:
         return None
-    signal = (experiment.data - measurement.channel.background).sum()
+    signal = signal_in(
+        measurement, experiment.observation.values, experiment.observation.covariance
+    ).sum()
     scale = signal / (measurement.response.folding @ measurement.reference).sum()
     return "Simulation (scaled)", measurement.reference * (scale if scale > 0 else 1)
 
 
-def ingredients(canvas: Canvas, outcome: Outcome) -> Figure:
+def ingredients(canvas: Canvas, outcome: Outcome) -> Figure | None:
     """Truth, expected and observed histograms."""
     experiment, measurement = outcome.experiment, outcome.experiment.measurement
+    if measurement.channel.parts:  # each has a figure of its own
+        return None
     figure, (axes,) = canvas.figure()
     reco = canvas.abscissa(measurement.channel.bins.inside)
     truth, inside = canvas.abscissa(outcome.result.internal.bins), ~measurement.channel.bins.outside
@@ -233,6 +235,9 @@ def refolding(canvas: Canvas, outcome: Outcome) -> Figure:
     reco = outcome.experiment.measurement.channel.bins
     figure, (top, bottom) = canvas.figure(3, 1)
     x, (data, errors) = canvas.abscissa(reco.inside, "Reconstructed"), _data(outcome.experiment)
+    if rows := outcome.experiment.measurement.channel.rows:
+        sizes = {name: own.stop - own.start for name, own in rows.items()}
+        x = Abscissa.of_parts(sizes, "Reconstructed bin")
     refolded, fit = outcome.result.refolded[~reco.outside], outcome.result.goodness_of_fit
     x.points(top, x.shown(data), x.shown(data - errors), x.shown(data + errors), label="Data")
     label = f"Refolded (χ² = {fit.chi2:.1f} / {fit.ndf:.1f})"

@@ -1,6 +1,7 @@
 """Figures of uncertainties, toy studies, method comparisons and sweeps."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from matplotlib.figure import Figure
 
 from gpunfold import source_names
 from gpunfold.arrays import floats
+from gpunfold.histograms.binning import Binning
+from gpunfold.inference.spectrum import Spectrum
 from gpunfold.presentation.outcome import Outcome
 from gpunfold.presentation.plots.canvas import (
     COLOURS,
@@ -22,29 +25,38 @@ from gpunfold.presentation.plots.canvas import (
 )
 from gpunfold.validation.names import REFERENCE, REWEIGHTED
 
-_MOST_SOURCES = 12
+_MOST_SOURCES = 11
 _MOST_LINES = 10
 
 
 def uncertainties(canvas: Canvas, outcome: Outcome) -> Figure:
-    """Of the published quantity. Of many sources, the largest."""
-    quantity = outcome.quantity
+    return breakdown(canvas, outcome.quantity, True, {})
+
+
+def breakdown(
+    canvas: Canvas, quantity: Spectrum, relative: bool, parts: Mapping[str, Binning]
+) -> Figure:
+    """By group. The smallest of many are joined, so that the lines still add up to the total."""
     figure, (axes,) = canvas.figure()
-    x = canvas.abscissa(quantity.internal.bins)
-    shares = {n: 100 * over(s, np.abs(quantity.values)) for n, s in quantity.uncertainties.items()}
+    x = canvas.joint_abscissa(quantity.internal.bins, parts)
+    unit = np.abs(quantity.values) / 100 if relative else np.ones(len(quantity.values))
+    shares = {name: over(sizes, unit) for name, sizes in quantity.impacts.items()}
     total = shares.pop(source_names.TOTAL)
     x.steps(axes, total, color="black", linewidth=2.2, label=source_names.TOTAL)
     sizes = {name: np.nansum(over(share, total)) for name, share in shares.items()}
-    largest = sorted(sizes, key=lambda name: -sizes[name])[:_MOST_SOURCES]
-    shown = [name for name in shares if name in largest and sizes[name] > 1e-6]
-    for name, style in zip(shown, styles(), strict=False):
-        x.steps(axes, shares[name], label=literal(name, 26), **style)
+    order = sorted((name for name in sizes if sizes[name] > 1e-6), key=lambda name: -sizes[name])
+    small = order[_MOST_SOURCES - 1 :] if len(order) > _MOST_SOURCES else []
+    shown = {literal(n, 26): share for n, share in shares.items() if n in order and n not in small}
+    if small:
+        shown[f"{len(small)} others"] = np.sqrt(sum(shares[name] ** 2 for name in small))
+    for (label, share), style in zip(shown.items(), styles(), strict=False):
+        x.steps(axes, share, label=label, **style)
     low, high = np.nanmin(total), np.nanmax(total)
     if 0 < 15 * low < high:
         axes.set(yscale="log", ylim=(low / 10, high * (10 * high / low) ** 0.4))
     else:
-        axes.set_ylim(0, 1.5 * high)
-    axes.set_ylabel("Relative uncertainty [%]")
+        axes.set_ylim(0, 1.6 * high or 1)
+    axes.set_ylabel("Relative uncertainty [%]" if relative else "Uncertainty")
     x.frame(axes)
     legend(axes, loc="upper center", ncols=2 if len(shown) < 8 else 3, fontsize=10)
     return figure

@@ -10,8 +10,11 @@ from typing import Any
 import jinja2
 
 from gpunfold import source_names
+from gpunfold.inference.spectrum import Spectrum
+from gpunfold.presentation.derived import DerivedOutcome
 from gpunfold.presentation.description import describe
 from gpunfold.presentation.exports.latex import rounded
+from gpunfold.presentation.naming import Naming
 from gpunfold.presentation.outcome import Outcome
 from gpunfold.validation.names import DEFINITIONS, REFERENCE
 from gpunfold.version import __version__
@@ -40,6 +43,41 @@ def _shown(value: Any) -> str:
     )
 
 
+Table = tuple[list[str], list[list[str]]]
+
+
+def _image(plots: Path, name: str) -> str | None:
+    path = plots / f"{name}.png"
+    return base64.b64encode(path.read_bytes()).decode() if path.exists() else None
+
+
+def _edges(spectrum: Spectrum, row: int) -> list[str]:
+    return [f"{a:g} to {b:g}" for a, b in zip(spectrum.low[row], spectrum.high[row], strict=True)]
+
+
+def _values_table(quantity: Spectrum, naming: Naming) -> Table:
+    rows = []
+    estimates = zip(quantity.values, quantity.errors, quantity.lower, quantity.upper, strict=True)
+    for row, (value, error, lower, upper) in enumerate(estimates):
+        centre, reach, power = rounded(value, error)
+        estimate = f"({centre} ± {reach}) e{power}" if power else f"{centre} ± {reach}"
+        rows.append([*_edges(quantity, row), estimate, f"{lower:.5g} to {upper:.5g}"])
+    return [*naming.axis_labels, naming.label, f"{quantity.level:.0%} interval"], rows
+
+
+@dataclass(frozen=True)
+class DerivedChapter:
+    name: str
+    outcome: DerivedOutcome
+    plots: Path
+
+    def image(self, name: str) -> str | None:
+        return _image(self.plots, name)
+
+    def result_table(self) -> Table:
+        return _values_table(self.outcome.spectrum, self.outcome.naming)
+
+
 @dataclass(frozen=True)
 class Chapter:
     name: str
@@ -47,8 +85,11 @@ class Chapter:
     plots: Path
 
     def image(self, name: str) -> str | None:
-        path = self.plots / f"{name}.png"
-        return base64.b64encode(path.read_bytes()).decode() if path.exists() else None
+        return _image(self.plots, name)
+
+    @property
+    def channels(self) -> list[str]:
+        return list(self.outcome.experiment.measurement.channel.rows) or [self.name]
 
     @property
     def facts(self) -> dict[str, str]:
@@ -73,47 +114,25 @@ class Chapter:
     def count(self, status: str) -> int:
         return sum(verdict["status"] == status for verdict in self.outcome.validation["verdicts"])
 
-    def result_table(self) -> tuple[list[str], list[list[str]]]:
-        quantity, naming, result = self.outcome.quantity, self.outcome.naming, self.outcome.result
-        header = [
-            *naming.axis_labels,
-            naming.label,
-            f"{quantity.level:.0%} interval",
-            "Data fraction",
-        ]
-        rows = []
-        estimates = zip(
-            quantity.values, quantity.errors, quantity.lower, quantity.upper, strict=True
-        )
-        for row, (value, error, lower, upper) in enumerate(estimates):
-            centre, reach, power = rounded(value, error)
-            estimate = f"({centre} ± {reach}) e{power}" if power else f"{centre} ± {reach}"
-            fraction = (
-                "unmeasured" if result.unmeasured[row] else f"{result.data_fraction[row]:.2f}"
-            )
-            rows.append([*self._edges(row), estimate, f"{lower:.5g} to {upper:.5g}", fraction])
-        return header, rows
-
-    def _edges(self, row: int) -> list[str]:
+    def result_table(self) -> Table:
         result = self.outcome.result
-        return [f"{a:g} to {b:g}" for a, b in zip(result.low[row], result.high[row], strict=True)]
+        header, rows = _values_table(self.outcome.quantity, self.outcome.naming)
+        for row, blind, fraction in zip(rows, result.unmeasured, result.data_fraction, strict=True):
+            row.append("unmeasured" if blind else f"{fraction:.2f}")
+        return [*header, "Data fraction"], rows
 
-    def uncertainty_table(self) -> tuple[list[str], list[list[str]]]:
+    def uncertainty_table(self) -> Table:
         quantity = self.outcome.quantity
-        sizes = {
-            n: s for n, s in quantity.uncertainties.items() if s.any() or n == source_names.TOTAL
-        }
+        sizes = {n: s for n, s in quantity.impacts.items() if s.any() or n == source_names.TOTAL}
         rows = [
-            self._edges(row)
+            _edges(quantity, row)
             + [f"{100 * s[row] / abs(value):.2f}" if value else "" for s in sizes.values()]
             for row, value in enumerate(quantity.values)
         ]
         return [*self.outcome.naming.axis_labels, *sizes], rows
 
     @staticmethod
-    def score_table(
-        rows: list[dict[str, Any]], keys: list[str]
-    ) -> tuple[list[str], list[list[str]]]:
+    def score_table(rows: list[dict[str, Any]], keys: list[str]) -> Table:
         scores = [name for name in _SCORES if any(name in row for row in rows)]
         header = [*keys, "Status", *(_SCORES[name] for name in scores)]
         return header, [
@@ -121,11 +140,13 @@ class Chapter:
         ]
 
 
-def render(chapters: Sequence[Chapter]) -> str:
+def render(chapters: Sequence[Chapter], derived: Sequence[DerivedChapter] = ()) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["shown"] = _shown
     environment.filters["pretty"] = lambda value: json.dumps(value, indent=1, ensure_ascii=False)
     template = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
-    return environment.from_string(template).render(chapters=chapters, version=__version__)
+    return environment.from_string(template).render(
+        chapters=chapters, derived=derived, version=__version__
+    )

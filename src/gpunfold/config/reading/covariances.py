@@ -1,0 +1,74 @@
+"""Covariances in reco space: of the data, or of a systematic."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpunfold.arrays import Array, Mask
+from gpunfold.config.reading.files import Files
+from gpunfold.config.reading.placing import Side, widths
+from gpunfold.config.sources import CovarianceSource, SystematicCovariance
+from gpunfold.errors import InputError
+from gpunfold.histograms.contents import Matrix
+from gpunfold.model.ensembles import block_rows, covariance_root
+from gpunfold.model.observation import check_symmetric
+
+
+def _square(source: CovarianceSource, files: Files) -> Matrix:
+    matrix = files.matrix(source)
+    values = matrix.values
+    if values.shape[0] != values.shape[1]:
+        raise InputError(f"A covariance must be square, but has the shape {values.shape}.")
+    if source.triangle is not None:
+        half = np.triu(values) if source.triangle == "upper" else np.tril(values)
+        values = half + half.T - np.diag(np.diag(half))
+    matrix = Matrix(values, None, matrix.rows, matrix.columns)
+    check_symmetric(matrix.in_range().values)
+    return matrix
+
+
+def _has_edges(matrix: Matrix, source: CovarianceSource, reco: Side) -> bool:
+    """A TH2 made from a TMatrix numbers its bins. With the data's bins, that is all it can mean."""
+    return not (source.block or matrix.rows is None or reco.is_numbered(matrix.rows))
+
+
+def _on_used_rows(matrix: Matrix, source: CovarianceSource, reco: Side, used: Mask) -> Matrix:
+    matrix = reco.place_rows(matrix, source)
+    assert matrix.rows is not None
+    factor = source.scale * (widths(matrix.rows)[:, None] if source.density else 1.0)
+    return matrix.scaled(factor).merged_rows(reco.lookup).select_rows(used)
+
+
+def read_covariance(source: CovarianceSource, files: Files, reco: Side, used: Mask) -> Array:
+    matrix = _square(source, files)
+    if not _has_edges(matrix, source, reco):
+        values = matrix.in_range().values
+        rows = block_rows(source.block, len(values))
+        matrix = Matrix(values[rows, rows])
+    for _ in range(2):
+        matrix = _on_used_rows(matrix, source, reco, used).transposed()
+    return matrix.values
+
+
+def read_root(
+    source: SystematicCovariance, files: Files, channels: Sequence[tuple[Side, Mask]]
+) -> Array:
+    """[the used bins of these channels in a row, column]. See `covariance_root`."""
+    matrix, (reco, used) = _square(source, files), channels[0]
+    if len(channels) == 1 and _has_edges(matrix, source, reco):
+        root = Matrix(covariance_root(matrix.values, None), None, matrix.rows)
+    else:
+        root = Matrix(covariance_root(matrix.in_range().values, source.block))
+    if len(channels) > 1:
+        if len(root.values) != (count := sum(int(own.sum()) for _, own in channels)):
+            raise InputError(
+                f"It has {len(root.values)} rows, but its channels have {count} reco bins. Choose "
+                "with `channels` or `block`."
+            )
+        if source.density:
+            raise InputError("`density` needs a covariance of one channel.")
+        return source.scale * root.values
+    placed = _on_used_rows(root, source, reco, used).values
+    if source.relative and (source.density or len(root.in_range().values) > len(placed)):
+        raise InputError("A relative covariance must have the analysis's own bins, and no density.")
+    return placed
