@@ -3,13 +3,16 @@ CORES ?= all
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: run test lint generated lock clean
+.PHONY: run test test-slow lint generated lock clean
 
 run: $(READY)
 	$(BIN)/gpunfold run config.yaml --cores $(CORES) --quiet rules reason host
 
 test: $(READY)
-	$(BIN)/pytest --numprocesses 3 --dist worksteal
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m "not slow"
+
+test-slow: $(READY)
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ import pytest
 from hepdata_validator.full_submission_validator import FullSubmissionValidator
 from problems import CHECKOUT
 from running import command, read_json
+from scipy.stats import gamma
 
 from gpunfold.cli.main import main
 
@@ -67,6 +68,7 @@ def test_the_one_axis_examples_recover_the_true_spectrum(examples, name):
     assert np.abs((table.value - true_events(table.low, table.high)) / table.error).max() < 3
 
 
+@pytest.mark.slow
 def test_the_example_on_two_axes_recovers_the_true_spectrum(examples):
     command("run", "examples/two_axes/config.yaml")
     table = pd.read_csv("results/jets/unfolded.csv")
@@ -89,3 +91,28 @@ def test_the_python_in_the_docs_runs(examples, page):
     )
     Path("snippets.py").write_text("\n".join(blocks), encoding="utf-8")
     assert runpy.run_path("snippets.py")["result"].converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "truths"),
+    [
+        ("bosons", {"z": (60_000, gamma(1.8, scale=13)), "w": (300_000, gamma(1.8, scale=12))}),
+        ("neutrinos", {"momentum": (16_000, gamma(5, scale=0.72 / 5))}),
+    ],
+)
+def test_the_whole_analyses_cover_in_toys_that_fluctuate_every_source(here, name, truths):
+    shutil.copy(CHECKOUT / "examples" / name / "config.yaml", here)
+    runpy.run_path(CHECKOUT / "examples" / name / "make_inputs.py")["main"](Path("inputs"))
+    command("run", "config.yaml")
+    for path in Path("results").glob("*/validation.json"):
+        validation = read_json(path)
+        assert validation["systematics"]
+        assert {v["status"] for v in validation["verdicts"][1:]} == {"pass"}
+        assert 0.63 < np.mean([own["coverage"] for own in validation["coverage"].values()]) < 0.76
+    for analysis, (events, shape) in truths.items():
+        table = pd.read_csv(f"results/{analysis}/unfolded.csv")
+        true = events * (shape.cdf(table.high) - shape.cdf(table.low))
+        assert np.abs((table.value - true) / table.error).max() < 3
+    (derived,) = Path("results").glob("*/derived.npz")
+    assert FullSubmissionValidator().validate(directory=str(derived.with_name("hepdata")))

@@ -42,6 +42,7 @@ def test_a_sweep_shares_artefacts_grows_by_its_new_jobs_and_marks_failures():
     assert not Path(TABLE).exists()
 
 
+@pytest.mark.slow
 def test_a_sweep_on_slurm_equals_the_local_run(here):
     if not all(map(shutil.which, ("slurmctld", "slurmd", "munged", "ip", "unshare"))):
         pytest.skip("Slurm is not installed")
