@@ -8,7 +8,7 @@ import uproot
 from running import measure
 
 from gpunfold import InputError
-from gpunfold.formats import event_files, vector_columns
+from gpunfold.formats import event_columns, event_files
 
 pytestmark = pytest.mark.usefixtures("here")
 EDGES = [0, 0.2, 0.5, 1]
@@ -72,7 +72,7 @@ def read(source, **options):
 
 @pytest.mark.parametrize("form", ["ttree", "rntuple", "vectors", "parquet", "csv", "spreadsheet"])
 def test_events_in_many_files_and_chunks_match_numpy_histograms(form, monkeypatch):
-    monkeypatch.setattr(vector_columns, "_EVENTS", 100)
+    monkeypatch.setattr(event_columns, "_EVENTS", 100)
     monkeypatch.setattr(event_files, "_LINES", 700)
     frame = events()
     for part in range(3):
@@ -121,7 +121,7 @@ def test_a_missing_reco_value_is_a_miss():
     ("change", "options", "cause"),
     [
         ({}, {"truth": "tt"}, "no column 'tt'"),
-        ({}, {"truth": "t*2"}, r"no column 't\*2'"),
+        ({}, {"truth": "q*2"}, "no column 'q'"),
         ({"w": np.nan}, {}, "weight 'w'"),
         ({"r": np.nan}, {}, "'r' is missing or NaN"),
         ({"signal": 2}, {}, "flag 'signal'"),

@@ -37,6 +37,7 @@ class FileSource(Section):
     delimiter: str | None = key(None, "Text: the separator.", min_length=1, max_length=1)
     decimal: Literal[".", ","] | None = key(None, "Text: the decimal mark, where it is ambiguous.")
     encoding: str | None = key(None, "Text: the encoding, if not Unicode or Windows-1252.")
+    strict: bool = key(True, "False ignores options that cannot apply, instead of refusing them.")
 
     @classmethod
     def from_shorthand(cls, raw: Any) -> Any:
@@ -155,6 +156,7 @@ class HistogramSource(BinnedSource):
 
 
 class _EventColumns(FileSource):
+    where: Several[str] | None = key(None, "Event lists: cuts. Events that fail one do not exist.")
     weight: Several[str] | None = key(None, "Event lists: columns whose product is the weight.")
     passed_reco: Several[str] | None = key(
         None, "Event lists: flags that are all true for reconstructed events."
@@ -175,7 +177,7 @@ class RecoSource(HistogramSource, _EventColumns):
         foreign = (
             ("density", "row", "column", "errors", "index")
             if self.reco
-            else ("weight", "passed_reco")
+            else ("where", "weight", "passed_reco")
         )
         for name in self.plain().keys() & foreign:
             kind = "histograms" if self.reco else "event lists, which also need `reco`"

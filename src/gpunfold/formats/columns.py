@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gpunfold.arrays import Array
-from gpunfold.errors import InputError, suggest
+from gpunfold.errors import InputError
 from gpunfold.formats.sources import HistogramSource
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram
+from gpunfold.lookup_names import find_name, position
 
 _SPELLINGS = {
     "low": "low lo xlow xlo xmin binlow lowedge loweredge left",
@@ -36,25 +37,8 @@ def role_of(name: str) -> str | None:
     return _ROLES.get(simple)
 
 
-def find_name(names: Sequence[str], wanted: str, kind: str = "column") -> int:
-    """The exact name, or else the only one that differs just in case and spacing."""
-    matches = [i for i, name in enumerate(names) if name == wanted]
-    matches = matches or [i for i, n in enumerate(names) if _simplified(n) == _simplified(wanted)]
-    if len(matches) > 1:
-        raise InputError(f"The {kind} {wanted!r} appears {len(matches)} times. Rename one.")
-    if not matches:
-        raise InputError(f"There is no {kind} {wanted!r}. {suggest(wanted, names)}")
-    return matches[0]
-
-
 def ignored_note(names: Sequence[str]) -> str:
     return f"Ignored: {', '.join(names)}. If one holds errors, name it with `errors`."
-
-
-def _position(count: int, wanted: int, kind: str) -> int:
-    if not -count <= wanted < count:
-        raise InputError(f"There is no {kind} {wanted}: there are {count}, counted from 0.")
-    return wanted % count
 
 
 def histogram_from_columns(
@@ -73,7 +57,7 @@ def histogram_from_columns(
 
     def find(key: int | str) -> int:
         return (
-            _position(len(names), key, "column") if isinstance(key, int) else find_name(names, key)
+            position(len(names), key, "column") if isinstance(key, int) else find_name(names, key)
         )
 
     if wanted is None and "value" not in roles:
@@ -124,10 +108,10 @@ def histogram_from_array(array: Array, source: HistogramSource) -> Histogram:
         raise InputError(f"It has no header, so nothing is named {source.errors!r}.")
     for chosen, lines, kind in ((source.row, array, "row"), (source.column, array.T, "column")):
         if isinstance(chosen, int):
-            values = lines[_position(len(lines), chosen, kind)]
+            values = lines[position(len(lines), chosen, kind)]
             if source.errors is None:
                 return Histogram(values)
-            return Histogram(values, _squared(lines[_position(len(lines), source.errors, kind)]))
+            return Histogram(values, _squared(lines[position(len(lines), source.errors, kind)]))
     if source.errors is not None:
         raise InputError("Without a header, `errors` needs `row` or `column` beside it.")
     if 1 in array.shape:

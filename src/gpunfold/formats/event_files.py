@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpunfold.errors import InputError, located, suggest
+from gpunfold.errors import InputError, located
 from gpunfold.formats.cells import Row, Table, are_units, content_lines, split
-from gpunfold.formats.columns import find_name
+from gpunfold.formats.event_columns import Chunk, Columns
 from gpunfold.formats.numbers import detect_decimal, to_number
 from gpunfold.formats.root_files import TREES, class_name, open_object
-from gpunfold.formats.sources import FileSource
+from gpunfold.formats.sources import TEXT_OPTIONS, FileSource, refuse_unused
 from gpunfold.formats.text import detect_encoding, read_bytes
-from gpunfold.formats.vector_columns import Columns
 
-Chunk = dict[str, NDArray[Any]]
+ColumnSets = Sequence[Sequence[str]]
 _LINES = 50_000
 _HEAD_BYTES = 200_000
 _WORDS = {
@@ -28,31 +27,22 @@ _WORDS = {
 }
 
 
-def read_chunks(source: FileSource, column_sets: Sequence[Sequence[str]]) -> Iterator[list[Chunk]]:
-    """Each set of columns is flattened alone, so that one's vectors do not repeat another's."""
-    columns = list(dict.fromkeys(name for names in column_sets for name in names))
+def read_chunks(source: FileSource, column_sets: ColumnSets) -> Iterator[list[Chunk]]:
+    """For each set of columns or expressions, a chunk of the same stored events."""
     for name in source.source:
         path = Path(name)
-        reader = _READERS.get(path.suffix.lower(), _text_chunks)
         with located(name):
-            for arrays in reader(path, source, columns):
-                yield [_flattened({key: arrays[key] for key in names}) for names in column_sets]
+            yield from _READERS.get(path.suffix.lower(), _text_chunks)(path, source, column_sets)
 
 
-def _root_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator[Chunk]:
+def _root_chunks(path: Path, source: FileSource, sets: ColumnSets) -> Iterator[list[Chunk]]:
+    refuse_unused(source, TEXT_OPTIONS, "a ROOT file")
     with open_object(path, source.object, TREES) as tree:
         if not hasattr(tree, "num_entries"):
             raise InputError(f"It is a {class_name(tree)}, where a TTree or an RNTuple is needed.")
         # Columns are looked up by name, never passed as expressions, which uproot would evaluate.
-        branches, names = {}, set(tree.keys())
-        chosen = Columns(columns, names.__contains__)
-        for name in chosen.stored:
-            try:
-                branches[name] = tree[name]
-            except KeyError:
-                raise InputError(
-                    f"There is no column {name!r}. {suggest(name, tree.keys())}"
-                ) from None
+        chosen = Columns(sets, list(dict.fromkeys(tree.keys())))
+        branches = {name: tree[name] for name in chosen.stored}
         for start, stop in itertools.pairwise(
             _boundaries(tree, list(branches.values()), chosen.events)
         ):
@@ -81,28 +71,7 @@ def _array(branch: Any, span: dict[str, int]) -> Any:
     return branch.array(library="np" if flat else "ak", **span)
 
 
-def _flattened(arrays: dict[str, Any]) -> Chunk:
-    """Each element of a vector column is an event; scalar columns repeat for each."""
-    if all(isinstance(a, np.ndarray) and a.ndim == 1 for a in arrays.values()):
-        chunk = arrays
-    else:
-        import awkward as ak
-
-        try:
-            lists = [ak.from_regular(ak.Array(array), axis=None) for array in arrays.values()]
-            flat = [ak.ravel(ak.fill_none(a, np.nan, axis=-1)) for a in ak.broadcast_arrays(*lists)]
-            chunk = {name: ak.to_numpy(array) for name, array in zip(arrays, flat, strict=True)}
-        except (ValueError, TypeError):
-            raise InputError(
-                f"The columns {', '.join(arrays)} must be numbers, or vectors of equal lengths."
-            ) from None
-    for name, array in chunk.items():
-        if array.dtype.kind not in "biuf":
-            raise InputError(f"The column {name!r} does not hold numbers.")
-    return chunk
-
-
-def _parquet_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator[Chunk]:
+def _parquet_chunks(path: Path, source: FileSource, sets: ColumnSets) -> Iterator[list[Chunk]]:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -115,19 +84,18 @@ def _parquet_chunks(path: Path, source: FileSource, columns: list[str]) -> Itera
             column = column.cast(pa.float32())
         return column.to_numpy(zero_copy_only=False)
 
+    refuse_unused(source, (*TEXT_OPTIONS, "object"), "a Parquet file")
     try:
         with path.open("rb") as stream:
             file = pq.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
-            names = file.schema_arrow.names
-            chosen = Columns(columns, names.__contains__)
-            stored = {name: names[find_name(names, name)] for name in chosen.stored}
-            for batch in file.iter_batches(chosen.events, columns=list(set(stored.values()))):
-                yield chosen.taken({name: convert(batch[key]) for name, key in stored.items()})
+            chosen = Columns(sets, file.schema_arrow.names)
+            for batch in file.iter_batches(chosen.events, columns=chosen.stored):
+                yield chosen.taken({name: convert(batch[name]) for name in chosen.stored})
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"It cannot be read as Parquet: {str(error).splitlines()[0]}") from None
 
 
-def _text_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator[Chunk]:
+def _text_chunks(path: Path, source: FileSource, sets: ColumnSets) -> Iterator[list[Chunk]]:
     if source.object:
         raise InputError(f"A text file holds one table, so nothing is named {source.object!r}.")
     head = read_bytes(path, _HEAD_BYTES)
@@ -135,15 +103,15 @@ def _text_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator
         start = "".join(file.readlines(_HEAD_BYTES)).lstrip("\ufeff")
         # The decimal mark is decided later, by the first chunk that has any.
         table = Table.parse(start, source.delimiter, source.decimal or ".")
-        header, first = _event_header(start, table, columns)
-        places = {name: find_name(header, name) for name in columns}
+        header, first = _event_header(start, table, sets)
+        chosen = Columns(sets, header)
         file.seek(0)
         lines = content_lines(itertools.islice(file, first - 1, None), first)
         decimal: str | None = source.decimal
         while batch := list(itertools.islice(lines, _LINES)):
             numbers = [number for number, _ in batch]
             cells = _text_cells(batch, table.delimiter, len(header))
-            used = {name: cells[place] for name, place in places.items()}
+            used = {name: cells[header.index(name)] for name in chosen.stored}
             marked = [
                 pair
                 for column in used.values()
@@ -152,15 +120,23 @@ def _text_chunks(path: Path, source: FileSource, columns: list[str]) -> Iterator
             ]
             if marked:
                 decimal = detect_decimal(marked, table.delimiter)
-            yield {n: _text_numbers(c, numbers, decimal or ".") for n, c in used.items()}
+            yield chosen.taken(
+                {name: _text_numbers(own, numbers, decimal or ".") for name, own in used.items()}
+            )
 
 
-def _event_header(text: str, table: Table, columns: list[str]) -> tuple[list[str], int]:
+def _event_header(text: str, table: Table, sets: ColumnSets) -> tuple[list[str], int]:
     """The header and the line of the first event, which may lack numbers and so look like text."""
+
+    def names_all(cells: list[str]) -> bool:
+        try:
+            return bool(Columns(sets, cells))
+        except InputError:
+            return False
+
     rows = [Row(n, split(line, table.delimiter)) for n, line in content_lines(io.StringIO(text))]
-    wanted = {name.lower() for name in columns}
     for row, following in itertools.pairwise(rows):
-        if row.cells == table.header or wanted <= {cell.lower() for cell in row.cells}:
+        if row.cells == table.header or (row.line <= table.rows[0].line and names_all(row.cells)):
             return row.cells, (following if are_units(following.cells) else row).line + 1
     if table.header is None:
         raise InputError("An event list needs a header that names all its columns.")

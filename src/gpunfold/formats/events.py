@@ -1,13 +1,14 @@
 """Event lists to histograms, in memory that does not grow with their length."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpunfold.arrays import Array, Indices, Mask, floats
 from gpunfold.errors import InputError
-from gpunfold.formats.event_files import Chunk, read_chunks
+from gpunfold.formats.event_columns import Chunk
+from gpunfold.formats.event_files import read_chunks
 from gpunfold.formats.sources import FileSource, RecoEvents, SimulatedEvents
 from gpunfold.histograms.contents import Histogram
 from gpunfold.histograms.filling import Sums, locate_events
@@ -19,28 +20,79 @@ from gpunfold.progress import Progress
 _PIECE = 16_384
 
 
-def _passed(piece: Chunk, flags: list[str] | None) -> Mask | None:
-    passed = None
+def _passed(piece: Chunk, flags: list[str] | None, kept: Mask | None = None) -> Mask | None:
+    """Events that are not `kept` fail, whatever their flags hold."""
+    passed = kept
     for name in flags or []:
         flag = piece[name]
-        if flag.dtype.kind != "b" and (odd := (flag != 0) & (flag != 1)).any():
-            raise InputError(f"The flag {name!r} must be 0 or 1, but holds {flag[odd][0]}.")
+        if flag.dtype.kind != "b":
+            odd = (flag != 0) & (flag != 1)
+            if (odd := odd if kept is None else odd & kept).any():
+                raise InputError(
+                    f"The flag {name!r} must be 0 or 1, but holds {flag[odd][0]}. Compare it with "
+                    "a number; or if it is a weight, give it as one."
+                )
         flag = flag.astype(bool, copy=False)
         passed = flag if passed is None else passed & flag
     return passed
 
 
-def bins_of(
-    piece: Chunk, lookup: BinLookup, names: list[str], flags: list[str] | None, notes: list[str]
-) -> Indices:
-    columns, passed = [floats(piece[name]) for name in names], _passed(piece, flags)
-    for name, column in zip(names, columns, strict=True):
-        if (missing := np.isnan(column)).any():
-            if passed is not None and (missing & passed).any():
-                raise InputError(f"{name!r} is missing or NaN in events that pass {flags}.")
+class Placement(NamedTuple):
+    """The `axes` of the events `where` all cuts hold. Those with a false flag are not seen."""
+
+    axes: list[str]
+    flags: list[str] | None
+    where: list[str] | None
+
+    @classmethod
+    def of(cls, source: Any, level: str) -> "Placement":
+        axes, flags = getattr(source, level), getattr(source, f"passed_{level}")
+        return cls(axes or [], flags, source.where)
+
+    def passed(self, piece: Chunk) -> Mask | None:
+        return _passed(piece, self.flags, _passed(piece, self.where))
+
+
+def bins_of(piece: Chunk, lookup: BinLookup, placement: Placement, notes: list[str]) -> Indices:
+    columns, passed = [floats(piece[name]) for name in placement.axes], placement.passed(piece)
+    for name, column in zip(placement.axes, columns, strict=True):
+        missing = np.isnan(column)
+        if missing.any() and (passed is None or (missing & passed).any()):
+            if placement.flags:
+                raise InputError(
+                    f"{name!r} is missing or NaN in events that pass {placement.flags}."
+                )
             note = f"Events in which {name!r} is missing or NaN are taken not to have passed."
-            notes += [note] * (passed is None and note not in notes)
+            notes += [note] * (note not in notes)
     return locate_events(lookup, columns, passed)
+
+
+class _Reach:
+    """Where the events lie, for as long as none is within the bins."""
+
+    def __init__(self, lookup: BinLookup, placement: Placement) -> None:
+        self.lookup, self.placement, self._any_inside = lookup, placement, False
+        self._ends = np.full((2, len(placement.axes)), np.nan)
+
+    def add(self, piece: Chunk, bins: Indices) -> None:
+        self._any_inside = self._any_inside or bool((bins < len(self.lookup.bins.inside)).any())
+        if not self._any_inside and (seen := bins < len(self.lookup.bins)).any():
+            points = np.column_stack([floats(piece[name])[seen] for name in self.placement.axes])
+            self._ends[0] = np.fmin(self._ends[0], points.min(axis=0))
+            self._ends[1] = np.fmax(self._ends[1], points.max(axis=0))
+
+    def absence(self) -> str | None:
+        if self._any_inside:
+            return None
+        axes, flags, where = self.placement
+        if np.isnan(self._ends).all():
+            cuts = " and ".join(map(repr, [*(where or ()), *(flags or ())]))
+            return f"No event has {', '.join(map(repr, axes))}{f' and passes {cuts}' * bool(cuts)}."
+        ranges = "; ".join(
+            f"{name!r} runs from {low:.6g} to {high:.6g}, its bins from {e[0]:g} to {e[-1]:g}"
+            for name, low, high, e in zip(axes, *self._ends, self.lookup.bins.edges, strict=True)
+        )
+        return f"No event is in range: {ranges}. Check the units."
 
 
 def weights_of(
@@ -59,7 +111,7 @@ def weights_of(
 
 
 def columns_of(source: RecoEvents) -> list[str]:
-    keys = ("truth", "reco", "passed_truth", "passed_reco", "weight", "reco_weight")
+    keys = ("truth", "reco", "passed_truth", "passed_reco", "where", "weight", "reco_weight")
     return [name for key in keys for name in getattr(source, key, None) or []]
 
 
@@ -70,31 +122,29 @@ class Piece:
         self.columns = {name: values[start : start + _PIECE] for name, values in chunk.items()}
         self._chunk, self._located = chunk, located
 
-    def bins(
-        self, lookup: BinLookup, names: list[str], flags: list[str] | None, notes: list[str]
-    ) -> Indices:
-        arrays = (id(self._chunk[name]) for name in (*names, *(flags or ())))
-        if (key := (lookup, len(names), *arrays)) not in self._located:
+    def bins(self, reach: _Reach, notes: list[str]) -> Indices:
+        lookup, placement = reach.lookup, reach.placement
+        arrays = (tuple(id(self._chunk[name]) for name in names or ()) for names in placement)
+        if (key := (lookup, *arrays)) not in self._located:
             own: list[str] = []
-            self._located[key] = bins_of(self.columns, lookup, names, flags, own), own
+            self._located[key] = bins_of(self.columns, lookup, placement, own), own
         notes += [note for note in self._located[key][1] if note not in notes]
+        reach.add(self.columns, self._located[key][0])
         return np.asarray(self._located[key][0])
 
 
 class RecoFiller:
     def __init__(self, source: RecoEvents, lookup: BinLookup) -> None:
         self._source, self._lookup, self._sums = source, lookup, Sums(lookup)
-        self._axes = source.reco or []
-        if len(self._axes) != lookup.bins.n_axes:
-            raise InputError(
-                f"It names {len(self._axes)} columns for {lookup.bins.n_axes} reco axes."
-            )
+        self.reach = _Reach(lookup, Placement.of(source, "reco"))
+        if (count := len(source.reco or [])) != lookup.bins.n_axes:
+            raise InputError(f"It names {count} columns for {lookup.bins.n_axes} reco axes.")
         self.columns = columns_of(source)
         self.notes: list[str] = []
 
     def add(self, piece: Piece) -> None:
         source, lookup = self._source, self._lookup
-        bins = piece.bins(lookup, self._axes, source.passed_reco, self.notes)
+        bins = piece.bins(self.reach, self.notes)
         self._sums.add(
             [bins], weights_of(piece.columns, source.weight, source.scale, bins < len(lookup.bins))
         )
@@ -107,14 +157,17 @@ class SimulationFiller:
     def __init__(self, source: SimulatedEvents, truth: BinLookup, reco: BinLookup) -> None:
         self._source, self._truth, self._reco = source, truth, reco
         self._pairs = Sums(reco, truth)
+        self._reaches = [
+            _Reach(lookup, Placement.of(source, level))
+            for level, lookup in (("truth", truth), ("reco", reco))
+        ]
         self._generated = Sums(truth) if source.reco_weight else None
         self.columns = columns_of(source)
         self.notes: list[str] = []
 
     def add(self, piece: Piece) -> None:
         source, truth, reco = self._source, self._truth, self._reco
-        truth_bins = piece.bins(truth, source.truth, source.passed_truth, self.notes)
-        reco_bins = piece.bins(reco, source.reco or [], source.passed_reco, self.notes)
+        truth_bins, reco_bins = (piece.bins(reach, self.notes) for reach in self._reaches)
         found = reco_bins < len(reco.bins)
         weights = weights_of(
             piece.columns, source.weight, source.scale, found | (truth_bins < len(truth.bins))
@@ -126,6 +179,9 @@ class SimulationFiller:
         )
 
     def simulation(self) -> Simulation:
+        for reach in self._reaches:
+            if absence := reach.absence():
+                raise InputError(f"{self._source.label}: {absence}")
         pairs, generated = self._pairs, self._generated
         truth = pairs.histogram(1) if generated is None else generated.histogram()
         return Simulation(pairs.matrix(), truth, pairs.histogram(0))

@@ -7,12 +7,13 @@ import numpy as np
 
 from gpunfold.arrays import Array, floats
 from gpunfold.errors import InputError
-from gpunfold.formats.columns import checked_boxes, find_name
+from gpunfold.formats.columns import checked_boxes
 from gpunfold.formats.sources import FileSource, HistogramSource
 from gpunfold.formats.text import read_text
 from gpunfold.formats.yaml_text import parse_yaml
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix
+from gpunfold.lookup_names import find_name
 
 _MOST_VALUES = 20_000_000
 Axis = list[dict[str, Any]]

@@ -9,11 +9,12 @@ import numpy as np
 
 from gpunfold.arrays import Array, finite_array
 from gpunfold.errors import InputError
-from gpunfold.formats.columns import find_name, histogram_from_array, ignored_note, role_of
+from gpunfold.formats.columns import histogram_from_array, ignored_note, role_of
 from gpunfold.formats.open_files import opened
 from gpunfold.formats.sources import BinnedSource, HistogramSource
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix, check_index
+from gpunfold.lookup_names import find_name
 
 
 def _load(source: BinnedSource, name: str | None, whole: bool = False) -> tuple[Array, list[str]]:

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from gpunfold.arrays import Array, Indices
-from gpunfold.formats.event_files import Chunk, read_chunks
-from gpunfold.formats.events import bins_of, columns_of, weights_of
+from gpunfold.formats.event_columns import Chunk
+from gpunfold.formats.event_files import read_chunks
+from gpunfold.formats.events import Placement, bins_of, columns_of, weights_of
 from gpunfold.formats.sources import FileSource
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import BinLookup
@@ -23,8 +24,8 @@ class _Rows:
         self._rows = np.full(len(self._lookup.bins) + 1, len(bins))
         self._rows[self._lookup.locate(bins.low)] = np.arange(len(bins))
 
-    def of(self, chunk: Chunk, names: list[str], flags: list[str] | None) -> Indices:
-        return np.asarray(self._rows[bins_of(chunk, self._lookup, names, flags, [])])
+    def of(self, chunk: Chunk, placement: Placement) -> Indices:
+        return np.asarray(self._rows[bins_of(chunk, self._lookup, placement, [])])
 
 
 class EventCells:
@@ -42,14 +43,14 @@ class EventCells:
     def weights(self, chunk: Chunk) -> Any:
         """A sparse matrix [event, cell]."""
         source, count = self._source, self._reco.count
-        rows = self._reco.of(chunk, source.reco, source.passed_reco)
+        rows = self._reco.of(chunk, Placement.of(source, "reco"))
         found, start = rows < count, np.full(len(rows), source.scale)
         if self._truth is None:
             return _filled(rows, weights_of(chunk, source.weight, start, found) * found, count + 1)[
                 :, :count
             ]
         columns, width = (
-            self._truth.of(chunk, source.truth, source.passed_truth),
+            self._truth.of(chunk, Placement.of(source, "truth")),
             self._truth.count + 1,
         )
         generated, size = columns < self._truth.count, (count + 1) * width

@@ -1,7 +1,12 @@
 """What a reader is told about the contents that it is to read."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Protocol
+
+from gpunfold.errors import InputError
+
+TEXT_OPTIONS = ("delimiter", "decimal", "encoding")
 
 
 class FileSource(Protocol):
@@ -21,6 +26,8 @@ class FileSource(Protocol):
     def decimal(self) -> str | None: ...
     @property
     def encoding(self) -> str | None: ...
+    @property
+    def strict(self) -> bool: ...
 
 
 class BinnedSource(FileSource, Protocol):
@@ -42,12 +49,14 @@ class HistogramSource(BinnedSource, Protocol):
 
 
 class RecoEvents(FileSource, Protocol):
-    """Names of columns. Weights are multiplied, and flags must all be true."""
+    """Columns or expressions. Weights are multiplied, and flags must all be true."""
 
     @property
     def reco(self) -> list[str] | None: ...
     @property
     def passed_reco(self) -> list[str] | None: ...
+    @property
+    def where(self) -> list[str] | None: ...
     @property
     def weight(self) -> list[str] | None: ...
     @property
@@ -61,3 +70,10 @@ class SimulatedEvents(RecoEvents, Protocol):
     def passed_truth(self) -> list[str] | None: ...
     @property
     def reco_weight(self) -> list[str] | None: ...
+
+
+def refuse_unused(source: FileSource, options: Iterable[str], what: str) -> None:
+    """An option without effect means that the file is not what its user takes it for."""
+    given = [name for name in options if getattr(source, name, None) not in (None, {})]
+    if given and source.strict:
+        raise InputError(f"{' and '.join(given)} cannot apply to {what}. Remove what is not meant.")

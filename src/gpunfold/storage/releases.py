@@ -15,12 +15,23 @@ from gpunfold.model.observation import ERROR_BARS_NOTE, SCALED_NOTE
 
 # What `verify` compares. The result's values and covariance feed all the rest.
 RESULT, REFOLDED, TOYS, COMPARISON = "result", "refolded", "toys", "comparison"
+_SOURCES = (
+    "FileSource",
+    "HistogramSource",
+    "RecoSource",
+    "BackgroundSource",
+    "MatrixSource",
+    "CovarianceSource",
+    "EventSource",
+)
 # For each setting that is newer than format 1, the value that does what was done without it.
 _BEFORE_THEY_EXISTED: dict[str, dict[str, Any]] = {
     "Validation": {"systematics": False, "within_bins": False, "clear_bump": False},
     "Inputs": {"likelihood": "auto"},
     "ChannelInputs": {"likelihood": "auto", "fakes": "scaled", "mc_statistics": True},
+    **{name: {"strict": False} for name in _SOURCES},
     "SystematicCovariance": {
+        "strict": False,
         "scale": 1.0,
         "ignore_edges": False,
         "fastest_axis": "last",

@@ -55,8 +55,14 @@ class Files:
             self._contents[key] = matrix
         return matrix
 
-    def reco_events(self, source: RecoSource, reco: BinLookup, notes: list[str]) -> Histogram:
+    def reco_events(
+        self, source: RecoSource, reco: BinLookup, notes: list[str], may_be_zero: bool
+    ) -> Histogram:
         filler: RecoFiller = self._filled(source, RecoSource, RecoFiller, [reco])
+        if absence := filler.reach.absence():
+            if not may_be_zero:
+                raise InputError(f"{source.label}: {absence}")
+            notes.append(f"{source.label}: {absence}")
         notes += filler.notes
         return filler.histogram()
 

@@ -75,13 +75,12 @@ class Reading:
         self.used = used = reco.used(configured_bins(binning.reco), flow.reco)
 
         def read_reco(key: str, source: RecoSource) -> Histogram:
+            may_be_zero = key != "data" or self._may_be_empty
             if source.is_events:
                 with located(key):
-                    histogram = files.reco_events(source, reco.lookup, notes)
+                    histogram = files.reco_events(source, reco.lookup, notes, may_be_zero)
             else:
-                histogram = reco.read(
-                    key, source, notes, key != "data" or self._may_be_empty, used, files
-                )
+                histogram = reco.read(key, source, notes, may_be_zero, used, files)
             return replace(histogram.select(used), bins=None)
 
         self._backgrounds = backgrounds = {
@@ -101,6 +100,7 @@ class Reading:
         if inputs.data_covariance is not None:
             with located(input_label("data_covariance", inputs.data_covariance)):
                 self._covariance = read_covariance(inputs.data_covariance, files, reco, used)
+        notes += _misplaced_cuts(inputs)
         self._notes = tuple(notes)
         self.recipe: Recipe | None = None
         if binned is None:
@@ -170,3 +170,13 @@ def _control_side(inputs: Inputs, binning: Binnings, flow: Flow, files: Files) -
     return Side.of(
         "reco", configured_bins(binning.reco), flow.reco_includes, (None, count), histograms
     )
+
+
+def _misplaced_cuts(inputs: Inputs) -> list[str]:
+    simulated = inputs.mc_events and inputs.mc_events.where
+    return [
+        f"The data's cut {cut!r} is also in mc_events.where, which removes events from the truth "
+        "too. If those that fail it are lost signal, move it to passed_reco."
+        for cut in inputs.data.where or ()
+        if cut in (simulated or ())
+    ]
