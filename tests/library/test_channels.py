@@ -1,4 +1,5 @@
 import analyses
+import hist
 import numpy as np
 import pytest
 from problems import histogram, simple_case, simulated_problem, smearing, wide_case
@@ -288,3 +289,53 @@ def test_data_must_name_every_channel():
         unfold(problem, {"ee": [1]})
     with pytest.raises(InputError, match="Channel mumu: data has 2 bins"):
         unfold(problem, {"ee": [1], "mumu": [1, 2]})
+
+
+def test_channels_share_the_shape_of_a_feed_in_that_a_generator_cut_ends():
+    rng = np.random.default_rng(10)
+    edges, reco = np.array([100, 130, 170, 220, 300, 500.0]), np.geomspace(100, 500, 17)
+
+    def events(count):
+        truth = 70 * rng.random(rng.poisson(count)) ** -0.25
+        return truth, truth * rng.normal(1, 0.1, truth.size), rng.random(truth.size) < 0.4
+
+    def channel():
+        truth, measured, found = events(300_000)
+        axes = [hist.axis.Variable(own) for own in (edges, reco)]
+        migration = hist.Hist(*axes).fill(truth[found], measured[found])
+        generated = hist.Hist(axes[0]).fill(truth)
+        return gpunfold.problem_from_simulation(migration, generated, truth_axis="x")
+
+    def data():
+        _, measured, found = events(30_000)
+        return np.histogram(measured[found], reco)[0]
+
+    truth, pulls, tests = -30_000 * np.diff((edges / 70) ** -4.0), [], []
+    for _ in range(25):
+        problem = problem_from_channels({name: channel() for name in "ab"})
+        result = unfold(problem, {name: data() for name in "ab"})
+        pulls.append((result.values[0] - truth[0]) / result.errors[0])
+        tests.append(result.test(truth))
+    assert np.sqrt(np.mean(np.square(pulls))) < 1.3
+    assert np.mean([test.chi2 / test.ndf for test in tests]) < 1.4
+
+
+@pytest.mark.parametrize("bins", [1, 4])
+def test_an_empty_control_region_has_the_error_of_one_event(bins):
+    def top(values):
+        return {"top": Background(values, uncertainty="free")}
+
+    signal = Problem([[0.5]], [0, 1], [2000], top([200]))
+    control = gpunfold.control_region(top(np.full(bins, 2 / bins)))
+    problem = problem_from_channels({"signal": signal, "control": control})
+    result = unfold(problem, {"signal": [1200], "control": np.zeros(bins)})
+    assert result.rates["top"].error == pytest.approx(0.5, rel=0.05)
+    assert result.errors[0] == pytest.approx(np.hypot(200, 2 * 1200**0.5), rel=0.1)
+    assert any("so few events" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(("sides", "warns"), [((0.2, 0.2), True), ((0.2, -0.1), False)])
+def test_a_source_that_histfactory_flattens_says_so(sides, warns):
+    source = Systematic(normalisation=sides, interpolation="histfactory", marginalise=True)
+    result = unfold(Problem([[0.5]], [0, 1], [2000], systematics={"odd": source}), [1000])
+    assert any("the same way" in warning for warning in result.warnings) == warns

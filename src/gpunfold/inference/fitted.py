@@ -9,7 +9,7 @@ from gpunfold.inference.budget import Budget
 from gpunfold.model.noise import propagate_variances
 from gpunfold.model.sources import OFFSET
 
-_LARGE_PULL = 3.0
+_LARGE_PULL, _FEW_EVENTS = 3.0, 5
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Pull:
 
 @dataclass(frozen=True)
 class Rate:
-    """The factor on a free background after the fit."""
+    """The factor on a free background after the fit. Its error is without refitted sources."""
 
     value: float
     error: float
@@ -75,13 +75,34 @@ def fitted_model(budget: Budget) -> FittedModel:
     )
 
 
+def _one_sided(budget: Budget) -> list[str]:
+    if budget.parameters is None or not (nuisances := budget.system.nuisances).smooth.any():
+        return []
+    folded, weights = nuisances.folded(budget.values), 1 / np.maximum(budget.expected[0], 1)
+    opposite = folded.at(np.zeros((1, len(nuisances)))).slopes[0]
+    common = np.add(*folded.common_changes())[0]
+    lost = nuisances.smooth & (weights @ common**2 > 2 * weights @ opposite**2)
+    return [name for name, span in nuisances.spans.items() if lost[span.start]]
+
+
 def parameter_notes(budget: Budget, pulls: dict[str, Pull], rates: dict[str, Rate]) -> list[str]:
     channel = budget.system.measurement.channel
     signal = channel.response.folding.any(axis=1)
     loose = [name for name in rates if not channel.backgrounds[name].values[~signal].any()]
+    scarce = [
+        name
+        for name, rate in rates.items()
+        if name not in loose
+        and rate.value * channel.backgrounds[name].values[~signal].sum() < _FEW_EVENTS
+        and rate.value < np.sqrt(_FEW_EVENTS) * rate.error
+    ]
     findings = {
         "These free backgrounds have no bins without signal, so only their shape determines them, "
         "and any fault in it or in the response moves the result": loose,
+        "These free backgrounds have so few events in their bins without signal that their errors, "
+        "and what they add to the result's, are rough": scarce,
+        "Both sides of these sources move the expectation the same way. With `histfactory`, they "
+        "then have little or no effect inside the fit; refit them instead": _one_sided(budget),
         "The fit makes these free backgrounds negative": [
             name for name, rate in rates.items() if rate.value < 0
         ],

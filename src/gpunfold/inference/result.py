@@ -42,7 +42,7 @@ class Result(Spectrum):
     nuisances
         Pull and constraint of each fitted uncertainty. An ensemble has those of its largest mode.
     rates
-        The `value` and `error` of the factor on each free background.
+        The `value` and `error` of the factor on each free background, without refitted sources.
     unmeasured
         Bins without efficiency. They are extrapolated, or else zero; `warnings` says which.
     features

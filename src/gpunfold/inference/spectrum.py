@@ -279,8 +279,8 @@ class Spectrum:
     def _link(self) -> Link:
         if self.internal.link is None:
             raise InputError(
-                "This spectrum does not hold its data. Use the analysis's own result; if that is "
-                "from format 1, run it again."
+                "This spectrum does not hold its data. If it is derived from several results, use "
+                "`chi2`. If it was stored in format 1, run it again."
             )
         return self.internal.link
 

@@ -38,7 +38,7 @@ class ScaledCounts:
         weights, extra, observed, variances = (part[bins] for part in parts)
         return ScaledCounts(weights, extra, observed, variances, self.given)
 
-    def expected_variances(self, expected: Array, floor: float) -> Array:
+    def expected_variances(self, expected: Array, floor: Array | float) -> Array:
         """At least that of `floor` events."""
         return np.maximum(self.weights * expected + self.extra, floor * self.weights**2)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpunfold.arrays import Array, Mask, diagonal, floats, matvec
+from gpunfold.arrays import Array, Mask, diagonal, floats, matvec, ratio
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.morphing import Morphing
@@ -104,11 +104,23 @@ class System:
 
     def data_noise(self, expected: Array, floor: float = 1.0) -> Array:
         """The given covariance, or else the Poisson variance of `expected`, at least `floor`."""
+        least = np.maximum(floor, self._one_free_event)
         if self.covariance is None:
-            return np.maximum(expected, floor)
+            return np.maximum(expected, least)
         if self.scaling is not None:
-            return self.scaling.expected_variances(expected, floor)
+            return self.scaling.expected_variances(expected, least)
         return np.broadcast_to(self.covariance, (len(expected), *self.covariance.shape))
+
+    @cached_property
+    def _one_free_event(self) -> Array | float:
+        """Of each free background, over the bins without signal. Were they empty, the expectation
+        would follow its rate to zero, and so would the rate's error.
+        """
+        channel, control = self.measurement.channel, ~self.response.any(axis=1)
+        shapes = [
+            channel.backgrounds[n].values[self.selection.used] * control for n in channel.free
+        ]
+        return np.max([ratio(s, np.abs(s).sum()) for s in shapes], axis=0) if shapes else 0.0
 
     def stored_noise(self, data: Array) -> Array:
         """As the established tools take it: from the data themselves."""

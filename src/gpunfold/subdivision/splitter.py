@@ -119,9 +119,11 @@ class Splitter:
 
     def inferred(self, axis: int, like: Inferred | None) -> Inferred:
         """With the slices of another channel, if it is given. Raises `NoDetectorError`."""
-        reco, edges = self._nominal.channel.edges, None if like is None else like.models[0].edges
+        reco = self._nominal.channel.edges
         assert reco is not None
-        return infer_slices(self.units, self._smooth[0], reco, axis, edges)
+        return infer_slices(
+            self.units, self._smooth[0], reco, axis, like.models[0] if like else None
+        )
 
     def cut(self, parts: Indices, axes: dict[int, Inferred]) -> None:
         self._parts, self._axes, units = parts, axes, self.units

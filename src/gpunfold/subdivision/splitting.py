@@ -89,9 +89,11 @@ class Inferred:
 
 
 def infer_slices(
-    counts: Counts, shape: Array, reco: Binning, axis: int, edges: Array | None = None
+    counts: Counts, shape: Array, reco: Binning, axis: int, like: Slices | None = None
 ) -> Inferred:
-    """`shape` is the simulated truth without its noise. `edges` are another channel's slices."""
+    """`shape` is the simulated truth without its noise. Channels measure one truth, so
+    all take the edges and the feed-in's shape from the slices of one, `like`.
+    """
     intervals, rows = np.unique(
         np.column_stack([reco.low[:, axis], reco.high[:, axis]]), axis=0, return_inverse=True
     )
@@ -110,11 +112,14 @@ def infer_slices(
     if not models[0].misfit < _WORST_MISFIT:
         raise NoDetectorError("no smooth detector describes the migration")
     cautious = curves.shares_within(counts.bins, axis, shape, cautious=True)
-    best = view.slices(models[0], shares, shape, edges)
+    best = view.slices(models[0], shares, shape, None if like is None else like.edges)
     others = [
         view.slices(models[1], shares, shape, best.edges),
         view.slices(models[0], cautious, shape, best.edges),
     ]
+    if like is not None:
+        unbounded = np.isinf(counts.bins.high - counts.bins.low)[:, [axis]]
+        best = replace(best, shares=np.where(unbounded, like.shares, best.shares))
     columns = view.columns(shares * view.efficiency(models[0], shares))
     return Inferred([best, *others], view, models[0], shape, shares, columns)
 
