@@ -164,3 +164,21 @@ def test_groups_add_their_sources_in_quadrature():
 def test_malformed_sources_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         with_source(Systematic(**options))
+
+
+def test_channels_without_replicas_keep_their_own_statistics():
+    one = Problem([[1.0]], [0, 1])
+    problem, data = gpunfold.problem_from_channels({"a": one, "b": one}), {"a": [900], "b": [900]}
+    replicas = {"a": [[840], [960]], "b": [[900], [900]]}
+    result = unfold(problem, data, method=ML, replicas=replicas)
+    assert result.errors[0] == pytest.approx(np.sqrt(60**2 + 900) / 2, rel=1e-3)
+
+
+def test_a_prediction_is_tested_with_the_replicas_scatter():
+    rng, problem = np.random.default_rng(5), Problem(CASE.response, CASE.edges)
+    expected, tests = CASE.response @ CASE.truth, []
+    for _ in range(60):
+        clusters = rng.poisson(expected / 4)
+        replicas = 4 * rng.poisson(clusters, (100, 6))
+        tests.append(unfold(problem, 4 * clusters, method=ML, replicas=replicas).test(CASE.truth))
+    assert np.mean([test.chi2 / test.ndf for test in tests]) == pytest.approx(1, abs=0.25)

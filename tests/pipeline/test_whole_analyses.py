@@ -271,3 +271,47 @@ def test_a_vector_of_weights_is_read_once_and_survives_in_an_archive(monkeypatch
     assert main(["archive", "config.yaml", "x.zip", "--max-event-mb", "0"]) == 0
     shutil.rmtree("results")
     assert main(["verify", "x.zip"]) == 0
+
+
+def test_analyses_are_correlated_by_the_histograms_and_covariances_that_they_share():
+    first, second = np.array([900.0, 400, 100, 64]), np.array([800.0, 500, 120, 50])
+    root = np.random.default_rng(0).normal(0, 10, (8, 12))
+    np.savetxt("covariance.csv", root @ root.T, delimiter=",")
+    unit = write_matrix("unit.csv", np.eye(4))
+    a, b = (
+        {"data": write_table(f"{name}.csv", values), "response": unit}
+        for name, values in (("a", first), ("b", second))
+    )
+    wide = {"truth": {"edges": [0, 2, 4]}, "reco": {"edges": [0, 2, 4]}}
+
+    def block(inputs, rows):
+        return {"inputs": inputs | {"data_covariance": {"source": "covariance.csv", "block": rows}}}
+
+    write(
+        defaults={
+            "method": "maximum_likelihood",
+            "validation": {"toys": 0},
+            "binning": {"truth": {"bins": 4, "range": [0, 4]}},
+        },
+        analyses={
+            "both": {"channels": {"a": a, "b": b}},
+            "alone": {"inputs": a},
+            "wide": {
+                "inputs": a | {"response": write_matrix("two.csv", np.eye(2))},
+                "binning": wide,
+            },
+            "upper": block(a, [0, 4]),
+            "lower": block(b, [4, 8]),
+        },
+        derived={
+            "part": {"joint": ["both", "alone", "wide"]},
+            "blocks": {"joint": ["upper", "lower"]},
+        },
+    )
+    command("run", "config.yaml", "results/part/covariance.csv", "results/blocks/covariance.csv")
+    part, blocks = (
+        np.loadtxt(f"results/{name}/covariance.csv", delimiter=",") for name in ("part", "blocks")
+    )
+    assert np.diag(part[:4, 4:8]) == pytest.approx(np.sqrt(first * (first + second) / 2) / 2)
+    assert part[4:8, 8:] == pytest.approx(np.eye(2).repeat(2, axis=0) * first[:, None], abs=1e-3)
+    assert blocks == pytest.approx(root @ root.T, rel=1e-4)

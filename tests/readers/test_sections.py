@@ -11,6 +11,7 @@ from gpunfold import InputError
 from gpunfold.cli.main import main
 from gpunfold.config.load import load_config
 from gpunfold.config.reading.variations import VariedReading
+from gpunfold.config.sharing import with_defaults
 
 pytestmark = pytest.mark.usefixtures("files")
 INPUTS = (
@@ -169,3 +170,15 @@ def test_check_finds_what_only_the_files_show(text, message, capsys):
     loaded(text)
     assert main(["check", "config.yaml"]) == 1
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("own", ["h.root:b", {"source": "h.root:b"}, {"object": "b"}])
+def test_a_source_keeps_its_own_object_and_the_defaults_options(own):
+    default = {"source": "h.root", "object": "d", "uncertainty": 0.2}
+    config = {
+        "defaults": {"inputs": {"backgrounds": {"top": default}}},
+        "analyses": {"a": {"inputs": {"backgrounds": {"top": own}}}},
+    }
+    merged = with_defaults(config)["analyses"]["a"]["inputs"]["backgrounds"]["top"]
+    assert merged["uncertainty"] == 0.2
+    assert merged.get("object", merged["source"][-1]) == "b"

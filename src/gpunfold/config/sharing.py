@@ -7,7 +7,8 @@ from gpunfold.config.inputs import RESPONSE_KEYS
 from gpunfold.config.methods import DEFAULT_METHOD
 
 # The keys below these are the user's names, whose letter case counts.
-_NAMED = ("systematics", "channels", "backgrounds", "theory", "truths")
+_NAMED_SOURCES = ("backgrounds", "theory", "truths")
+_NAMED = ("systematics", "channels", *_NAMED_SOURCES)
 # Where an analysis has a key of one set, it takes none of the others.
 _ALTERNATIVES = (
     [{"toy"}, {"inputs"}, {"channels"}],
@@ -33,10 +34,11 @@ def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
 def _under(default: Any, own: Any, path: tuple[str, ...]) -> Any:
     """Mappings merge key by key. Anything else replaces the default, and null removes it."""
     here, parent = ("", "", *path)[-1], ("", "", *path)[-2]
+    is_source = (here in _SOURCE_KEYS or parent in _NAMED_SOURCES) and "toy" not in path
+    if is_source and isinstance(own, str) and isinstance(default, dict):
+        own = {"source": own}
     if isinstance(own, dict) and isinstance(default, str | int | float):
-        short = (
-            "source" if here in _SOURCE_KEYS or parent == "backgrounds" else SHORTHANDS.get(here)
-        )
+        short = "source" if is_source else SHORTHANDS.get(here)
         default = short and {short: default}
     if here == "method" and isinstance(own, str):
         own = {"name": own}
@@ -55,6 +57,8 @@ def _under(default: Any, own: Any, path: tuple[str, ...]) -> Any:
         if chosen := [keys for keys in sets if keys & given]:
             others = set().union(*sets) - set().union(*chosen)
             inherited = {key: value for key, value in inherited.items() if key not in others}
+    if is_source and any(":" in str(v) for key, v in own.items() if folded(key) == "source"):
+        inherited.pop("object", None)
     places = {folded(key): key for key in own}
     merged = {places.get(key, key): value for key, value in inherited.items()}
     for key, value in own.items():

@@ -214,6 +214,7 @@ class MatrixSource(BinnedSource):
 class CovarianceSource(BinnedSource):
     """The covariance of the data."""
 
+    scale: Positive = key(1.0, "A factor on the errors. The covariance gets its square.")
     triangle: Literal["upper", "lower"] | None = key(
         None, "Use only this triangle. Rows are a TH2's x axis."
     )

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, Mask, add_to_diagonal, floats, outer, ratio
+from gpunfold.arrays import Array, Indices, Mask, floats, outer, ratio
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.fitted import FittedModel
 from gpunfold.methods.log_gp.reference import denoised_reference
@@ -60,9 +60,13 @@ class Forward:
 
     def covariance(self, signal: Array, changes: list[Array]) -> Array:
         """Of data − ν, given the truth. `changes` are those of `systematic_changes`."""
-        own = np.maximum(self.weights * (signal + self.background) + self.extra, 0)
-        total = add_to_diagonal(self.model_covariance(signal, changes), own)
-        return total if self.fixed_noise is None else total + as_dense(self.fixed_noise[None])[0]
+        return self.model_covariance(signal, changes) + self.data_covariance(
+            signal + self.background
+        )
+
+    def data_covariance(self, expected: Array) -> Array:
+        own = np.diag(np.maximum(self.weights * expected + self.extra, 0))
+        return own if self.fixed_noise is None else own + as_dense(self.fixed_noise[None])[0]
 
     def model_covariance(self, signal: Array, changes: list[Array]) -> Array:
         """Of ν alone."""
@@ -150,8 +154,7 @@ def systematic_changes(
     """
     sources = {
         name: source if isinstance(source, Ensemble) else replace(source, interpolation="linear")
-        for name in names
-        if not getattr(source := measurement.systematics[name], "bootstrap", False)
+        for name, source in ((name, measurement.systematics[name]) for name in names)
     }
     if not sources:
         return {}

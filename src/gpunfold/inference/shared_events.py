@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from gpunfold.arrays import Array, Indices, floats, ratio
+from gpunfold.histograms.binning import Binning
 from gpunfold.inference.correlations import Cross, data_cross
 from gpunfold.inference.result import Result
 from gpunfold.inference.spectrum import Spectrum
@@ -20,6 +21,10 @@ class Sample(NamedTuple):
     analysis: str
     channel: str
     source: str
+
+    def reco_bins(self, measurements: Mapping[str, Measurement]) -> Binning:
+        whole = measurements[self.analysis].channel
+        return (whole.part(self.channel) if self.channel else whole).bins
 
 
 class Overlap(NamedTuple):

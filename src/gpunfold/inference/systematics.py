@@ -8,6 +8,7 @@ import numpy as np
 
 from gpunfold import source_names
 from gpunfold.arrays import Array
+from gpunfold.inference.bootstrap import bootstrapped
 from gpunfold.inference.fitted import Pull
 from gpunfold.inference.forward import normalisation_changes
 from gpunfold.inference.result import Result
@@ -111,13 +112,19 @@ def combined(
             changes[name] = normalisation_changes(source.size, len(fit.refolded))
             if source.marginalise and method.nuisances != "none":
                 nuisances[name] = Pull(0.0, 1.0)
-        elif source.changes is not None:
+        elif source.changes is not None and not getattr(source, "bootstrap", False):
             changes[name] = source.changes
         if isinstance(source, Scatter):
             own = source.loadings_about(fit.values)
             if source.bootstrap:
-                assert own is not None
-                matrices[source_names.DATA], loadings[source_names.DATA] = own.T @ own, own
+                assert own is not None and source.changes is not None
+                loadings[source_names.DATA] = own
+                matrices[source_names.DATA], noise = bootstrapped(
+                    link, own, source.changes, fit.refolded
+                )
+                none = np.zeros(len(noise))
+                forward = replace(link.forward, fixed_noise=noise, weights=none, extra=none)
+                link = replace(link, source=forward)
                 continue
         else:
             effect = effect_of(source, fit.values[None])

@@ -16,6 +16,7 @@ from gpunfold.config.inputs import SINGLE, plain_setup
 from gpunfold.config.load import Project
 from gpunfold.config.outputs import DEFAULT_TOYS
 from gpunfold.config.reading.overlaps import shared_lists
+from gpunfold.config.reading.shared_data import shared_data
 from gpunfold.config.sources import files_in
 from gpunfold.config.study import Study
 from gpunfold.limits import MOST_BINS_FOR_DEFAULT_TOYS
@@ -69,9 +70,14 @@ class Plan:
             stage: [self.analyses[key][stage] for key in setups]
             for stage in ("response", "combine")
         }
-        if all(entry.shared_events for entry in own.values()) and (lists := shared_lists(setups)):
-            settings: dict[str, Any] = {"lists": [entry.plain() for entry in lists]}
-            files, role = files_in(*(entry.source for entry in lists)), f"{name}/overlaps"
+        lists, data = shared_lists(setups), shared_data(setups)
+        if all(entry.shared_events for entry in own.values()) and (lists or data):
+            settings: dict[str, Any] = {
+                "lists": [entry.plain() for entry in lists],
+                "data": [entry.plain() for entry in data],
+            }
+            sources = [*(e.source for e in lists), *([e.source, e.covariance] for e in data)]
+            files, role = files_in(*sources), f"{name}/overlaps"
             if role in self.binned:
                 settings["binned"], files = self.binned[role], [self.binned[role]]
             self.readers[role] = add("overlaps", settings, {"response": needs["response"]}, files)

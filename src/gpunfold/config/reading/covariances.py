@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpunfold.arrays import Array, Mask
+from gpunfold.arrays import Array, Indices, Mask
 from gpunfold.config.reading.files import Files
 from gpunfold.config.reading.placing import Side, widths
 from gpunfold.config.sources import CovarianceSource, SystematicCovariance
 from gpunfold.errors import InputError
+from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Matrix
 from gpunfold.model.ensembles import block_rows, covariance_root
 from gpunfold.model.observation import check_symmetric
@@ -32,22 +33,37 @@ def _has_edges(matrix: Matrix, source: CovarianceSource, reco: Side) -> bool:
     return not (source.block or matrix.rows is None or reco.is_numbered(matrix.rows))
 
 
-def _on_used_rows(matrix: Matrix, source: CovarianceSource, reco: Side, used: Mask) -> Matrix:
+def _on_used_rows(
+    matrix: Matrix, source: CovarianceSource, reco: Side, used: Mask | Indices
+) -> Matrix:
     matrix = reco.place_rows(matrix, source)
     assert matrix.rows is not None
     factor = source.scale * (widths(matrix.rows)[:, None] if source.density else 1.0)
     return matrix.scaled(factor).merged_rows(reco.lookup).select_rows(used)
 
 
-def read_covariance(source: CovarianceSource, files: Files, reco: Side, used: Mask) -> Array:
-    matrix = _square(source, files)
-    if not _has_edges(matrix, source, reco):
-        values = matrix.in_range().values
-        rows = block_rows(source.block, len(values))
-        matrix = Matrix(values[rows, rows])
-    for _ in range(2):
+def _between(files: Files, *sides: tuple[CovarianceSource, Side, Mask | Indices]) -> Array:
+    """The rows of the first side against those of the second, in one matrix."""
+    matrix = _square(sides[0][0], files)
+    for source, reco, used in sides:
+        if not _has_edges(matrix, source, reco):
+            inside = matrix if matrix.rows is None else matrix.select_rows(~matrix.rows.outside)
+            rows = block_rows(source.block, len(inside.values))
+            matrix = Matrix(inside.values[rows], None, None, matrix.columns)
         matrix = _on_used_rows(matrix, source, reco, used).transposed()
     return matrix.values
+
+
+def read_covariance(source: CovarianceSource, files: Files, reco: Side, used: Mask) -> Array:
+    return _between(files, *[(source, reco, used)] * 2)
+
+
+def read_between(
+    first: tuple[CovarianceSource, Binning], second: tuple[CovarianceSource, Binning], files: Files
+) -> Array:
+    """The covariance between two data sets on these bins, which have blocks of one matrix."""
+    sides = [(source, Side.like("reco", bins), bins) for source, bins in (first, second)]
+    return _between(files, *[(s, side, side.lookup.locate(bins.low)) for s, side, bins in sides])
 
 
 def read_root(

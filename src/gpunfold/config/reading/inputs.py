@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import combinations
 
 from gpunfold.config.binning import Binnings, Flow
 from gpunfold.config.inputs import RESPONSE_KEYS, SINGLE, ChannelInputs, Inputs, Setup
@@ -52,7 +53,9 @@ class Readings:
         self.readings = {name: found[name][0] for name in setup}
         self.experiments = {name: found[name][1] for name in setup}
         lead = min((name for name, own in setup.items() if own.reference), default=None)
-        self.experiment = as_one(self.experiments, lead)
+        whole = as_one(self.experiments, lead)
+        notes = (*whole.measurement.notes, *_counted_twice(setup, binning))
+        self.experiment = replace(whole, measurement=replace(whole.measurement, notes=notes))
 
     def read(self, inputs: Inputs) -> "Reading":
         return Reading(inputs, inputs.bins(self._binning), self._flow, self._files, self._truth)
@@ -179,4 +182,12 @@ def _misplaced_cuts(inputs: Inputs) -> list[str]:
         "too. If those that fail it are lost signal, move it to passed_reco."
         for cut in inputs.data.where or ()
         if cut in (simulated or ())
+    ]
+
+
+def _counted_twice(setup: Setup, binning: Binnings) -> list[str]:
+    return [
+        f"The channels {first} and {second} have the same data, which then count twice."
+        for (first, one), (second, other) in combinations(setup.items(), 2)
+        if one.data == other.data and one.bins(binning) == other.bins(binning)
     ]

@@ -1,4 +1,4 @@
-"""The events that analyses share, where they read the same files."""
+"""The events that analyses share, where they read the same event lists."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -63,11 +63,9 @@ def read_overlaps(
     """The pairs that have the same files in common are read in one pass."""
 
     def cells(own: EventList) -> EventCells:
-        whole, name = measurements[own.sample.analysis], own.sample.channel
-        reco = (whole.channel.part(name) if name else whole.channel).bins
-        return EventCells(
-            own.source, reco, whole.truth if own.sample.source == SIMULATION else None
-        )
+        simulated = own.sample.source == SIMULATION
+        truth = measurements[own.sample.analysis].truth if simulated else None
+        return EventCells(own.source, own.sample.reco_bins(measurements), truth)
 
     passes: dict[tuple[Any, ...], list[tuple[EventList, EventList]]] = {}
     for first, second in combinations(lists, 2):
