@@ -115,7 +115,7 @@ class Model:
 
 
 def in_pyhf(model: Model) -> Iterator[tuple[str, float, np.ndarray, np.ndarray]]:
-    """Each way's time for the fit and its errors, after any compilation, and what it finds."""
+    """Its time for the fit and its errors, after any compilation, and what it finds."""
     import pyhf
 
     if importlib.util.find_spec("jax") is None:
@@ -123,24 +123,19 @@ def in_pyhf(model: Model) -> Iterator[tuple[str, float, np.ndarray, np.ndarray]]
         return
     import jax
 
-    for optimiser in ("scipy", "minuit"):
-        pyhf.set_backend("jax", optimiser)
-        pdf = pyhf.Model(model.specification(), poi_name=None, validate=False)
-        data = pyhf.tensorlib.astensor(
-            [*np.concatenate(list(model.data.values())), *pdf.config.auxdata]
-        )
-        hessian = jax.jit(
-            jax.hessian(lambda point, pdf=pdf, data=data: -pdf.logpdf(point, data)[0])
-        )
-        places = [pdf.config.par_slice(f"mu{j:02d}").start for j in range(BINS)]
-        for _ in range(2):
-            start, options = time.process_time(), {"return_uncertainties": optimiser == "minuit"}
-            found = np.array(pyhf.infer.mle.fit(data, pdf, **options))
-            if optimiser == "scipy":
-                found = np.column_stack([found, np.diag(np.linalg.inv(hessian(found))) ** 0.5])
-            taken = time.process_time() - start
-        way = "SLSQP, jax's Hessian" if optimiser == "scipy" else "MIGRAD, HESSE"
-        yield f"pyhf with jax: {way}", taken, *(TRUTH * found[places].T)
+    pyhf.set_backend("jax", "scipy")
+    pdf = pyhf.Model(model.specification(), poi_name=None, validate=False)
+    data = pyhf.tensorlib.astensor(
+        [*np.concatenate(list(model.data.values())), *pdf.config.auxdata]
+    )
+    hessian = jax.jit(jax.hessian(lambda point: -pdf.logpdf(point, data)[0]))
+    places = [pdf.config.par_slice(f"mu{j:02d}").start for j in range(BINS)]
+    for _ in range(2):
+        start = time.process_time()
+        found = np.array(pyhf.infer.mle.fit(data, pdf))
+        found = np.column_stack([found, np.diag(np.linalg.inv(hessian(found))) ** 0.5])
+        taken = time.process_time() - start
+    yield "pyhf with jax: SLSQP, jax's Hessian", taken, *(TRUTH * found[places].T)
 
 
 def channel_rows() -> Iterator[Sequence[object]]:
