@@ -6,6 +6,7 @@ channels:
 dependencies:
   - python>=3.11
   - awkward>=2.8
+  - h5py>=3.12
   - hepdata-lib>=0.21
   - hist>=2.8
   - iminuit>=2.30
@@ -19,4 +20,5 @@ dependencies:
   - pyyaml>=6
   - scipy>=1.15
   - snakemake>=9.27,<10
-  - uproot>=5.7
+  - uhi>=1.2
+  - uproot>=5.7.2

@@ -41,7 +41,7 @@ def test_a_nearly_singular_covariance_stays_positive_definite_in_every_export():
         ("out.root", "covariance"),
         ("covariance.csv", None),
     ):
-        found = read_matrix(CovarianceSource(source=file, object=name)).in_range().values
+        found = read_matrix(CovarianceSource(source=file, object=name), None, []).in_range().values
         assert np.linalg.eigvalsh(found)[0] == pytest.approx(1e-6, rel=1e-3)
 
 
@@ -61,7 +61,7 @@ def test_hepdata_holds_values_breakdown_and_response(here):
     ][0]["errors"]
     assert errors[-1] == {"label": ODD, "symerror": pytest.approx(-0.1 * result.values[0])}
     np.testing.assert_allclose(
-        read_matrix(CovarianceSource(source="hepdata/response.yaml")).values, response
+        read_matrix(CovarianceSource(source="hepdata/response.yaml"), None, []).values, response
     )
 
 

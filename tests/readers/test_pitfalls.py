@@ -205,7 +205,7 @@ def test_a_covariance_gives_the_same_in_any_root_class(kind):
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [("TMatrixDSparse", "TMatrixTSparse"), ("labelled", "TH1F"), ("profile", "TProfile")],
+    [("TMatrixDSparse", "TMatrixTSparse"), ("labelled", "two axes"), ("profile", "TProfile")],
 )
 def test_a_covariance_of_another_class_is_refused_by_name(name, kind):
     with pytest.raises(InputError, match=kind):

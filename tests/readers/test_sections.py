@@ -157,7 +157,7 @@ def test_mistakes_are_named(text, message):
         (systematic("{normalisation: 0.1, channels: c}", CHANNELS), "nothing that it applies to"),
         (
             systematic("{each: [0], universe: {data: {index: '{each}'}}}"),
-            "index needs a NumPy or ROOT file",
+            "index needs a NumPy array",
         ),
         (
             f"analyses:\n  a:\n    {INPUTS[:-1]}, backgrounds: "

@@ -28,7 +28,7 @@ def histogram_in(content, name="table.csv", **options):
 
 def matrix_in(content, **options):
     Path("matrix.csv").write_text(content)
-    return read_matrix(CovarianceSource(source="matrix.csv", **options)).values.tolist()
+    return read_matrix(CovarianceSource(source="matrix.csv", **options), None, []).values.tolist()
 
 
 @pytest.mark.parametrize(
@@ -157,7 +157,10 @@ def test_any_matrix_is_read_exactly_or_called_ambiguous(rows, style, encoding):
     text = "\r\n".join(delimiter.join(repr(x).replace(".", decimal) for x in row) for row in rows)
     Path("matrix.csv").write_bytes(text.encode(encoding))
     try:
-        assert read_matrix(CovarianceSource(source="matrix.csv")).values.tolist() == rows
+        assert (
+            read_matrix(CovarianceSource(source="matrix.csv"), "columns", []).values.tolist()
+            == rows
+        )
     except InputError as error:
         assert "ambiguous" in str(error)
 
@@ -175,7 +178,7 @@ def test_no_content_crashes_a_reader(content, ending):
     with contextlib.suppress(InputError):
         assert np.isfinite(histogram_in(content, f"file.{ending}").values).all()
     with contextlib.suppress(InputError):
-        assert read_matrix(CovarianceSource(source=f"file.{ending}")).values.ndim == 2
+        assert read_matrix(CovarianceSource(source=f"file.{ending}"), None, []).values.ndim == 2
 
 
 def test_numpy_files_are_read_and_pickles_are_not():
@@ -214,7 +217,9 @@ def test_hepdata_tables_give_edges_and_summed_errors():
     ]
     table["dependent_variables"][0]["values"] = [{"value": v} for v in (1, 2, 3, 4)]
     Path("matrix.yaml").write_text(yaml.safe_dump(table))
-    assert read_matrix(MatrixSource(source="matrix.yaml", truth_axis="y"), "y").values.tolist() == [
+    assert read_matrix(
+        MatrixSource(source="matrix.yaml", truth_axis="y"), "y", []
+    ).values.tolist() == [
         [1, 3],
         [2, 4],
     ]

@@ -15,6 +15,7 @@ from gpunfold.config.reading.variations import VariedReading
 from gpunfold.config.sources import files_in
 from gpunfold.config.study import Study
 from gpunfold.errors import InputError, located
+from gpunfold.formats.binned import read_matrix
 from gpunfold.formats.open_files import keeping_files_open
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.joint import Term
@@ -47,6 +48,7 @@ def check(config: Path) -> int:
         bins[name] = experiment.measurement.reported
         analysis = study.analysis
         facts = {"Method": method_label(analysis.method), **describe(experiment)}
+        facts |= _axis_titles(study)
         facts["Systematics"] = ", ".join(_source_labels(study)) or "none"
         if study.combinations:
             facts["Sweep"] = f"{len(study.combinations)} combinations"
@@ -62,6 +64,16 @@ def check(config: Path) -> int:
         print(f"{name}\n  {'Derived:':36}the {own.operation} of {', '.join(own.operands)}")
     print(f"{config} is valid. A full run has {len(Plan(project).jobs)} jobs.")
     return 0
+
+
+def _axis_titles(study: Study) -> dict[str, str]:
+    found = {}
+    for name, inputs in study.analysis.setup.items() if study.analysis.toy is None else ():
+        if (source := inputs.migration or inputs.response) is not None:
+            reco, truth = read_matrix(source, source.truth_axis, []).titles
+            if reco or truth:
+                found[f"Axis titles {name}".strip()] = f"truth is {truth!r}, reco is {reco!r}"
+    return found
 
 
 def check_small_inputs(config: Path, project: Project, plan: Plan) -> None:

@@ -2,9 +2,9 @@
 
 import math
 from itertools import pairwise
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import BeforeValidator, field_validator, model_validator
 
 from gpunfold import limits
 from gpunfold.config.base import Edge, Section, Several, SubkeyError, key
@@ -65,6 +65,15 @@ def _tidy(edge: float, span: float) -> float:
 def count_bins(axes: list[Axis]) -> int:
     slices = axes[-1].slices
     return sum(a.count for a in slices) if slices else math.prod(a.count for a in axes)
+
+
+def _as_axes(raw: Any) -> Any:
+    numbers = isinstance(raw, list) and not any(isinstance(item, dict | Axis) for item in raw)
+    return [{"edges": raw}] if numbers else raw
+
+
+# Axes as in `binning`, or the bare edges of one.
+Edges = Annotated[Several[Axis], BeforeValidator(_as_axes)]
 
 
 class Binnings(Section):

@@ -18,6 +18,15 @@ from gpunfold.config.sources import (
 )
 
 RESPONSE_KEYS = ("migration", "response", "roounfold", "mc_events")
+SOURCE_KEYS = (
+    *RESPONSE_KEYS,
+    "data",
+    "mc_truth",
+    "mc_reco",
+    "efficiency",
+    "reference",
+    "data_covariance",
+)
 
 
 class Inputs(Section):
@@ -31,6 +40,9 @@ class Inputs(Section):
     mc_truth: HistogramSource | None = key(None, "All generated events, lost ones included.")
     mc_reco: HistogramSource | None = key(
         None, "All reconstructed events. What exceeds the migration's projection is fakes."
+    )
+    efficiency: HistogramSource | None = key(
+        None, "For each truth bin, or on wider ones. It multiplies the response."
     )
     reference: HistogramSource | None = key(None, "The prior shape, if not the simulated truth.")
     data_covariance: CovarianceSource | None = key(None, "Replaces the data's own errors.")
@@ -62,6 +74,8 @@ class Inputs(Section):
         if len(given) != 1:
             found = f"not {' and '.join(given)}" if given else "but there is none"
             raise ValueError(f"Give exactly one of {', '.join(RESPONSE_KEYS)}, {found}.")
+        if self.migration and self.migration.units is not None:
+            raise SubkeyError(("migration", "units"), "A migration holds events. Use `response`.")
         if self.response and self.mc_reco and not self.mc_truth:
             raise SubkeyError("mc_reco", "With a response, fakes can only be found given mc_truth.")
 
@@ -90,7 +104,7 @@ class ChannelInputs(Inputs):
             raise ValueError(
                 f"Give one of {', '.join(RESPONSE_KEYS)}; or for a control region, backgrounds."
             )
-        for name in self.plain().keys() & {"mc_truth", "mc_reco", "reference"}:
+        for name in self.plain().keys() & {"mc_truth", "mc_reco", "efficiency", "reference"}:
             raise SubkeyError(
                 name, "A control region has no signal. Give a response, or remove this."
             )

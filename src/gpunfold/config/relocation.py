@@ -7,11 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from gpunfold.config.inputs import RESPONSE_KEYS
+from gpunfold.config.inputs import SOURCE_KEYS
 from gpunfold.config.placeholders import PLACEHOLDER
 from gpunfold.config.sources import FileSource, local_name
 
-_INPUT_KEYS = {*RESPONSE_KEYS, "data", "mc_truth", "mc_reco", "reference", "data_covariance"}
 _NAMED_SOURCES = {("publish", "theory"), ("validation", "truths"), ("validation", "closure")}
 Keys = tuple[str, ...]
 
@@ -132,5 +131,5 @@ def _is_source(keys: Keys) -> bool:
     if len(keys) > 2 and keys[0] == "channels":
         keys = ("inputs", *keys[2:])
     if len(keys) == 2:
-        return keys[0] == "inputs" and keys[1] in _INPUT_KEYS
+        return keys[0] == "inputs" and keys[1] in SOURCE_KEYS
     return len(keys) == 3 and (keys[:2] == ("inputs", "backgrounds") or keys[:2] in _NAMED_SOURCES)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from gpunfold.config.base import SHORTHANDS, SubkeyError
-from gpunfold.config.inputs import RESPONSE_KEYS
+from gpunfold.config.inputs import RESPONSE_KEYS, SOURCE_KEYS
 from gpunfold.config.methods import DEFAULT_METHOD
 
 # The keys below these are the user's names, whose letter case counts.
@@ -17,7 +17,6 @@ _ALTERNATIVES = (
     [{"values"}, {"range"}],
     [{"row"}, {"column"}],
 )
-_SOURCE_KEYS = ("data", "mc_truth", "mc_reco", "reference", "data_covariance", *RESPONSE_KEYS)
 
 
 def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
@@ -34,7 +33,7 @@ def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
 def _under(default: Any, own: Any, path: tuple[str, ...]) -> Any:
     """Mappings merge key by key. Anything else replaces the default, and null removes it."""
     here, parent = ("", "", *path)[-1], ("", "", *path)[-2]
-    is_source = (here in _SOURCE_KEYS or parent in _NAMED_SOURCES) and "toy" not in path
+    is_source = (here in SOURCE_KEYS or parent in _NAMED_SOURCES) and "toy" not in path
     if is_source and isinstance(own, str) and isinstance(default, dict):
         own = {"source": own}
     if isinstance(own, dict) and isinstance(default, str | int | float):

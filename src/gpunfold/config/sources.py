@@ -13,6 +13,7 @@ from pydantic import BaseModel, ValidationInfo, field_validator, model_validator
 
 from gpunfold.config.base import (
     NON_NEGATIVE,
+    Edge,
     NonNegative,
     Positive,
     Section,
@@ -20,6 +21,7 @@ from gpunfold.config.base import (
     SubkeyError,
     key,
 )
+from gpunfold.config.binning import Edges
 from gpunfold.errors import suggest
 from gpunfold.model.background import FREE
 from gpunfold.model.interpolation import Interpolation
@@ -73,6 +75,11 @@ class FileSource(Section):
         if len(files) > 1 and not (self.is_events or info.context.get("many")):
             raise SubkeyError("source", f"{len(files)} files match. Only event lists take several.")
         return self.model_copy(update={"source": files, "object": names.pop()})
+
+    def chosen_options(self) -> set[str]:
+        """Those that ask for anything."""
+        idle = {"density": False, "fastest_axis": "last"}
+        return {name for name, own in self.plain().items() if idle.get(name, ...) != own}
 
     @property
     def is_events(self) -> bool:
@@ -129,11 +136,25 @@ class BinnedSource(FileSource):
 
     scale: Positive = key(1.0, "A factor on the contents.")
     ignore_edges: bool = key(False, "The file's axes only number the bins: use the analysis's.")
-    fastest_axis: Literal["first", "last"] = key(
-        "last", "Which axis runs fastest, where several are flattened into one index."
+    fastest_axis: Literal["first", "last"] | None = key(
+        None,
+        "Which axis runs fastest, where one index covers several. By default the `last`.",
+    )
+    axes: Several[str] | None = key(
+        None, "The axes to keep, in this order, by name, title or number. The others are summed."
+    )
+    select: dict[str, Several[Edge | str]] = key(
+        {}, "By axis: a value, a range `[low, high]` or categories. HEPData: also by qualifier."
+    )
+    density: bool | None = key(None, "The contents are per unit width. By default they are not.")
+    column: int | str | None = key(None, "Tables: the column or variable with the contents.")
+    errors: int | str | list[str] | None = key(
+        None, "The row, column or array of their errors. HEPData, YODA: one or more labels."
     )
     index: int | None = key(
-        None, "NumPy and ROOT: the slice to take, from 0, along a further axis of universes.", ge=0
+        None,
+        "NumPy, ROOT, UHI: the slice to take, from 0, along a further axis of universes.",
+        ge=0,
     )
     index_axis: Literal["first", "last"] | None = key(
         None, "That axis. By default the `first` of an array, and the `last` of a TH2 or TH3."
@@ -143,10 +164,10 @@ class BinnedSource(FileSource):
 class HistogramSource(BinnedSource):
     """A histogram."""
 
-    density: bool = key(False, "The contents are per unit width.")
+    edges: Edges | None = key(
+        None, "Its own edges, if it has none and they are not the analysis's."
+    )
     row: int | str | None = key(None, "Tables: the row with the contents, from 0 or by name.")
-    column: int | str | None = key(None, "Tables: the column with the contents.")
-    errors: int | str | None = key(None, "Tables, npz: the row, column or array of their errors.")
 
     @model_validator(mode="after")
     def _row_or_column(self) -> Self:
@@ -174,12 +195,14 @@ class RecoSource(HistogramSource, _EventColumns):
 
     @model_validator(mode="after")
     def _options_fit(self) -> Self:
-        foreign = (
+        foreign: tuple[str, ...] = (
             ("density", "row", "column", "errors", "index")
             if self.reco
             else ("where", "weight", "passed_reco")
         )
-        for name in self.plain().keys() & foreign:
+        if self.reco and self.strict:
+            foreign += ("ignore_edges", "fastest_axis", "index_axis", "axes", "select", "edges")
+        for name in self.chosen_options() & set(foreign):
             kind = "histograms" if self.reco else "event lists, which also need `reco`"
             raise SubkeyError(name, f"This applies only to {kind}.")
         return self
@@ -205,10 +228,21 @@ class BackgroundSource(RecoSource):
 class MatrixSource(BinnedSource):
     """A matrix of reco against truth."""
 
-    truth_axis: Literal["x", "y", "rows", "columns"] = key(
-        ..., "`x` or `y` for ROOT and HEPData; `rows` or `columns` for tables and arrays."
+    truth_axis: str | list[str] = key(
+        ..., "`rows` or `columns` for bare numbers. Otherwise `x` or `y`, or the names of axes."
     )
-    density: bool = key(False, "The contents are per unit width of both truth and reco.")
+    truth_edges: Edges | None = key(
+        None, "Its own, if it has none and they are not the analysis's."
+    )
+    reco_edges: Edges | None = key(None, "The same for reco.")
+    units: str | None = key(None, "Of a `response` whose sums are no probabilities, such as cm².")
+    density: bool | None = key(None, "The contents are per unit width of both truth and reco.")
+
+    @field_validator("truth_axis")
+    @classmethod
+    def _in_lower_case(cls, axis: str | list[str]) -> str | list[str]:
+        side = str(axis).strip().lower()
+        return side if side in ("x", "y", "rows", "columns") else axis
 
 
 class CovarianceSource(BinnedSource):
@@ -218,7 +252,7 @@ class CovarianceSource(BinnedSource):
     triangle: Literal["upper", "lower"] | None = key(
         None, "Use only this triangle. Rows are a TH2's x axis."
     )
-    density: bool = key(False, "It is the covariance of contents per unit width.")
+    density: bool | None = key(None, "It is the covariance of contents per unit width.")
     block: tuple[int, int] | None = key(
         None, "Of a larger matrix: the first row to use, from 0, and the row after the last."
     )

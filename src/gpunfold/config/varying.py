@@ -109,8 +109,10 @@ def dropped_options(nominal: Inputs, varied: Inputs) -> list[str]:
 
     before, remarks = sources(nominal), []
     for name, source in sources(varied).items():
-        options = before[name].plain().keys() - source.plain().keys() if name in before else set()
-        if dropped := sorted(options - {"object", "row", "column", "index", "index_axis", "group"}):
+        options = before[name].chosen_options() - source.plain().keys() if name in before else set()
+        if dropped := sorted(
+            options - {"object", "row", "column", "index", "index_axis", "group", "select"}
+        ):
             remarks.append(
                 f"Its {name} lacks the nominal {', '.join(dropped)}. A new source inherits no "
                 "options: repeat them if they apply."

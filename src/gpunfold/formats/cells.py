@@ -11,8 +11,8 @@ from gpunfold.errors import InputError
 from gpunfold.formats.columns import role_of
 from gpunfold.formats.numbers import detect_decimal, is_number, to_number
 
-_COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?])|//|%)")
-_TRAILING_COMMENT = re.compile(r"\s+#\s[^\"]*$")
+_COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?])|//|%|!)")
+_TRAILING_COMMENT = re.compile(r"\s+(#\s|!)[^\"]*$")
 _SEPARATOR_HINT = re.compile(r"\"?sep=(.)\"?\s*", re.IGNORECASE)
 _NO_CONTENT = re.compile(r"[\s,;|\"]*|[-=+|:\s]{3,}|```\w*\s*")
 _SPOILT_NUMBER = re.compile(r"[-+.]?[0-9]\S*|#[A-Z/0]+[!?]|#?N/?A", re.IGNORECASE)
@@ -36,7 +36,7 @@ class Row:
 def content_lines(lines: Iterable[str], first: int = 1) -> Iterator[tuple[int, str]]:
     """Numbered lines, without comments, empty rows and rules."""
     for number, line in enumerate(lines, first):
-        if line[:1].isdecimal() and "#" not in line:
+        if line[:1].isdecimal() and "#" not in line and "!" not in line:
             yield number, line.rstrip("\n")
         elif not any(
             (_COMMENT.match(line), _NO_CONTENT.fullmatch(line), _SEPARATOR_HINT.fullmatch(line))

@@ -13,7 +13,7 @@ from gpunfold.errors import InputError, located
 from gpunfold.formats.cells import Row, Table, are_units, content_lines, split
 from gpunfold.formats.event_columns import Chunk, Columns
 from gpunfold.formats.numbers import detect_decimal, to_number
-from gpunfold.formats.root_files import TREES, class_name, open_object
+from gpunfold.formats.root_objects import TREES, class_name, open_object
 from gpunfold.formats.sources import TEXT_OPTIONS, FileSource, refuse_unused
 from gpunfold.formats.text import detect_encoding, read_bytes
 

@@ -1,102 +1,157 @@
-"""Histograms and matrices in the data files of HEPData."""
+"""Histograms and matrices in the tables of HEPData."""
 
-import math
+import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpunfold.arrays import Array, floats
-from gpunfold.errors import InputError
-from gpunfold.formats.columns import checked_boxes
-from gpunfold.formats.sources import FileSource, HistogramSource
-from gpunfold.formats.text import read_text
-from gpunfold.formats.yaml_text import parse_yaml
-from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import Histogram, Matrix
-from gpunfold.lookup_names import find_name
+from gpunfold.errors import InputError, suggest
+from gpunfold.formats.labelled_errors import variances_from
+from gpunfold.formats.sources import BinnedSource, refuse_unused
+from gpunfold.histograms.axes import label_of
+from gpunfold.histograms.listings import ListedAxis, Listing
+from gpunfold.lookup_names import find_entry, matching
 
-_MOST_VALUES = 20_000_000
-Axis = list[dict[str, Any]]
+Variable = dict[str, Any]
+_BLANK = ("", "-", "−", "None")
+_OPEN_END = re.compile(r"\s*(?:([>≥])|[<≤])=?\s*([-+0-9.eE]+)\s*")
 
 
-def _number(value: Any, row: int, whole: float | None = None) -> float:
-    """Errors may be percentages of `whole`, and an empty one is zero."""
+def listing_of(document: Any, source: BinnedSource, notes: list[str]) -> Listing:
+    """One dependent variable of a data file's `document`, less what `select` and `axes` omit."""
+    refuse_unused(source, ("row",), "a HEPData table")
     try:
-        if whole is not None and isinstance(value, str) and value.strip()[-1:] in ("%", ""):
-            return float(value.strip()[:-1] or 0) * whole / 100
-        return float(value)
-    except (TypeError, ValueError):
-        raise InputError(f"{value!r} in row {row + 1} is not a number.") from None
-
-
-def _variance(entry: dict[str, Any], row: int) -> float:
-    """All errors in quadrature. An asymmetric one counts with the mean of its sides."""
-    value, squares = _number(entry["value"], row), 0.0
-    for error in entry.get("errors") or []:
-        sides = [error["symerror"]] if "symerror" in error else error["asymerror"].values()
-        squares += (sum(abs(_number(side, row, value)) for side in sides) / len(sides)) ** 2
-    return squares
-
-
-def _read(source: FileSource, column: int | str | None) -> tuple[list[Axis], Array, Array | None]:
-    text = read_text(source.path, source.encoding)[0]
-    document = parse_yaml(text, min(_MOST_VALUES, 20 * len(text)))[0]
-    try:
-        variables = document["dependent_variables"]
-        names = [str(variable["header"]["name"]) for variable in variables]
-        if column is None and len(names) != 1:
-            raise InputError(f"Choose one of its variables, as FILE:NAME: {', '.join(names)}.")
-        index = find_name(names, column, "variable") if isinstance(column, str) else column or 0
-        entries = variables[index]["values"]
-        axes = [variable["values"] for variable in document["independent_variables"]]
-        if not entries or any(len(axis) != len(entries) for axis in axes):
+        variable, select = _chosen_variable(document["dependent_variables"], source)
+        entries = variable["values"]
+        axes = [_axis(own) for own in document["independent_variables"]]
+        if not entries or any(len(axis.low) != len(entries) for axis in axes):
             raise InputError("Its variables do not all have the same number of rows.")
-        if not all(isinstance(entry, dict) for axis in axes for entry in axis):
-            raise TypeError("a bin is not a mapping")
-        values = floats([_number(entry["value"], row) for row, entry in enumerate(entries)])
-        variances = floats([_variance(entry, row) for row, entry in enumerate(entries)])
-    except (KeyError, IndexError, TypeError, AttributeError, ZeroDivisionError) as error:
+        blank = np.array([str(entry["value"]).strip() in _BLANK for entry in entries])
+        values = floats([0 if blank[i] else _number(e["value"], i) for i, e in enumerate(entries)])
+        errors = _errors(entries, values)
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise InputError(
             f"It is not a HEPData table with independent_variables and dependent_variables "
             f"({type(error).__name__}: {error})."
         ) from None
-    return axes, values, variances if any(entry.get("errors") for entry in entries) else None
+    variances = variances_from(errors, source.errors, values, notes)
+    return Listing(axes, values, variances, blank).reduced(source.axes, select)
 
 
-def _has_edges(axis: Axis) -> bool:
-    return all("low" in entry and "high" in entry for entry in axis)
+def _name(variable: Variable) -> str:
+    header = {"name": ""} | variable.get("header", {})
+    return f"{header['name']} [{header['units']}]" if header.get("units") else str(header["name"])
 
 
-def _side(axis: Axis, side: str) -> Array:
-    return floats([_number(entry.get(side), row) for row, entry in enumerate(axis)])
+def _qualifiers(variable: Variable) -> dict[str, str]:
+    return {str(own["name"]): str(own["value"]) for own in variable.get("qualifiers") or []}
 
 
-def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram:
-    axes, values, variances = _read(
-        source, source.object if source.column is None else source.column
-    )
-    if not axes or not all(map(_has_edges, axes)):
-        return Histogram(values, variances)
-    low, high = (np.column_stack([_side(axis, s) for axis in axes]) for s in ("low", "high"))
-    return Histogram(values, variances, checked_boxes(low, high))
+def _is_same(stored: str, wanted: Any) -> bool:
+    try:
+        return float(stored) == float(wanted)
+    except (TypeError, ValueError):
+        return stored.strip() == str(wanted).strip()
 
 
-def read_matrix(source: FileSource) -> Matrix:
-    """Rows are the first independent variable, x."""
-    axes, values, variances = _read(source, source.object)
-    if len(axes) != 2:
-        raise InputError(f"A matrix needs two independent variables, but there are {len(axes)}.")
-    indices, bins = [], list[Binning | None]()
-    for axis in axes:
-        sides = ("low", "high") if _has_edges(axis) else ("value",)
-        keys = np.column_stack([_side(axis, side) for side in sides])
-        unique, index = np.unique(keys, axis=0, return_inverse=True)
-        indices.append(index.ravel())
-        bins.append(checked_boxes(unique[:, :1], unique[:, 1:]) if len(sides) == 2 else None)
-    shape = tuple(int(index.max()) + 1 for index in indices)
-    cells = np.ravel_multi_index(indices, shape)
-    if len(np.unique(cells)) != len(cells) or len(cells) != math.prod(shape):
-        raise InputError(f"It must list each of the {shape[0]} × {shape[1]} cells exactly once.")
-    order = np.argsort(cells)
-    spread = None if variances is None else variances[order].reshape(shape)
-    return Matrix(values[order].reshape(shape), spread, bins[0], bins[1])
+def _chosen_variable(
+    variables: list[Variable], source: BinnedSource
+) -> tuple[Variable, dict[str, Any]]:
+    """Also the part of `select` that is not about qualifiers."""
+    if source.object is not None:
+        refuse_unused(source, ("column",), "a variable that is already named after the file")
+    wanted = source.object if source.column is None else source.column
+    places, select = list(range(len(variables))), dict(source.select)
+    if wanted is not None:
+        names, whole = [str(v["header"]["name"]) for v in variables], [*map(_name, variables)]
+        text = wanted if isinstance(wanted, str) else None
+        places = (text and (matching(names, text) or matching(whole, text))) or [
+            find_entry(names, wanted, "variable")
+        ]
+    known = list(dict.fromkeys(name for own in variables for name in _qualifiers(own)))
+    for key in list(select):
+        if found := [known[place] for place in matching(known, key)]:
+            label = ", ".join(map(label_of, select[key]))
+            values = {p: _qualifiers(variables[p]).get(found[0], "") for p in places}
+            places = [place for place, own in values.items() if _is_same(own, label)]
+            if not places:
+                hint = suggest(label, values.values())
+                raise InputError(f"No variable has the qualifier {key} = {label}. {hint}")
+            del select[key]
+    if len(places) != 1:
+        raise InputError(
+            "Choose one of its variables: as FILE:NAME, as FILE:NUMBER, or by its qualifiers with "
+            f"`select`. It has {_described(variables, places)}."
+        )
+    return variables[places[0]], select
+
+
+def _described(variables: list[Variable], places: list[int]) -> str:
+    """With the qualifiers that tell them apart."""
+    qualifiers = [_qualifiers(variables[place]).items() for place in places]
+    texts = []
+    for place, own in list(zip(places, qualifiers, strict=True))[:12]:
+        apart = [f"{k}: {v}" for k, v in own if not all((k, v) in other for other in qualifiers)]
+        name = variables[place]["header"]["name"]
+        texts.append(f"{place}, {name}" + f" ({', '.join(apart)})" * bool(apart))
+    return "; ".join(texts) or "none"
+
+
+def _number(value: Any, row: int) -> float:
+    try:
+        return float(value.replace("−", "-") if isinstance(value, str) else value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{value!r} in row {row + 1} is not a number.") from None
+
+
+def _shift(side: Any, value: float, row: int) -> float:
+    """It may be a percentage of the value, and is empty where an error has one side."""
+    text = str(side).strip()
+    if text in _BLANK:
+        return 0.0
+    return _number(text[:-1], row) * value / 100 if text.endswith("%") else _number(text, row)
+
+
+def _errors(entries: list[dict[str, Any]], values: Array) -> dict[str, Array]:
+    found: dict[str, Array] = {}
+    for row, entry in enumerate(entries):
+        seen: list[str] = []
+        for error in entry.get("errors") or []:
+            if error.get("hide"):  # a download's placeholder
+                continue
+            seen.append(label := str(error.get("label") or "error"))
+            label += f" {seen.count(label)}" * (seen.count(label) > 1)
+            sides = [error["symerror"]] * 2 if "symerror" in error else None
+            sides = sides or [error["asymerror"].get(side) for side in ("minus", "plus")]
+            own = found.setdefault(label, np.zeros((len(entries), 2)))
+            own[row] = [_shift(side, values[row], row) for side in sides]
+    return found
+
+
+def _axis(variable: Variable) -> ListedAxis:
+    entries, title = variable["values"], _name(variable)
+    if any(_has_edges(entry) for entry in entries):
+        low, high = floats([_ends(entry, row) for row, entry in enumerate(entries)]).T
+        axis = ListedAxis(title, low, high)
+    else:
+        labels = [str(entry["value"]).strip() for entry in entries]
+        try:
+            axis = ListedAxis(title, floats(labels), floats(labels))
+        except ValueError:
+            axis = ListedAxis.of_labels(title, labels)
+    return replace(axis, name=str(variable.get("header", {}).get("name", "")))
+
+
+def _has_edges(entry: dict[str, Any]) -> bool:
+    return all(str(entry.get(side)).strip() not in _BLANK for side in ("low", "high"))
+
+
+def _ends(entry: dict[str, Any], row: int) -> tuple[float, float]:
+    """Among bins with edges, `> 500` is an open one."""
+    if _has_edges(entry):
+        return _number(entry["low"], row), _number(entry["high"], row)
+    if (match := _OPEN_END.fullmatch(str(entry.get("value")))) is None:
+        raise InputError(f"Row {row + 1} lacks the low and high edges that other rows have.")
+    return (_number(match[2], row), np.inf) if match[1] else (-np.inf, _number(match[2], row))

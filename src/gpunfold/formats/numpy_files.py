@@ -11,9 +11,10 @@ from gpunfold.arrays import Array, finite_array
 from gpunfold.errors import InputError
 from gpunfold.formats.columns import histogram_from_array, ignored_note, role_of
 from gpunfold.formats.open_files import opened
-from gpunfold.formats.sources import BinnedSource, HistogramSource
+from gpunfold.formats.sources import TEXT_OPTIONS, BinnedSource, HistogramSource, refuse_unused
 from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import Histogram, Matrix, check_index
+from gpunfold.histograms.contents import Histogram, Matrix
+from gpunfold.histograms.grids import check_index
 from gpunfold.lookup_names import find_name
 
 
@@ -53,35 +54,66 @@ def _stored(source: BinnedSource, name: str | None) -> tuple[Any, str, list[str]
         raise InputError(f"It cannot be read as plain NumPy arrays: {reason}.") from None
 
 
-def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram:
+def _companions(source: BinnedSource, names: list[str]) -> dict[str, str]:
     """An array `values` takes `edges` and `errors` or `variances` from beside it."""
+    own = source.object is None or role_of(source.object) == "value"
+    return {role_of(name) or name.lower(): name for name in names if own}
+
+
+def _variances(source: BinnedSource, values: Array, companions: dict[str, str]) -> Array | None:
+    if isinstance(source.errors, list):
+        raise InputError("Name one array of errors.")
+    if source.errors is not None or "error" in companions:
+        name = companions["error"] if source.errors is None else str(source.errors)
+        if ((errors := _load(source, name)[0]) < 0).any():
+            raise InputError(f"The errors in {name} are not all positive.")
+        variances = errors**2
+    elif "variance" in companions:
+        variances = _load(source, companions["variance"])[0]
+    else:
+        return None
+    if variances.shape != values.shape:
+        raise InputError(f"The errors have the shape {variances.shape}, the values {values.shape}.")
+    return variances
+
+
+def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram:
+    refuse_unused(source, TEXT_OPTIONS, "a NumPy file")
     values, names = _load(source, source.object)
     if isinstance(source.row, str) or isinstance(source.column, str):
         raise InputError("Rows and columns of an array have numbers, from 0, not names.")
     if values.ndim == 2 and (source.row is not None or source.column is not None):
-        return histogram_from_array(values, source)
-    own = source.object is None or role_of(source.object) == "value"
-    companions = {role_of(name) or name.lower(): name for name in names if own}
-    variances = bins = None
-    if source.errors is not None or "error" in companions:
-        errors = companions["error"] if source.errors is None else str(source.errors)
-        variances = _load(source, errors)[0] ** 2
-    elif "variance" in companions:
-        variances = _load(source, companions["variance"])[0]
-    elif ignored := [name for role, name in companions.items() if role not in ("value", "edges")]:
+        return histogram_from_array(values, source, notes)
+    refuse_unused(source, ("row", "column"), f"an array of the shape {values.shape}")
+    if not names:
+        refuse_unused(source, ("ignore_edges",), "a file without edges")
+    companions, bins = _companions(source, names), None
+    variances = _variances(source, values, companions)
+    ignored = [name for role, name in companions.items() if role not in ("value", "edges")]
+    if variances is None and ignored:
         notes.append(ignored_note(ignored))
-    if variances is not None and variances.shape != values.shape:
-        raise InputError(f"The errors have the shape {variances.shape}, the values {values.shape}.")
     if "edges" in companions:
-        bins = Binning.from_edges(_load(source, "edges", whole=True)[0])
+        bins = Binning.from_edges(_load(source, companions["edges"], whole=True)[0])
         if len(bins) != values.size:
             raise InputError(f"Its edges give {len(bins)} bins, but it has {values.size} values.")
+    else:
+        notes += _unused_edges(source, names)
     flat = None if variances is None else variances.ravel()
     return Histogram(values.ravel(), flat, bins, array_shape=values.shape)
 
 
-def read_matrix(source: BinnedSource) -> Matrix:
-    values = _load(source, source.object)[0]
+def _unused_edges(source: BinnedSource, names: list[str]) -> list[str]:
+    edges = ", ".join(name for name in names if "edge" in name.lower())
+    note = (
+        f"Its edges ({edges}) are not used, so its bins are not checked. Give `ignore_edges: true`."
+    )
+    return [note] * bool(edges and not source.ignore_edges)
+
+
+def read_matrix(source: BinnedSource, notes: list[str]) -> Matrix:
+    refuse_unused(source, (*TEXT_OPTIONS, "column"), "a matrix in a NumPy file")
+    values, names = _load(source, source.object)
     if values.ndim != 2:
         raise InputError(f"A matrix needs two dimensions, but the shape is {values.shape}.")
-    return Matrix(values)
+    notes += _unused_edges(source, names)
+    return Matrix(values, _variances(source, values, _companions(source, names)))

@@ -1,112 +1,54 @@
-"""Histograms, matrices and RooUnfold responses in ROOT files, read by uproot."""
+"""Histograms, matrices, efficiencies and graphs in ROOT files, read by uproot."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpunfold import limits
-from gpunfold.arrays import Array, Indices, finite_array
+from gpunfold.arrays import Array, Indices, finite_array, floats, ratio
 from gpunfold.errors import InputError, suggest
-from gpunfold.formats.open_files import opened
-from gpunfold.formats.sources import BinnedSource, FileSource, HistogramSource
-from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import Histogram, Matrix, Slices, as_histogram, as_matrix
-from gpunfold.model.simulation import Simulation
-
-TREES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
-
-
-@contextmanager
-def _open(path: Path) -> Iterator[Any]:
-    import uproot
-
-    # An open file, so that uproot takes nothing in the path for a URL or an object.
-    with path.open("rb") as stream, uproot.open(stream, array_cache=None) as file:
-        yield file
+from gpunfold.formats.labelled_errors import variances_from
+from gpunfold.formats.root_objects import TREES, class_name, members_of, name_of, open_object
+from gpunfold.formats.sources import TEXT_OPTIONS, BinnedSource, refuse_unused
+from gpunfold.formats.uhi_files import grid_from
+from gpunfold.histograms.contents import Matrix
+from gpunfold.histograms.grids import Grid
+from gpunfold.histograms.listings import ListedAxis, Listing
+from gpunfold.histograms.objects import grid_of, root_axis
 
 
-@contextmanager
-def open_object(path: Path, name: str | None, kinds: tuple[str, ...] = ()) -> Iterator[Any]:
-    """The named object. Without a name, the only one of these `kinds`."""
-    try:
-        with opened((path, "root"), partial(_open, path)) as file:
-            if name is None or name not in file:
-                classes = file.classnames(cycle=False)
-                names = [key for key, kind in classes.items() if kind != "TDirectory"]
-                fitting = [key for key in names if classes[key] in kinds]
-                if name is not None:
-                    raise InputError(f"There is no object {name!r}. {suggest(name, names)}")
-                if len(fitting) != 1:
-                    raise InputError(f"Name an object, as in FILE:OBJECT. {suggest('', names)}")
-                name = fitting[0]
-            yield file[name]
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # a damaged file can make uproot raise nearly anything
-        reason = f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
-        raise InputError(f"It cannot be read as ROOT ({reason}). Is the file complete?") from None
-
-
-def class_name(stored: Any) -> str:
-    return str(getattr(stored, "classname", "TDirectory"))
-
-
-def _histogram(stored: Any) -> Histogram:
-    kind = class_name(stored)
-    if kind[:3] not in ("TH1", "TH2", "TH3") or len(kind) != 4:
-        hint = " For an event list, name its columns with `reco`." if kind in TREES else ""
-        raise InputError(f"It is a {kind}, where a TH1, TH2 or TH3 is needed.{hint}")
-    return as_histogram(_numeric(stored), "The histogram").without_zero_variances()
-
-
-def _numeric(stored: Any) -> Any:
-    """Bin labels would make the axes discrete, though they have edges."""
-    for axis in stored.axes:
-        axis._members["fLabels"] = None  # noqa: SLF001 - uproot has no public way
-    return stored
-
-
-def _slices(source: BinnedSource) -> Slices:
-    """All universes of a batch come from one reading."""
-    axis = source.index_axis or "last"
-
-    def read() -> AbstractContextManager[Slices]:
-        with open_object(source.path, source.object) as stored:
-            _histogram(stored)  # refuses other classes
-            return nullcontext(Slices(stored, "The histogram", axis))
-
-    with opened((source.path, source.object, axis), read) as slices:
-        return slices
-
-
-def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram:
-    if (source.row, source.column, source.errors) != (None, None, None):
-        raise InputError("row, column and errors do not apply to ROOT files. Remove them.")
-    if source.index is not None:
-        return _slices(source).histogram(source.index)
-    with open_object(source.path, source.object) as stored:
-        return _histogram(stored)
-
-
-def read_matrix(source: BinnedSource) -> Matrix:
-    """Rows are the x axis of a TH2, and the rows of a TMatrix."""
-    if source.index is not None:
-        return _slices(source).matrix(source.index)
+def read(source: BinnedSource, notes: list[str]) -> Grid | Listing | Matrix:
+    refuse_unused(source, (*TEXT_OPTIONS, "row", "column", "errors"), "a ROOT file")
     with open_object(source.path, source.object) as stored:
         kind = class_name(stored)
         if kind.startswith("TMatrixT"):
             return Matrix(_tmatrix(stored, kind))
-        if kind == "RooUnfoldResponse":
-            raise InputError("It is a RooUnfoldResponse. Give it as `roounfold`.")
-        if not kind.startswith("TH2") or len(kind) != 4:
-            raise InputError(f"It is a {kind}, where a TH2 or a TMatrix is needed.")
-        limits.check_bins(max(len(axis) for axis in stored.axes), limits.MAX_RECO_BINS, "matrix")
-        return as_matrix(_numeric(stored), "The matrix")
+        if kind in ("TGraph", "TGraphErrors", "TGraphAsymmErrors"):
+            return _graph(stored, notes).reduced(source.axes, source.select)
+        if kind == "TEfficiency":
+            return _efficiency(stored, source)
+        if kind.startswith("THnSparse"):
+            return _sparse(stored)
+        if kind.startswith("THnT"):
+            return _dense(stored)
+        if kind in TREES and "uhi" in stored.keys():  # noqa: SIM118 - a tree is no mapping
+            import uhi.io.uproot
+
+            return grid_from(uhi.io.uproot.read(stored.file.root_directory, str(source.object)))
+        return plain_histogram(stored)
+
+
+def plain_histogram(stored: Any) -> Grid:
+    kind = class_name(stored)
+    if kind[:3] in ("TH1", "TH2", "TH3") and len(kind) == 4:
+        return grid_of(stored, "The histogram")
+    hint = ""
+    if kind in TREES:
+        hint = " For an event list, name its columns with `reco`."
+    elif kind.startswith("RooUnfoldResponse"):
+        hint = " Give it as `roounfold`."
+    elif (members := members_of(stored)) is not None:
+        hint = f" Name an object in it, as in FILE:LIST/NAME. {suggest('', map(name_of, members))}"
+    raise InputError(f"It is a {kind}, where a TH1, TH2, TH3, THn or TMatrix is needed.{hint}")
 
 
 def _tmatrix(stored: Any, kind: str) -> Array:
@@ -124,35 +66,56 @@ def _tmatrix(stored: Any, kind: str) -> Array:
     raise InputError(f"This {kind} cannot be read. Store it as a TH2 or a TMatrixD.")
 
 
-def read_roounfold(source: FileSource) -> Simulation:
-    """`_res` has reco along x. With several axes its index runs with the first axis fastest."""
-    with open_object(source.path, source.object, ("RooUnfoldResponse",)) as stored:
-        if class_name(stored) != "RooUnfoldResponse":
-            raise InputError(f"It is a {class_name(stored)}, not a RooUnfoldResponse.")
-        if stored.member("_density", none_if_missing=True):
-            raise InputError(
-                "It was built from densities. Give its histograms with `density: true`."
-            )
-        reco, truth = (_histogram(stored.member(name)) for name in ("_mes", "_tru"))
-        matrix = as_matrix(_numeric(stored.member("_res")), "The response")
-    assert reco.bins is not None and truth.bins is not None
-    matrix = _unflattened(matrix, reco.bins)
-    return Simulation(_unflattened(matrix.transposed(), truth.bins).transposed(), truth, reco)
+def _graph(stored: Any, notes: list[str]) -> Listing:
+    """The errors along x give the bins."""
+    members, x, y = stored.all_members, floats(stored.member("fX")), floats(stored.member("fY"))
+    if not len(x):
+        raise InputError("The graph has no points.")
+
+    def sides(axis: str) -> Array:
+        both = members.get(f"fE{axis}", 0 * x)
+        return floats([members.get(f"fE{axis}{side}", both) for side in ("low", "high")])
+
+    variances = variances_from({"error": sides("Y").T}, None, y, notes)
+    return Listing.of([ListedAxis.about("", x, *sides("X"))], y, variances)
 
 
-def _unflattened(matrix: Matrix, bins: Binning) -> Matrix:
-    """A flattened index's flow has no place. It stays in `_tru` or `_mes`, as misses or fakes."""
-    assert matrix.rows is not None
-    if len(matrix.rows.inside) != len(bins.inside):
-        raise InputError(
-            "Its response does not have the bins of its truth and measured histograms."
-        )
-    if bins.n_axes == 1:
-        return replace(matrix, rows=bins)
-    inside = matrix.select_rows(~matrix.rows.outside)
-    return replace(inside, rows=bins.inside[first_axis_fastest(bins.shape)])
+def _efficiency(stored: Any, source: BinnedSource) -> Grid:
+    """The ratio of its two histograms, with binomial variances."""
+    refuse_unused(source, ("axes", "select"), "a TEfficiency")
+    passed, total = (plain_histogram(stored.member(f"f{n}Histogram")) for n in ("Passed", "Total"))
+    share = ratio(passed.values, total.values)
+    squares = [own.values if own.variances is None else own.variances for own in (passed, total)]
+    variances = ratio(squares[0] * (1 - 2 * share) + squares[1] * share**2, total.values**2)
+    return Grid(total.axes, share, np.maximum(variances, 0))
 
 
-def first_axis_fastest(shape: tuple[int, ...]) -> Indices:
-    """For each position in that order, the bin's number with the last axis fastest."""
-    return np.arange(np.prod(shape)).reshape(shape).ravel(order="F")
+def _dense(stored: Any) -> Grid:
+    """An array that was never filled is not allocated."""
+    axes = [root_axis(axis) for axis in stored.member("fAxes")]
+    shape = [len(axis) for axis in axes]
+    values, squares = (floats(list(stored.member(n).member("fData"))) for n in ("fArray", "fSumw2"))
+    if not values.size:
+        raise InputError("It is zero in every bin. Was it filled, and is it the right object?")
+    return Grid(axes, values.reshape(shape), squares.reshape(shape) if squares.size else None)
+
+
+def _sparse(stored: Any) -> Grid:
+    axes = [root_axis(axis) for axis in stored.member("fAxes")]
+    cells, values, squares = [np.zeros((len(axes), 0), int)], [np.zeros(0)], [np.zeros(0)]
+    for chunk in stored.member("fBinContent"):
+        size, used = chunk.member("fSingleCoordinateSize"), chunk.member("fCoordinatesSize")
+        packed = np.asarray(chunk.member("fCoordinates"))[:used].view(np.uint8).reshape(-1, size)
+        cells.append(_unpacked(packed, [len(axis).bit_length() for axis in axes]))
+        values.append(floats(chunk.member("fContent"))[: len(packed)])
+        if chunk.member("fSumw2") is not None:
+            squares.append(floats(chunk.member("fSumw2"))[: len(packed)])
+    variances = np.concatenate(squares) if len(squares) == len(values) else None
+    return Grid(axes, np.concatenate(values), variances, np.hstack(cells))
+
+
+def _unpacked(packed: Any, widths: list[int]) -> Indices:
+    """[axis, cell]. A cell's bytes hold its bin on each axis in turn, lowest bit first."""
+    bits = np.unpackbits(packed, axis=1, bitorder="little")
+    parts = np.hsplit(bits, np.cumsum(widths))[:-1]
+    return np.array([part @ (1 << np.arange(part.shape[1])) for part in parts])

@@ -1,8 +1,8 @@
 """What a reader is told about the contents that it is to read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from gpunfold.errors import InputError
 
@@ -35,17 +35,23 @@ class BinnedSource(FileSource, Protocol):
     def index(self) -> int | None: ...
     @property
     def index_axis(self) -> str | None: ...
+    @property
+    def axes(self) -> list[str] | None: ...
+    @property
+    def select(self) -> Mapping[str, Any]: ...
+    @property
+    def column(self) -> int | str | None: ...
+    @property
+    def errors(self) -> int | str | list[str] | None: ...
+    @property
+    def density(self) -> bool | None: ...
+    @property
+    def ignore_edges(self) -> bool: ...
 
 
 class HistogramSource(BinnedSource, Protocol):
     @property
     def row(self) -> int | str | None: ...
-    @property
-    def column(self) -> int | str | None: ...
-    @property
-    def errors(self) -> int | str | None: ...
-    @property
-    def ignore_edges(self) -> bool: ...
 
 
 class RecoEvents(FileSource, Protocol):
@@ -74,6 +80,7 @@ class SimulatedEvents(RecoEvents, Protocol):
 
 def refuse_unused(source: FileSource, options: Iterable[str], what: str) -> None:
     """An option without effect means that the file is not what its user takes it for."""
-    given = [name for name in options if getattr(source, name, None) not in (None, {})]
+    values = {name: getattr(source, name, None) for name in options}
+    given = [name for name, own in values.items() if own is not False and own not in (None, {})]
     if given and source.strict:
         raise InputError(f"{' and '.join(given)} cannot apply to {what}. Remove what is not meant.")

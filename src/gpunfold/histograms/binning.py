@@ -112,6 +112,20 @@ class Binning:
         inside = self.inside
         return len(inside) == math.prod(self.shape) and inside.matches(Binning.grid(self.edges))
 
+    def first_axis_fastest(self) -> Binning:
+        """The cells of a full grid, flow bins among them, in the order of ROOT's tools."""
+        if len(self) != math.prod(len(np.unique(column)) for column in self.low.T):
+            raise InputError("`fastest_axis: first` needs a full grid of bins.")
+        return self[np.lexsort(self.low.T)]
+
+    @property
+    def is_index(self) -> bool:
+        """Whether they are 0, 1, 2, … on one axis, or centred on those or on 1, 2, 3, …"""
+        edges = self.edges[0]
+        return (
+            self.n_axes == 1 and edges[0] in (-0.5, 0, 0.5, 1) and bool((np.diff(edges) == 1).all())
+        )
+
     def matches(self, other: Binning) -> bool:
         return self.low.shape == other.low.shape and all(
             np.allclose(mine, theirs, rtol=1e-9, atol=0)
@@ -197,11 +211,18 @@ def _is_nested(edges: Any) -> bool:
         return False
 
 
+def axis_edges(axis: Any) -> list[float] | None:
+    """Of a UHI axis, or None if it has categories. The integer n has the bin [n, n + 1)."""
+    if not axis.traits.discrete:
+        return [axis[0][0], *(high for _, high in axis)]
+    values = list(axis)
+    whole = all(type(value) is int for value in values) and getattr(axis.traits, "ordered", False)
+    return [*values, values[-1] + 1] if whole and values else None
+
+
 def _checked_edges(axis: Any) -> Array:
     try:
-        if hasattr(axis, "traits"):  # a UHI axis is a sequence of (low, high)
-            axis = [axis[0][0], *(high for _, high in axis)]
-        edges = np.array(axis, dtype=np.float64)
+        edges = np.array(axis_edges(axis) if hasattr(axis, "traits") else axis, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError("Bin edges must be numbers.") from None
     if edges.ndim != 1 or np.isfinite(edges).sum() < 2:

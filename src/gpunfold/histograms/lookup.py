@@ -152,3 +152,11 @@ def projection(bins: Binning, axis: int, per_width: bool) -> tuple[Binning, Arra
         raise InputError(f"The slices share no inner edge along axis {axis}.")
     along, target = Binning.from_edges(shared), np.searchsorted(shared, low, "right") - 1
     return along, summing_matrix(bins, along, target, per_width)
+
+
+def overlap(bins: Binning) -> bool:
+    try:
+        BinLookup(bins)
+    except InputError:
+        return True
+    return False

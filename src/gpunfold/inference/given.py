@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.arrays import Array, correlation, finite_array
+from gpunfold.arrays import Array, correlation
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import Histogram, as_histogram
+from gpunfold.histograms.contents import Histogram
+from gpunfold.histograms.objects import as_covariance, as_histogram
 from gpunfold.model.observation import check_symmetric
 
 
@@ -28,7 +29,7 @@ def own_covariance(given: Histogram, covariance: Any) -> Array:
     size = len(given.values)
     if covariance is None:
         covariance = np.zeros(size) if given.variances is None else given.variances
-    matrix = finite_array(covariance, "The prediction's covariance")
+    matrix = as_covariance(covariance, given.bins, "The prediction's covariance", [])
     if matrix.shape not in ((size,), (size, size)):
         raise InputError(f"The prediction has {size} bins, but its covariance {matrix.shape}.")
     matrix = np.diag(matrix) if matrix.ndim == 1 else matrix

@@ -11,8 +11,9 @@ from gpunfold.arrays import Array, Mask, finite_array
 from gpunfold.checks import check_choice, check_number
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import Histogram, as_histogram
+from gpunfold.histograms.contents import Histogram
 from gpunfold.histograms.lookup import BinLookup
+from gpunfold.histograms.objects import as_histogram, has_lost_variances, lost_variances_note
 from gpunfold.model.background import FREE, Background
 from gpunfold.model.consistency import check_simulation
 from gpunfold.model.counts import Counts, finer_counts
@@ -40,6 +41,8 @@ class Recipe:
     # That truth may be mere weights; `given_truth` is the one that the user gave.
     probabilities: bool = False
     given_truth: Histogram | None = None
+    # The response has units, so its sums are no efficiencies.
+    units: bool = False
     # The prior shape, if not the simulated truth.
     reference: Histogram | None = None
     # The simulated reco came apart from the migration, so a variation may have left it behind.
@@ -59,8 +62,8 @@ class Recipe:
 
 def assemble(recipe: Recipe) -> Measurement:
     simulation, used, variances = recipe.simulation, recipe.used, recipe.variances
-    notes = check_simulation(simulation, recipe.probabilities)
-    division = divide(simulation, used, recipe.flow_is_fakes, variances)
+    notes = check_simulation(simulation, recipe.probabilities, recipe.units)
+    division = divide(simulation, used, recipe.flow_is_fakes, variances, recipe.units)
     notes += division.notes
     if variances is None and recipe.statistics and not recipe.probabilities:
         notes.append(
@@ -82,6 +85,7 @@ def assemble(recipe: Recipe) -> Measurement:
         simulation.reco_bins[used],
         reference,
         backgrounds,
+        recipe.units,
     )
     simulated_reco = None if simulation.reco is None else simulation.reco.values[used]
     measurement = replace(
@@ -127,12 +131,13 @@ def checked_measurement(
     reco: Binning | None,
     reference: Any,
     backgrounds: Mapping[str, Any],
+    units: bool = False,
 ) -> Measurement:
     """`reference` and the backgrounds may be arrays or histogram objects."""
     n_reco, n_truth = response.matrix.shape
     limits.check_bins(n_truth, limits.MAX_TRUTH_BINS, "truth")
     limits.check_bins(n_reco, limits.MAX_RECO_BINS, "reco")
-    notes = _check_response(response.matrix, truth)
+    notes = _check_response(response.matrix, truth, units)
     if reference is not None:
         reference = on_bins(reference, truth, n_truth, "reference").values
         check_reference(reference, truth)
@@ -162,6 +167,11 @@ def _with_backgrounds(
     channel = Channel(edges=reco, response=response, backgrounds=checked)
     groups = {name: entry.group for name, entry in given.items() if entry.group is not None}
     check_group_names(groups, given)
+    notes += tuple(
+        lost_variances_note(f"the background {name!r}", "It is taken as exact.")
+        for name, entry in given.items()
+        if entry.variances is None and has_lost_variances(entry.values)
+    )
     return Measurement(
         truth=truth, channel=channel, reference=reference, groups=groups, notes=notes
     )
@@ -172,15 +182,16 @@ def check_reference(reference: Array, truth: Binning) -> None:
         raise InputError("The reference has no positive bin.")
 
 
-def _check_response(response: Array, truth: Binning) -> tuple[str, ...]:
+def _check_response(response: Array, truth: Binning, units: bool) -> tuple[str, ...]:
     if not response.any():
         raise InputError("The response is zero everywhere.")
-    efficiency = np.where(truth.outside, 0, response.sum(axis=0))
+    efficiency = np.where(truth.outside | units, 0, response.sum(axis=0))
     notes = []
     if efficiency.max() > IMPOSSIBLE_EFFICIENCY:
         raise InputError(
             f"The response's column sums are efficiencies, but reach {efficiency.max():.3g}. "
-            "Give probabilities with reco in rows: divide event counts by the generated truth."
+            "Give probabilities with reco in rows: divide event counts by the generated truth. "
+            "If it has units, as an effective area does, name them with `units`."
         )
     if efficiency.max() > 1 + 1e-6:
         bins = truth.name_bins(efficiency > 1 + 1e-6)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.arrays import Array, finite_array, floats
+from gpunfold.arrays import Array, floats
 from gpunfold.errors import InputError, located, suggest
-from gpunfold.histograms.contents import as_matrix, is_uhi
+from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.objects import as_covariance
 from gpunfold.model import ensembles, variations
 from gpunfold.model.assembly import Recipe, assemble
 from gpunfold.model.channels import has_signal, joined
@@ -102,10 +103,12 @@ class _Builder:
 
     def _covariance(self, entries: Mapping[str, Systematic]) -> Source:
         first, channel = _first(entries), self.nominal.channel
-        matrix = _matrix(first.covariance)
+        matrix = _matrix(first)
         root = np.zeros((len(channel), len(matrix)))
         for name, own in entries.items():
-            if not np.array_equal(_matrix(own.covariance), matrix):
+            if not np.array_equal(
+                _matrix(own, channel.part(name).edges if name else channel.edges), matrix
+            ):
                 raise InputError("Its channels must have blocks of one matrix, or other names.")
             rows = root[channel.rows[name]] if name else root
             block = ensembles.covariance_root(matrix, own.block)
@@ -164,10 +167,8 @@ class _Builder:
         return found
 
 
-def _matrix(covariance: Any) -> Array:
-    if is_uhi(covariance):
-        return as_matrix(covariance, "covariance").in_range().values
-    matrix = finite_array(covariance, "The covariance")
+def _matrix(source: Systematic, bins: Binning | None = None) -> Array:
+    matrix = as_covariance(source.covariance, None if source.block else bins, "The covariance", [])
     return np.diag(matrix) if matrix.ndim == 1 else matrix
 
 

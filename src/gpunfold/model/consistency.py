@@ -15,7 +15,7 @@ _TINY_EFFICIENCY = 1e-3
 _MOSTLY_FAKES = 0.9
 
 
-def check_simulation(simulation: Simulation, probabilities: bool) -> list[str]:
+def check_simulation(simulation: Simulation, probabilities: bool, units: bool = False) -> list[str]:
     """Refuse what cannot be right, and return warnings about what is doubtful."""
     matrix, truth, reco = simulation.migration, simulation.truth, simulation.reco
     assert matrix.rows is not None and matrix.columns is not None
@@ -29,7 +29,9 @@ def check_simulation(simulation: Simulation, probabilities: bool) -> list[str]:
         _check_transposed(matrix.values, in_reco, in_truth, truth, reco)
 
     notes = []
-    if truth is not None:
+    if units:
+        pass  # any sums are possible
+    elif truth is not None:
         noise = 0.0 if matrix.variances is None else np.sqrt(matrix.variances[in_reco].sum(axis=0))
         _check_efficiency(matched, noise, truth, in_truth)
         notes += _doubts_about_truth(matrix, truth, has_reco=reco is not None)

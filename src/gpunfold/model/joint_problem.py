@@ -5,7 +5,7 @@ from typing import Any
 
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import as_histogram
+from gpunfold.histograms.objects import as_histogram
 from gpunfold.model import assembly
 from gpunfold.model.background import Background
 from gpunfold.model.building import WHOLE, Made

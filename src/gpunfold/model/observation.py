@@ -17,7 +17,12 @@ from gpunfold.arrays import (
 )
 from gpunfold.checks import check_choice
 from gpunfold.errors import InputError
-from gpunfold.histograms.contents import as_matrix, is_uhi
+from gpunfold.histograms.objects import (
+    as_covariance,
+    has_lost_variances,
+    is_uhi,
+    lost_variances_note,
+)
 from gpunfold.model.assembly import on_bins
 from gpunfold.model.measurement import Channel, Measurement
 from gpunfold.model.scaled_counts import ScaledCounts, scaled_counts
@@ -103,7 +108,12 @@ def observe(
         observation = replace(observation, notes=observation.notes + notes)
         return _with_scaling(observation, likelihood, given=likelihood == "auto")
     if likelihood == "poisson" or (likelihood == "auto" and variances is None):
-        return observe_many(channel, values[None])
+        observation = observe_many(channel, values[None])
+        if likelihood == "auto" and has_lost_variances(data):
+            return replace(
+                observation, notes=(lost_variances_note("the data", "They are taken as counts."),)
+            )
+        return observation
     if variances is None:
         raise InputError(f"`likelihood: {likelihood}` needs the data's errors, but they have none.")
     if likelihood == "auto" and are_counts(values):
@@ -134,6 +144,8 @@ def _with_scaling(observation: Observation, likelihood: str, given: bool) -> Obs
 
 def observe_many(channel: Channel, toys: Any, covariance: Any = None) -> Observation:
     """Many data histograms that share one covariance."""
+    if isinstance(toys, list | tuple) and toys and all(map(is_uhi, toys)):
+        toys = [on_bins(toy, channel.edges, len(channel), "toys").values for toy in toys]
     values = finite_array(toys, "toys")
     if values.ndim < 2 or values[0].size != len(channel):
         raise InputError(f"toys must have the shape (toys, {len(channel)}), not {values.shape}.")
@@ -168,9 +180,7 @@ def _are_poisson_error_bars(counts: Array, errors: Array) -> bool:
 def _checked_covariance(
     channel: Channel, values: Array, covariance: Any
 ) -> tuple[Array, tuple[str, ...]]:
-    if is_uhi(covariance):
-        covariance = as_matrix(covariance, "covariance").in_range().values
-    given, size = finite_array(covariance, "covariance"), values.shape[1]
+    given, size = as_covariance(covariance, channel.edges, "covariance", []), values.shape[1]
     if given.shape not in ((size,), (size, size)):
         raise InputError(f"The covariance has shape {given.shape}, but the data have {size} bins.")
     variances = diagonal_of(given).copy()

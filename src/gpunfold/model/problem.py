@@ -9,19 +9,29 @@ from typing import Any
 import numpy as np
 
 from gpunfold.arrays import Array
-from gpunfold.checks import check_choice
 from gpunfold.errors import InputError, located
+from gpunfold.histograms.axes import title_notes
 from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import as_histogram, as_matrix
-from gpunfold.histograms.lookup import BinLookup
+from gpunfold.histograms.contents import Matrix
+from gpunfold.histograms.lookup import BinLookup, same_boxes
+from gpunfold.histograms.objects import (
+    as_histogram,
+    as_matrix,
+    check_axis,
+    has_lost_variances,
+    lost_variances_note,
+    names_of,
+)
 from gpunfold.model.assembly import Recipe, assemble, checked_measurement, spectrum_on_truth
 from gpunfold.model.building import WHOLE, Channels, Made, changed, measurement_of
 from gpunfold.model.consistency import check_orientation
+from gpunfold.model.efficiency import efficiency_of, error_notes, with_efficiency
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import Response
 from gpunfold.model.simulation import Simulation
 from gpunfold.model.sources import Normalisation
 from gpunfold.model.systematic import Systematic
+from gpunfold.model.variations import alike
 
 
 class Problem:
@@ -43,6 +53,8 @@ class Problem:
         Like `truth_edges`. With them, data in finer bins are merged.
     systematics
         A mapping from names to `Systematic`.
+    units
+        Those of a response whose sums are no probabilities, such as "cm²" for an effective area.
 
     Raises
     ------
@@ -69,13 +81,22 @@ class Problem:
         *,
         reco_edges: Any = None,
         systematics: Mapping[str, Systematic] | None = None,
+        units: str | None = None,
     ) -> None:
-        matrix = as_matrix(response, "response").in_range()
+        stored = as_matrix(response, "response")
+        matrix, notes = (
+            _with_open_bins(stored, truth_edges, reco_edges),
+            title_notes(*stored.titles),
+        )
         shape = matrix.values.shape
         truth = _binning(truth_edges, "truth", shape)
         reco = matrix.rows if reco_edges is None else _binning(reco_edges, "reco", shape)
         exact = Response.exact(matrix.values)
-        nominal = checked_measurement(exact, truth, reco, reference, named_backgrounds(background))
+        check_axis(matrix.columns, truth, "The response's truth axis", notes)
+        check_axis(matrix.rows, reco, "The response's reco axis", notes)
+        backgrounds = named_backgrounds(background)
+        nominal = checked_measurement(exact, truth, reco, reference, backgrounds, units is not None)
+        nominal = replace(nominal, notes=(*nominal.notes, *notes))
         _fill(self, {WHOLE: Made(nominal)}, {WHOLE: systematics or {}})
 
     def __repr__(self) -> str:
@@ -157,8 +178,9 @@ def problem_from_simulation(
     mc_truth: Any = None,
     mc_reco: Any = None,
     *,
-    truth_axis: str,
+    truth_axis: str | Sequence[str],
     truth_edges: Any = None,
+    efficiency: Any = None,
     background: Any = None,
     systematics: Mapping[str, Systematic] | None = None,
 ) -> Problem:
@@ -174,10 +196,14 @@ def problem_from_simulation(
         All reconstructed events. What exceeds the migration's projection is fakes. A variation
         that is given the nominal one keeps the nominal fakes.
     truth_axis
-        "x" if the truth axes come first, "y" if they come last.
+        "x" if the truth axes come first, "y" if they come last; or their names. Named axes of the
+        other histograms may come in any order.
     truth_edges
         The bins to report, if wider than the migration's or on a narrower range. Their edges must
         be among its own. `LogGP` fits on the finer bins, and reports their sums.
+    efficiency
+        A histogram on the migration's truth bins or wider ones, or an array on its own. It
+        multiplies the response.
     background, systematics
         As for `Problem`.
 
@@ -199,28 +225,42 @@ def problem_from_simulation(
     array([[0.3, 0.1],
            [0.1, 0.3]])
     """
-    check_choice("truth_axis", truth_axis, ("x", "y"))
-    matrix = as_matrix(migration, "migration")
-    matrix = matrix.transposed() if truth_axis == "x" else matrix
+    if not isinstance(truth_axis, str | list | tuple):
+        raise InputError(f"truth_axis must be x or y, or names of axes, not {truth_axis!r}.")
+    matrix = as_matrix(migration, "migration", truth_axis)
     if matrix.rows is None or matrix.columns is None:
         raise InputError("migration must be a histogram with axes. For arrays, use Problem.")
+    notes, reco_names, truth_names = title_notes(*matrix.titles), *names_of(migration, truth_axis)
+    if has_lost_variances(migration):
+        notes.append(lost_variances_note("the migration", "Whole numbers are taken as counts."))
     simulation = Simulation(
         matrix,
-        None if mc_truth is None else as_histogram(mc_truth, "mc_truth"),
-        None if mc_reco is None else as_histogram(mc_reco, "mc_reco"),
+        None if mc_truth is None else as_histogram(mc_truth, "mc_truth", truth_names),
+        None if mc_reco is None else as_histogram(mc_reco, "mc_reco", reco_names),
     )
     check_orientation(simulation)
     reco = BinLookup(matrix.rows)
     own = simulation.merged(BinLookup(matrix.columns), reco)
-    merged = own
-    if truth_edges is not None:
-        with located("truth_edges"):
-            merged = own.merged(BinLookup(Binning.from_edges(truth_edges)), reco)
+    with located("truth_edges"):
+        truth = BinLookup(
+            matrix.columns if truth_edges is None else Binning.from_edges(truth_edges)
+        )
+        reported = ~truth.bins.outside[truth.merge_map(own.truth_bins)]
+    if efficiency is not None:
+        given = as_histogram(efficiency, "efficiency", truth_names)
+        with located("efficiency"):
+            placed = given if given.bins else given.merged(BinLookup(matrix.columns))
+            own = with_efficiency(own, efficiency_of(own.truth_bins, placed, reported, True), False)
+            own = own.merged(BinLookup(matrix.columns), reco)
+        # Plain storage reports its contents as their variances.
+        notes += error_notes(given) * (not alike(given.values, given.variances))
+    merged = own if truth_edges is None else own.merged(truth, reco)
     recipe = Recipe(
         simulation=merged,
         fine=None if merged is own else own.finer_part(reco),
         backgrounds=named_backgrounds(background),
         separate_reco=mc_reco is not None,
+        notes=tuple(notes),
     )
     return problem_of({WHOLE: Made(assemble(recipe), recipe)}, {WHOLE: systematics or {}})
 
@@ -228,6 +268,18 @@ def problem_from_simulation(
 def named_backgrounds(background: Any) -> dict[str, Any]:
     named = background if isinstance(background, Mapping) else {"background": background}
     return {name: entry for name, entry in named.items() if entry is not None}
+
+
+def _with_open_bins(matrix: Matrix, truth_edges: Any, reco_edges: Any) -> Matrix:
+    """Of a histogram's flow bins, those that an infinite edge asks for."""
+    for side, edges in (("truth", truth_edges), ("reco", reco_edges)):
+        matrix = matrix.transposed()
+        if (own := matrix.rows) is not None:
+            with located(f"{side}_edges"):
+                bins = own.inside if edges is None else Binning.from_edges(edges)
+            places = same_boxes(bins, own) if bins.n_axes == own.n_axes else np.array([-1])
+            matrix = matrix.select_rows(places if (places >= 0).all() else ~own.outside)
+    return matrix
 
 
 def _binning(edges: Any, side: str, shape: Sequence[int]) -> Binning:

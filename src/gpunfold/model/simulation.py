@@ -89,7 +89,11 @@ class Division:
 
 
 def divide(
-    simulation: Simulation, used: Mask, flow_is_fakes: bool, variances: Array | None
+    simulation: Simulation,
+    used: Mask,
+    flow_is_fakes: bool,
+    variances: Array | None,
+    units: bool = False,
 ) -> Division:
     """Events outside the `used` reco bins are misses. Without `variances` it is exact."""
     matrix, bins, truth = simulation.migration, simulation.truth_bins, simulation.generated
@@ -112,7 +116,7 @@ def divide(
     generated[as_fakes] = 0
     found = matched.sum(axis=0)
     sparse = ~bins.outside & (found > IMPOSSIBLE_EFFICIENCY * generated) & (generated > 0)
-    if sparse.any():
+    if sparse.any() and not units:
         notes.append(
             f"The few simulated events in {bins.name_bins(sparse)} give efficiencies far above 1. "
             "An efficiency of 1 is assumed there; more simulated events would help."

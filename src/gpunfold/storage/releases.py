@@ -8,7 +8,9 @@ from typing import Any
 
 from gpunfold.config.inputs import Inputs
 from gpunfold.config.merging import merged
+from gpunfold.config.sources import MatrixSource, sources_in
 from gpunfold.config.study import Study
+from gpunfold.formats.binned import ZERO_VARIANCES_NOTE
 from gpunfold.methods.log_gp.misfit import MISFIT_NOTE
 from gpunfold.methods.minuit import BOUND_NOTE
 from gpunfold.model.observation import ERROR_BARS_NOTE, SCALED_NOTE
@@ -107,6 +109,17 @@ def _marginalises(study: Study) -> bool:
     return variations or study.analysis.treatment == "marginalise"
 
 
+def _may_have_been_misread(study: Study) -> bool:
+    inputs = study.analysis.inputs
+    return inputs is not None and any(
+        source is inputs.roounfold
+        or source.path.suffix.lower() in (".yaml", ".yml")
+        or (source.path.suffix.lower() == ".npz" and isinstance(source, MatrixSource))
+        or isinstance(getattr(source, "column", None), str)
+        for source in sources_in([inputs, list(study.variations.values())])
+    )
+
+
 CORRECTIONS = (
     Correction(
         "size of a varied simulation",
@@ -162,6 +175,21 @@ CORRECTIONS = (
         "Few weighted or subtracted events, and counts with Poisson error bars, have variances "
         "that follow the expectation. Their own used to pull the result down.",
         (SCALED_NOTE, ERROR_BARS_NOTE),
+    ),
+    Correction(
+        "misread files",
+        RESULT,
+        _may_have_been_misread,
+        "HEPData's rows, errors and CSV, a RooUnfoldResponse without a measured histogram, and the "
+        "errors of a matrix in an npz file are read as they are meant.",
+    ),
+    Correction(
+        "zero variances",
+        RESULT,
+        lambda study: True,
+        "A migration of whole numbers whose variances are all zero has the errors of counts. It "
+        "used to be exact.",
+        (ZERO_VARIANCES_NOTE,),
     ),
     Correction(
         "diverging fit",

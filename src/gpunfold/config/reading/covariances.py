@@ -6,7 +6,7 @@ import numpy as np
 
 from gpunfold.arrays import Array, Indices, Mask
 from gpunfold.config.reading.files import Files
-from gpunfold.config.reading.placing import Side, widths
+from gpunfold.config.reading.placing import Side, check_order_is_used, widths
 from gpunfold.config.sources import CovarianceSource, SystematicCovariance
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
@@ -15,13 +15,18 @@ from gpunfold.model.ensembles import block_rows, covariance_root
 from gpunfold.model.observation import check_symmetric
 
 
-def _square(source: CovarianceSource, files: Files) -> Matrix:
-    matrix = files.matrix(source)
-    values = matrix.values
-    if values.shape[0] != values.shape[1]:
-        raise InputError(f"A covariance must be square, but has the shape {values.shape}.")
-    if source.triangle is not None:
-        half = np.triu(values) if source.triangle == "upper" else np.tril(values)
+def _square(source: CovarianceSource, files: Files, notes: list[str]) -> Matrix:
+    matrix = files.matrix(source, notes)
+    values, shape, triangle = matrix.values, matrix.in_range().values.shape, source.triangle
+    if shape[0] != shape[1]:
+        raise InputError(f"A covariance must be square, but has the shape {shape}.")
+    if values.shape[0] != values.shape[1]:  # only one axis has flow bins
+        values = (matrix := matrix.in_range()).values
+    if triangle is None and matrix.listed is not None:
+        above, below = (half(matrix.listed, k).any() for half, k in ((np.triu, 1), (np.tril, -1)))
+        triangle = None if above == below else "upper" if above else "lower"
+    if triangle is not None:
+        half = np.triu(values) if triangle == "upper" else np.tril(values)
         values = half + half.T - np.diag(np.diag(half))
     matrix = Matrix(values, None, matrix.rows, matrix.columns)
     check_symmetric(matrix.in_range().values)
@@ -37,14 +42,17 @@ def _on_used_rows(
     matrix: Matrix, source: CovarianceSource, reco: Side, used: Mask | Indices
 ) -> Matrix:
     matrix = reco.place_rows(matrix, source)
+    check_order_is_used(source, reco)
     assert matrix.rows is not None
     factor = source.scale * (widths(matrix.rows)[:, None] if source.density else 1.0)
     return matrix.scaled(factor).merged_rows(reco.lookup).select_rows(used)
 
 
-def _between(files: Files, *sides: tuple[CovarianceSource, Side, Mask | Indices]) -> Array:
+def _between(
+    files: Files, notes: list[str], *sides: tuple[CovarianceSource, Side, Mask | Indices]
+) -> Array:
     """The rows of the first side against those of the second, in one matrix."""
-    matrix = _square(sides[0][0], files)
+    matrix = _square(sides[0][0], files, notes)
     for source, reco, used in sides:
         if not _has_edges(matrix, source, reco):
             inside = matrix if matrix.rows is None else matrix.select_rows(~matrix.rows.outside)
@@ -54,8 +62,10 @@ def _between(files: Files, *sides: tuple[CovarianceSource, Side, Mask | Indices]
     return matrix.values
 
 
-def read_covariance(source: CovarianceSource, files: Files, reco: Side, used: Mask) -> Array:
-    return _between(files, *[(source, reco, used)] * 2)
+def read_covariance(
+    source: CovarianceSource, files: Files, reco: Side, used: Mask, notes: list[str]
+) -> Array:
+    return _between(files, notes, *[(source, reco, used)] * 2)
 
 
 def read_between(
@@ -63,14 +73,16 @@ def read_between(
 ) -> Array:
     """The covariance between two data sets on these bins, which have blocks of one matrix."""
     sides = [(source, Side.like("reco", bins), bins) for source, bins in (first, second)]
-    return _between(files, *[(s, side, side.lookup.locate(bins.low)) for s, side, bins in sides])
+    return _between(
+        files, [], *[(s, side, side.lookup.locate(bins.low)) for s, side, bins in sides]
+    )
 
 
 def read_root(
     source: SystematicCovariance, files: Files, channels: Sequence[tuple[Side, Mask]]
 ) -> Array:
     """[the used bins of these channels in a row, column]. See `covariance_root`."""
-    matrix, (reco, used) = _square(source, files), channels[0]
+    matrix, (reco, used) = _square(source, files, []), channels[0]
     if len(channels) == 1 and _has_edges(matrix, source, reco):
         root = Matrix(covariance_root(matrix.values, None), None, matrix.rows)
     else:

@@ -22,7 +22,12 @@ _LARGEST_KEPT = 1_000_000
 
 
 def _table(source: FileSource) -> Hashable:
-    return (*source.source, source.object, source.delimiter, source.decimal, source.encoding)
+    spelling = source.delimiter, source.decimal, source.encoding
+    return (*source.source, source.object, *spelling, source.strict)
+
+
+def _contents_of(source: BinnedSource) -> Hashable:
+    return type(source), repr({k: own for k, own in source if k not in ("scale", "uncertainty")})
 
 
 class Files:
@@ -37,8 +42,7 @@ class Files:
     def histogram(
         self, source: HistogramSource, notes: list[str], may_be_zero: bool = False
     ) -> Histogram:
-        options = (source.row, source.column, source.errors, source.ignore_edges, may_be_zero)
-        key, own = (_table(source), source.index, source.index_axis, options), list[str]()
+        key, own = (_contents_of(source), may_be_zero), list[str]()
         found: tuple[Histogram, list[str]] = self._contents.get(key) or (
             binned.read_histogram(source, own, may_be_zero),
             own,
@@ -48,12 +52,18 @@ class Files:
         notes += found[1]
         return found[0]
 
-    def matrix(self, source: BinnedSource, truth_axis: str | None = None) -> Matrix:
-        key = (_table(source), source.index, source.index_axis, truth_axis)
-        matrix: Matrix = self._contents.get(key) or binned.read_matrix(source, truth_axis)
-        if self.keeps and matrix.values.size <= _LARGEST_KEPT:
-            self._contents[key] = matrix
-        return matrix
+    def matrix(
+        self, source: BinnedSource, notes: list[str], truth_axis: str | list[str] | None = None
+    ) -> Matrix:
+        key, own = _contents_of(source), list[str]()
+        found: tuple[Matrix, list[str]] = self._contents.get(key) or (
+            binned.read_matrix(source, truth_axis, own),
+            own,
+        )
+        if self.keeps and found[0].values.size <= _LARGEST_KEPT:
+            self._contents[key] = found
+        notes += found[1]
+        return found[0]
 
     def reco_events(
         self, source: RecoSource, reco: BinLookup, notes: list[str], may_be_zero: bool

@@ -8,8 +8,8 @@ from gpunfold.config.binning import Binnings, Flow
 from gpunfold.config.inputs import RESPONSE_KEYS, SINGLE, ChannelInputs, Inputs, Setup
 from gpunfold.config.reading.covariances import read_covariance
 from gpunfold.config.reading.files import Files
-from gpunfold.config.reading.placing import Side, configured_bins
-from gpunfold.config.reading.simulation import input_label, read_simulation
+from gpunfold.config.reading.placing import Side, configured_bins, order_notes
+from gpunfold.config.reading.simulation import input_label, lending_edges, read_simulation
 from gpunfold.config.sources import RecoSource, sources_in
 from gpunfold.errors import InputError, located
 from gpunfold.formats.open_files import keeping_files_open
@@ -102,8 +102,8 @@ class Reading:
         self._data, self._covariance = read_reco("data", inputs.data), None
         if inputs.data_covariance is not None:
             with located(input_label("data_covariance", inputs.data_covariance)):
-                self._covariance = read_covariance(inputs.data_covariance, files, reco, used)
-        notes += _misplaced_cuts(inputs)
+                self._covariance = read_covariance(inputs.data_covariance, files, reco, used, notes)
+        notes += _misplaced_cuts(inputs) + order_notes(reco, *[binned.truth] if binned else [])
         self._notes = tuple(notes)
         self.recipe: Recipe | None = None
         if binned is None:
@@ -117,6 +117,7 @@ class Reading:
             fixed_fakes=inputs.fakes == "fixed",
             statistics=inputs.mc_statistics,
             probabilities=inputs.response is not None,
+            units=inputs.response is not None and inputs.response.units is not None,
             given_truth=binned.reference,
             reference=reference,
             separate_reco=inputs.mc_reco is not None,
@@ -133,7 +134,7 @@ class Reading:
 
     def experiment(self, recipe: Recipe | None) -> Experiment:
         """From its own recipe, or from that recipe as a variation's rules leave it."""
-        with located(self._label((*RESPONSE_KEYS, "mc_truth", "mc_reco"), ", ")):
+        with located(self._label((*RESPONSE_KEYS, "mc_truth", "mc_reco", "efficiency"), ", ")):
             measurement = self._control_region() if recipe is None else assemble(recipe)
         with located(self._label(("data", "data_covariance"), " with ")):
             observation = observe(
@@ -166,7 +167,7 @@ def _control_side(inputs: Inputs, binning: Binnings, flow: Flow, files: Files) -
     for key, source in sources.items():
         if not source.is_events:
             with located(input_label(key, source)):
-                histograms.append(files.histogram(source, [], may_be_zero=True))
+                histograms.append(lending_edges(files.histogram(source, [], True), source))
     if not histograms and binning.reco is None:
         raise InputError("No file gives the edges of its bins. Give them in its binning.reco.")
     count = min((len(own.in_range().values) for own in histograms), default=0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,20 +13,15 @@ from gpunfold.config.binning import Axis
 from gpunfold.config.reading.files import Files
 from gpunfold.config.sources import BinnedSource, HistogramSource
 from gpunfold.errors import InputError, located
-from gpunfold.formats.root_files import first_axis_fastest
+from gpunfold.formats.sources import refuse_unused
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix
+from gpunfold.histograms.incomplete import check_points, with_omitted
 from gpunfold.histograms.lookup import BinLookup
 
 
 def configured_bins(axes: Sequence[Axis] | None) -> Binning | None:
     return None if axes is None else Binning.from_edges([axis.edge_list() for axis in axes])
-
-
-def is_index(bins: Binning) -> bool:
-    """Whether an axis just numbers its bins, as 0, 1, 2, … or centred on those or on 1, 2, 3, …"""
-    edges = bins.edges[0]
-    return bins.n_axes == 1 and edges[0] in (-0.5, 0, 0.5, 1) and bool((np.diff(edges) == 1).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +34,8 @@ class Side:
     name: str
     lookup: BinLookup
     candidates: list[Binning]
+    # The `fastest_axis` of each source that has had one index over several axes.
+    orders: dict[str, str | None] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -59,6 +56,8 @@ class Side:
             candidates = [_with_flow(configured, includes), *candidates, configured.inside]
             if includes is None and candidates[1:-1] and len(candidates[1]) == len(configured):
                 candidates = candidates[1:]  # the files' own edges must then agree with these
+            if matrix_axis and matrix_axis[0] is not None and not matrix_axis[0].is_index:
+                candidates.append(matrix_axis[0].inside)
         else:
             assert matrix_axis is not None
             target = _without_posing(_native_bins(name, *matrix_axis, candidates), includes)
@@ -75,52 +74,77 @@ class Side:
     def like(cls, name: str, bins: Binning) -> Side:
         return cls(name, BinLookup(bins), [bins.inside])
 
-    def _edges_for(self, count: int, fastest_axis: str) -> Binning:
+    def edges_for(self, count: int, source: BinnedSource, flattened: bool = True) -> Binning:
+        """`flattened` contents have one index, whose order the source must say."""
         for bins in self.candidates:
             if len(bins) == count:
-                if fastest_axis == "last" or bins.n_axes == 1:
+                if bins.n_axes == 1 or not flattened:
                     return bins
-                if not bins.is_grid or bins.outside.any():
-                    raise InputError("`fastest_axis: first` needs a full grid of bins.")
-                return bins[first_axis_fastest(bins.shape)]
+                self.orders[source.label] = source.fastest_axis
+                return bins.first_axis_fastest() if source.fastest_axis == "first" else bins
         expected = " or ".join(dict.fromkeys(str(len(bins)) for bins in self.candidates))
         raise InputError(
             f"It has {count} {self.name} bins without edges, where {expected} are expected. Check "
             "the binning, and truth_axis for a matrix. If it holds flow bins, say so with "
-            f"flow.{self.name}_includes."
+            f"flow.{self.name}_includes. If it is finer, give its `edges`, or for a matrix its "
+            f"`{self.name}_edges`."
         )
 
     def is_numbered(self, bins: Binning) -> bool:
         """Whether an axis numbers the bins of a histogram that has other edges."""
         alike = [other for other in self.candidates if len(other) == len(bins.inside)]
-        return is_index(bins) and bool(alike) and not alike[0].matches(bins.inside)
+        return bins.is_index and bool(alike) and not alike[0].matches(bins.inside)
 
     def _is_bare(self, bins: Binning | None) -> bool:
         """Whether contents lack edges, or have one index that runs over several axes."""
-        return bins is None or (is_index(bins) and self.lookup.bins.n_axes > 1)
+        return bins is None or (bins.is_index and self.lookup.bins.n_axes > 1)
 
-    def place(self, histogram: Histogram, source: HistogramSource) -> Histogram:
+    def check(self, histogram: Histogram) -> None:
+        bins = with_omitted(histogram, self.lookup, "", []).bins
+        if bins is not None and not self._is_bare(bins):
+            self.lookup.merge_map(bins)
+
+    def _given(
+        self, edges: Sequence[Axis] | None, source: BinnedSource, own: Binning | None
+    ) -> Side:
+        """For contents whose source states their edges."""
+        if (bins := configured_bins(edges)) is None:
+            return self
+        if own is not None and not own.is_index and not source.ignore_edges:
+            raise InputError("It has edges of its own. To replace them, give `ignore_edges: true`.")
+        return replace(self, candidates=[bins])
+
+    def place(self, histogram: Histogram, source: HistogramSource, notes: list[str]) -> Histogram:
         """In events for each of its own bins, which now have edges."""
-        if self._is_bare(histogram.bins):
-            bare = histogram.in_range()
-            order = source.fastest_axis if len(histogram.array_shape) < 2 else "last"
-            histogram = replace(bare, bins=self._edges_for(len(bare.values), order))
-            assert histogram.bins is not None
-            bare.check_shape(histogram.bins)
+        if source.edges or self._is_bare(histogram.bins):
+            bare, points = histogram.in_range(), histogram.points
+            flattened = len(histogram.array_shape) < 2 and (points is None or points.n_axes == 1)
+            side = self._given(source.edges, source, histogram.bins)
+            bins = side.edges_for(len(bare.values), source, flattened)
+            bare.check_shape(bins)
+            check_points(points, bins)
+            histogram = replace(bare, bins=bins)
+        else:
+            histogram = with_omitted(histogram, self.lookup, source.label, notes)
+        check_order_is_used(source, self)
         if histogram.variances is None and source.scale != 1 and are_counts(histogram.values):
             histogram = replace(histogram, variances=histogram.values)  # scaled counts stay counts
         assert histogram.bins is not None
         factor = source.scale * (widths(histogram.bins) if source.density else 1.0)
         return histogram.scaled(factor)
 
-    def place_rows(self, matrix: Matrix, source: BinnedSource) -> Matrix:
+    def place_rows(
+        self, matrix: Matrix, source: BinnedSource, edges: Sequence[Axis] | None = None
+    ) -> Matrix:
         """The flow of an index goes below, or above, the range on every axis."""
-        if not (source.ignore_edges or self._is_bare(matrix.rows)):
+        if not (edges or source.ignore_edges or self._is_bare(matrix.rows)):
             return matrix
+        side = self._given(edges, source, matrix.rows)
+        count = len(matrix.values if matrix.rows is None else matrix.rows.inside)
+        bins = side.edges_for(count, source)
         if matrix.rows is None:
-            return replace(matrix, rows=self._edges_for(len(matrix.values), source.fastest_axis))
+            return replace(matrix, rows=bins)
         inside, under = ~matrix.rows.outside, np.isinf(matrix.rows.low)
-        bins = self._edges_for(int(inside.sum()), source.fastest_axis)
         start, stop = ([edges[end] for edges in bins.edges] for end in (0, -1))
         low, high = np.where(under, -np.inf, stop), np.where(under, start, np.inf)
         low[inside], high[inside] = bins.low, bins.high
@@ -137,7 +161,9 @@ class Side:
     ) -> Histogram:
         """On the analysis's bins, followed by all flow bins. The file must have those `needed`."""
         with located(f"{key} ({source.label})"):
-            placed = self.place((files or Files()).histogram(source, notes, may_be_zero), source)
+            placed = self.place(
+                (files or Files()).histogram(source, notes, may_be_zero), source, notes
+            )
             if needed is not None:
                 assert placed.bins is not None
                 absent = needed.copy()
@@ -160,13 +186,29 @@ class Side:
         return used
 
 
+def check_order_is_used(source: BinnedSource, *sides: Side) -> None:
+    if source.fastest_axis == "first" and not any(source.label in side.orders for side in sides):
+        refuse_unused(source, ("fastest_axis",), "contents that have no index over several axes")
+
+
+def order_notes(*sides: Side) -> list[str]:
+    orders = {label: order for side in sides for label, order in side.orders.items()}
+    if "first" not in orders.values() or all(orders.values()):
+        return []
+    silent = ", ".join(label for label, order in orders.items() if order is None)
+    return [
+        f"Other inputs have `fastest_axis: first`, but {silent} is read with the last axis "
+        "fastest. If they come from one tool, its bins are mixed up. Give it `fastest_axis` too."
+    ]
+
+
 def widths(bins: Binning) -> Array:
     """A flow bin has no width to divide by, so it holds events even in a density."""
     return np.where(np.isfinite(bins.volumes), bins.volumes, 1)
 
 
 def _native_bins(name: str, axis: Binning | None, count: int, candidates: list[Binning]) -> Binning:
-    if axis is not None and not (is_index(axis) and any(c.n_axes > 1 for c in candidates)):
+    if axis is not None and not (axis.is_index and any(c.n_axes > 1 for c in candidates)):
         return axis
     count = count if axis is None else len(axis.inside)
     for bins in candidates:

@@ -75,7 +75,7 @@ def shared_data(setups: Mapping[str, Setup]) -> list[BinnedData]:
 def _spreads(source: RecoSource, bins: Binning, files: Files) -> Array:
     """[reco bin, the file's bin]: the errors of those that it holds."""
     side = Side.like("reco", bins)
-    placed = side.place(files.histogram(source, [], may_be_zero=True), source)
+    placed = side.place(files.histogram(source, [], may_be_zero=True), source, [])
     assert placed.bins is not None
     holds = side.lookup.locate(bins.low)[:, None] == side.lookup.merge_map(placed.bins)
     variances = np.abs(placed.values) if placed.variances is None else placed.variances

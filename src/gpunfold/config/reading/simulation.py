@@ -2,24 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpunfold.arrays import are_counts, outer
+from gpunfold.arrays import Array, are_counts, outer
 from gpunfold.config.binning import Binnings, Flow
 from gpunfold.config.inputs import RESPONSE_KEYS, ChannelInputs, Inputs
 from gpunfold.config.reading.files import Files
-from gpunfold.config.reading.placing import Side, configured_bins, is_sorted, widths
-from gpunfold.config.sources import FileSource, MatrixSource
+from gpunfold.config.reading.placing import (
+    Side,
+    check_order_is_used,
+    configured_bins,
+    is_sorted,
+    widths,
+)
+from gpunfold.config.sources import FileSource, HistogramSource, MatrixSource
 from gpunfold.errors import InputError, located
-from gpunfold.formats.root_files import read_roounfold
+from gpunfold.formats.roounfold import read_roounfold
+from gpunfold.formats.sources import refuse_unused
+from gpunfold.histograms.axes import title_notes
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix
+from gpunfold.histograms.lookup import BinLookup
 from gpunfold.histograms.refining import finer_lookup
 from gpunfold.model.consistency import check_orientation
+from gpunfold.model.efficiency import efficiency_of, error_notes, with_efficiency
 from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY
 from gpunfold.model.simulation import Simulation
+
+_UNUSED_FLOW = (
+    "The RooUnfoldResponse has UseOverflow set, but the data's flow bins are not used. Give "
+    "`flow: {reco: both}` to use them, as RooUnfold does."
+)
 
 
 def input_label(key: str, source: FileSource) -> str:
@@ -55,14 +72,22 @@ def read_simulation(
     stored = outline = None
     with located(place):
         if inputs.roounfold is not None:
-            stored = read_roounfold(inputs.roounfold)
+            stored, uses_flow = read_roounfold(inputs.roounfold)
             outline = stored.migration
+            notes += [_UNUSED_FLOW] * (uses_flow and flow.reco == "misses")
         elif matrix_source is not None:
-            stored = Simulation(outline := files.matrix(matrix_source, matrix_source.truth_axis))
-            outline = Matrix(outline.in_range().values) if matrix_source.ignore_edges else outline
-            measured = raw.get("mc_reco", raw.get("data"))
-            check_orientation(Simulation(outline, raw.get("mc_truth"), measured))
-        truth, reco = _sides(outline, raw, binning, flow, lent)
+            stored = Simulation(files.matrix(matrix_source, notes, matrix_source.truth_axis))
+            notes += title_notes(*stored.migration.titles)
+            outline = _outline(stored.migration, matrix_source)
+    lenders = {key: lending_edges(own, getattr(inputs, key)) for key, own in raw.items()}
+    with _blaming_overlaps(lenders, inputs), located(place):
+        if outline is not None and matrix_source is not None:
+            measured = lenders.get("mc_reco", lenders.get("data"))
+            check_orientation(Simulation(outline, lenders.get("mc_truth"), measured))
+        truth, reco = _sides(outline, lenders, binning, flow, lent)
+    for name, lender in lenders.items():  # before a matrix borrows their edges, and is blamed
+        with located(input_label(name, getattr(inputs, name))):
+            (truth if name == "mc_truth" else reco).check(lender)
     if stored is None:
         assert inputs.mc_events is not None
         with located(key):
@@ -75,18 +100,51 @@ def read_simulation(
     for name, side in (("mc_truth", truth), ("mc_reco", reco)):
         if (source := getattr(inputs, name)) is not None:
             with located(input_label(name, source)):
-                given[name] = side.place(raw[name], source)
+                given[name] = side.place(raw[name], source, notes)
                 given[name].merged(side.lookup)  # so that a mismatch names this file
     matrix, generated = stored.migration, given.get("mc_truth", stored.truth)
     reference = generated and generated.merged(truth.lookup)
+    probabilities = inputs.response is not None
+    if inputs.response is not None:
+        with located(place):
+            matrix, generated = _weighted_response(matrix, generated, truth, inputs.response, notes)
+    simulation = Simulation(matrix, generated, given.get("mc_reco", stored.reco))
+    if inputs.efficiency is not None:
+        with located(input_label("efficiency", inputs.efficiency)):
+            factors = _efficiency(inputs, simulation.truth_bins, truth, files, notes)
+        with located(place):
+            simulation = with_efficiency(simulation, factors, probabilities)
     with located(place):
-        if inputs.response is not None:
-            matrix, generated = _weighted_response(matrix, generated, truth)
-        simulation = Simulation(matrix, generated, given.get("mc_reco", stored.reco))
         merged = simulation.merged(truth.lookup, reco.lookup)
     if flow.truth_includes is not None:  # then the edges of the outer bins mean nothing
         simulation = simulation.with_plain_flow(truth.lookup)
     return BinnedSimulation(merged, simulation.finer_part(reco.lookup), reference, truth, reco)
+
+
+def lending_edges(histogram: Histogram, source: HistogramSource) -> Histogram:
+    """With those that its source states."""
+    bins = configured_bins(source.edges)
+    return histogram if bins is None else Histogram(np.zeros(len(bins)), None, bins)
+
+
+def _outline(matrix: Matrix, source: MatrixSource) -> Matrix:
+    """With the edges that count: its own, or those that its source states."""
+    matrix = Matrix(matrix.in_range().values) if source.ignore_edges else matrix
+    rows, columns = map(configured_bins, (source.reco_edges, source.truth_edges))
+    return replace(matrix, rows=rows or matrix.rows, columns=columns or matrix.columns)
+
+
+@contextmanager
+def _blaming_overlaps(lenders: dict[str, Histogram], inputs: Inputs) -> Iterator[None]:
+    """A matrix that borrows faulty edges is not at fault."""
+    try:
+        yield
+    except InputError:
+        for key, histogram in lenders.items():
+            if histogram.bins is not None:
+                with located(input_label(key, getattr(inputs, key))):
+                    BinLookup(histogram.bins)
+        raise
 
 
 def _read_unplaced(inputs: Inputs, files: Files, notes: list[str]) -> dict[str, Histogram]:
@@ -134,34 +192,69 @@ def _placed(
     matrix: Matrix, source: MatrixSource, truth: Side, reco: Side, counts: bool
 ) -> Simulation:
     """With edges on both axes, and in events."""
-    indexed = matrix.columns is not None and matrix.columns.n_axes < truth.lookup.bins.n_axes
-    matrix = truth.place_rows(reco.place_rows(matrix, source).transposed(), source).transposed()
+    # The flow of an index over several axes is no bin: it holds misses, or fakes.
+    lost, placeless = (
+        np.zeros(count, bool)
+        if own is None
+        else own.outside & (own.n_axes < side.lookup.bins.n_axes)
+        for own, side, count in zip(
+            (matrix.rows, matrix.columns), (reco, truth), matrix.values.shape, strict=True
+        )
+    )
+    matrix = reco.place_rows(matrix, source, source.reco_edges).transposed()
+    matrix = truth.place_rows(matrix, source, source.truth_edges).transposed()
+    check_order_is_used(source, truth, reco)
     if counts and matrix.variances is None and are_counts(matrix.values):
         matrix = replace(matrix, variances=matrix.values)
     assert matrix.rows is not None and matrix.columns is not None
-    rows, placeless = matrix.rows, matrix.columns.outside & indexed
-    areas = outer(widths(rows), widths(matrix.columns))
+    areas = outer(widths(matrix.rows), widths(matrix.columns))
+    has_flow_bins = matrix.rows.outside[~lost].any()
     matrix = matrix.scaled(source.scale * (areas if source.density else 1.0))
-    if not matrix.values[:, placeless].any():
-        return Simulation(matrix)
-    # The flow of an index over several axes has no neighbours to follow, so it counts as fakes.
-    return Simulation(
-        matrix.select_columns(~placeless), None, matrix.row_sums() if counts else None
-    )
+    generated = measured = None
+    if has_flow_bins and lost.any():  # in which the misses must not end up
+        generated = matrix.select_columns(~placeless).transposed().row_sums() if counts else None
+        matrix = matrix.select_rows(~lost)
+    if counts and matrix.values[:, placeless].any():
+        measured = matrix.row_sums()
+    return Simulation(matrix.select_columns(~placeless), generated, measured)
+
+
+def _efficiency(
+    inputs: Inputs, columns: Binning, truth: Side, files: Files, notes: list[str]
+) -> Array:
+    source = inputs.efficiency
+    assert source is not None
+    refuse_unused(source, ("density",), "an efficiency")
+    source = source.model_copy(update={"density": False})
+    own = files.histogram(source, notes)
+    side = replace(truth, candidates=[*truth.candidates, truth.lookup.bins.inside])
+    placed = side.place(replace(own, variances=None), source, notes)
+    notes += error_notes(own)
+    reported = ~truth.lookup.bins.outside[truth.lookup.merge_map(columns)]
+    has_units = inputs.response is not None and inputs.response.units is not None
+    return efficiency_of(columns, placed, reported, bounded=not has_units)
 
 
 def _weighted_response(
-    response: Matrix, generated: Histogram | None, truth: Side
+    response: Matrix,
+    generated: Histogram | None,
+    truth: Side,
+    source: MatrixSource,
+    notes: list[str],
 ) -> tuple[Matrix, Histogram]:
     """Probabilities times a spectrum, so that bins can be merged as those of a migration are."""
     columns = response.columns
     assert columns is not None and response.rows is not None
     efficiency = response.values[~response.rows.outside][:, ~columns.outside].sum(axis=0).max()
-    if efficiency > IMPOSSIBLE_EFFICIENCY:
+    if efficiency > IMPOSSIBLE_EFFICIENCY and source.units is None:
         raise InputError(
-            f"Its probabilities add up to {efficiency:.3g} in a truth bin. If it holds event "
-            "counts, give it as `migration`; otherwise check truth_axis."
+            f"Its probabilities add up to {efficiency:.3g} in a truth bin. If it has units, as an "
+            "effective area does, name them with `units`; for per cent, give `scale: 0.01`. If it "
+            "holds event counts, give it as `migration`. Otherwise check truth_axis."
         )
+    if source.units is not None and response.variances is not None:
+        notes.append(f"A response in {source.units} is taken as exact, so its errors are not used.")
+        response = replace(response, variances=None)
     filled = (response.values != 0).any(axis=0)
     if generated is None:
         if np.bincount(truth.lookup.merge_map(columns)[filled]).max() > 1:

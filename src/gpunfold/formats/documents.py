@@ -1,0 +1,40 @@
+"""Histograms and matrices in YAML and JSON: those of HEPData, and of UHI."""
+
+import json
+from contextlib import nullcontext
+from typing import Any
+
+from gpunfold.errors import InputError
+from gpunfold.formats import hepdata_downloads, hepdata_tables, uhi_files
+from gpunfold.formats.open_files import opened
+from gpunfold.formats.sources import BinnedSource, refuse_unused
+from gpunfold.formats.text import read_text
+from gpunfold.formats.yaml_text import parse_yaml
+from gpunfold.histograms.grids import Grid
+from gpunfold.histograms.listings import Listing
+
+_MOST_VALUES = 20_000_000
+
+
+def _parsed(source: BinnedSource) -> Any:
+    text = read_text(source.path, source.encoding)[0]
+    if ".json" not in source.path.name.lower()[-8:]:
+        return parse_yaml(text, min(_MOST_VALUES, 20 * len(text)))[0]
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"It is not valid JSON: {error}.") from None
+
+
+def read(source: BinnedSource, notes: list[str]) -> Grid | Listing:
+    refuse_unused(source, ("delimiter", "decimal"), "YAML or JSON")
+    with opened((source.path, source.encoding), lambda: nullcontext(_parsed(source))) as document:
+        if histograms := uhi_files.histograms_in(document):
+            return uhi_files.grid_among(histograms, source)
+        if isinstance(document, dict) and {"headers", "values"} <= document.keys():
+            return hepdata_tables.listing_of(hepdata_downloads.from_json(document), source, notes)
+        if isinstance(document, dict) and "data_tables" in document:
+            raise InputError(
+                "It describes a HEPData record, but holds no values. Download a table."
+            )
+        return hepdata_tables.listing_of(document, source, notes)

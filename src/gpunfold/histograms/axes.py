@@ -1,0 +1,111 @@
+"""Axes as users refer to them: by name, title or place."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from gpunfold.errors import InputError, suggest
+from gpunfold.lookup_names import find_name, matching, position
+
+# For each axis: a category or value, several categories, or the two ends of a range.
+Selection = Mapping[str, Sequence[float | str]]
+_PLACES = ("x", "y", "z")
+_WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_LEVELS = {
+    "truth": "truth true gen generated generator particle part parton hadron",
+    "reco": "reco rec reconstructed measured meas det detector smeared observed obs",
+}
+
+
+class Named(Protocol):
+    @property
+    def name(self) -> str: ...
+    @property
+    def title(self) -> str: ...
+
+
+def caption(axis: Named, place: int) -> str:
+    return axis.name or axis.title or str(place)
+
+
+def label_of(item: float | str) -> str:
+    return item if isinstance(item, str) else f"{item:.15g}"
+
+
+def numbers_of(items: Sequence[float | str]) -> list[float]:
+    try:
+        if len(items) <= 2:
+            return [float(item) for item in items]
+    except ValueError:
+        pass
+    raise InputError(f"Select a number or a range [low, high] from that axis, not {list(items)}.")
+
+
+def find_axis(axes: Sequence[Named], wanted: str | int) -> int:
+    wanted = str(wanted)
+    for names in ([axis.name for axis in axes], [axis.title for axis in axes]):
+        if matching(names, wanted):
+            return find_name(names, wanted, "axis")
+    if wanted.isdecimal():
+        return position(len(axes), int(wanted), "axis")
+    if wanted.lower() in _PLACES[: len(axes)]:
+        return _PLACES.index(wanted.lower())
+    known = [caption(axis, place) for place, axis in enumerate(axes)]
+    raise InputError(f"There is no axis {wanted!r}. {suggest(wanted, known)}")
+
+
+def find_axes(axes: Sequence[Named], wanted: Sequence[str | int]) -> list[int]:
+    places = [find_axis(axes, name) for name in wanted]
+    if len(set(places)) < len(places):
+        raise InputError(f"An axis is named twice in {list(wanted)}.")
+    return places
+
+
+def matrix_axes(
+    axes: Sequence[Named], truth_axis: str | Sequence[str] | None
+) -> tuple[list[int], list[int]]:
+    """Those of the rows and of the columns. The columns are the truth, or else the last half."""
+    places, half = list(range(len(axes))), len(axes) // 2
+    known = ", ".join(caption(axis, place) for place, axis in enumerate(axes))
+    side = truth_axis.lower() if isinstance(truth_axis, str) else None
+    if side in ("rows", "columns"):
+        raise InputError(f"truth_axis must be x or y here, or an axis's name, not {side}.")
+    if len(axes) < 2:
+        raise InputError(f"A matrix needs two axes, but it has {len(axes)}.")
+    if truth_axis is None or side in ("x", "y"):
+        if len(axes) % 2:
+            raise InputError(
+                f"It has {len(axes)} axes ({known}), which do not split in halves. Name those of "
+                "the truth in truth_axis, or select from one."
+            )
+        columns = places[:half] if side == "x" else places[half:]
+    else:
+        columns = find_axes(axes, [truth_axis] if isinstance(truth_axis, str) else truth_axis)
+    if len(columns) == len(axes):
+        raise InputError("truth_axis names all axes, and leaves none for reco.")
+    return [place for place in places if place not in columns], columns
+
+
+def title_of(axes: Sequence[Named], places: Sequence[int]) -> str:
+    return " × ".join(filter(None, (axes[place].title or axes[place].name for place in places)))
+
+
+def _level(title: str) -> str | None:
+    words = {word.lower() for word in _WORDS.findall(title)}
+    levels = [level for level, signs in _LEVELS.items() if words & set(signs.split())]
+    return levels[0] if len(levels) == 1 else None
+
+
+def title_notes(reco: str, truth: str) -> list[str]:
+    """If the titles of a matrix's axes say that it is the other way round.
+
+    >>> len(title_notes("p_{T}^{gen}", "p_{T}")), len(title_notes("recoPt", "truth p_{T}"))
+    (1, 0)
+    """
+    levels = _level(reco), _level(truth)
+    if levels[0] == levels[1] or not (levels[0] == "truth" or levels[1] == "reco"):
+        return []
+    return [
+        f"The matrix's axis {truth!r} is taken as truth, and {reco!r} as reco. These titles "
+        "suggest that it is transposed. Check truth_axis."
+    ]

@@ -1,0 +1,200 @@
+"""Histograms with any number of named axes, as files and libraries hold them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpunfold import limits
+from gpunfold.arrays import Array, Indices, Mask, floats
+from gpunfold.errors import InputError, suggest
+from gpunfold.histograms.axes import (
+    Selection,
+    caption,
+    find_axes,
+    label_of,
+    matrix_axes,
+    numbers_of,
+    title_of,
+)
+from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.contents import Histogram, Matrix
+from gpunfold.histograms.lookup import sum_into
+
+_MOST_CELLS = (limits.MAX_TRUTH_BINS + 2) * (limits.MAX_RECO_BINS + 2)
+
+
+@dataclass(frozen=True, eq=False)
+class GridAxis:
+    """It has `edges`, whose outer ones are infinite for flow bins, or else `categories`."""
+
+    edges: Array | None
+    name: str = ""
+    title: str = ""
+    categories: tuple[str, ...] = ()
+    # A further bin follows, for all other categories.
+    has_rest: bool = False
+
+    @classmethod
+    def with_flow(cls, edges: Any, under: bool, over: bool, name: str, title: str) -> GridAxis:
+        inner = floats(edges)
+        if inner.ndim != 1 or np.isfinite(inner).sum() < 2 or not (inner[1:] > inner[:-1]).all():
+            raise InputError(f"The edges of its axis {name or title} do not increase.")
+        return cls(floats([*[-np.inf] * under, *inner, *[np.inf] * over]), name, title)
+
+    def __len__(self) -> int:
+        return len(self.categories) + self.has_rest if self.edges is None else len(self.edges) - 1
+
+    @property
+    def inside(self) -> Mask:
+        if self.edges is None:
+            return np.arange(len(self)) < len(self.categories)
+        return np.asarray(np.isfinite(self.edges[1:]) & np.isfinite(self.edges[:-1]))
+
+    def chosen(self, items: Sequence[float | str]) -> Mask:
+        if self.edges is None:
+            names = [label_of(item) for item in items]
+            for name in set(names) - set(self.categories):
+                raise InputError(f"There is no category {name!r}. {suggest(name, self.categories)}")
+            return np.isin([*self.categories, *[""] * self.has_rest], names)
+        low, high, ends = self.edges[:-1], self.edges[1:], numbers_of(items)
+        if len(ends) == 1:
+            chosen = (low <= ends[0]) & (ends[0] < high)
+        else:
+            slack = 1e-3 * np.diff(self.edges[np.isfinite(self.edges)]).min()
+            for end in ends:
+                if np.isfinite(end) and not np.isclose(self.edges, end, 0, slack).any():
+                    nearest = self.edges[np.abs(self.edges - end).argmin()]
+                    raise InputError(
+                        f"The selected {end:g} is no edge. The nearest is {nearest:g}."
+                    )
+            chosen = (low >= ends[0] - slack) & (high <= ends[1] + slack)
+        if not chosen.any():
+            raise InputError(f"The selection {list(items)} holds no bin.")
+        return np.asarray(chosen)
+
+    def without_empty_ends(self) -> tuple[GridAxis, Indices]:
+        """A flow bin beyond an infinite edge joins the bin before it. Also each bin's new one."""
+        if self.edges is None or len(edges := np.unique(self.edges)) == len(self.edges):
+            return self, np.arange(len(self))
+        targets = np.minimum(np.searchsorted(edges, self.edges[:-1]), len(edges) - 2)
+        return replace(self, edges=edges), targets
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The arrays have a dimension for each axis, or list the filled `cells[axis, entry]`."""
+
+    axes: Sequence[GridAxis]
+    values: Array
+    variances: Array | None
+    cells: Indices | None = None
+
+    def reduced(self, kept: Sequence[str] | None = None, select: Selection | None = None) -> Grid:
+        """Dense, on the `kept` axes in their order. The others are summed, where `select` says."""
+        select = select or {}
+        chosen = dict(zip(find_axes(self.axes, list(select)), select.values(), strict=True))
+        order = [place for place in range(len(self.axes)) if place not in chosen]
+        order = order if kept is None else find_axes(self.axes, kept)
+        axes, targets = {}, []
+        for place, axis in enumerate(self.axes):
+            name = caption(axis, place)
+            if place in order and place in chosen:
+                raise InputError(f"The axis {name!r} is both kept and selected from.")
+            if place in order:
+                axes[place], own = axis.without_empty_ends()
+            elif place in chosen:
+                own = axis.chosen(chosen[place]) - 1
+            elif axis.edges is None:
+                raise _categorical(axis, place)
+            else:
+                own = np.zeros(len(axis), int)
+            targets.append(own)
+        shape = [len(axes[place]) if place in axes else 1 for place in range(len(self.axes))]
+        if math.prod(shape) > _MOST_CELLS:
+            raise InputError(f"It has {' × '.join(map(str, shape))} bins. Choose some with `axes`.")
+        layout = [*order, *(place for place in range(len(shape)) if place not in order)]
+
+        def summed(array: Array) -> Array:
+            whole = self._summed(array, targets, shape).transpose(layout)
+            return whole.reshape([shape[place] for place in order])
+
+        variances = None if self.variances is None else summed(self.variances)
+        return Grid([axes[place] for place in order], summed(self.values), variances)
+
+    def _summed(self, array: Array, targets: list[Indices], shape: list[int]) -> Array:
+        """Each bin of each axis goes into its target, or for −1 nowhere."""
+        if self.cells is not None:
+            places = np.array([own[row] for own, row in zip(targets, self.cells, strict=True)])
+            kept = (places >= 0).all(axis=0)
+            flat = np.ravel_multi_index(tuple(places[:, kept]), shape)
+            return floats(np.bincount(flat, array[kept], math.prod(shape)).reshape(shape))
+        for place, own in enumerate(targets):
+            if not np.array_equal(own, np.arange(len(own))):
+                array = sum_into(
+                    array.compress(own >= 0, place), own[own >= 0], shape[place], place
+                )
+        return array
+
+    def sliced(self, index: int, end: str) -> Grid:
+        """Of a dense grid: the bin `index` of those in range on its first or last axis."""
+        if len(self.axes) < 2:
+            raise InputError("index needs a further axis, but it has only one.")
+        axes, place = list(self.axes), 0 if end == "first" else len(self.axes) - 1
+        inside = np.flatnonzero(axes.pop(place).inside)
+        check_index(index, len(inside), end)
+        variances = None if self.variances is None else self.variances.take(inside[index], place)
+        return Grid(axes, self.values.take(inside[index], place), variances)
+
+    def _bins(self, places: Sequence[int]) -> Binning:
+        edges = []
+        for place in places:
+            if (own := self.axes[place].edges) is None:
+                raise _categorical(self.axes[place], place)
+            edges.append(own)
+        if not 0 < len(edges) <= limits.MAX_AXES:
+            known = ", ".join(caption(self.axes[place], place) for place in places)
+            raise InputError(
+                f"It has {len(edges)} axes ({known}), where 1 to {limits.MAX_AXES} are allowed. "
+                "Choose with `axes` and `select`."
+            )
+        return Binning.grid(edges)
+
+    def histogram(self) -> Histogram:
+        """Of a dense grid, with the last axis fastest."""
+        flat = None if self.variances is None else self.variances.ravel()
+        return Histogram(self.values.ravel(), flat, self._bins(range(len(self.axes))))
+
+    def matrix(self, truth_axis: str | Sequence[str] | None = None) -> Matrix:
+        """Of a dense grid. See `matrix_axes`."""
+        for place, axis in enumerate(self.axes):
+            if axis.edges is None:
+                raise _categorical(axis, place)
+        rows, columns = matrix_axes(self.axes, truth_axis)
+        bins = self._bins(rows), self._bins(columns)
+
+        def arranged(array: Array) -> Array:
+            return array.transpose([*rows, *columns]).reshape([len(own) for own in bins])
+
+        variances = None if self.variances is None else arranged(self.variances)
+        titles = title_of(self.axes, rows), title_of(self.axes, columns)
+        return Matrix(arranged(self.values), variances, *bins, titles=titles)
+
+
+def _categorical(axis: GridAxis, place: int) -> InputError:
+    return InputError(
+        f"Its axis {caption(axis, place)!r} is a discrete axis of categories, such as "
+        f"{', '.join(axis.categories[:5])}. Choose from it: in a config, with `select`."
+    )
+
+
+def check_index(index: int, count: int, axis: str) -> None:
+    if index >= count:
+        raise InputError(
+            f"index is {index}, but its {axis} axis has {count} entries, counted from 0. Check "
+            "index_axis."
+        )
