@@ -7,6 +7,7 @@ rule export:
     output:
         "results/{node}/hepdata/submission.yaml",
         "results/{node}/unfolded.root",
+        "results/{node}/unfolded.yoda",
         "results/{node}/table.tex",
     log:
         "results/{node}/logs/export.log",
