@@ -11,10 +11,10 @@ dependencies:
   - hist>=2.8
   - iminuit>=2.30
   - jinja2>=3.1
-  - matplotlib>=3.10
+  - matplotlib>=3.10.8
   - mplhep>=1.0
   - numpy>=2.2
-  - pandas>=2.2
+  - pandas>=2.2.3
   - pyarrow>=20
   - pydantic>=2.11
   - pyyaml>=6
