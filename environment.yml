@@ -5,8 +5,8 @@ channels:
   - bioconda
 dependencies:
   - python>=3.11
-  - awkward>=2.8
-  - h5py>=3.12
+  - awkward>=2.8.2
+  - h5py>=3.12.1
   - hepdata-lib>=0.21
   - hist>=2.8
   - iminuit>=2.30
