@@ -21,4 +21,4 @@ dependencies:
   - scipy>=1.15
   - snakemake>=9.27,<10
   - uhi>=1.2
-  - uproot>=5.7.2
+  - uproot>=5.7.8

@@ -196,5 +196,5 @@ def test_without_events_in_range_the_columns_range_is_given():
     with pytest.raises(InputError, match="if it is a weight"):
         data_of("e.csv", reco="pt / 1e5", where="w * (pt > 0)")
     simulated = {"source": "e.csv", "truth": "pt", "reco": "pt / 1e5"}
-    with pytest.raises(InputError, match=r"mc_events.*'pt' runs from 2500"):
+    with pytest.raises(InputError, match=r"mc_events.*'pt' runs from 2500.*from 0 to 1\."):
         measure({"data": {"source": "e.csv", "reco": "w"}, "mc_events": simulated}, binning=BINNING)

@@ -1,9 +1,11 @@
 """What a config can say about its files, and that nothing given or stored is dropped in silence."""
 
+import json
 from pathlib import Path
 
 import hist
 import numpy as np
+import pandas as pd
 import pytest
 from problems import DATA, histogram
 from reading import as_data, histogram_in, matrix_in, noted
@@ -11,6 +13,7 @@ from running import measure, unfolded, write_config, write_matrix, write_root, w
 
 from gpunfold import InputError
 from gpunfold.cli.main import main
+from gpunfold.config.varying import varied_inputs
 
 pytestmark = pytest.mark.usefixtures("here")
 SMEARING = np.array([[0.8, 0.1, 0], [0.2, 0.8, 0.2], [0, 0.1, 0.8]])
@@ -232,3 +235,52 @@ def test_a_refusal_names_the_file_at_fault():
     write_root("in.root", c=histogram(np.ones((3, 2)), EDGES, EDGES[:3]))
     with pytest.raises(InputError, match=r"in\.root:c.*shape \(3, 2\)"):
         measure(inputs | {"data": "t.csv", "data_covariance": "in.root:c"})
+
+
+def test_numbers_of_axes_are_always_the_files():
+    path = DATA / "containers.root"
+    by_name = matrix_in(path, "sparse_wide", "reco", axes=["reco", "centrality"])
+    assert (
+        matrix_in(path, "sparse_wide", "1", axes=[1, 2]).values.tolist() == by_name.values.tolist()
+    )
+
+
+def test_a_variation_keeps_the_rest_of_the_selection():
+    nominal = {"data": {"source": "h.json", "select": {"syst": "nominal", "cent": [0, 50]}}}
+    varied = varied_inputs(nominal, {"data": {"select": {"syst": "up"}}})
+    assert varied["data"]["select"] == {"syst": "up", "cent": [0, 50]}
+
+
+def test_histograms_follow_the_order_of_the_matrixs_named_axes():
+    def write_json(name, names, values):
+        axis = {"type": "variable", "edges": [0, 1, 2], "underflow": False, "overflow": False}
+        axes = [axis | {"metadata": {"name": own}} for own in names]
+        storage = {"type": "double", "values": np.reshape(values, [2] * len(names)).tolist()}
+        return write(name, json.dumps({"uhi_schema": 1, "axes": axes, "storage": storage}))
+
+    response = {"source": write_json("r.json", "abAB", np.eye(4)), "truth_axis": ["A", "B"]}
+    inputs = {"response": response, "data": write_json("d.json", "ba", [1, 3, 2, 4])}
+    assert measure(inputs).data.tolist() == [1, 2, 3, 4]
+
+
+def test_an_efficiency_with_a_simulated_reco_on_wider_bins():
+    fine = np.repeat(500 * SMEARING, 2, axis=0)
+    inputs = {
+        "data": write_table("data.csv", 1.1 * SMEARING @ TRUTH / 2),
+        "migration": write_matrix("m.csv", fine, reco_edges={"bins": 6, "range": [0, 3]}),
+        "mc_truth": write_table("t.csv", [1000] * 3),
+        "mc_reco": write_table("r.csv", 1100 * SMEARING.sum(axis=1)),
+        "efficiency": write("e.txt", "0.5 0.5 0.5"),
+    }
+    result = unfolded(inputs, binning=BINNING | {"reco": {"edges": EDGES}})
+    assert result.values.sum() == pytest.approx(TRUTH.sum())
+
+
+def test_matrices_as_pandas_writes_them():
+    wide = pd.DataFrame(SMEARING, [0.5, 1.5, 2.5], [0.5, 1.5, 2.5])
+    wide.to_csv("wide.csv")
+    wide.rename_axis(index="reco", columns="truth").stack().rename("n").reset_index().to_csv(
+        "long.csv"
+    )
+    assert matrix_in("wide.csv", truth_axis="columns").values.tolist() == SMEARING.tolist()
+    assert matrix_in("long.csv", truth_axis="truth").values.tolist() == SMEARING.tolist()

@@ -100,6 +100,7 @@ def test_written_yoda_has_every_slice_with_all_its_errors():
     assert found[1].bins.edges[0].tolist() == [0, 2, 4]
     own = histogram_in("a.yoda", "/REF/GPUNFOLD/d02-x01-y01", errors='lumi "2018"')
     assert own.variances == pytest.approx([16, 25])
+    assert "total" not in Path("a.yoda").read_text(), "other readers add up all labels"
 
 
 def sample():

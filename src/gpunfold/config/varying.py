@@ -92,7 +92,11 @@ def _as_mapping(source: Any) -> dict[str, Any]:
 def _changed(nominal: Any, change: Any) -> Any:
     if not isinstance(change, dict) or nominal is None or "source" in _as_mapping(change):
         return change
-    return _as_mapping(nominal) | _as_mapping(change)
+    old, new = _as_mapping(nominal), _as_mapping(change)
+    # An axis that dropped out of the selection would be summed over.
+    if all(isinstance(own.get("select"), dict) for own in (old, new)):
+        new["select"] = {k: v for k, v in (old["select"] | new["select"]).items() if v is not None}
+    return old | new
 
 
 def _changed_background(nominal: Any, change: Any) -> dict[str, Any]:

@@ -68,14 +68,18 @@ def bins_of(piece: Chunk, lookup: BinLookup, placement: Placement, notes: list[s
 
 
 class _Reach:
-    """Where the events lie, for as long as none is within the bins."""
+    """Where the events lie, for as long as none is within the `reported` bins."""
 
-    def __init__(self, lookup: BinLookup, placement: Placement) -> None:
+    def __init__(
+        self, lookup: BinLookup, placement: Placement, reported: BinLookup | None = None
+    ) -> None:
         self.lookup, self.placement, self._any_inside = lookup, placement, False
+        self._bins = (own := reported or lookup).bins
+        self._inside = np.append(~own.bins.outside[own.merge_map(lookup.bins)], False)
         self._ends = np.full((2, len(placement.axes)), np.nan)
 
     def add(self, piece: Chunk, bins: Indices) -> None:
-        self._any_inside = self._any_inside or bool((bins < len(self.lookup.bins.inside)).any())
+        self._any_inside = self._any_inside or bool(self._inside[bins].any())
         if not self._any_inside and (seen := bins < len(self.lookup.bins)).any():
             points = np.column_stack([floats(piece[name])[seen] for name in self.placement.axes])
             self._ends[0] = np.fmin(self._ends[0], points.min(axis=0))
@@ -90,7 +94,7 @@ class _Reach:
             return f"No event has {', '.join(map(repr, axes))}{f' and passes {cuts}' * bool(cuts)}."
         ranges = "; ".join(
             f"{name!r} runs from {low:.6g} to {high:.6g}, its bins from {e[0]:g} to {e[-1]:g}"
-            for name, low, high, e in zip(axes, *self._ends, self.lookup.bins.edges, strict=True)
+            for name, low, high, e in zip(axes, *self._ends, self._bins.edges, strict=True)
         )
         return f"No event is in range: {ranges}. Check the units."
 
@@ -154,12 +158,14 @@ class RecoFiller:
 
 
 class SimulationFiller:
-    def __init__(self, source: SimulatedEvents, truth: BinLookup, reco: BinLookup) -> None:
+    def __init__(
+        self, source: SimulatedEvents, truth: BinLookup, reco: BinLookup, reported: BinLookup
+    ) -> None:
         self._source, self._truth, self._reco = source, truth, reco
         self._pairs = Sums(reco, truth)
         self._reaches = [
-            _Reach(lookup, Placement.of(source, level))
-            for level, lookup in (("truth", truth), ("reco", reco))
+            _Reach(truth, Placement.of(source, "truth"), reported),
+            _Reach(reco, Placement.of(source, "reco")),
         ]
         self._generated = Sums(truth) if source.reco_weight else None
         self.columns = columns_of(source)

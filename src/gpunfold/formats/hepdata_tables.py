@@ -49,9 +49,11 @@ def _qualifiers(variable: Variable) -> dict[str, str]:
     return {str(own["name"]): str(own["value"]) for own in variable.get("qualifiers") or []}
 
 
-def _is_same(stored: str, wanted: Any) -> bool:
+def _is_same(stored: str, wanted: str) -> bool:
+    """A qualifier may be a range, such as 0.0-0.5."""
     try:
-        return float(stored) == float(wanted)
+        ends = re.split(r"(?<=[0-9.]) *(?:-|–|TO) *", stored), wanted.split(", ")
+        return [*map(float, ends[0])] == [*map(float, ends[1])]
     except (TypeError, ValueError):
         return stored.strip() == str(wanted).strip()
 
@@ -117,16 +119,15 @@ def _shift(side: Any, value: float, row: int) -> float:
 def _errors(entries: list[dict[str, Any]], values: Array) -> dict[str, Array]:
     found: dict[str, Array] = {}
     for row, entry in enumerate(entries):
-        seen: list[str] = []
         for error in entry.get("errors") or []:
             if error.get("hide"):  # a download's placeholder
                 continue
-            seen.append(label := str(error.get("label") or "error"))
-            label += f" {seen.count(label)}" * (seen.count(label) > 1)
+            label = str(error.get("label") or "error")
             sides = [error["symerror"]] * 2 if "symerror" in error else None
             sides = sides or [error["asymerror"].get(side) for side in ("minus", "plus")]
             own = found.setdefault(label, np.zeros((len(entries), 2)))
-            own[row] = [_shift(side, values[row], row) for side in sides]
+            # A label may occur more than once.
+            own[row] = np.hypot(own[row], [_shift(side, values[row], row) for side in sides])
     return found
 
 

@@ -40,6 +40,8 @@ def read(source: BinnedSource, notes: list[str]) -> Grid | Listing | Matrix:
 def plain_histogram(stored: Any) -> Grid:
     kind = class_name(stored)
     if kind[:3] in ("TH1", "TH2", "TH3") and len(kind) == 4:
+        if (floats(stored.all_members.get("fBuffer", ()))[:1] > 0).any():
+            raise InputError("Its entries are still in its buffer. Call BufferEmpty before Write.")
         return grid_of(stored, "The histogram")
     hint = ""
     if kind in TREES:

@@ -11,7 +11,7 @@ from gpunfold.formats.open_files import opened
 
 TREES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 # The members in which other classes keep their lists.
-_HOLDERS = ("fFolders", "fHists", "fPrimitives", "fGraphs")
+_HOLDERS = ("fFolders", "fHists", "fGraphs")
 # What decompression and checksums raise.
 _DAMAGE = ("zlib", "lzma", "decompress", "checksum", "compressed", "expected chunk")
 
@@ -91,7 +91,7 @@ def _found(file: Any, name: str | None, kinds: tuple[str, ...]) -> Any:
 
 
 def members_of(stored: Any) -> list[Any] | None:
-    """Of a list or array, of a class that derives from one, and of a folder, stack or canvas."""
+    """Of a list or array, of a class that derives from one, and of a folder or stack."""
     if class_name(stored) in ("TList", "TObjArray"):
         return [item for item in stored if item is not None]
     held = [own for key, own in getattr(stored, "members", {}).items() if key in _HOLDERS]
@@ -105,6 +105,10 @@ def name_of(stored: Any) -> str:
 
 def _within(stored: Any, parts: list[str]) -> Any:
     """Names in a list may hold slashes themselves."""
+    if type(stored).__name__.startswith("Unknown") or class_name(stored) == "TCanvas":
+        raise InputError(
+            f"uproot cannot look into a {class_name(stored)}. Write the histogram itself."
+        )
     if (members := members_of(stored)) is None:
         raise InputError(f"It is a {class_name(stored)}, which holds no {'/'.join(parts)!r}.")
     names = [name_of(member) for member in members]

@@ -110,6 +110,9 @@ def read_matrix(source: BinnedSource, long: bool | None, notes: list[str]) -> Ma
         raise InputError(
             "This is a histogram with edges, where a matrix of bare numbers is needed."
         )
+    if long and table.header and not table.header[0]:  # a data frame's index
+        rows = [Row(row.line, row.cells[1:]) for row in table.rows]
+        table = replace(table, header=table.header[1:], rows=rows)
     if is_long(table, _lists_a_square(table) if long is None else long):
         return long_listing(table, source, notes)
     refuse_unused(source, ("column", "errors"), "a matrix of bare numbers")
@@ -128,7 +131,8 @@ def _lists_a_square(table: Table) -> bool:
 def _numbers(table: Table) -> Array:
     """All cells, without the labels of rows and columns that a data frame or a person adds."""
     rows = table.rows
-    if rows[0].cells == ["", *map(str, range(len(rows[0].cells) - 1))] and len(rows) > 1:
+    numbered, like_rows = map(str, range(len(rows[0].cells) - 1)), (r.cells[0] for r in rows[1:])
+    if rows[0].cells in (["", *numbered], ["", *like_rows]) and len(rows) > 1:
         rows = [Row(row.line, row.cells[1:]) for row in rows[1:]]
     elif (table.header and not table.header[0]) or not any(is_number(r.cells[0]) for r in rows):
         rows = [Row(row.line, row.cells[1:]) for row in rows]

@@ -1,15 +1,15 @@
 """Axes as users refer to them: by name, title or place."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Protocol
 
 from gpunfold.errors import InputError, suggest
-from gpunfold.lookup_names import find_name, matching, position
+from gpunfold.lookup_names import find_name, matching
 
 # For each axis: a category or value, several categories, or the two ends of a range.
 Selection = Mapping[str, Sequence[float | str]]
-_PLACES = ("x", "y", "z")
+_PLACES = {"x": "0", "y": "1", "z": "2"}
 _WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _LEVELS = {
     "truth": "truth true gen generated generator particle part parton hadron",
@@ -22,10 +22,17 @@ class Named(Protocol):
     def name(self) -> str: ...
     @property
     def title(self) -> str: ...
+    @property
+    def number(self) -> int | None:
+        """Its place in the file, once others have been dropped or moved."""
 
 
 def caption(axis: Named, place: int) -> str:
-    return axis.name or axis.title or str(place)
+    return axis.name or axis.title or str(_number(axis, place))
+
+
+def _number(axis: Named, place: int) -> int:
+    return place if axis.number is None else axis.number
 
 
 def label_of(item: float | str) -> str:
@@ -46,10 +53,9 @@ def find_axis(axes: Sequence[Named], wanted: str | int) -> int:
     for names in ([axis.name for axis in axes], [axis.title for axis in axes]):
         if matching(names, wanted):
             return find_name(names, wanted, "axis")
-    if wanted.isdecimal():
-        return position(len(axes), int(wanted), "axis")
-    if wanted.lower() in _PLACES[: len(axes)]:
-        return _PLACES.index(wanted.lower())
+    numbers = [str(_number(axis, place)) for place, axis in enumerate(axes)]
+    if (number := _PLACES.get(wanted.lower(), wanted)) in numbers:
+        return numbers.index(number)
     known = [caption(axis, place) for place, axis in enumerate(axes)]
     raise InputError(f"There is no axis {wanted!r}. {suggest(wanted, known)}")
 
@@ -87,7 +93,12 @@ def matrix_axes(
 
 
 def title_of(axes: Sequence[Named], places: Sequence[int]) -> str:
-    return " × ".join(filter(None, (axes[place].title or axes[place].name for place in places)))
+    titles = (axes[place].title or axes[place].name for place in places)
+    return " × ".join(title for title in titles if not re.fullmatch(r"(Axis \d+)?", title))
+
+
+def names_of(axes: Sequence[Named], places: Iterable[int]) -> tuple[str, ...]:
+    return tuple(axes[place].name or axes[place].title for place in places)
 
 
 def _level(title: str) -> str | None:

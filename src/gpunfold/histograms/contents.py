@@ -25,6 +25,22 @@ class Histogram:
     points: Binning | None = None
     # Its format lets empty bins be left out.
     may_omit: bool = False
+    # Of its axes, as its file has them.
+    names: tuple[str, ...] = ()
+
+    def in_order(self, names: tuple[str, ...]) -> Histogram:
+        """If its axes have these names."""
+        if (
+            self.bins is None
+            or names == self.names
+            or len({*names} - {""}) != len(names)
+            or sorted(names) != sorted(self.names)
+        ):
+            return self
+        order = [self.names.index(name) for name in names]
+        bins = Binning(self.bins.low[:, order], self.bins.high[:, order], self.bins.outside)
+        rows = np.lexsort(bins.low.T[::-1])
+        return replace(replace(self, bins=bins).select(rows), names=names)
 
     def select(self, which: Mask | Indices) -> Histogram:
         return Histogram(
@@ -71,6 +87,8 @@ class Matrix:
     # As its file has them: the titles of rows and columns, and the cells that a table lists.
     titles: tuple[str, str] = ("", "")
     listed: Mask | None = None
+    # Of the axes of its rows, and of its columns.
+    names: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
 
     def transposed(self) -> Matrix:
         variances = None if self.variances is None else self.variances.T

@@ -18,6 +18,7 @@ from gpunfold.histograms.axes import (
     find_axes,
     label_of,
     matrix_axes,
+    names_of,
     numbers_of,
     title_of,
 )
@@ -38,6 +39,7 @@ class GridAxis:
     categories: tuple[str, ...] = ()
     # A further bin follows, for all other categories.
     has_rest: bool = False
+    number: int | None = None
 
     @classmethod
     def with_flow(cls, edges: Any, under: bool, over: bool, name: str, title: str) -> GridAxis:
@@ -57,7 +59,8 @@ class GridAxis:
 
     def chosen(self, items: Sequence[float | str]) -> Mask:
         if self.edges is None:
-            names = [label_of(item) for item in items]
+            flags = {"0": "False", "1": "True"} if self.categories == ("False", "True") else {}
+            names = [flags.get(name, name) for name in map(label_of, items)]
             for name in set(names) - set(self.categories):
                 raise InputError(f"There is no category {name!r}. {suggest(name, self.categories)}")
             return np.isin([*self.categories, *[""] * self.has_rest], names)
@@ -124,7 +127,9 @@ class Grid:
             return whole.reshape([shape[place] for place in order])
 
         variances = None if self.variances is None else summed(self.variances)
-        return Grid([axes[place] for place in order], summed(self.values), variances)
+        return Grid(
+            [replace(axes[place], number=place) for place in order], summed(self.values), variances
+        )
 
     def _summed(self, array: Array, targets: list[Indices], shape: list[int]) -> Array:
         """Each bin of each axis goes into its target, or for −1 nowhere."""
@@ -166,8 +171,13 @@ class Grid:
 
     def histogram(self) -> Histogram:
         """Of a dense grid, with the last axis fastest."""
-        flat = None if self.variances is None else self.variances.ravel()
-        return Histogram(self.values.ravel(), flat, self._bins(range(len(self.axes))))
+        flat, places = (
+            None if self.variances is None else self.variances.ravel(),
+            range(len(self.axes)),
+        )
+        return Histogram(
+            self.values.ravel(), flat, self._bins(places), names=names_of(self.axes, places)
+        )
 
     def matrix(self, truth_axis: str | Sequence[str] | None = None) -> Matrix:
         """Of a dense grid. See `matrix_axes`."""
@@ -182,7 +192,13 @@ class Grid:
 
         variances = None if self.variances is None else arranged(self.variances)
         titles = title_of(self.axes, rows), title_of(self.axes, columns)
-        return Matrix(arranged(self.values), variances, *bins, titles=titles)
+        return Matrix(
+            arranged(self.values),
+            variances,
+            *bins,
+            titles=titles,
+            names=(names_of(self.axes, rows), names_of(self.axes, columns)),
+        )
 
 
 def _categorical(axis: GridAxis, place: int) -> InputError:

@@ -35,6 +35,7 @@ class ListedAxis:
     high: Array
     labels: tuple[str, ...] = ()
     name: str = ""
+    number: int | None = None
 
     @classmethod
     def of_labels(cls, title: str, labels: Sequence[str]) -> ListedAxis:
@@ -108,7 +109,9 @@ class Listing:
             cells &= self.axes[place].chosen(wanted)
         others = [place for place in range(len(self.axes)) if place not in chosen]
         order = others if kept is None else find_axes(self.axes, kept)
-        own = replace(self, axes=[self.axes[place] for place in order])[cells]
+        own = replace(self, axes=[replace(self.axes[place], number=place) for place in order])[
+            cells
+        ]
         if sorted(order) != others and len(np.unique(_keys(own.axes), axis=0)) < len(own.values):
             raise InputError("A table is not summed over the axes that `axes` omits. Use `select`.")
         if not cells.any() or own.blank.all():

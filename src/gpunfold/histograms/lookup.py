@@ -160,3 +160,15 @@ def overlap(bins: Binning) -> bool:
     except InputError:
         return True
     return False
+
+
+def shares_within(bins: Binning, others: Binning) -> Array:
+    """[bin, other]: the share of each other bin's size that lies in it. Flow bins have none."""
+    shares = np.zeros((len(bins), len(others)))
+    shares[:, ~others.outside] = 1 / (inside := others.inside).volumes
+    for low, high, start, stop in zip(
+        bins.low.T, bins.high.T, inside.low.T, inside.high.T, strict=True
+    ):
+        common = np.minimum(high[:, None], stop) - np.maximum(low[:, None], start)
+        shares[:, ~others.outside] *= np.maximum(common, 0)
+    return shares

@@ -42,11 +42,22 @@ def as_matrix(source: Any, name: str, truth_axis: str | Sequence[str] | None = N
         return grid.reduced().matrix(truth_axis).without_zero_variances()
 
 
-def names_of(migration: Any, truth_axis: str | Sequence[str]) -> list[list[str]]:
-    """Of its reco axes, and of its truth axes."""
-    axes = [_axis(axis, len(axis)) for axis in getattr(migration, "axes", ())]
+def with_axes_in_order(source: Any, names: Sequence[str]) -> Any:
+    """A histogram of hist whose axes have these names. Anything else stays as it is."""
+    own = [axis.name for axis in axes_of(source)] if hasattr(source, "project") else []
+    moved = all(names) and own != list(names) and sorted(own) == sorted(names)
+    return source.project(*map(own.index, names)) if moved else source
+
+
+def axes_of(source: Any) -> list[GridAxis]:
+    return [_axis(axis, len(axis)) for axis in source.axes] if is_uhi(source) else []
+
+
+def sides_of(matrix: Any, truth_axis: str | Sequence[str]) -> list[list[GridAxis]]:
+    """Its reco axes, and its truth axes."""
+    axes = axes_of(matrix)
     sides = matrix_axes(axes, truth_axis) if axes else ([], [])
-    return [[axes[place].name for place in side] for side in sides]
+    return [[axes[place] for place in side] for side in sides]
 
 
 def has_lost_variances(source: Any) -> bool:

@@ -46,8 +46,12 @@ def error_notes(efficiency: Histogram) -> list[str]:
     ]
 
 
-def with_efficiency(simulation: Simulation, factors: Array, probabilities: bool) -> Simulation:
-    """With each column of its response multiplied. The share of fakes in each reco bin stays."""
+def with_efficiency(
+    simulation: Simulation, factors: Array, lookup: BinLookup, probabilities: bool
+) -> Simulation:
+    """With each column of its response multiplied. The share of fakes in each reco bin of the
+    `lookup` stays.
+    """
     matrix, truth, reco = simulation.migration, simulation.truth, simulation.reco
     matrix = replace(matrix, variances=cell_variances(matrix, probabilities))
     if truth is None:  # then the matched events are those that the efficiency has let through
@@ -55,7 +59,6 @@ def with_efficiency(simulation: Simulation, factors: Array, probabilities: bool)
         truth, factors = Histogram(generated, None, matrix.columns), floats(factors > 0)
     scaled = matrix.scaled(factors)
     if reco is not None:
-        lookup = BinLookup(simulation.reco_bins)
         before, after = (m.row_sums().merged(lookup).values for m in (matrix, scaled))
         reco = reco.merged(lookup).scaled(np.where(before != 0, ratio(after, before), 1))
     return Simulation(scaled, truth, reco)

@@ -77,10 +77,15 @@ class Files:
         return filler.histogram()
 
     def simulated_events(
-        self, source: EventSource, truth: BinLookup, reco: BinLookup, notes: list[str]
+        self,
+        source: EventSource,
+        truth: BinLookup,
+        reco: BinLookup,
+        reported: BinLookup,
+        notes: list[str],
     ) -> Simulation:
         filler: SimulationFiller = self._filled(
-            source, EventSource, SimulationFiller, [truth, reco]
+            source, EventSource, SimulationFiller, [truth, reco, reported]
         )
         notes += filler.notes
         return filler.simulation()

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
 
+import numpy as np
+
 from gpunfold.config.binning import Binnings, Flow
 from gpunfold.config.inputs import RESPONSE_KEYS, SINGLE, ChannelInputs, Inputs, Setup
 from gpunfold.config.reading.covariances import read_covariance
@@ -62,15 +64,24 @@ class Readings:
 
 
 class Reading:
-    """All that an `inputs` section names, on the analysis's bins. Without signal, no recipe."""
+    """All that an `inputs` section names, on the analysis's bins. Without signal, no recipe.
+
+    A `blind` one takes at most their edges from the data, whose file may be missing.
+    """
 
     def __init__(
-        self, inputs: Inputs, binning: Binnings, flow: Flow, files: Files, truth: Binning | None
+        self,
+        inputs: Inputs,
+        binning: Binnings,
+        flow: Flow,
+        files: Files,
+        truth: Binning | None,
+        blind: bool = False,
     ) -> None:
         self.inputs, self._may_be_empty = inputs, isinstance(inputs, ChannelInputs)
         notes: list[str] = []
         binned = (
-            read_simulation(inputs, binning, flow, files, notes, truth)
+            read_simulation(inputs, binning, flow, files, notes, truth, blind)
             if inputs.has_signal
             else None
         )
@@ -99,8 +110,9 @@ class Reading:
             reference = binned.truth.read("reference", inputs.reference, notes, files=files)
             with located(input_label("reference", inputs.reference)):
                 check_reference(reference.values, binned.truth.lookup.bins)
-        self._data, self._covariance = read_reco("data", inputs.data), None
-        if inputs.data_covariance is not None:
+        self._data = Histogram(np.zeros(used.sum())) if blind else read_reco("data", inputs.data)
+        self._covariance = None
+        if inputs.data_covariance is not None and not blind:
             with located(input_label("data_covariance", inputs.data_covariance)):
                 self._covariance = read_covariance(inputs.data_covariance, files, reco, used, notes)
         notes += _misplaced_cuts(inputs) + order_notes(reco, *[binned.truth] if binned else [])

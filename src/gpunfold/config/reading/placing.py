@@ -34,6 +34,8 @@ class Side:
     name: str
     lookup: BinLookup
     candidates: list[Binning]
+    # Those of the matrix's axes, whose order the histograms follow.
+    names: tuple[str, ...] = ()
     # The `fastest_axis` of each source that has had one index over several axes.
     orders: dict[str, str | None] = field(default_factory=dict)
 
@@ -116,6 +118,7 @@ class Side:
 
     def place(self, histogram: Histogram, source: HistogramSource, notes: list[str]) -> Histogram:
         """In events for each of its own bins, which now have edges."""
+        histogram = histogram.in_order(self.names)
         if source.edges or self._is_bare(histogram.bins):
             bare, points = histogram.in_range(), histogram.points
             flattened = len(histogram.array_shape) < 2 and (points is None or points.n_axes == 1)

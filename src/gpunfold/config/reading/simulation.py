@@ -61,15 +61,17 @@ def read_simulation(
     files: Files,
     notes: list[str],
     lent: Binning | None,
+    blind: bool = False,
 ) -> BinnedSimulation:
     """`lent` are truth bins for a matrix that has none, if there is no simulated truth."""
-    raw = _read_unplaced(inputs, files, notes)
+    raw = _read_unplaced(inputs, files, notes, blind)
     key = next(key for key in RESPONSE_KEYS if getattr(inputs, key))
     place, matrix_source = (
         input_label(key, getattr(inputs, key)),
         inputs.migration or inputs.response,
     )
     stored = outline = None
+    names: tuple[tuple[str, ...], ...] = ((), ())
     with located(place):
         if inputs.roounfold is not None:
             stored, uses_flow = read_roounfold(inputs.roounfold)
@@ -78,13 +80,15 @@ def read_simulation(
         elif matrix_source is not None:
             stored = Simulation(files.matrix(matrix_source, notes, matrix_source.truth_axis))
             notes += title_notes(*stored.migration.titles)
-            outline = _outline(stored.migration, matrix_source)
+            outline, names = _outline(stored.migration, matrix_source), stored.migration.names
+            raw = {key: own.in_order(names[key == "mc_truth"]) for key, own in raw.items()}
     lenders = {key: lending_edges(own, getattr(inputs, key)) for key, own in raw.items()}
     with _blaming_overlaps(lenders, inputs), located(place):
         if outline is not None and matrix_source is not None:
             measured = lenders.get("mc_reco", lenders.get("data"))
             check_orientation(Simulation(outline, lenders.get("mc_truth"), measured))
         truth, reco = _sides(outline, lenders, binning, flow, lent)
+    truth, reco = replace(truth, names=names[1]), replace(reco, names=names[0])
     for name, lender in lenders.items():  # before a matrix borrows their edges, and is blamed
         with located(input_label(name, getattr(inputs, name))):
             (truth if name == "mc_truth" else reco).check(lender)
@@ -92,7 +96,9 @@ def read_simulation(
         assert inputs.mc_events is not None
         with located(key):
             finer = finer_lookup(truth.lookup, len(reco.lookup.bins))
-            stored = files.simulated_events(inputs.mc_events, finer, reco.lookup, notes)
+            stored = files.simulated_events(
+                inputs.mc_events, finer, reco.lookup, truth.lookup, notes
+            )
     elif matrix_source is not None:
         with located(place):
             stored = _placed(stored.migration, matrix_source, truth, reco, key == "migration")
@@ -113,7 +119,7 @@ def read_simulation(
         with located(input_label("efficiency", inputs.efficiency)):
             factors = _efficiency(inputs, simulation.truth_bins, truth, files, notes)
         with located(place):
-            simulation = with_efficiency(simulation, factors, probabilities)
+            simulation = with_efficiency(simulation, factors, reco.lookup, probabilities)
     with located(place):
         merged = simulation.merged(truth.lookup, reco.lookup)
     if flow.truth_includes is not None:  # then the edges of the outer bins mean nothing
@@ -147,15 +153,21 @@ def _blaming_overlaps(lenders: dict[str, Histogram], inputs: Inputs) -> Iterator
         raise
 
 
-def _read_unplaced(inputs: Inputs, files: Files, notes: list[str]) -> dict[str, Histogram]:
+def _read_unplaced(
+    inputs: Inputs, files: Files, notes: list[str], blind: bool
+) -> dict[str, Histogram]:
     """The histograms that can lend their edges to a matrix."""
     raw = {}
     for key in ("mc_truth", "mc_reco", "data"):
         source = getattr(inputs, key)
-        if source is not None and not source.is_events:
+        if (
+            source is not None
+            and not source.is_events
+            and (source.path.exists() or key != "data" or not blind)
+        ):
             with located(input_label(key, source)):
                 raw[key] = histogram = files.histogram(
-                    source, notes, key == "data" and isinstance(inputs, ChannelInputs)
+                    source, notes, key == "data" and (blind or isinstance(inputs, ChannelInputs))
                 )
             if histogram.bins is not None and not is_sorted(histogram.bins):
                 notes.append(

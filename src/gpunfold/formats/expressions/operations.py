@@ -90,7 +90,8 @@ UNARY: dict[str, Operation] = {
 }
 _UFUNCS = (
     "abs sqrt cbrt square exp log log10 log2 sin cos tan arcsin arccos arctan arctan2 sinh cosh "
-    "tanh arcsinh arccosh arctanh hypot power minimum maximum floor ceil sign isnan isfinite"
+    "tanh arcsinh arccosh arctanh hypot power minimum maximum floor ceil trunc "
+    "copysign sign isnan isfinite"
 )
 # With their numbers of arguments.
 FUNCTIONS: dict[str, tuple[Operation, int]] = {
@@ -100,6 +101,7 @@ OTHER_SPELLINGS = {
     "fabs": "abs",
     "absolute": "abs",
     "sq": "square",
+    "int": "trunc",
     "pow": "power",
     "min": "minimum",
     "max": "maximum",

@@ -190,6 +190,7 @@ class _Parser:
             return Node(UNARY[kind], (self.expression(_UNARY_LEVEL),))
         bare = _NAMESPACE.sub("", word.lower())
         if self._next == "(":
+            bare = "copysign" if word.lower() == "tmath::sign" else bare
             return self._call(word, OTHER_SPELLINGS.get(bare, bare))
         if bare in CONSTANTS and not self._exists(word):
             return _constant(CONSTANTS[bare])

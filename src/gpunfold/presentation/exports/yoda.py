@@ -22,7 +22,8 @@ def _runs(spectrum: Spectrum) -> Iterator[Indices]:
 
 
 def _estimate(name: str, spectrum: Spectrum, rows: Indices, naming: Naming) -> Iterator[str]:
-    bins, errors = spectrum.internal.bins, spectrum.uncertainties
+    bins, sizes = spectrum.internal.bins, spectrum.uncertainties
+    errors = {name: sizes[name] for name in spectrum.sources}
     where = [
         f"{low:g} ≤ {label} < {high:g}"
         for label, low, high in zip(
