@@ -80,6 +80,12 @@ class Publish(Section):
     unit: str = key("", "Its unit, such as `pb/GeV`.")
     axes: Several[Variable] | None = key(None, "The name and unit of each truth axis.")
     description: str = key("", "A sentence for the HEPData record and the LaTeX caption.")
+    keywords: dict[
+        Literal["reactions", "observables", "cmenergies", "phrases"], Several[float | str]
+    ] = key({}, "For the HEPData record, as in `{reactions: P P --> JET X, cmenergies: 13000}`.")
+    qualifiers: dict[str, float | str] = key(
+        {}, "For the HEPData record, as in `{SQRT(S): 13000 GeV}`."
+    )
     theory: dict[str, HistogramSource] = key(
         {}, "Predictions by name: the quantity's integral over each bin, unless `density: true`."
     )
@@ -92,11 +98,16 @@ class Publish(Section):
 
 
 class PlotSettings(Section):
-    """Changing these redraws the plots, in the report too, and reruns nothing else."""
+    """Changing these redraws the plots, in the report too, and reruns no fit."""
 
     title: str = key("", "Above the figures, on the right.")
     experiment: str = key("", "Above the figures, on the left.")
     labels: Several[str] | None = key(None, "Of each axis. By default from `publish.axes`.")
+    y_label: str | None = key(None, "Of the published quantity. By default from `publish`.")
+    names: dict[str, str] = key(
+        {},
+        "What to call a source, group, background, channel or prediction, here and in table.tex.",
+    )
     log_x: bool | None = key(None, "By default, if the edges span more than a factor of 20.")
-    log_y: bool | None = key(None, "By default, if the values span more than a factor of 1000.")
-    math: bool = key(False, "Typeset `$…$` in these labels. Otherwise all text stays text.")
+    log_y: bool | None = key(None, "By default, if the values span more than a factor of 100.")
+    math: bool = key(False, "Typeset `$…$` in every label, here and in table.tex.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpunfold.arrays import Array, floats, ratio
-from gpunfold.histograms.lookup import BinLookup, sum_into
+from gpunfold.histograms.lookup import shares_within
 from gpunfold.model.measurement import Measurement
 
 _MOST_BINS_FOR_SVD = 2500
@@ -16,8 +16,9 @@ class Diagnostics:
     """For each in-range truth bin. Figures that need comparable reco bins are None without.
 
     `stability` is the share of a bin's reconstructed events that stay in it, and `purity` the
-    share of the signal found in it that came from it. `smearing` is the standard deviation of
-    the reco value in units of the bin's width, along the worst axis.
+    share of the signal found in it that came from it. A reco bin across an edge is shared.
+    `smearing` is the standard deviation of the reco value in units of the bin's width, along the
+    worst axis.
     """
 
     efficiency: Array
@@ -40,11 +41,10 @@ def diagnose(measurement: Measurement) -> Diagnostics:
     migration = response * weights
     stability = purity = smearing = None
     if reco is not None and reco.n_axes == truth.n_axes:
-        lookup, centres = BinLookup(truth), reco.positions()
-        found = sum_into(migration, lookup.locate(centres), len(lookup.bins))[: inside.sum()]
-        stayed = np.diag(found[:, inside])
+        within, centres = shares_within(truth.inside, reco), reco.positions()
+        stayed = np.einsum("tr,rt->t", within, migration[:, inside])
         stability = ratio(stayed, migration[:, inside].sum(axis=0))
-        purity = ratio(stayed, found.sum(axis=1))
+        purity = ratio(stayed, within @ migration.sum(axis=1))
         shares = ratio(np.abs(response), np.abs(response).sum(axis=0)).T[inside]
         variances = np.maximum(shares @ centres**2 - (shares @ centres) ** 2, 0)
         smearing = floats((np.sqrt(variances) / (truth.high - truth.low)[inside]).max(axis=1))

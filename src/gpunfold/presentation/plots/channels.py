@@ -7,21 +7,14 @@ from matplotlib.figure import Figure
 
 from gpunfold import source_names
 from gpunfold.arrays import Array, floats
-from gpunfold.presentation.exports.latex import rounded
+from gpunfold.inference.result import Result
+from gpunfold.inference.spectrum import Spectrum
+from gpunfold.model.observation import Experiment
 from gpunfold.presentation.fitted import Stage, before_and_after, data_errors, ranked
-from gpunfold.presentation.outcome import Outcome
-from gpunfold.presentation.plots.canvas import (
-    BLUE,
-    COLOURS,
-    GREY,
-    RED,
-    Abscissa,
-    Canvas,
-    legend,
-    literal,
-    over,
-    ratio_frame,
-)
+from gpunfold.presentation.plots.abscissa import Abscissa
+from gpunfold.presentation.plots.canvas import Canvas, over, ratio_frame
+from gpunfold.presentation.plots.style import BLUE, COLOURS, GREY, RED, legend
+from gpunfold.presentation.rounding import with_error
 
 _MOST_BACKGROUNDS, _MOST_RANKED = 5, 25
 _HATCHED: dict[str, Any] = {
@@ -37,26 +30,30 @@ def _stack(stage: Stage, rows: Any) -> dict[str, Array]:
     parts = {n: values[rows] for n, values in stage.backgrounds.items() if values[rows].any()}
     order = sorted(parts, key=lambda name: parts[name].sum())
     small = order[: 1 - _MOST_BACKGROUNDS] if len(order) > _MOST_BACKGROUNDS else []
-    joined = {f"{len(small)} others": floats(sum(parts[name] for name in small))} if small else {}
+    joined = {f"Other ({len(small)})": floats(sum(parts[name] for name in small))} if small else {}
     return joined | {name: parts[name] for name in order if name not in small}
 
 
-def _panel(axes: Any, x: Abscissa, stage: Stage, rows: Any, colours: dict[str, str]) -> None:
+def _panel(
+    canvas: Canvas, axes: Any, x: Abscissa, stage: Stage, rows: Any, colours: dict[str, str]
+) -> None:
     bottom, expected = np.zeros(len(x.centres)), x.shown(stage.expected[rows])
     for name, values in _stack(stage, rows).items():
         top = bottom + x.shown(values)
-        x.band(axes, bottom, top, color=colours.get(name, GREY), alpha=0.8, label=literal(name, 18))
+        x.band(
+            axes, bottom, top, color=colours.get(name, GREY), alpha=0.8, label=canvas.name(name, 18)
+        )
         bottom = top
     if stage.signal[rows].any():
         x.band(axes, bottom, expected, color=BLUE, alpha=0.45, label=stage.signal_label)
     errors = x.shown(stage.errors[rows])
-    x.band(axes, expected - errors, expected + errors, label="Uncertainty", **_HATCHED)
+    x.band(axes, expected - errors, expected + errors, label="Model uncertainty", **_HATCHED)
 
 
-def channel(canvas: Canvas, outcome: Outcome, index: int) -> Figure | None:
+def channel(canvas: Canvas, experiment: Experiment, result: Result, index: int) -> Figure | None:
     """The data against the model, before and after the fit."""
-    whole, result = outcome.experiment.measurement.channel, outcome.result
-    stages = before_and_after(outcome.experiment, result)
+    whole = experiment.measurement.channel
+    stages = before_and_after(experiment, result)
     if not stages or not (whole.parts or result.nuisances or result.rates):
         return None
     span, bins = whole.layout[index]
@@ -64,10 +61,8 @@ def channel(canvas: Canvas, outcome: Outcome, index: int) -> Figure | None:
         np.arange(len(whole))[span][~bins.outside],
         canvas.reco_abscissa(bins.inside, result.internal.bins),
     )
-    data, errors = outcome.experiment.data[rows], data_errors(outcome.experiment)[rows]
-    figure = Figure(figsize=(12, 6))
-    margins: dict[str, Any] = {"left": 0.09, "right": 0.98, "bottom": 0.11, "top": 0.88}
-    grid = figure.add_gridspec(2, 2, height_ratios=(3, 1), hspace=0.07, wspace=0.25, **margins)
+    data, errors = experiment.data[rows], data_errors(experiment)[rows]
+    figure, panels = canvas.figure(3, 1, columns=2, size=(12, 6), above=0.72)
     colours = dict(
         zip(
             whole.backgrounds,
@@ -75,11 +70,11 @@ def channel(canvas: Canvas, outcome: Outcome, index: int) -> Figure | None:
             strict=False,
         )
     )
-    name = f"{literal(whole.parts[index].name, 40)}: " if whole.parts else ""
+    name = f"{canvas.name(whole.parts[index].name, 40)}: " if whole.parts else ""
     for (title, stage), (top, bottom) in zip(
-        stages.items(), grid.subplots(squeeze=False).T, strict=True
+        stages.items(), (panels[0::2], panels[1::2]), strict=True
     ):
-        _panel(top, x, stage, rows, colours)
+        _panel(canvas, top, x, stage, rows, colours)
         x.points(top, *(x.shown(data + sign * errors) for sign in (0, -1, 1)), label="Data")
         shown = [
             x.shown(own) for own in (data + errors, *(s.expected[rows] for s in stages.values()))
@@ -99,41 +94,36 @@ def channel(canvas: Canvas, outcome: Outcome, index: int) -> Figure | None:
         x.points(bottom, *ratios)
         ratio_frame(bottom, "Data / model", *ratios, 1 + reach)
         x.frame(bottom)
-    canvas.head(figure)
     return figure
 
 
-def ranking(canvas: Canvas, outcome: Outcome) -> Figure | None:
+def ranking(canvas: Canvas, result: Result, quantity: Spectrum) -> Figure | None:
     """The largest impacts, beside the pulls and constraints of those that were fitted."""
-    result = outcome.result
-    entries = [e for e in ranked(result, outcome.quantity) if e.name not in source_names.OWN]
+    entries = [e for e in ranked(result, quantity) if e.name not in source_names.OWN]
     if not (result.nuisances or result.rates or len(entries) > 1):
         return None
     shown, places = entries[:_MOST_RANKED], np.arange(min(len(entries), _MOST_RANKED))
     height = 2.1 + 0.3 * max(len(shown), 4)
-    figure = Figure(figsize=(9, height))
-    margins: dict[str, Any] = {"left": 0.25, "right": 0.97, "bottom": 0.75 / height}
-    bars, pulls = figure.add_gridspec(1, 2, wspace=0.08, top=1 - 0.9 / height, **margins).subplots(
-        squeeze=False
-    )[0]
+    layout: dict[str, Any] = {"size": (9, height), "above": 0.9, "left": 2.25, "spacing": 0.08}
+    figure, (bars, pulls) = canvas.figure(columns=2, **layout)
     sizes = [100 * entry.impact for entry in shown]
     bars.barh(
         places, sizes, color=[RED if e.name in result.rates else BLUE for e in shown], alpha=0.6
     )
     bars.set_xlabel("Impact, rms over the bins [%]", fontsize=12)
+    pulls.set_title("Bands: ±1 σ and ±2 σ of the prior", fontsize=11, loc="right")
     if len(entries) > len(shown):
         bars.set_title(f"The largest {len(shown)} of {len(entries)}", fontsize=11, loc="left")
     for sigmas, alpha in ((2, 0.12), (1, 0.2)):
         pulls.axvspan(-sigmas, sigmas, color=GREY, alpha=alpha, linewidth=0)
     reach = max([2.6, *(abs(p.pull) + p.constraint + 0.2 for p in result.nuisances.values())])
-    for place, entry in zip(places, shown, strict=True):
+    for place, entry in enumerate(shown):
         if (pull := result.nuisances.get(entry.name)) is not None:
             pulls.errorbar(
                 pull.pull, place, xerr=pull.constraint, fmt="o", color="black", markersize=5
             )
         elif (rate := result.rates.get(entry.name)) is not None:
-            value, error, power = rounded(rate.value, rate.error)
-            text = f"free: ({value} ± {error}) e{power}" if power else f"free: {value} ± {error}"
+            text = f"free: {with_error(rate.value, rate.error)}"
             pulls.text(0, place, text, ha="center", va="center", color=RED, fontsize=11)
         else:
             pulls.text(
@@ -141,9 +131,8 @@ def ranking(canvas: Canvas, outcome: Outcome) -> Figure | None:
             )
     pulls.set_xlim(-reach, reach)
     pulls.set_xlabel("Pull and constraint [prior σ]", fontsize=12)
-    for axes, labels in ((bars, [literal(entry.name, 24) for entry in shown]), (pulls, [])):
+    for axes, labels in ((bars, [canvas.name(entry.name, 24) for entry in shown]), (pulls, [])):
         axes.set_ylim(len(shown) - 0.4, -0.6)
         axes.set_yticks(places if labels else [], labels, fontsize=11)
         axes.set_yticks([], minor=True)
-    canvas.head(figure)
     return figure

@@ -12,25 +12,13 @@ from gpunfold.arrays import floats
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.spectrum import Spectrum
 from gpunfold.presentation.outcome import Outcome
-from gpunfold.presentation.plots.canvas import (
-    COLOURS,
-    GREY,
-    Canvas,
-    legend,
-    literal,
-    over,
-    plain_log_ticks,
-    ratio_frame,
-    styles,
-)
+from gpunfold.presentation.plots.abscissa import plain_log_ticks
+from gpunfold.presentation.plots.canvas import Canvas, over, ratio_frame
+from gpunfold.presentation.plots.style import COLOURS, GREY, legend, literal, styles
 from gpunfold.validation.names import REFERENCE, REWEIGHTED
 
 _MOST_SOURCES = 11
 _MOST_LINES = 10
-
-
-def uncertainties(canvas: Canvas, outcome: Outcome) -> Figure:
-    return breakdown(canvas, outcome.quantity, True, {})
 
 
 def breakdown(
@@ -42,14 +30,14 @@ def breakdown(
     unit = np.abs(quantity.values) / 100 if relative else np.ones(len(quantity.values))
     shares = {name: over(sizes, unit) for name, sizes in quantity.impacts.items()}
     total = shares.pop(source_names.TOTAL)
-    x.steps(axes, total, color="black", linewidth=2.2, label=source_names.TOTAL)
+    x.steps(axes, total, color="black", linewidth=2.2, label=canvas.name(source_names.TOTAL, 24))
     sizes = {name: np.nansum(over(share, total)) for name, share in shares.items()}
     order = sorted((name for name in sizes if sizes[name] > 1e-6), key=lambda name: -sizes[name])
     small = order[_MOST_SOURCES - 1 :] if len(order) > _MOST_SOURCES else []
-    shown = {literal(n, 26): share for n, share in shares.items() if n in order and n not in small}
+    shown = [(canvas.name(name, 22), shares[name]) for name in order if name not in small]
     if small:
-        shown[f"{len(small)} others"] = np.sqrt(sum(shares[name] ** 2 for name in small))
-    for (label, share), style in zip(shown.items(), styles(), strict=False):
+        shown.append((f"Other ({len(small)})", np.sqrt(sum(shares[name] ** 2 for name in small))))
+    for (label, share), style in zip(shown, styles(), strict=False):
         x.steps(axes, share, label=label, **style)
     low, high = np.nanmin(total), np.nanmax(total)
     if 0 < 15 * low < high:
@@ -58,25 +46,31 @@ def breakdown(
         axes.set_ylim(0, 1.6 * high or 1)
     axes.set_ylabel("Relative uncertainty [%]" if relative else "Uncertainty")
     x.frame(axes)
-    legend(axes, loc="upper center", ncols=2 if len(shown) < 8 else 3, fontsize=10)
+    legend(
+        axes,
+        loc="upper center",
+        ncols=2 if len(shown) < 8 else 3,
+        fontsize=10 if len(shown) < 8 else 9,
+        columnspacing=1,
+    )
     return figure
 
 
-def truths(canvas: Canvas, outcome: Outcome) -> Figure:
+def truths(canvas: Canvas, findings: Mapping[str, Any], bins: Binning) -> Figure:
     """The test truths, over how high a bump could hide."""
-    found = dict(outcome.validation["truths"])
+    found = dict(findings["truths"])
     base = REFERENCE if REFERENCE in found else REWEIGHTED
     figure, (top, bottom) = canvas.figure(3, 2)
-    x, divisor = canvas.abscissa(outcome.result.internal.bins), found[base]
+    x, divisor = canvas.abscissa(bins), found[base]
     found.pop(REFERENCE, None)
     for (name, truth), style in zip(found.items(), styles(), strict=False):
-        x.steps(top, over(truth, divisor), label=literal(name, 16), **style)
+        x.steps(top, over(truth, divisor), label=canvas.text(name, 16), **style)
     low, high = top.get_ylim()
     top.set_ylim(low, high + 0.3 * (high - low))
     top.set_ylabel(f"Test truth / {base}", loc="center", fontsize=12)
     x.frame(top, labelled=False)
     legend(top, loc="upper center", ncols=min(len(found), 3), fontsize=10)
-    heights = np.minimum(100 * floats(outcome.validation["hidden_bump"]), 1000)
+    heights = np.minimum(100 * floats(findings["hidden_bump"]), 1000)
     x.band(bottom, 0, heights, color=GREY)
     x.steps(bottom, heights, color="black")
     if heights.max() > 20 * heights.min():
@@ -89,12 +83,12 @@ def truths(canvas: Canvas, outcome: Outcome) -> Figure:
     return figure
 
 
-def coverage(canvas: Canvas, outcome: Outcome) -> Figure | None:
-    studies, level = outcome.validation["coverage"], outcome.validation["level"]
+def coverage(canvas: Canvas, findings: Mapping[str, Any], bins: Binning) -> Figure | None:
+    studies, level = findings["coverage"], findings["level"]
     if not studies:
         return None
     figure, panels = canvas.figure(3, 1.5, 1.5)
-    x = canvas.abscissa(outcome.result.internal.bins)
+    x = canvas.abscissa(bins)
     quantities = {
         "coverage": (level, "Coverage"),
         "pull_mean": (0, "Mean pull"),
@@ -111,13 +105,15 @@ def coverage(canvas: Canvas, outcome: Outcome) -> Figure | None:
                 color=style["color"],
                 alpha=0.2,
             )
-            x.steps(axes, values, label=literal(name, 16), linewidth=1.3, **style)
+            x.steps(axes, values, label=canvas.text(name, 16), linewidth=1.3, **style)
         axes.set_ylabel(label, loc="center", fontsize=12)
         x.frame(axes, labelled=axes is panels[-1])
     panels[0].set(ylim=(0, 1.25), yticks=np.linspace(0, 1, 6))
     panels[1].set_ylim(*np.clip(1.1 * floats(panels[1].get_ylim()), (-20, 1.2), (-1.2, 20)))
     panels[2].set_ylim(0, min(max(1.4, panels[2].get_ylim()[1]), 10))
     legend(panels[0], loc="upper center", ncols=min(len(studies), 5), fontsize=10, columnspacing=1)
+    key = f"Bands: the toys' statistical errors. Dashed: the nominal {level:.0%}"
+    panels[0].text(0.02, 0.04, key, transform=panels[0].transAxes, fontsize=9)
     return figure
 
 

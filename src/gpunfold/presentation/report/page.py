@@ -13,9 +13,9 @@ from gpunfold import source_names
 from gpunfold.inference.spectrum import Spectrum
 from gpunfold.presentation.derived import DerivedOutcome
 from gpunfold.presentation.description import describe
-from gpunfold.presentation.exports.latex import rounded
 from gpunfold.presentation.naming import Naming
 from gpunfold.presentation.outcome import Outcome
+from gpunfold.presentation.rounding import with_error
 from gpunfold.validation.names import DEFINITIONS, REFERENCE
 from gpunfold.version import __version__
 
@@ -59,8 +59,7 @@ def _values_table(quantity: Spectrum, naming: Naming) -> Table:
     rows = []
     estimates = zip(quantity.values, quantity.errors, quantity.lower, quantity.upper, strict=True)
     for row, (value, error, lower, upper) in enumerate(estimates):
-        centre, reach, power = rounded(value, error)
-        estimate = f"({centre} ± {reach}) e{power}" if power else f"{centre} ± {reach}"
+        estimate = with_error(value, error)
         rows.append([*_edges(quantity, row), estimate, f"{lower:.5g} to {upper:.5g}"])
     return [*naming.axis_labels, naming.label, f"{quantity.level:.0%} interval"], rows
 
