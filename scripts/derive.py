@@ -39,7 +39,7 @@ def main(order: Order) -> None:
         | {
             "publish": {
                 key: quantity.publish.plain().get(key)
-                for key in ("name", "unit", "axes", "description")
+                for key in ("name", "unit", "axes", "description", "keywords", "qualifiers")
             },
             "parts": {name: pack_bins(bins, "") for name, bins in quantity.parts.items()},
             "summary": summary,

@@ -1,5 +1,9 @@
 """Write the published quantity for HEPData, ROOT, Rivet and LaTeX."""
 
+from collections.abc import Callable
+from pathlib import Path
+
+from gpunfold.config.outputs import PlotSettings
 from gpunfold.pipeline.outcome import load_published
 from gpunfold.pipeline.runner import Order, run
 from gpunfold.presentation.exports.hepdata import write_hepdata
@@ -13,10 +17,16 @@ from gpunfold.storage.measurements import unpack_experiment
 def main(order: Order) -> None:
     quantity, naming = load_published(load_arrays(order.input("result")))
     measurement = unpack_experiment(load_arrays(order.input("response"))).measurement
-    write_hepdata(order.output("submission.yaml").parent, quantity, measurement, naming)
-    write_root(order.output("unfolded.root"), quantity, measurement, naming)
-    write_yoda(order.output("unfolded.yoda"), quantity, naming)
-    write_latex(order.output("table.tex"), quantity, naming)
+    settings = PlotSettings(**order.settings["plot"])
+    writers: dict[str, Callable[[Path], None]] = {
+        "table.tex": lambda path: write_latex(path, quantity, naming, settings),
+        "unfolded.yoda": lambda path: write_yoda(path, quantity, naming),
+        "unfolded.root": lambda path: write_root(path, quantity, measurement, naming),
+        "submission.yaml": lambda path: write_hepdata(path.parent, quantity, measurement, naming),
+    }
+    for name, write in writers.items():
+        with order.on_its_own(name) as path:
+            write(path)
 
 
 if __name__ == "__main__":

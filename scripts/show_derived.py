@@ -10,9 +10,12 @@ from gpunfold.presentation.plots.derived import draw_derived
 
 def main(order: Order) -> None:
     outcome = load_derived(order.input("derived"))
-    write_latex(order.output("table.tex"), outcome.spectrum, outcome.naming)
+    settings = PlotSettings(**order.settings["plot"])
+    write_latex(
+        order.output("table.tex"), outcome.spectrum, outcome.naming, settings, outcome.parts
+    )
     write_hepdata(order.output("submission.yaml").parent, outcome.spectrum, None, outcome.naming)
-    draw_derived(order.output("plots"), outcome, PlotSettings(**order.settings["plot"]))
+    draw_derived(order.output("plots"), outcome, settings)
 
 
 if __name__ == "__main__":

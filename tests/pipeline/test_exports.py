@@ -107,7 +107,7 @@ def test_latex_and_csv_read_back_and_keep_names_as_text():
     ):
         assert float(value) * 10 ** int(power or 0) == pytest.approx(expected, abs=0.05 * sigma)
         assert float(error) * 10 ** int(power or 0) == pytest.approx(sigma, rel=0.05)
-    assert r"\textless{}b\textgreater{}\&" in text
+    assert r"$<$b$>$\&" in text
     assert r"\$5\_\{a\} 100\% \textbackslash{}" in text
     write_columns(Path("table.csv"), result.uncertainties)
     assert list(pd.read_csv("table.csv")) == [
@@ -135,7 +135,8 @@ def test_hepdata_and_root_hold_the_same_means_to_compare_a_prediction():
             stored = file[f"folding/{key}"].values().ravel()
             np.testing.assert_allclose(hepdata_values(f"folding_{key}"), stored)
         for key in ("resolution", "offset", "sampling_covariance", "comparison_covariance"):
-            np.testing.assert_allclose(hepdata_values(key), file[key].values().ravel())
+            stored = hepdata_values(key.replace("sampling", "statistical"))
+            np.testing.assert_allclose(stored, file[key].values().ravel())
         prediction = case.truth / np.diff(case.truth_edges) / 20
         smeared = file["resolution"].values() @ prediction + file["offset"].values()
     np.testing.assert_allclose(smeared, quantity.expected(prediction))
@@ -174,3 +175,33 @@ def test_every_export_starts_by_saying_that_the_fit_did_not_converge():
         texts = [file[file.keys()[0]], file["unfolded"].title]
     texts += [first["comment"], table["description"], Path("table.tex").read_text().lstrip("% ")]
     assert all(text.startswith("THE FIT DID NOT CONVERGE") for text in texts)
+
+
+def test_hepdata_takes_keywords_and_qualifiers():
+    keywords = {"reactions": "P P --> JET X", "cmenergies": 13000}
+    publish = Publish(keywords=keywords, qualifiers={"SQRT(S)": "13000 GeV", "Jets": "anti-kT 0.4"})
+    result = unfold(Problem(np.eye(2), [0, 1, 2]), [90, 40], method=ML)
+    hepdata_export.write_hepdata(Path("hepdata"), result, None, Naming.of(publish, 1))
+    validated("hepdata")
+    _, *tables = yaml.safe_load_all(Path("hepdata/submission.yaml").read_text())
+    assert all({"name": "cmenergies", "values": [13000]} in own["keywords"] for own in tables)
+    (variable,) = yaml.safe_load(Path("hepdata/result.yaml").read_text())["dependent_variables"]
+    assert variable["qualifiers"] == [
+        {"name": "SQRT(S)", "value": "13000", "units": "GeV"},
+        {"name": "Jets", "value": "anti-kT 0.4"},
+    ]
+    assert hepdata_values("statistical_covariance") == pytest.approx([90, 0, 0, 40], rel=1e-4)
+
+
+def test_a_large_matrix_is_attached_while_there_is_room_and_then_named(monkeypatch):
+    result = unfold(Problem(np.eye(150) + 0.001, range(151)), np.arange(150) + 900, method=ML)
+    monkeypatch.setattr(hepdata_export, "_MOST_CELLS", 100)
+    hepdata_export.write_hepdata(Path("roomy"), result, None, NAMING)
+    room = Path("roomy/covariance.csv.gz").stat().st_size + 1000
+    monkeypatch.setattr(hepdata_export, "_MOST_ATTACHED_BYTES", room)
+    hepdata_export.write_hepdata(Path("hepdata"), result, None, NAMING)
+    validated("hepdata")
+    assert np.array_equal(np.loadtxt("hepdata/covariance.csv.gz", delimiter=","), result.covariance)
+    first = next(yaml.safe_load_all(Path("hepdata/submission.yaml").read_text()))
+    assert "Too large for this record" in first["comment"]
+    assert "Statistical covariance" in first["comment"]

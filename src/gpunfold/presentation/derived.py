@@ -81,5 +81,15 @@ def _quantity(own: Derived, operands: list[Quantity]) -> Quantity:
         unit=unit if own.unit is None else own.unit,
         axes=axes,
         description=own.description,
+        keywords={
+            k: v
+            for k, v in first.publish.keywords.items()
+            if all(o.publish.keywords.get(k) == v for o in operands)
+        },
+        qualifiers={
+            k: v
+            for k, v in first.publish.qualifiers.items()
+            if all(o.publish.qualifiers.get(k) == v for o in operands)
+        },
     )
     return Quantity(term, publish, parts)

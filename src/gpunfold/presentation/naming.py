@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from gpunfold.config.outputs import Publish, Variable
 from gpunfold.errors import InputError
@@ -28,6 +30,8 @@ class Naming:
     description: str
     # What every export says first, if anything.
     alert: str = ""
+    keywords: Mapping[Any, list[float | str]] = field(default_factory=dict)
+    qualifiers: Mapping[str, float | str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, publish: Publish, n_axes: int, converged: bool = True) -> Naming:
@@ -37,7 +41,8 @@ class Naming:
         quantity = publish.name or _QUANTITIES[publish.quantity]
         description = publish.description or f"{quantity}, unfolded with gpunfold."
         alert = "" if converged else NOT_CONVERGED
-        return cls(quantity, publish.unit, axes, f"{alert} {description}".strip(), alert)
+        text = f"{alert} {description}".strip()
+        return cls(quantity, publish.unit, axes, text, alert, publish.keywords, publish.qualifiers)
 
     @property
     def label(self) -> str:

@@ -1,6 +1,8 @@
 """A HEPData submission."""
 
 import contextlib
+import gzip
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -10,17 +12,17 @@ from hepdata_lib import Submission, Table, Uncertainty, Variable
 
 from gpunfold.arrays import Array
 from gpunfold.formats.atomic import replacing
-from gpunfold.formats.csv_output import write_matrix
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.spectrum import Spectrum
 from gpunfold.model.measurement import Measurement
 from gpunfold.presentation.exports.kit import comparison_kit
 from gpunfold.presentation.naming import Naming
+from gpunfold.source_names import DATA
 
 # The library's default of 5 digits would leave a regularised covariance indefinite.
 _DIGITS = 17
-# HEPData limits the size of a table, so larger matrices are attached as CSV files.
-_MOST_CELLS = 40_000
+# HEPData limits the size of a table, so larger matrices are attached. An upload may have 52 MB.
+_MOST_CELLS, _MOST_ATTACHED_BYTES = 40_000, 40_000_000
 
 
 def _variable(name: str, unit: str, values: Any, *, independent: bool, binned: bool = False) -> Any:
@@ -35,12 +37,22 @@ def _variable(name: str, unit: str, values: Any, *, independent: bool, binned: b
     return variable
 
 
-def _table(name: str, description: str, variables: list[Any]) -> Any:
+def _table(name: str, description: str, variables: list[Any], naming: Naming) -> Any:
+    """The last variable is the dependent one."""
     table = Table(name)
     table.description, table.location = description, "Unfolded with gpunfold"
+    table.keywords = {key: list(map(_tidy, values)) for key, values in naming.keywords.items()}
+    for key, given in naming.qualifiers.items():
+        # A unit may follow a number.
+        match = re.fullmatch(r"([-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?) +([A-Za-z]\S*)", str(given))
+        variables[-1].add_qualifier(key, *(match.groups() if match else [_tidy(given)]))
     for variable in variables:
         table.add_variable(variable)
     return table
+
+
+def _tidy(value: float | str) -> float | str:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _edges(bins: Binning, axis: int, rows: Any = slice(None)) -> list[tuple[float, float]]:
@@ -63,10 +75,12 @@ def _result_table(spectrum: Spectrum, naming: Naming) -> Any:
         uncertainty.values = np.where(negative, -sizes[name], sizes[name]).tolist()
         if sizes[name].any():
             values.add_uncertainty(uncertainty)
-    return _table("Result", naming.description, [*axes, values])
+    return _table("Result", naming.description, [*axes, values], naming)
 
 
-def _matrix_table(name: str, text: str, matrix: Array, sides: dict[str, Binning]) -> Any:
+def _matrix_table(
+    name: str, text: str, matrix: Array, sides: dict[str, Binning], naming: Naming
+) -> Any:
     variables = []
     for (side, bins), index in zip(sides.items(), np.indices(matrix.shape), strict=True):
         binned = bins.n_axes == 1 and not bins.outside.any()
@@ -74,7 +88,7 @@ def _matrix_table(name: str, text: str, matrix: Array, sides: dict[str, Binning]
         label = side if binned else f"{side} (bin number)"
         variables.append(_variable(label, "", values, independent=True, binned=binned))
     cells = _variable(name, "", matrix.ravel().tolist(), independent=False)
-    return _table(name, text, [*variables, cells])
+    return _table(name, text, [*variables, cells], naming)
 
 
 def write_hepdata(
@@ -86,6 +100,11 @@ def write_hepdata(
         "Covariance": (
             "The total covariance of the result, in the square of its unit.",
             spectrum.covariance,
+            {f"{axis}, first": bins, f"{axis}, second": bins},
+        ),
+        "Statistical covariance": (
+            "The covariance from the data's statistics alone.",
+            spectrum.covariances[DATA],
             {f"{axis}, first": bins, f"{axis}, second": bins},
         ),
     }
@@ -102,9 +121,9 @@ def write_hepdata(
         matrices |= {
             entry.title: (entry.text, entry.values, entry.sides)
             for entry in comparison_kit(spectrum, channel.bins)
+            if entry.key != "sampling_covariance"
         }
     submission = Submission()
-    submission.comment = naming.description
     submission.add_table(_result_table(spectrum, naming))
     # hepdata_lib also drops a tar file into the working folder.
     with (
@@ -112,10 +131,26 @@ def write_hepdata(
         tempfile.TemporaryDirectory() as scratch,
         contextlib.chdir(scratch),
     ):
+        room, omitted = _MOST_ATTACHED_BYTES, []
         for name, (text, matrix, sides) in matrices.items():
             if matrix.size <= _MOST_CELLS:
-                submission.add_table(_matrix_table(name, text, matrix, sides))
+                submission.add_table(_matrix_table(name, text, matrix, sides, naming))
+            elif (file := _attachment(name, matrix, room)) is not None:
+                submission.add_additional_resource(f"{name}. {text}", str(file), copy_file=True)
+                room -= file.stat().st_size
             else:
-                write_matrix(file := Path(f"{name.lower().replace(' ', '_')}.csv"), matrix)
-                submission.add_additional_resource(text, str(file), copy_file=True)
+                omitted.append(name)
+        note = f" Too large for this record: {', '.join(omitted)}."
+        submission.comment = naming.description + note * bool(omitted)
         submission.create_files(str(partial), validate=False)
+
+
+def _attachment(name: str, matrix: Array, room: int) -> Path | None:
+    """As gzipped CSV, unless that takes more than `room` bytes."""
+    path = Path(f"{name.lower().replace(' ', '_')}.csv.gz")
+    with path.open("wb") as file, gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
+        for row in matrix:
+            packed.write(f"{','.join(map(repr, row.tolist()))}\n".encode())
+            if file.tell() > room:
+                return None
+    return path
