@@ -21,7 +21,8 @@ def main(order: Order) -> None:
         why = f"above {MOST_BINS_FOR_DEFAULT_TOYS} truth bins, validation.toys must be given"
     systematics = order.settings["systematics"]
     findings = judge(experiment, procedure.method, fit, samples, tallies, why, systematics)
-    save_json(order.output("validation.json"), asdict(findings), STABLE_DIGITS)
+    entries = {name: own for name, own in asdict(findings).items() if name != "internal"}
+    save_json(order.output("validation.json"), entries, STABLE_DIGITS)
 
 
 if __name__ == "__main__":

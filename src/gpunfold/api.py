@@ -4,20 +4,21 @@ from collections.abc import Mapping
 from typing import Any
 
 from gpunfold.checks import check_count
-from gpunfold.errors import InputError, located
+from gpunfold.errors import InputError, located, suggest
 from gpunfold.inference.intervals import ONE_SIGMA, sigmas
 from gpunfold.inference.path import Procedure, as_fitted_by
 from gpunfold.inference.prediction import predicted
 from gpunfold.inference.result import Batch, Result
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.inference.spectrum import Spectrum, labelled
 from gpunfold.methods.base import Method
 from gpunfold.methods.linear_gp.method import LinearGP
 from gpunfold.methods.log_gp.method import LogGP
+from gpunfold.methods.registry import METHODS
 from gpunfold.model.channels import has_signal
 from gpunfold.model.ensembles import bootstrapped
 from gpunfold.model.joint_data import observe_any, stacked_toys
 from gpunfold.model.observation import Experiment, observe_many
-from gpunfold.model.problem import Problem
+from gpunfold.model.problem import Problem, data_in_order
 from gpunfold.validation.findings import Validation, judge
 from gpunfold.validation.samples import closure_sample, collect_samples, own_truth
 from gpunfold.validation.toys import run_study, tested_part
@@ -29,7 +30,7 @@ def unfold(
     *,
     covariance: Any = None,
     likelihood: str = "auto",
-    method: Method | None = None,
+    method: Method | str | None = None,
     level: float = ONE_SIGMA,
     replicas: Any = None,
 ) -> Result:
@@ -50,7 +51,7 @@ def unfold(
         "poisson" ignores stored errors, "scaled_poisson" is for weighted or subtracted counts, and
         "gaussian" takes the errors as they are. "auto" decides from the data, and says so.
     method
-        By default `LogGP()`.
+        By default `LogGP()`. A name as in a config, such as "svd", gives its defaults.
     level
         The probability of the intervals.
     replicas
@@ -79,7 +80,8 @@ def unfold(
     if replicas is not None:
         replicas = stacked_toys(measurement.channel, replicas, "replicas")
         measurement = bootstrapped(measurement, observation.values[0], replicas)
-    return Procedure(measurement, method, observation.covariance).result(observation, level)
+    result = Procedure(measurement, method, observation.covariance).result(observation, level)
+    return labelled(result, problem.labels, experiment)
 
 
 def unfold_many(
@@ -87,7 +89,7 @@ def unfold_many(
     toys: Any,
     *,
     covariance: Any = None,
-    method: Method | None = None,
+    method: Method | str | None = None,
     level: float = ONE_SIGMA,
 ) -> Batch:
     """Unfold many data sets, each tuned afresh, as `unfold` would but much faster.
@@ -126,7 +128,7 @@ def predict(
     *,
     covariance: Any = None,
     likelihood: str = "auto",
-    method: LinearGP | None = None,
+    method: LinearGP | str | None = None,
     level: float = ONE_SIGMA,
 ) -> Spectrum:
     """Unfold with `LinearGP`, and evaluate the process on other bins.
@@ -149,15 +151,16 @@ def predict(
 
     Examples
     --------
-    >>> predict(Problem([[0.5, 0], [0, 0.5]], [0, 1, 2]), [90, 50], [0, 0.5, 1, 2])
-    <Spectrum of 3 bins>
+    >>> predict(Problem([[0.5, 0], [0, 0.5]], [0, 1, 2]), [90, 50], [0, 0.5, 1, 2]).values.shape
+    (3,)
     """
-    method = LinearGP() if method is None else method
+    chosen = _checked(problem, method or LinearGP(), level)
     result = unfold(
-        problem, data, covariance=covariance, likelihood=likelihood, method=method, level=level
+        problem, data, covariance=covariance, likelihood=likelihood, method=chosen, level=level
     )
     experiment = _experiment(problem, data, covariance, likelihood)
-    return predicted(experiment.measurement, experiment.observation, method, result, edges)
+    found = predicted(experiment.measurement, experiment.observation, chosen, result, edges)
+    return labelled(found, problem.labels)
 
 
 def validate(
@@ -166,7 +169,7 @@ def validate(
     *,
     covariance: Any = None,
     likelihood: str = "auto",
-    method: Method | None = None,
+    method: Method | str | None = None,
     level: float = ONE_SIGMA,
     toys: int = 200,
     seed: int = 0,
@@ -228,20 +231,34 @@ def validate(
     tallies = run_study(procedure, samples, range(toys), seed, level)
     fit = procedure.fit(observation, level)
     experiment = Experiment(tested, observation)
-    return judge(experiment, method, fit, samples, tallies, "toys is 0", systematics)
+    return judge(
+        experiment,
+        method,
+        labelled(fit, problem.labels),
+        samples,
+        tallies,
+        "toys is 0",
+        systematics,
+    )
 
 
 def _experiment(problem: Problem, data: Any, covariance: Any, likelihood: str) -> Experiment:
-    measurement = problem.internal
+    measurement, data = problem.internal, data_in_order(problem, data)
     return Experiment(measurement, observe_any(measurement.channel, data, covariance, likelihood))
 
 
-def _checked(problem: Problem, method: Method | None, level: float) -> Method:
+def _checked(problem: Problem, method: Method | str | None, level: float) -> Method:
     sigmas(level)
     if not isinstance(problem, Problem):
         raise InputError("The first argument must be a gpunfold.Problem.")
     if not has_signal(problem.internal):
         raise InputError("A control region has no signal. Join it with problem_from_channels.")
+    if isinstance(method, str):
+        if (name := method.strip().lower()) not in METHODS:
+            raise InputError(f"There is no method {method!r}. {suggest(name, METHODS)}")
+        return METHODS[name]()
     if method is not None and not isinstance(method, Method):
-        raise InputError(f"method must be an instance, such as gpunfold.LogGP(), not {method!r}.")
+        raise InputError(
+            f"method must be a name, or an instance such as gpunfold.LogGP(), not {method!r}."
+        )
     return LogGP() if method is None else method

@@ -93,3 +93,11 @@ def test_an_efficiency_multiplies_the_response(as_array):
     result = unfold(problem, [25, 25, 10], method=ML)
     assert result.values == pytest.approx([100] * 3)
     assert result.warnings == ()
+
+
+def test_data_and_backgrounds_follow_the_order_of_the_responses_named_axes():
+    a, b, *truth = (hist.axis.Regular(2, 0, 2, name=name) for name in "abAB")
+    response = hist.Hist(a, b, *truth, data=np.eye(4).reshape(2, 2, 2, 2))
+    swapped = hist.Hist(b, a, data=[[10, 30], [20, 40]])
+    problem = Problem(response, truth, background=hist.Hist(b, a, data=[[1, 3], [2, 4]]))
+    assert unfold(problem, swapped, method=ML).values == pytest.approx([9, 18, 27, 36])

@@ -183,7 +183,7 @@ def test_a_bad_problem_is_refused_with_its_cause(changes, cause):
         ([1, 2, 3], {"covariance": [1, 0, 1]}, "no error"),
         ([1, 2, 3], {"covariance": [[1, 2, 0], [2, 1, 0], [0, 0, 1]]}, "not positive definite"),
         ([1, 2, 3], {"level": 68}, "between 0 and 1"),
-        ([1, 2, 3], {"method": "log_gp"}, "instance"),
+        ([1, 2, 3], {"method": gpunfold.LogGP}, "instance"),
         ([1, 2, 3], {"method": SVD()}, "needs a reference"),
     ],
 )

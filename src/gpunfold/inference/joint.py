@@ -14,7 +14,7 @@ from gpunfold.errors import InputError, suggest
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import projection
 from gpunfold.inference.correlations import Cross, data_cross, source_cross
-from gpunfold.inference.spectrum import Internal, Spectrum, mapped
+from gpunfold.inference.spectrum import Internal, Spectrum, labelled, mapped
 from gpunfold.source_names import DATA, LAST
 
 
@@ -174,10 +174,16 @@ class Joint:
             self._named(*pair)
             shared = finite_array(events, f"shared_events[{pair}]", ndim=2)
             crosses[DATA, *pair] = data_cross(results[pair[0]], results[pair[1]], shared)
+        self._labels = {name: result.internal.labels for name, result in results.items()}
         self._whole = stacked(results, crosses)
         self.rows: dict[str, slice] = rows_of(results)
         self.values: Array = self._whole.values
         self.covariance: Array = self._whole.covariance
+
+    def _evaluated(self, term: Term, like: str, quantity: str) -> Spectrum:
+        return labelled(
+            evaluated(term, self._whole), replace(self._labels[like], quantity=quantity)
+        )
 
     def _named(self, *names: str) -> list[Term]:
         for name in names:
@@ -197,7 +203,7 @@ class Joint:
         -------
         The ratio.
         """
-        return evaluated(ratio_of(*self._named(numerator, denominator)), self._whole)
+        return self._evaluated(ratio_of(*self._named(numerator, denominator)), numerator, "Ratio")
 
     def sum(self, first: str, *others: str) -> Spectrum:
         """The sum of results with the same bins and units.
@@ -211,7 +217,7 @@ class Joint:
         -------
         The sum.
         """
-        return evaluated(sum_of(*self._named(first, *others)), self._whole)
+        return self._evaluated(sum_of(*self._named(first, *others)), first, "Sum")
 
     def difference(self, first: str, second: str) -> Spectrum:
         """The first result less the second.
@@ -225,7 +231,7 @@ class Joint:
         -------
         The difference. Its `chi2` against zeros tests whether they agree.
         """
-        return evaluated(difference_of(*self._named(first, second)), self._whole)
+        return self._evaluated(difference_of(*self._named(first, second)), first, "Difference")
 
     def asymmetry(self, first: str, second: str) -> Spectrum:
         """Their difference over their sum.
@@ -239,4 +245,4 @@ class Joint:
         -------
         The asymmetry.
         """
-        return evaluated(asymmetry_of(*self._named(first, second)), self._whole)
+        return self._evaluated(asymmetry_of(*self._named(first, second)), first, "Asymmetry")

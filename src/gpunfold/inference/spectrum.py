@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from gpunfold.histograms.lookup import BinLookup, projection, summing_matrix
 from gpunfold.inference.chi_squared import ChiSquared, chi_squared_test
 from gpunfold.inference.given import on_same_bins, own_covariance
 from gpunfold.inference.intervals import interval
+from gpunfold.model.labels import Labels, presentation
 
 if TYPE_CHECKING:
     import hist
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from gpunfold.inference.fitted import FittedModel
     from gpunfold.inference.link import Link
     from gpunfold.methods.base import Scan
+    from gpunfold.model.observation import Experiment
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,9 @@ class Internal:
     loadings: dict[str, Array] = field(default_factory=dict)
     groups: dict[str, str] = field(default_factory=dict)
     fitted: FittedModel | None = None
+    labels: Labels = field(default_factory=Labels)
+    # What it was fitted to, for the figures.
+    experiment: Experiment | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -67,7 +73,43 @@ class Spectrum:
     internal: Internal
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {len(self.values)} bins>"
+        return str(presentation().as_text(self))
+
+    def _repr_html_(self) -> str:
+        return str(presentation().as_html(self))
+
+    def plot(
+        self,
+        kind: str = "result",
+        *,
+        ax: Any = None,
+        predictions: Mapping[str, Any] | None = None,
+        **settings: Any,
+    ) -> Any:
+        """Draw one of the pipeline's figures.
+
+        Parameters
+        ----------
+        kind
+            "result", "uncertainties" or "correlation". A `Result` also has "data", "response",
+            "efficiency", "scan", "resolution", "refolding", "ranking" and "channel NAME".
+        ax
+            Matplotlib's axes, one for each panel. A single subplot is divided among them.
+        predictions
+            By name, in these bins and units. By default a `Result` shows the scaled simulation.
+        **settings
+            The keys of a config's `plot`, such as `title`, `labels`, `log_y` and `math`.
+
+        Returns
+        -------
+        The matplotlib figure.
+
+        Raises
+        ------
+        InputError
+            If there is no such figure, or a label cannot be typeset.
+        """
+        return presentation().plot_spectrum(self, kind, ax, predictions, settings)
 
     @property
     def low(self) -> Array:
@@ -192,12 +234,14 @@ class Spectrum:
         """
         bins, summing = projection(self.internal.bins, axis, self.internal.per_width)
         link = self.internal.link and self.internal.link.merged(summing.argmax(axis=0))
-        return mapped(self, summing @ self.values, summing, link, bins)
+        projected = mapped(self, summing @ self.values, summing, link, bins)
+        return labelled(projected, self.internal.labels.projected(axis))
 
     def density(self) -> Spectrum:
         """Per unit width, or per unit area or volume on several axes."""
         factor = self._sizes / self.internal.bins.volumes
-        return mapped(self, factor * self.values, factor, self.internal.link, per_width=True)
+        own = mapped(self, factor * self.values, factor, self.internal.link, per_width=True)
+        return own if self.internal.per_width else _called(own, "Events / bin width")
 
     def cross_section(self, luminosity: float) -> Spectrum:
         """The differential cross section. The luminosity's uncertainty is a `Systematic`.
@@ -215,7 +259,8 @@ class Spectrum:
         factor = self._sizes / self.internal.bins.volumes / luminosity
         link = self.internal.link
         link = link and replace(link, scale=link.scale * luminosity)
-        return mapped(self, factor * self.values, factor, link, per_width=True)
+        own = mapped(self, factor * self.values, factor, link, per_width=True)
+        return _called(own, "Differential cross section")
 
     def normalised(self) -> Spectrum:
         """The density of unit area. Its covariance is singular."""
@@ -226,7 +271,7 @@ class Spectrum:
         shape, link = factor * self.values, self.internal.link
         link = link and replace(link, scale=link.scale * total, free_total=True)
         jacobian = np.diag(factor) - outer(shape, self._sizes) / total
-        return mapped(self, shape, jacobian, link, per_width=True)
+        return _called(mapped(self, shape, jacobian, link, per_width=True), "Normalised density")
 
     def test(self, prediction: Any, *, covariance: Any = None) -> ChiSquared:
         """Test a prediction against the data, by folding it. The method plays no part.
@@ -312,11 +357,22 @@ class Spectrum:
         values = on_same_bins(prediction, self.internal.bins).values
         return chi_squared_test(self.values - values, self.covariance)
 
-    def to_pandas(self) -> pd.DataFrame:
-        """One row for each bin, with the columns of unfolded.csv."""
+    def to_pandas(self, breakdown: bool = False) -> pd.DataFrame:
+        """One row for each bin, with the columns of unfolded.csv.
+
+        Parameters
+        ----------
+        breakdown
+            Add a column with the standard deviation from each source.
+
+        Returns
+        -------
+        The table.
+        """
         import pandas as pd
 
-        return pd.DataFrame(table_columns(self))
+        tables = [table_columns(self), self.uncertainties if breakdown else {}]
+        return pd.concat([pd.DataFrame(table) for table in tables if table], axis=1)
 
     def to_hist(self) -> hist.Hist[Any]:
         """A histogram of the values and their variances. It cannot hold the correlations."""
@@ -324,11 +380,29 @@ class Spectrum:
 
         if not self.internal.bins.is_grid:
             raise InputError("Ragged bins do not fit a hist. Use to_pandas().")
-        axes = [hist.axis.Variable(edges, flow=False) for edges in self.internal.bins.edges]
-        histogram = hist.Hist(*axes, storage=hist.storage.Weight())
+        own, edges = self.internal.labels, self.internal.bins.edges
+        names, labels = (texts or [""] * len(edges) for texts in (own.names, own.axes))
+        axes = [
+            hist.axis.Variable(values, name=name, label=label, flow=False)
+            for values, name, label in zip(edges, names, labels, strict=True)
+        ]
+        histogram = hist.Hist(*axes, storage=hist.storage.Weight(), label=own.quantity)
         contents = np.stack([self.values, self.errors**2], axis=-1)
         histogram[...] = contents.reshape(*self.internal.bins.shape, 2)
         return histogram
+
+
+Labelled = TypeVar("Labelled", bound=Spectrum)
+
+
+def labelled(spectrum: Labelled, labels: Labels, experiment: Experiment | None = None) -> Labelled:
+    return replace(
+        spectrum, internal=replace(spectrum.internal, labels=labels, experiment=experiment)
+    )
+
+
+def _called(spectrum: Spectrum, quantity: str) -> Spectrum:
+    return labelled(spectrum, replace(spectrum.internal.labels, quantity=quantity))
 
 
 def table_columns(spectrum: Spectrum) -> dict[str, Array]:
@@ -374,5 +448,6 @@ def mapped(
             link=link,
             loadings=loadings,
             groups=old.groups,
+            labels=old.labels,
         ),
     )

@@ -96,4 +96,7 @@ def problem_from_channels(
             raise InputError(f"Channel {name} must be a gpunfold.Problem with one channel.")
     given = {name: problem.given[WHOLE] for name, problem in channels.items()}
     made = {name: problem.made[WHOLE] for name, problem in channels.items()}
-    return problem_of(made, given | {WHOLE: systematics or {}})
+    joint = problem_of(made, given | {WHOLE: systematics or {}})
+    joint.labels = next((p.labels for p in channels.values() if any(p.labels.axes)), joint.labels)
+    joint.reco_names = {name: own.reco_names.get(WHOLE, ()) for name, own in channels.items()}
+    return joint

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,19 @@ from gpunfold.histograms.lookup import BinLookup, same_boxes
 from gpunfold.histograms.objects import (
     as_histogram,
     as_matrix,
+    axes_of,
     check_axis,
     has_lost_variances,
     lost_variances_note,
-    names_of,
+    sides_of,
+    with_axes_in_order,
 )
 from gpunfold.model.assembly import Recipe, assemble, checked_measurement, spectrum_on_truth
+from gpunfold.model.background import Background
 from gpunfold.model.building import WHOLE, Channels, Made, changed, measurement_of
 from gpunfold.model.consistency import check_orientation
 from gpunfold.model.efficiency import efficiency_of, error_notes, with_efficiency
+from gpunfold.model.labels import Labels, presentation
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import Response
 from gpunfold.model.simulation import Simulation
@@ -55,6 +60,8 @@ class Problem:
         A mapping from names to `Systematic`.
     units
         Those of a response whose sums are no probabilities, such as "cm²" for an effective area.
+    labels
+        Of the truth axes. By default those of the histogram objects.
 
     Raises
     ------
@@ -71,6 +78,8 @@ class Problem:
     internal: Measurement
     made: Channels
     given: Mapping[str, Mapping[str, Systematic]]
+    labels: Labels = Labels()
+    reco_names: Mapping[str, Sequence[str]] = MappingProxyType({})
 
     def __init__(
         self,
@@ -82,6 +91,7 @@ class Problem:
         reco_edges: Any = None,
         systematics: Mapping[str, Systematic] | None = None,
         units: str | None = None,
+        labels: str | Sequence[str] | None = None,
     ) -> None:
         stored = as_matrix(response, "response")
         matrix, notes = (
@@ -94,10 +104,19 @@ class Problem:
         exact = Response.exact(matrix.values)
         check_axis(matrix.columns, truth, "The response's truth axis", notes)
         check_axis(matrix.rows, reco, "The response's reco axis", notes)
-        backgrounds = named_backgrounds(background)
+        self.reco_names = {WHOLE: stored.names[0]}
+        backgrounds = _in_order(named_backgrounds(background), stored.names[0])
+        reference = with_axes_in_order(reference, stored.names[1])
         nominal = checked_measurement(exact, truth, reco, reference, backgrounds, units is not None)
         nominal = replace(nominal, notes=(*nominal.notes, *notes))
         _fill(self, {WHOLE: Made(nominal)}, {WHOLE: systematics or {}})
+        given = truth_edges if isinstance(truth_edges, list | tuple) else [truth_edges]
+        candidates = (
+            [own for own in given if hasattr(own, "traits")],
+            axes_of(reference),
+            sides_of(response, "y")[1],
+        )
+        self.labels = _labels(labels, truth.n_axes, candidates)
 
     def __repr__(self) -> str:
         return "<Problem of {} reco and {} truth bins>".format(*self.response.shape)
@@ -142,6 +161,20 @@ class Problem:
         """The sum of all backgrounds."""
         return self.internal.channel.background
 
+    def plot(self, kind: str = "response", *, ax: Any = None, **settings: Any) -> Any:
+        """Draw the "response", or the "efficiency" with purity and stability.
+
+        Parameters
+        ----------
+        kind, ax, **settings
+            As for `Spectrum.plot`.
+
+        Returns
+        -------
+        The matplotlib figure.
+        """
+        return presentation().plot_problem(self, kind, ax, settings)
+
     def fold(self, truth: Any) -> Array:
         """The expected reco histogram, with fakes and backgrounds.
 
@@ -183,6 +216,7 @@ def problem_from_simulation(
     efficiency: Any = None,
     background: Any = None,
     systematics: Mapping[str, Systematic] | None = None,
+    labels: str | Sequence[str] | None = None,
 ) -> Problem:
     """A problem from histograms of hist, boost-histogram or uproot, with their statistical noise.
 
@@ -204,7 +238,7 @@ def problem_from_simulation(
     efficiency
         A histogram on the migration's truth bins or wider ones, or an array on its own. It
         multiplies the response.
-    background, systematics
+    background, systematics, labels
         As for `Problem`.
 
     Returns
@@ -230,7 +264,8 @@ def problem_from_simulation(
     matrix = as_matrix(migration, "migration", truth_axis)
     if matrix.rows is None or matrix.columns is None:
         raise InputError("migration must be a histogram with axes. For arrays, use Problem.")
-    notes, reco_names, truth_names = title_notes(*matrix.titles), *names_of(migration, truth_axis)
+    notes, sides = title_notes(*matrix.titles), sides_of(migration, truth_axis)
+    reco_names, truth_names = ([axis.name for axis in side] for side in sides)
     if has_lost_variances(migration):
         notes.append(lost_variances_note("the migration", "Whole numbers are taken as counts."))
     simulation = Simulation(
@@ -250,7 +285,8 @@ def problem_from_simulation(
         given = as_histogram(efficiency, "efficiency", truth_names)
         with located("efficiency"):
             placed = given if given.bins else given.merged(BinLookup(matrix.columns))
-            own = with_efficiency(own, efficiency_of(own.truth_bins, placed, reported, True), False)
+            factors = efficiency_of(own.truth_bins, placed, reported, True)
+            own = with_efficiency(own, factors, reco, False)
             own = own.merged(BinLookup(matrix.columns), reco)
         # Plain storage reports its contents as their variances.
         notes += error_notes(given) * (not alike(given.values, given.variances))
@@ -258,11 +294,37 @@ def problem_from_simulation(
     recipe = Recipe(
         simulation=merged,
         fine=None if merged is own else own.finer_part(reco),
-        backgrounds=named_backgrounds(background),
+        backgrounds=_in_order(named_backgrounds(background), reco_names),
         separate_reco=mc_reco is not None,
         notes=tuple(notes),
     )
-    return problem_of({WHOLE: Made(assemble(recipe), recipe)}, {WHOLE: systematics or {}})
+    problem = problem_of({WHOLE: Made(assemble(recipe), recipe)}, {WHOLE: systematics or {}})
+    problem.reco_names = {WHOLE: reco_names}
+    problem.labels = _labels(labels, matrix.columns.n_axes, (sides[1], axes_of(mc_truth)))
+    return problem
+
+
+def _in_order(backgrounds: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    return {
+        name: replace(own, values=with_axes_in_order(own.values, names))
+        if isinstance(own, Background)
+        else with_axes_in_order(own, names)
+        for name, own in backgrounds.items()
+    }
+
+
+def data_in_order(problem: Problem, data: Any) -> Any:
+    """With named axes in the order of the response's."""
+    names = problem.reco_names
+    if isinstance(data, Mapping):
+        return {key: with_axes_in_order(own, names.get(key, ())) for key, own in data.items()}
+    return with_axes_in_order(data, names.get(WHOLE, ()))
+
+
+def _labels(given: str | Sequence[str] | None, count: int, candidates: Iterable[Any]) -> Labels:
+    """From the first of these lists of axes that has any."""
+    found = [Labels.of(given, count, axes) for axes in candidates]
+    return next((own for own in found if any(own.axes)), found[0])
 
 
 def named_backgrounds(background: Any) -> dict[str, Any]:

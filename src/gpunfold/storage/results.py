@@ -1,6 +1,7 @@
 """Spectra and results as the content of an artefact."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,12 @@ from gpunfold.inference.fitted import FittedModel, Pull, Rate
 from gpunfold.inference.forward import Forward
 from gpunfold.inference.link import Link
 from gpunfold.inference.result import Result
-from gpunfold.inference.spectrum import Internal, Spectrum
+from gpunfold.inference.spectrum import Internal, Spectrum, labelled
 from gpunfold.methods.base import Feature, Scan
+from gpunfold.model.labels import Labels
+from gpunfold.model.observation import Experiment
 from gpunfold.storage.artefacts import load_arrays
-from gpunfold.storage.measurements import pack_bins, unpack_bins
+from gpunfold.storage.measurements import pack_bins, unpack_bins, unpack_experiment
 
 _AS_THEY_ARE = (
     "method",
@@ -158,4 +161,21 @@ def load(path: str | PathLike[str]) -> Result:
         raise FitError(content["reason"])
     if "goodness_of_fit" not in content:
         raise InputError(f"{file} holds no result. Give the analysis's folder.")
-    return unpack_result(content)
+    publish = content.get("job", {}).get("settings", {}).get("publish", {})
+    axes = [
+        f"{a['name']} [{a['unit']}]" if a.get("unit") else a["name"]
+        for a in publish.get("axes") or ()
+    ]
+    return labelled(unpack_result(content), Labels(tuple(axes)), _experiment_of(file, content))
+
+
+def _experiment_of(file: Path, content: Mapping[str, Any]) -> Experiment | None:
+    """For the figures, if it lies beside the result and has its bins."""
+    if file.name != "unfolded.npz":
+        return None
+    with suppress(InputError, OSError):
+        experiment = unpack_experiment(load_arrays(file.with_name("response.npz")))
+        fits = len(experiment.data) == len(content["refolded"])
+        if fits and experiment.measurement.reported.matches(unpack_bins(content, "")):
+            return experiment
+    return None

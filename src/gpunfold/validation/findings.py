@@ -5,9 +5,11 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from gpunfold.arrays import Array
+from gpunfold.histograms.binning import Binning
 from gpunfold.inference.path import Procedure
 from gpunfold.inference.result import Result
 from gpunfold.methods.base import Method
+from gpunfold.model.labels import Labels, presentation
 from gpunfold.model.measurement import FIXED_FAKES
 from gpunfold.model.observation import Experiment
 from gpunfold.validation import verdicts
@@ -54,9 +56,29 @@ class Validation:
     hidden_bump: Array | None
     systematics: bool
     notes: tuple[str, ...]
+    # Not part of the public interface.
+    internal: tuple[Binning, Labels]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{v.status}: {v.test}. {v.text}" for v in self.verdicts)
+        verdicts = [f"{v.status}: {v.test}. {v.text}" for v in self.verdicts]
+        return "\n".join([*verdicts, *(f"Warning: {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        return str(presentation().as_html(self))
+
+    def plot(self, kind: str = "coverage", *, ax: Any = None, **settings: Any) -> Any:
+        """Draw the "coverage" with the pulls, the test "truths", or the "closure".
+
+        Parameters
+        ----------
+        kind, ax, **settings
+            As for `Spectrum.plot`.
+
+        Returns
+        -------
+        The matplotlib figure.
+        """
+        return presentation().plot_validation(self, kind, ax, settings)
 
 
 def judge(
@@ -95,6 +117,7 @@ def judge(
         hidden_bump=samples.hidden,
         systematics=systematics,
         notes=samples.notes,
+        internal=(bins, fit.internal.labels),
     )
 
 

@@ -1,0 +1,204 @@
+"""Tables and figures of what is in memory."""
+
+import html
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from gpunfold import source_names
+from gpunfold.config.outputs import PlotSettings, Publish
+from gpunfold.errors import InputError, located, suggest
+from gpunfold.histograms.binning import Binning
+from gpunfold.inference.given import on_same_bins
+from gpunfold.inference.result import Result
+from gpunfold.inference.spectrum import Spectrum
+from gpunfold.model.labels import Labels
+from gpunfold.model.measurement import Measurement
+from gpunfold.model.problem import Problem
+from gpunfold.presentation.labels import check_labels
+from gpunfold.presentation.naming import NOT_CONVERGED
+from gpunfold.presentation.rounding import with_error
+from gpunfold.validation.findings import Validation
+
+_MOST_ROWS = 40
+Table = list[list[str]]
+
+
+def _title(spectrum: Spectrum) -> str:
+    title = f"{type(spectrum).__name__} of {len(spectrum.values)} bins"
+    if not isinstance(spectrum, Result):
+        return title
+    fit, alert = spectrum.goodness_of_fit, f"{NOT_CONVERGED} " * (not spectrum.converged)
+    return f"{alert}{title}, by {spectrum.method}; refolded χ²/ndf {fit.chi2:.1f}/{fit.ndf:.1f}"
+
+
+def _table(spectrum: Spectrum) -> Table:
+    labels, values = spectrum.internal.labels, spectrum.values
+    errors, lower, upper = spectrum.errors, spectrum.lower, spectrum.upper
+    statistical = spectrum.uncertainties.get(source_names.DATA, 0 * errors)
+
+    def row(at: int) -> list[str]:
+        ranges = (
+            f"{a:g} to {b:g}" for a, b in zip(spectrum.low[at], spectrum.high[at], strict=True)
+        )
+        estimate = with_error(values[at], errors[at])
+        return [*ranges, estimate, f"{statistical[at]:.3g}", f"{lower[at]:.5g} to {upper[at]:.5g}"]
+
+    axes = labels.of_axes(spectrum.low.shape[1])
+    header = [*axes, labels.quantity, "Stat. error", f"{spectrum.level:.0%} interval"]
+    if len(values) <= _MOST_ROWS:
+        return [header, *map(row, range(len(values)))]
+    ends = range(_MOST_ROWS // 2)
+    return [header, *map(row, ends), ["…"] * len(header), *(row(at - len(ends)) for at in ends)]
+
+
+def as_text(spectrum: Spectrum) -> str:
+    table = _table(spectrum)
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    rows = ["  ".join(map(str.rjust, row, widths)) for row in table]
+    warnings = [f"Warning: {text}" for text in getattr(spectrum, "warnings", ())]
+    return "\n".join([_title(spectrum), *rows, *warnings])
+
+
+def _html(title: str, table: Table, remarks: Sequence[str], side: str) -> str:
+    def line(cells: list[str], tag: str) -> str:
+        start = f'<{tag} style="text-align: {side}">'
+        return "<tr>" + "".join(f"{start}{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    rows = "".join([line(table[0], "th"), *(line(row, "td") for row in table[1:])])
+    items = "".join(f"<li>{html.escape(text)}</li>" for text in remarks)
+    warnings = f"<p><strong>Warnings</strong></p><ul>{items}</ul>" * bool(items)
+    return f"<div><p><strong>{html.escape(title)}</strong></p><table>{rows}</table>{warnings}</div>"
+
+
+def as_html(shown: Spectrum | Validation) -> str:
+    if isinstance(shown, Spectrum):
+        return _html(_title(shown), _table(shown), getattr(shown, "warnings", ()), "right")
+    rows = [[verdict.status, verdict.test, verdict.text] for verdict in shown.verdicts]
+    return _html("Validation", [["Status", "Test", "Finding"], *rows], shown.notes, "left")
+
+
+def _settings(options: Mapping[str, Any], bins: Binning) -> PlotSettings:
+    try:
+        settings = PlotSettings.model_validate(dict(options))
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = [*first["loc"], *getattr(first.get("ctx", {}).get("error"), "keys", ())]
+        raise InputError(f"{key[0]}: {first['msg'].removeprefix('Value error, ')}") from None
+    check_labels(settings, Publish(), bins.n_axes)
+    return settings
+
+
+def _drawn(
+    figures: Mapping[str, Callable[[Any], Any]],
+    kind: str,
+    axes: Any,
+    settings: PlotSettings,
+    labels: Sequence[str],
+    alert: str = "",
+) -> Any:
+    """Given axes keep their own style."""
+    from matplotlib import pyplot, style
+    from matplotlib.axes import Axes
+
+    from gpunfold.presentation.plots.canvas import Canvas
+    from gpunfold.presentation.plots.style import STYLE
+
+    if kind not in figures:
+        raise InputError(f"There is no figure {kind!r} here. {suggest(str(kind), figures)}")
+    given = [] if axes is None else list(np.ravel(np.array(axes, object)))
+    if not all(isinstance(own, Axes) for own in given):
+        raise InputError("ax must be matplotlib's Axes, or one for each panel.")
+    with nullcontext() if given else style.context(STYLE):
+        canvas = Canvas(settings, list(labels), alert, given, pyplot.figure)
+        if (figure := figures[kind](canvas)) is None:
+            raise InputError(f"There is nothing to show in the figure {kind!r}.")
+    return figure
+
+
+def plot_spectrum(
+    spectrum: Spectrum,
+    kind: str,
+    axes: Any,
+    predictions: Mapping[str, Any] | None,
+    options: Mapping[str, Any],
+) -> Any:
+    from gpunfold.presentation.plots import channels, inputs, maps, results, scans, spectra, studies
+
+    internal, curves = spectrum.internal, {}
+    if predictions is not None and (kind != "result" or not isinstance(predictions, Mapping)):
+        raise InputError(
+            "predictions must map names to histograms, and go with the figure 'result'."
+        )
+    for name, prediction in (predictions or {}).items():
+        with located(f"predictions[{name!r}]"):
+            curves[str(name)] = on_same_bins(prediction, internal.bins).values
+    experiment, settings = internal.experiment, _settings(options, internal.bins)
+    if predictions is None and experiment is not None and (known := inputs.known_truth(experiment)):
+        curves[known[0]] = known[1][~experiment.measurement.truth.outside]
+
+    def main(canvas: Any) -> Any:
+        quantity = internal.labels.quantity
+        label = settings.y_label or (None if quantity == Labels().quantity else quantity)
+        named = {canvas.name(name, 30): curve for name, curve in curves.items()}
+        return results.result(canvas, spectrum, named, label and canvas.text(label))
+
+    figures: dict[str, Callable[[Any], Any]] = {
+        "result": main,
+        "uncertainties": lambda c: studies.breakdown(
+            c, spectrum, bool((spectrum.values >= 0).all()), {}
+        ),
+        "correlation": lambda c: maps.correlation_map(c, spectrum, {}),
+    }
+    if isinstance(own := spectrum, Result):
+        figures |= {
+            "resolution": lambda c: maps.resolution(c, own),
+            "scan": lambda c: scans.scan(c, internal.scan),
+            "ranking": lambda c: channels.ranking(c, own, own),
+        }
+        if experiment is not None:
+            figures |= _of_measurement(experiment.measurement)
+            figures["data"] = lambda c: inputs.ingredients(c, experiment)
+            figures["refolding"] = lambda c: spectra.refolding(c, experiment, own)
+            for index, name in enumerate(experiment.measurement.channel.rows):
+                figures[f"channel {name}"] = partial(
+                    channels.channel, experiment=experiment, result=own, index=index
+                )
+    alert = "" if getattr(spectrum, "converged", True) else NOT_CONVERGED
+    return _drawn(
+        figures, kind, axes, settings, internal.labels.of_axes(internal.bins.n_axes), alert
+    )
+
+
+def _of_measurement(measurement: Measurement) -> dict[str, Callable[[Any], Any]]:
+    from gpunfold.presentation.plots import inputs, maps
+
+    return {
+        "response": lambda canvas: maps.response(canvas, measurement),
+        "efficiency": lambda canvas: inputs.bin_quality(canvas, measurement),
+    }
+
+
+def plot_problem(problem: Problem, kind: str, axes: Any, options: Mapping[str, Any]) -> Any:
+    truth = problem.internal.truth
+    labels = problem.labels.of_axes(truth.n_axes)
+    return _drawn(_of_measurement(problem.internal), kind, axes, _settings(options, truth), labels)
+
+
+def plot_validation(found: Validation, kind: str, axes: Any, options: Mapping[str, Any]) -> Any:
+    from gpunfold.presentation.plots import spectra, studies
+
+    bins, labels = found.internal
+    figures = {
+        name: partial(draw, findings=vars(found), bins=bins)
+        for name, draw in (
+            ("coverage", studies.coverage),
+            ("truths", studies.truths),
+            ("closure", spectra.closure),
+        )
+    }
+    return _drawn(figures, kind, axes, _settings(options, bins), labels.of_axes(bins.n_axes))
