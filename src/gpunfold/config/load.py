@@ -34,10 +34,13 @@ class Project:
     derived: dict[str, Derived] = field(default_factory=dict)
 
 
-def load_config(path: Path, *further: Path, overrides: Mapping[str, Any] | None = None) -> Project:
+def load_config(
+    path: Path, *further: Path, overrides: Mapping[str, Any] | None = None, blind: bool = False
+) -> Project:
     """Later files override earlier ones, and `overrides` override all.
 
     Paths are relative to the file that gives them, and in `overrides` to the working folder.
+    For a `blind` one, files may be missing until they are read.
     """
     raw: Any = {}
     layers, notes = [], []
@@ -65,7 +68,7 @@ def load_config(path: Path, *further: Path, overrides: Mapping[str, Any] | None 
         return f"{file}, line {line_of(root, keys)}"
 
     try:
-        return parse_config(raw, path.parent, notes=tuple(notes))
+        return parse_config(raw, path.parent, pending=blind, notes=tuple(notes))
     except ConfigError as error:
         mistakes = error.mistakes[:_MOST_MISTAKES]
         lines = [f"{place(keys)}, {dotted(keys)}: {message}" for keys, message in mistakes]

@@ -1,0 +1,117 @@
+"""gpunfold bins."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gpunfold.checks import check_number
+from gpunfold.config.analysis import Analysis
+from gpunfold.config.binning import Axis, Binnings
+from gpunfold.config.inputs import SINGLE
+from gpunfold.config.load import load_config
+from gpunfold.config.reading.files import Files
+from gpunfold.config.reading.inputs import Reading
+from gpunfold.config.reading.placing import configured_bins
+from gpunfold.config.reading.toy import bin_events, generate_events
+from gpunfold.errors import InputError, located
+from gpunfold.formats.open_files import keeping_files_open
+from gpunfold.model.assembly import assemble
+from gpunfold.model.channels import joined
+from gpunfold.model.measurement import Measurement
+from gpunfold.validation.proposal import Expectation, Proposal, proposed
+
+# For each number of axes: the most candidate bins along each, where events allow any.
+_STEPS = {1: 150, 2: 24, 3: 9}
+
+
+def bins(config: Path, precision: float, purity: float, events: float | None) -> int:
+    check_number("--precision", precision)
+    check_number("--events", 1 if events is None else events)
+    if not (precision < 1 and 0 <= purity < 1):
+        raise InputError("--precision and --purity are fractions below 1, such as 0.05 and 0.6.")
+    for name, study in load_config(config, blind=True).studies.items():
+        with located(f"{config}, analyses.{name}"), keeping_files_open():
+            expectation = Expectation(_simulation(study.analysis), events)
+            found = proposed(expectation, precision, purity)
+        print(f"# analyses.{name}: for {expectation.matched.sum():.6g} reconstructed signal events")
+        if events is None and study.analysis.toy is None:
+            print("# That is the simulation's size. If the data will differ, give --events.")
+        print(*_lines(found, precision, purity), sep="\n")
+    return 0
+
+
+def _lines(found: Proposal, precision: float, purity: float) -> list[str]:
+    labels = [found.bins.label(row) for row in range(len(found.bins))]
+    width = max(map(len, labels))
+    lines = [f"# {'Bin':{width}}  {'Events':>9}  {'Error':>6}  Purity"]
+    for row, label in enumerate(labels):
+        share = "" if found.purity is None else f"{found.purity[row]:6.0%}"
+        lines.append(
+            f"# {label:{width}}  {found.events[row]:9.4g}  {found.errors[row]:6.1%}  {share}"
+        )
+    if found.purity is None:
+        lines.append("# Purity is not used: the reco bins do not have the truth's axes.")
+    if found.shortfall(precision, purity).max() > 1:
+        lines.append("# Not even a single bin gives what is wanted.")
+    axes = [f"{{edges: [{', '.join(f'{e:.12g}' for e in own)}]}}" for own in found.edges]
+    truth = (
+        [f"  truth: {axes[0]}"] if len(axes) == 1 else ["  truth:", *(f"    - {a}" for a in axes)]
+    )
+    return [*lines, "binning:", *truth]
+
+
+def _round_edges(low: float, high: float, steps: int) -> list[float]:
+    """At most about so many steps between numbers that one would choose."""
+    if 0 < 5 * low < high:
+        inner = [float(f"{edge:.2g}") for edge in np.geomspace(low, high, steps)]
+    else:
+        decade = 10.0 ** math.floor(math.log10((high - low) / steps))
+        step = next(n * decade for n in (1, 2, 5, 10) if n * decade * steps >= high - low)
+        inner = [
+            float(f"{n * step:.12g}") for n in range(math.ceil(low / step), math.ceil(high / step))
+        ]
+    margin = 1e-6 * (high - low)
+    return [low, *sorted({edge for edge in inner if low + margin < edge < high - margin}), high]
+
+
+def _finely(axes: list[Axis] | None) -> list[Axis] | None:
+    """Over the same ranges. The bins of a discrete variable stay."""
+    if (given := configured_bins(axes)) is None:
+        return None
+    steps = _STEPS[given.n_axes]
+    return [
+        Axis(
+            edges=own.tolist()
+            if (np.diff(own) == 1).all() and own[0] % 1 == 0.5
+            else _round_edges(own[0], own[-1], steps)
+        )
+        for own in given.edges
+    ]
+
+
+def _simulation(analysis: Analysis) -> Measurement:
+    """On the finest bins that it allows. Histograms keep the analysis's reco bins."""
+    binning = analysis.binning
+    fine = Binnings.model_construct(truth=_finely(binning.truth), reco=_finely(binning.reco))
+    if analysis.toy is not None:
+        toy = bin_events(analysis.toy, generate_events(analysis.toy), fine, analysis.flow)
+        return replace(toy.measurement, detail=None)
+    signals = {name: inputs for name, inputs in analysis.setup.items() if inputs.has_signal}
+    free = all(
+        inputs.mc_events and not (inputs.mc_truth or inputs.reference or inputs.efficiency)
+        for inputs in signals.values()
+    )
+    found, files, lent = {}, Files(), None
+    for name, inputs in sorted(signals.items(), key=lambda pair: pair[1].mc_truth is None):
+        own = inputs.bins(binning)
+        if free:
+            unbinned = not inputs.mc_reco and all(b.is_events for b in inputs.backgrounds.values())
+            own = fine.model_copy(update={"reco": _finely(own.reco) if unbinned else own.reco})
+        with located(name):
+            recipe = Reading(inputs, own, analysis.flow, files, lent, blind=True).recipe
+            assert recipe is not None
+            found[name] = assemble(replace(recipe, fine=None) if free else recipe)
+        lent = lent or found[name].reported
+    return found[SINGLE] if SINGLE in found else joined(found)
