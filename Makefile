@@ -6,7 +6,7 @@ READY := .venv/.installed
 .PHONY: run test test-slow lint generated lock clean
 
 run: $(READY)
-	$(BIN)/gpunfold run config.yaml --cores $(CORES) --quiet rules reason host
+	$(BIN)/gpunfold run config.yaml --cores $(CORES)
 
 test: $(READY)
 	$(BIN)/pytest --numprocesses 3 --dist worksteal -m "not slow"

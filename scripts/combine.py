@@ -12,7 +12,7 @@ from gpunfold.presentation.published import compare_predictions, published
 from gpunfold.presentation.tables import summarise, write_tables
 from gpunfold.storage.artefacts import load_arrays, save_json
 from gpunfold.storage.measurements import unpack_experiment
-from gpunfold.storage.provenance import versions
+from gpunfold.storage.provenance import describe_files, versions
 from gpunfold.storage.results import pack_result, unpack_result
 
 
@@ -39,11 +39,16 @@ def main(order: Order) -> None:
     order.save(pack_result(result) | {"theory": theory})
     write_tables(order.folder, unpack_experiment(response), result, quantity)
     stages = {"response": response["job"], "scan": fit["job"], "unfold": order.stamp}
+    origin = dict(response["origin"])
+    if order.files:  # the predictions
+        known = {file["path"] for file in origin.get("files", ())}
+        further = describe_files(name for name in order.files if name not in known)
+        origin["files"] = [*origin.get("files", ()), *further]
     summary = summarise(result, theory) | {
         "outside_fit": [
             name for name in outside if name in result.sources and name not in fit["nuisances"]
         ],
-        "provenance": {"versions": versions(), **response["origin"], "stages": stages},
+        "provenance": {"versions": versions(), **origin, "stages": stages},
     }
     save_json(order.output("summary.json"), summary)
 

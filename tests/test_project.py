@@ -18,7 +18,7 @@ PACKAGE = CHECKOUT / "src" / "gpunfold"
 PROJECT = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
 # Each imports only from its own line and those before it.
 LAYERS = [
-    "version errors limits checks arrays progress source_names notes installation",
+    "version errors limits checks arrays progress source_names lookup_names notes installation",
     "histograms kernels",
     "model",
     "methods",

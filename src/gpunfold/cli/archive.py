@@ -15,8 +15,9 @@ from gpunfold.formats.checksums import sha256
 from gpunfold.formats.yaml_text import dump_yaml
 from gpunfold.pipeline.job import RESULTS
 from gpunfold.pipeline.plan import Plan
-from gpunfold.pipeline.receipts import written_files
+from gpunfold.pipeline.receipts import large_checksums, read_receipt, written_files
 from gpunfold.storage.archive_file import pack
+from gpunfold.storage.artefacts import load_json
 from gpunfold.storage.provenance import versions
 from gpunfold.storage.releases import CORRECTIONS
 
@@ -29,6 +30,27 @@ def all_sources(study: Study) -> Iterator[FileSource]:
     for combination in study.combinations:
         if combination.study is not None:
             yield from all_sources(combination.study)
+
+
+def _check_unchanged(plan: Plan, config: Path) -> None:
+    """A run knows a large file by its size and time, which an edit can keep."""
+    recorded = [read_receipt(job.receipt).get("inputs", {}) for job in plan.jobs.values()]
+    # The provenance has the whole checksum of files that a receipt only samples.
+    whole = {
+        file["path"]: file["sha256"]
+        for name in plan.analyses
+        for file in load_json(Path(plan.results, name, "summary.json"))["provenance"].get(
+            "files", ()
+        )
+    }
+    for name, checksum in dict.fromkeys(pair for own in recorded for pair in own.items()):
+        if large_checksums([name]).get(name) != checksum or (
+            whole.get(name) not in (None, checksum) and sha256(Path(name)) != whole[name]
+        ):
+            raise InputError(
+                f"{name} has changed since the run, though its size and time have not, so it no "
+                f"longer gives these results. Touch it, and run `gpunfold run {config}` again."
+            )
 
 
 def archive(config: Path, target: Path, max_event_bytes: float) -> int:
@@ -45,6 +67,7 @@ def archive(config: Path, target: Path, max_event_bytes: float) -> int:
             f"The run is not finished or not up to date: {len(pending)} job(s) are left, such as "
             f"{pending[0].stage} in {pending[0].folder}. Run `gpunfold run {config}` here first."
         )
+    _check_unchanged(plan, config)
     if target.suffix.lower() != ".zip" or target.is_dir():
         raise InputError(f"{target} must be a file name that ends in .zip.")
     sources = [source for study in project.studies.values() for source in all_sources(study)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpunfold.config.derived import needed_by
 from gpunfold.config.load import Project, load_config
+from gpunfold.config.outputs import Publish
 from gpunfold.config.reading.samples import read_samples
 from gpunfold.config.reading.theory import read_predictions
 from gpunfold.config.reading.variations import VariedReading
@@ -31,6 +32,7 @@ from gpunfold.pipeline.plan import Plan
 from gpunfold.pipeline.plan_sources import normalisations
 from gpunfold.presentation.derived import quantities_of
 from gpunfold.presentation.description import describe
+from gpunfold.presentation.labels import check_labels
 from gpunfold.presentation.naming import Naming
 
 # Reading more than this twice would cost more than an early message is worth.
@@ -41,6 +43,7 @@ def check(config: Path) -> int:
     project = load_config(config)
     for note in project.notes:
         print(f"warning: {note}")
+    _check_labels(config, project)
     bins = {}
     for name, study in project.studies.items():
         with located(f"{config}, analyses.{name}"):
@@ -76,11 +79,24 @@ def _axis_titles(study: Study) -> dict[str, str]:
     return found
 
 
-def check_small_inputs(config: Path, project: Project, plan: Plan) -> None:
-    """Refuse bad files before a run replaces any result."""
+def _check_labels(config: Path, project: Project) -> None:
+    for name, study in project.studies.items():
+        own, truth = study.analysis, study.analysis.binning.truth
+        with located(f"{config}, analyses.{name}"):
+            for note in check_labels(own.plot, own.publish, len(truth) if truth else None):
+                print(f"warning: {name}: {note}")
+    for name, derived in project.derived.items():
+        with located(f"{config}, derived.{name}"):
+            check_labels(derived.plot, Publish(), None)
+
+
+def check_before_run(config: Path, project: Project, plan: Plan) -> None:
+    """Refuse bad labels, and bad files if they are small, before a run replaces any result."""
+    _check_labels(config, project)
     bins = {}
     for name, study in project.studies.items():
         pending = not all(plan.jobs[stage, name].is_done() for stage in ("combine", "truths"))
+        pending |= bool(study.analysis.plot.labels) and not plan.jobs["plots", name].is_done()
         if pending and 0 < _bytes(study) < _SMALL_BYTES:
             with located(f"{config}, analyses.{name}"):
                 bins[name] = _read_all(study)[0].measurement.reported
@@ -142,6 +158,7 @@ def _read_all(study: Study, every_universe: bool = False) -> tuple[Experiment, l
     notes = [*measurement.notes, *experiment.observation.notes]
     notes += variation_warnings(outside, notes)
     Naming.of(analysis.publish, measurement.truth.n_axes)
+    check_labels(analysis.plot, analysis.publish, measurement.truth.n_axes)
     read_predictions(measurement.reported, analysis.publish, notes)
     read_samples(measurement, analysis.validation, notes)
     check_determined(measurement, experiment.data, experiment.observation.covariance)
@@ -151,10 +168,6 @@ def _read_all(study: Study, every_universe: bool = False) -> tuple[Experiment, l
     if analysis.predict is not None:
         with located("predict"):
             checked_edges(measurement.truth, Binning.from_edges(analysis.predict.edge_list()))
-    if analysis.plot.labels or analysis.plot.math:
-        from gpunfold.presentation.plots.canvas import Canvas
-
-        Canvas(analysis.plot, [""] * measurement.truth.n_axes)
     return experiment, notes
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import atexit
+import errno
 import gc
 import logging
 import os
@@ -27,12 +28,21 @@ def _parser() -> argparse.ArgumentParser:
     check = commands.add_parser("check", help="validate config and inputs, and describe them")
     check.add_argument("config", type=Path, metavar="CONFIG")
 
+    bins = commands.add_parser("bins", help="propose truth edges, from the simulation alone")
+    bins.add_argument("config", type=Path, metavar="CONFIG")
+    for name, default, text in (
+        ("--precision", 0.1, "the largest relative statistical error (default: %(default)s)"),
+        ("--purity", 0.5, "the least share of a bin's signal from itself (default: %(default)s)"),
+        ("--events", None, "signal events expected in the reco range (default: the simulation's)"),
+    ):
+        bins.add_argument(name, type=float, default=default, help=text)
+
     run = commands.add_parser("run", help="run the pipeline, into results/ in this folder")
     run.add_argument("config", type=Path, metavar="CONFIG")
     run.add_argument(
         "options",
         nargs=argparse.REMAINDER,
-        help="for Snakemake, such as --cores 4 or --profile slurm",
+        help="--show-log for Snakemake's log; or its own, such as --cores 4 or --profile slurm",
     )
 
     archive = commands.add_parser("archive", help="pack a finished run")
@@ -84,6 +94,10 @@ def _dispatch(arguments: argparse.Namespace) -> int:
         from gpunfold.cli.check import check
 
         return check(arguments.config)
+    if arguments.command == "bins":
+        from gpunfold.cli.bins import bins
+
+        return bins(arguments.config, arguments.precision, arguments.purity, arguments.events)
     if arguments.command == "run":
         may_fork = _lighten()
         from gpunfold.cli.run import run
@@ -98,6 +112,14 @@ def _dispatch(arguments: argparse.Namespace) -> int:
     return verify(arguments.zip, arguments.tolerance, arguments.cores)
 
 
+def _cause(error: Exception) -> str:
+    from gpunfold.cli.room import LACK_OF_MEMORY, disk_fault
+
+    if isinstance(error, OSError) and error.errno != errno.EACCES:
+        return disk_fault(Path(error.filename or "").parent, error.errno) or str(error)
+    return LACK_OF_MEMORY if isinstance(error, MemoryError) else str(error)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
@@ -107,8 +129,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     logger.setLevel(logging.INFO)
     try:
         return _dispatch(arguments)
-    except (InputError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+    except (InputError, OSError, MemoryError) as error:
+        print(f"error: {_cause(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -1,22 +1,37 @@
 """gpunfold run."""
 
 import fcntl
+import logging
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from itertools import compress
 from pathlib import Path
 
+from gpunfold.cli.console import Console
+from gpunfold.cli.room import check_disk, check_memory, fault_in
 from gpunfold.config.load import load_config
 from gpunfold.config.merging import parse_overrides
 from gpunfold.errors import InputError
 from gpunfold.installation import ROOT, SNAKEFILE
+from gpunfold.pipeline.earlier import keeping_earlier
 from gpunfold.pipeline.handover import hand_over
+from gpunfold.pipeline.job import RESULTS, Job
 from gpunfold.pipeline.plan import Plan
-from gpunfold.pipeline.session import closing_summary, remove_abandoned
+from gpunfold.pipeline.receipts import read_receipt
+from gpunfold.pipeline.session import remove_abandoned
+from gpunfold.pipeline.summary import closing_summary, failed_outputs
 from gpunfold.pipeline.workers import warm_workers
+from gpunfold.progress import logger
 
 _OWN_OPTIONS = ("--directory", "-d", "--snakefile", "-s")
 _FILE_OPTIONS, _OVERRIDE_OPTIONS = ("--configfile", "--configfiles"), ("--config", "-C")
+_SHOW_LOG = "--show-log"
+_LOUD_OPTIONS = {_SHOW_LOG, "--verbose", "--printshellcmds", "-p", "--debug", "--debug-dag"}
+_DRY_OPTIONS = {"-n", "-np", "--dry-run", "--dryrun", "--dag", "--rulegraph", "--summary", "-S"}
+_ELSEWHERE_OPTIONS = {"--profile", "--executor", "-e", "--workflow-profile"}
+_LOG = Path(".snakemake", "gpunfold.log")
+_SHOWN_LINES = 35
 
 
 def run(config: Path, options: Sequence[str], may_fork: bool = False) -> int:
@@ -24,11 +39,19 @@ def run(config: Path, options: Sequence[str], may_fork: bool = False) -> int:
     project = load_config(config, *map(Path, files), overrides=parse_overrides(overrides))
     for note in project.notes:
         print(f"warning: {note}", file=sys.stderr)
-    plan = Plan(project)
-    if not all(job.is_done() for job in plan.jobs.values()):
-        from gpunfold.cli.check import check_small_inputs
+    plan, results = Plan(project), Path(RESULTS)
+    pending = [job for job in plan.jobs.values() if not job.is_done()]
+    names = {option.split("=")[0] for option in options}
+    options = [option for option in options if option != _SHOW_LOG]
+    if pending:
+        from gpunfold.cli.check import check_before_run
 
-        check_small_inputs(config, project, plan)
+        if not names & _DRY_OPTIONS:
+            check_disk([results, Path(".snakemake")], pending)
+        if not names & (_DRY_OPTIONS | _ELSEWHERE_OPTIONS):
+            check_memory(pending)
+        logger.setLevel(logging.WARNING)  # these files are small, and the jobs read them again
+        check_before_run(config, project, plan)
     elif not options:
         remove_abandoned(plan)
         print("Nothing to be done: all results are up to date.")
@@ -37,7 +60,39 @@ def run(config: Path, options: Sequence[str], may_fork: bool = False) -> int:
     # Reading event lists can leave threads behind, and a process with threads must not fork.
     forks = may_fork and len(list(Path("/proc/self/task").glob("*"))) == 1
     with _exclusive() as locked, warm_workers() if forks else nullcontext():
-        return snakemake(hand_over(project), [*_with_profiles(options), *["--nolock"] * locked])
+        handover = hand_over(project)
+        options = [*_with_profiles(options), "--keep-going", *["--nolock"] * locked]
+        if names & _DRY_OPTIONS:
+            return snakemake(handover, options)
+        with keeping_earlier(results, pending):
+            loud = names & _LOUD_OPTIONS
+            status = snakemake(handover, options) if loud else _quietly(handover, options, pending)
+    return status or int(bool(failed_outputs(pending)))
+
+
+def _quietly(handover: Path, options: Sequence[str], pending: Sequence[Job]) -> int:
+    """Snakemake's own words are shown only where nothing else says what happened."""
+    record = Path(RESULTS, "logs", "config.yaml")
+
+    def stamps() -> list[int]:
+        paths = [record, *(job.receipt for job in pending)]
+        return [path.stat().st_mtime_ns if path.exists() else 0 for path in paths]
+
+    before = stamps()
+    with Console(_LOG) as console:
+        status = snakemake(handover, options)
+    started, *ran = (old != new for old, new in zip(before, stamps(), strict=True))
+    if status and (fault := fault_in(console.lines, Path(RESULTS))):
+        raise InputError(fault)
+    lines = [line for line in console.lines if line.strip()]
+    if not started:  # it was asked for something other than jobs, or could not begin
+        print(*lines, sep="\n", end="\n" * bool(lines), file=sys.stderr)
+    elif status and not any("error" in read_receipt(j.receipt) for j in compress(pending, ran)):
+        crashes = [at for at, line in enumerate(lines) if line.startswith("Traceback")]
+        start = crashes[0] - 1 if crashes else len(lines) - _SHOWN_LINES
+        print(*lines[max(start, 0) :][:_SHOWN_LINES], sep="\n", file=sys.stderr)
+        raise InputError(f"The run did not finish. Its whole log is in {_LOG}.")
+    return status
 
 
 def _without_config_options(options: Sequence[str]) -> tuple[list[str], list[str], list[str]]:

@@ -172,7 +172,8 @@ class _AnalysisPlanner:
             shown["compare"] = self._compare(inputs, chain, here)
         if study.combinations:
             shown["sweep"] = self._sweep(here)
-        self._add(here, Job("export", {}, response | {"combine": chain.combine}))
+        typesetting = {k: v for k, v in analysis.plot.plain().items() if k in ("math", "names")}
+        self._add(here, Job("export", {"plot": typesetting}, response | {"combine": chain.combine}))
         plots = self._add(here, Job("plots", {"plot": analysis.plot.plain()}, shown))
         return shown | {"plots": plots}
 

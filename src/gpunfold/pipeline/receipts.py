@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from gpunfold.formats.atomic import write_text
-from gpunfold.formats.checksums import sha256
+from gpunfold.formats.checksums import sampled_sha256, sha256
 
 _LARGEST_HASHED = 4_000_000
 
@@ -38,6 +38,21 @@ def _file_signature(name: str) -> str | None:
 @cache
 def _checksum(path: Path, *state: int) -> str:
     return sha256(path)
+
+
+def large_checksums(names: Iterable[str]) -> dict[str, str]:
+    """Of those files that a fingerprint knows only by their size and time."""
+    paths = {name: Path(name) for name in names if Path(name).is_file()}
+    return {
+        name: _sampled(path.absolute(), path.stat().st_ctime_ns)
+        for name, path in paths.items()
+        if path.stat().st_size > _LARGEST_HASHED
+    }
+
+
+@cache
+def _sampled(path: Path, changed: int) -> str:
+    return sampled_sha256(path)
 
 
 def fingerprint(order: Mapping[str, Any], upstream: Sequence[str | None]) -> str:
@@ -81,7 +96,7 @@ def written_files(path: Path) -> list[Path]:
 def is_current(path: Path, expected: str) -> bool:
     """Only files that were touched after their receipt have their checksum taken again."""
     receipt, folder = read_receipt(path), path.parents[1]
-    if receipt.get("fingerprint") != expected or not receipt.get("files"):
+    if receipt.get("fingerprint") != expected or not receipt.get("files") or "failed" in receipt:
         return False
     try:
         written = path.stat().st_mtime_ns

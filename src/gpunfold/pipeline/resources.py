@@ -17,14 +17,14 @@ _SAFETY = 5
 _MODES = 60
 
 
-def _bins(job: Job) -> tuple[int, int]:
+def bins_of(job: Job) -> tuple[int, int]:
     if job.stage == "response":
         truth, reco = job.bins or read_receipt(job.receipt).get("bins") or _ASSUMED_BINS
         return truth, reco
     source = job.needs.get("response")
     if isinstance(source, Job):
-        return _bins(source)
-    return max((_bins(other) for other in job.upstream[:8]), default=(1, 1))
+        return bins_of(source)
+    return max((bins_of(other) for other in job.upstream[:8]), default=(1, 1))
 
 
 def _toy_events(job: Job) -> float:
@@ -49,11 +49,11 @@ def _variations(job: Job) -> int:
 
 def threads(job: Job) -> int:
     """BLAS gains nothing from threads on small matrices."""
-    return 4 if job.stage in _THREADED and _bins(job)[0] > 700 else 1
+    return 4 if job.stage in _THREADED and bins_of(job)[0] > 700 else 1
 
 
 def memory_mb(job: Job) -> int:
-    truth, reco = _bins(job)
+    truth, reco = bins_of(job)
     cells: float = (
         50 * _fitted(truth) ** 2 + (12 + 4 * _variations(job)) * truth * reco + 6 * reco**2
     )
@@ -69,7 +69,7 @@ def _fitted(truth: int) -> int:
 
 
 def minutes(job: Job) -> int:
-    truth, reco = _bins(job)
+    truth, reco = bins_of(job)
     fit = 2e-3 + 3e-6 * _fitted(truth) ** 2 + 3e-8 * _fitted(truth) ** 3 + 1e-9 * reco**3
     fits = _TRUTHS * len(range(*job.settings["toys"])) if job.stage == "toys" else 2
     if job.stage in ("toys", "refit"):

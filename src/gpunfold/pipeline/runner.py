@@ -6,7 +6,8 @@ import json
 import logging
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,13 @@ from typing import Any
 from gpunfold.errors import InputError
 from gpunfold.formats.atomic import write_text
 from gpunfold.pipeline.launch import expanded
-from gpunfold.pipeline.receipts import fingerprint, read_receipt, receipt_path, write_receipt
+from gpunfold.pipeline.receipts import (
+    fingerprint,
+    large_checksums,
+    read_receipt,
+    receipt_path,
+    write_receipt,
+)
 from gpunfold.progress import logger
 from gpunfold.storage.artefacts import save_arrays
 
@@ -51,6 +58,22 @@ class Order:
 
     def output(self, name: str) -> Path:
         return next(path for path in self.paths["output"] if path.name == name)
+
+    @contextmanager
+    def on_its_own(self, name: str) -> Iterator[Path]:
+        """An output whose failure must not cost the others, which Snakemake would delete.
+
+        It is then left empty, and the job counts as not done.
+        """
+        path = self.output(name)
+        try:
+            yield path
+        except OSError:  # the disk is at fault, for all of them
+            raise
+        except Exception as error:
+            logger.info("Writing %s failed.", path, exc_info=True)
+            write_text(path, "")
+            self.facts.setdefault("failed", []).append(f"{path} could not be written: {error!r}.")
 
     @property
     def stamp(self) -> dict[str, Any]:
@@ -95,6 +118,7 @@ def run(stage: Callable[[Order], None]) -> None:
     receipt.unlink(missing_ok=True)
     logger.info("%s in %s, with %s", order.stage, order.folder, json.dumps(order.settings))
     try:
+        order.facts["inputs"] = large_checksums(order.files)
         stage(order)
     except InputError as error:
         logger.info("error: %s", error)
@@ -102,6 +126,11 @@ def run(stage: Callable[[Order], None]) -> None:
             write_receipt(receipt, [], error=str(error))
             sys.exit(1)
         _store_failure(order, str(error))
+    except MemoryError:
+        logger.error(
+            "error: The %s stage in %s failed for lack of memory.", order.stage, order.folder
+        )
+        sys.exit(1)
     except Exception:
         logger.exception("The %s stage failed in %s.", order.stage, order.folder)
         sys.exit(1)

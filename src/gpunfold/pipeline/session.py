@@ -17,6 +17,7 @@ from gpunfold.pipeline.handover import WORKSPACE
 from gpunfold.pipeline.job import Job, jobs_in
 from gpunfold.pipeline.plan import Plan
 from gpunfold.pipeline.receipts import read_receipt, receipt_path, written_files
+from gpunfold.pipeline.summary import closing_summary
 
 _OPTIONAL_STAGES = ("generate", "predict", "compare", "sweep", "overlaps")
 
@@ -104,34 +105,3 @@ def remove_abandoned(plan: Plan) -> None:
         for batch in folder.glob("variations/*/logs"):
             if batch.parent not in folders:
                 shutil.rmtree(batch.parent)
-
-
-def closing_summary(plan: Plan) -> str:
-    lines = []
-    for name, jobs in plan.analyses.items():
-        if not (jobs["combine"].is_done() and jobs["validate"].is_done()):
-            continue
-        summary, validation = (
-            json.loads(Path(plan.results, name, file).read_bytes())
-            for file in ("summary.json", "validation.json")
-        )
-        fit, warnings = summary["goodness_of_fit"], len(summary["warnings"])
-        lines.append(
-            f"{name}: {summary['method']}, χ²/ndf {fit['chi2']:.1f}/{fit['ndf']:.1f}, "
-            f"{warnings} warning(s)"
-        )
-        if not summary["converged"]:
-            lines.insert(0, f"NOT CONVERGED: the fit of {name}. Do not use its result.")
-        for status in ("pass", "warning", "fail", "not run"):
-            if tests := [v["test"] for v in validation["verdicts"] if v["status"] == status]:
-                lines.append(f"  {status + ':':9}{', '.join(tests)}")
-        if validation["coverage"] and summary["outside_fit"] and not validation["systematics"]:
-            lines.append("  The toys leave out systematics. `validation.systematics` adds them.")
-    for name, jobs in plan.derived.items():
-        if jobs["derive"].is_done():
-            summary = json.loads(Path(plan.results, name, "summary.json").read_bytes())
-            lines.append(f"{name}: {summary['operation']} of {', '.join(summary['operands'])}")
-    if plan.jobs["report", ""].is_done():
-        top = plan.results
-        lines.append(f"Open {top}/report.html. Tables and plots are in {top}/<analysis>/.")
-    return "\n".join(lines)

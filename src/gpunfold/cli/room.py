@@ -1,0 +1,85 @@
+"""Whether a run has the disk and the memory that it needs."""
+
+import errno
+import os
+import resource
+import shutil
+import tempfile
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from gpunfold.errors import InputError
+from gpunfold.pipeline.job import Job
+from gpunfold.pipeline.resources import bins_of, memory_mb
+
+# About the least that these jobs write.
+_PLOTS_BYTES, _JOB_BYTES = 1_500_000, 20_000
+# A job's estimate is generous, so that a cluster does not kill it.
+_GENEROSITY = 3
+_DISK_FAULTS = {
+    errno.ENOSPC: "is full",
+    errno.EDQUOT: "is over its quota",
+    errno.EROFS: "is read-only",
+    errno.EACCES: "may not be written to",
+    errno.EFBIG: "takes no file that large",
+}
+_KILLED = ("MemoryError", "lack of memory", "exit status 137", "SIGKILL", "Cannot allocate memory")
+LACK_OF_MEMORY = "There is too little memory. Use fewer bins or fewer --cores, or a larger machine."
+
+
+def disk_fault(folder: Path, number: int | None) -> str | None:
+    if number not in _DISK_FAULTS:
+        return None
+    return f"The folder {folder.resolve()} {_DISK_FAULTS[number]}. Mend that, or run in another."
+
+
+def check_disk(folders: Sequence[Path], jobs: Sequence[Job]) -> None:
+    """The first of the `folders` takes the results."""
+    for folder in dict.fromkeys([*folders, *(job.folder for job in jobs)]):
+        existing = next(own for own in (folder, *folder.parents) if own.is_dir())
+        try:
+            with tempfile.TemporaryFile(dir=existing, buffering=0) as probe:
+                probe.write(b"0" * 4096)
+        except OSError as error:
+            raise InputError(disk_fault(existing, error.errno) or str(error)) from None
+    top = next(own for own in (folders[0], *folders[0].parents) if own.is_dir())
+    needed = sum(_PLOTS_BYTES if job.stage == "plots" else _JOB_BYTES for job in jobs)
+    usage = shutil.disk_usage(top)
+    if usage.total and usage.free < needed:
+        raise InputError(
+            f"The folder {top.resolve()} is nearly full: it has {usage.free / 1e6:.1f} MB, and "
+            f"this run writes at least {needed / 1e6:.1f} MB. Free some, or run in another."
+        )
+
+
+def _memory_limit_mb() -> float:
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limit for limit in limits if limit > 0) / 1e6
+
+
+def check_memory(jobs: Iterable[Job]) -> None:
+    """Of this machine."""
+    limit = _memory_limit_mb()
+    for job in jobs:
+        if (needed := memory_mb(job)) > _GENEROSITY * limit:
+            truth, reco = bins_of(job)
+            raise InputError(
+                f"There is too little memory: {job.node}'s {job.stage} stage, with {truth} × "
+                f"{reco} bins, takes up to {needed / 1e3:.1f} GB, and this machine has "
+                f"{limit / 1e3:.1f} GB. Use fewer bins or events, or a cluster."
+            )
+
+
+def fault_in(log: Iterable[str], folder: Path) -> str | None:
+    """A lack of disk or memory that a failed run's log shows."""
+    text = "\n".join(log)
+    for number in _DISK_FAULTS:
+        if f"[Errno {number}]" in text and number != errno.EACCES:
+            return disk_fault(folder, number)
+    if "database or disk is full" in text:
+        return disk_fault(folder, errno.ENOSPC)
+    return LACK_OF_MEMORY if any(sign in text for sign in _KILLED) else None
