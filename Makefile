@@ -3,7 +3,7 @@ CORES ?= all
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: run test test-slow lint generated lock clean
+.PHONY: run test test-slow lint docs generated lock clean
 
 run: $(READY)
 	$(BIN)/gpunfold run config.yaml --cores $(CORES)
@@ -20,6 +20,9 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/snakefmt --check Snakefile workflow examples/module/Snakefile
 	$(BIN)/snakemake --lint
+
+docs: $(READY)
+	$(BIN)/mkdocs build
 
 # The schema and the config reference follow from the models. A test checks that they are current.
 generated: $(READY)

@@ -1,6 +1,27 @@
 # yaml-language-server: $schema=workflow/config.schema.json
 # Every key is described in docs/config.md. `gpunfold init` writes a config for your own files.
 analyses:
+  # The default method, on a steep spectrum whose simulation has the wrong slope.
+  steep:
+    toy:
+      spectrum: {shape: power_law, index: 5}
+      simulated_spectrum: {shape: power_law, index: 4.3}
+      range: [85, 2000]               # wider than the bins, so events feed in
+      detector:
+        resolution: {stochastic: 0.8, proportional: 0.05}
+        efficiency: 0.9
+      events: 200000
+      simulated_events: 1e6
+      seed: 3
+    binning:
+      truth: {bins: 14, range: [100, 700], log: true}
+      reco: {bins: 20, range: [100, 700], log: true}
+    compare: [iterative, svd]         # cross-checks, on the same toys
+    validation: {toys: 1000}
+    publish:
+      axes: {name: Jet pT, unit: GeV}
+    plot: {title: Steeply falling spectrum, log_x: true}
+
   # The paper's first example: two peaks, smeared by one and a half bin widths.
   bimodal:
     toy:
@@ -34,24 +55,3 @@ analyses:
     method: {name: linear_gp, kernel: gibbs}   # its length scale changes along x
     validation: {toys: 1000}
     plot: {title: Falling spectrum}
-
-  # The default method, on a steep spectrum whose simulation has the wrong slope.
-  steep:
-    toy:
-      spectrum: {shape: power_law, index: 5}
-      simulated_spectrum: {shape: power_law, index: 4.3}
-      range: [85, 2000]               # wider than the bins, so events feed in
-      detector:
-        resolution: {stochastic: 0.8, proportional: 0.05}
-        efficiency: 0.9
-      events: 200000
-      simulated_events: 1e6
-      seed: 3
-    binning:
-      truth: {bins: 14, range: [100, 700], log: true}
-      reco: {bins: 20, range: [100, 700], log: true}
-    compare: [iterative, svd]         # cross-checks, on the same toys
-    validation: {toys: 1000}
-    publish:
-      axes: {name: Jet pT, unit: GeV}
-    plot: {title: Steeply falling spectrum, log_x: true}

@@ -110,3 +110,29 @@ def test_links_in_the_docs_lead_somewhere():
     for page in [CHECKOUT / "README.md", *(CHECKOUT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page} links to {target}"
+
+
+def test_the_tutorial_shows_the_examples_own_config():
+    page = (CHECKOUT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    config = (CHECKOUT / "examples" / "measurement" / "config.yaml").read_text(encoding="utf-8")
+    assert yaml.safe_load("".join(re.findall(r"```yaml\n(.*?)```", page, re.S))) == yaml.safe_load(
+        config
+    )
+
+
+def test_the_api_reference_has_every_public_name():
+    listed = re.findall(r"::: gpunfold\.(\w+)", (CHECKOUT / "docs" / "api.md").read_text())
+    assert {*listed, "SNAKEFILE", "__version__"} == set(gpunfold.__all__)
+
+
+def test_the_warnings_that_the_manual_explains_exist():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py"))
+    texts = " ".join(
+        str(n.value) for t in trees for n in ast.walk(t) if isinstance(n, ast.Constant)
+    )
+    rows = re.findall(
+        r"^\| (`.*?) \|", (CHECKOUT / "docs" / "warnings.md").read_text(encoding="utf-8"), re.M
+    )
+    phrases = [phrase for row in rows for phrase in re.findall(r"`(.*?)`", row)]
+    assert len(phrases) > 60
+    assert [phrase for phrase in phrases if phrase not in texts] == []

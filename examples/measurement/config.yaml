@@ -22,17 +22,18 @@ analyses:
     publish:
       quantity: cross_section
       luminosity: 50                  # per pb
-      name: dσ/dpT
+      name: $\mathrm{d}\sigma/\mathrm{d}p_\mathrm{T}$
       unit: pb/GeV
-      axes: {name: Jet pT, unit: GeV}
-      description: The inclusive jet cross section of a toy experiment.
+      axes: {name: 'Jet $p_\mathrm{T}$', unit: GeV}
+      description: The inclusive jet cross section of a toy experiment, from 50 pb⁻¹.
+      keywords: {reactions: P P --> JET X, cmenergies: 13000}
+      qualifiers: {SQRT(S): 13000 GeV}
       theory:
         Model A: inputs/theory_a.csv
         Model B: inputs/theory_b.csv
     plot:
       experiment: Toy experiment
-      title: 50 pb$^{-1}$
-      labels: Jet $p_\mathrm{T}$ [GeV]
+      title: $\sqrt{s}$ = 13 TeV, 50 pb$^{-1}$
+      names: {energy_scale: Jet energy scale, top: Top quarks}
       math: true
       log_x: true
-      log_y: true

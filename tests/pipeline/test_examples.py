@@ -3,6 +3,8 @@ import runpy
 import shutil
 from pathlib import Path
 
+import nbclient
+import nbformat
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,3 +118,13 @@ def test_the_whole_analyses_cover_in_toys_that_fluctuate_every_source(here, name
         assert np.abs((table.value - true) / table.error).max() < 3
     (derived,) = Path("results").glob("*/derived.npz")
     assert FullSubmissionValidator().validate(directory=str(derived.with_name("hepdata")))
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_shows_its_figures_and_tables(here):
+    notebook = nbformat.read(CHECKOUT / "examples" / "notebook.ipynb", as_version=4)
+    nbclient.execute(notebook, timeout=300)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert not [output for output in outputs if output.output_type == "stream"]
+    shown = [kind for output in outputs for kind in output.data]
+    assert (shown.count("image/png"), shown.count("text/html")) == (4, 3)

@@ -29,7 +29,7 @@ def readable(name: str, settings: PlotSettings) -> str:
         return name
     words = name.replace("_", " ")
     # Short words are abbreviations, whose case is the user's business.
-    return words[0].upper() + words[1:] if re.match(r"[a-z]{5}", words) else words
+    return words[0].upper() + words[1:] if re.match(r"[a-z]{4}|(top|jet|tau)\b", words) else words
 
 
 @cache

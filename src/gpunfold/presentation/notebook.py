@@ -113,6 +113,9 @@ def _drawn(
     given = [] if axes is None else list(np.ravel(np.array(axes, object)))
     if not all(isinstance(own, Axes) for own in given):
         raise InputError("ax must be matplotlib's Axes, or one for each panel.")
+    if not given:
+        # A notebook sets pyplot up with its first figure, and leaving the style would undo that.
+        pyplot.close(pyplot.figure())
     with nullcontext() if given else style.context(STYLE):
         canvas = Canvas(settings, list(labels), alert, given, pyplot.figure)
         if (figure := figures[kind](canvas)) is None:

@@ -44,6 +44,10 @@ class Canvas:
     def name(self, name: str, width: int) -> str:
         return self.text(readable(name, self.settings), width)
 
+    def part_name(self, name: str, width: int) -> str:
+        """Those of channels, such as mumu, are no words."""
+        return self.text(self.settings.names.get(name, name), width)
+
     def slice_label(self, axis: int, low: float, high: float) -> str:
         """With the unit after the range."""
         name, _, unit = self.labels[axis].removesuffix("]").rpartition(" [")
@@ -52,7 +56,9 @@ class Canvas:
         return f"{low:g} ≤ {name} < {high:g} {unit}".strip()
 
     def parts_abscissa(self, sizes: Mapping[str, int], label: str) -> Abscissa:
-        return Abscissa.of_parts([self.name(name, 14) for name in sizes], [*sizes.values()], label)
+        return Abscissa.of_parts(
+            [self.part_name(name, 14) for name in sizes], [*sizes.values()], label
+        )
 
     def abscissa(self, bins: Binning, side: str = "", axis: int = 0) -> Abscissa:
         """`side`, such as "True", goes before the label of the analysis's `axis`."""

@@ -70,7 +70,7 @@ def channel(canvas: Canvas, experiment: Experiment, result: Result, index: int) 
             strict=False,
         )
     )
-    name = f"{canvas.name(whole.parts[index].name, 40)}: " if whole.parts else ""
+    name = f"{canvas.part_name(whole.parts[index].name, 40)}: " if whole.parts else ""
     for (title, stage), (top, bottom) in zip(
         stages.items(), (panels[0::2], panels[1::2]), strict=True
     ):

@@ -87,7 +87,7 @@ def bin_quality(canvas: Canvas, measurement: Measurement) -> Figure:
         highest = 0.0
         for (name, own), style in zip(found.items(), styles(), strict=False):
             if (values := getattr(own, key)) is not None:
-                x.steps(axes, values, label=canvas.name(name, 16), **style)
+                x.steps(axes, values, label=canvas.part_name(name, 16), **style)
                 highest = max(highest, values.max())
         # A low efficiency, or one with units, has a scale of its own.
         top = 1.0 if key != "efficiency" or 0.4 < highest <= 1 else highest
