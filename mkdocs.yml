@@ -3,6 +3,7 @@ site_description: Self-tuning unfolding with Gaussian processes
 strict: true
 use_directory_urls: false  # so that the site also works from a folder
 theme: {name: readthedocs, highlightjs: false}
+extra_css: [site.css]
 validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
 plugins:
   - search

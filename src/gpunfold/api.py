@@ -60,7 +60,8 @@ def unfold(
 
     Returns
     -------
-    The estimate with all its uncertainties. Check its `converged` and `warnings`.
+    Result
+        The estimate with all its uncertainties. Check its `converged` and `warnings`.
 
     Raises
     ------
@@ -103,7 +104,8 @@ def unfold_many(
 
     Returns
     -------
-    Values, errors and intervals, as [toy, bin].
+    Batch
+        Values, errors and intervals, as [toy, bin].
 
     Raises
     ------
@@ -142,7 +144,8 @@ def predict(
 
     Returns
     -------
-    The spectrum on those bins. Wherever old and new edges coincide, the sums between them agree.
+    Spectrum
+        The spectrum on those bins. Wherever old and new edges coincide, the sums between them agree.
 
     Raises
     ------
@@ -197,7 +200,8 @@ def validate(
 
     Returns
     -------
-    The verdicts, and the figures that they rest on.
+    Validation
+        The verdicts, and the figures that they rest on.
 
     Raises
     ------

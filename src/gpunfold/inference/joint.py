@@ -201,7 +201,8 @@ class Joint:
 
         Returns
         -------
-        The ratio.
+        Spectrum
+            The ratio.
         """
         return self._evaluated(ratio_of(*self._named(numerator, denominator)), numerator, "Ratio")
 
@@ -215,7 +216,8 @@ class Joint:
 
         Returns
         -------
-        The sum.
+        Spectrum
+            The sum.
         """
         return self._evaluated(sum_of(*self._named(first, *others)), first, "Sum")
 
@@ -229,7 +231,8 @@ class Joint:
 
         Returns
         -------
-        The difference. Its `chi2` against zeros tests whether they agree.
+        Spectrum
+            The difference. Its `chi2` against zeros tests whether they agree.
         """
         return self._evaluated(difference_of(*self._named(first, second)), first, "Difference")
 
@@ -243,6 +246,7 @@ class Joint:
 
         Returns
         -------
-        The asymmetry.
+        Spectrum
+            The asymmetry.
         """
         return self._evaluated(asymmetry_of(*self._named(first, second)), first, "Asymmetry")

@@ -102,7 +102,8 @@ class Spectrum:
 
         Returns
         -------
-        The matplotlib figure.
+        Figure
+            The matplotlib figure.
 
         Raises
         ------
@@ -172,7 +173,8 @@ class Spectrum:
 
         Returns
         -------
-        The two ends, by bin.
+        tuple
+            The two ends, by bin.
         """
         return interval(self.values, self.errors, level, self.internal.positive)
 
@@ -199,7 +201,8 @@ class Spectrum:
 
         Returns
         -------
-        The spectrum, with every source propagated.
+        Spectrum
+            The spectrum, with every source propagated.
 
         Raises
         ------
@@ -225,7 +228,8 @@ class Spectrum:
 
         Returns
         -------
-        The spectrum, with every source propagated. A density stays one, along that axis.
+        Spectrum
+            The spectrum, with every source propagated. A density stays one, along that axis.
 
         Raises
         ------
@@ -253,7 +257,8 @@ class Spectrum:
 
         Returns
         -------
-        The spectrum per unit width, with every source propagated.
+        Spectrum
+            The spectrum per unit width, with every source propagated.
         """
         check_number("luminosity", luminosity)
         factor = self._sizes / self.internal.bins.volumes / luminosity
@@ -287,7 +292,8 @@ class Spectrum:
 
         Returns
         -------
-        Its `chi2`, `ndf` and `p_value`.
+        ChiSquared
+            Its `chi2`, `ndf` and `p_value`.
 
         Raises
         ------
@@ -310,7 +316,8 @@ class Spectrum:
 
         Returns
         -------
-        The values. Compare them with the result's without the source `regularisation`.
+        ndarray
+            The values. Compare them with the result's without the source `regularisation`.
 
         Raises
         ------
@@ -347,7 +354,8 @@ class Spectrum:
 
         Returns
         -------
-        Its `chi2`, `ndf`, `p_value` and `outside_support`.
+        ChiSquared
+            Its `chi2`, `ndf`, `p_value` and `outside_support`.
 
         Raises
         ------
@@ -367,7 +375,8 @@ class Spectrum:
 
         Returns
         -------
-        The table.
+        pd.DataFrame
+            The table.
         """
         import pandas as pd
 

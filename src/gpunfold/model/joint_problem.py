@@ -28,7 +28,8 @@ def control_region(
 
     Returns
     -------
-    The channel. It cannot be unfolded alone.
+    Problem
+        The channel. It cannot be unfolded alone.
 
     Raises
     ------
@@ -69,7 +70,8 @@ def problem_from_channels(
 
     Returns
     -------
-    The problem. Its reco bins are those of the channels in a row, as its `channels` says.
+    Problem
+        The problem. Its reco bins are those of the channels in a row, as its `channels` says.
 
     Raises
     ------

@@ -171,7 +171,8 @@ class Problem:
 
         Returns
         -------
-        The matplotlib figure.
+        Figure
+            The matplotlib figure.
         """
         return presentation().plot_problem(self, kind, ax, settings)
 
@@ -186,7 +187,8 @@ class Problem:
 
         Returns
         -------
-        The expected events in each reco bin.
+        ndarray
+            The expected events in each reco bin.
 
         Raises
         ------
@@ -243,7 +245,8 @@ def problem_from_simulation(
 
     Returns
     -------
-    The problem. Its response has a further column for each flow bin that feeds in.
+    Problem
+        The problem. Its response has a further column for each flow bin that feeds in.
 
     Raises
     ------

@@ -131,7 +131,8 @@ def load(path: str | PathLike[str]) -> Result:
 
     Returns
     -------
-    What `unfold` returns, in events per bin.
+    Result
+        What `unfold` returns, in events per bin.
 
     Raises
     ------

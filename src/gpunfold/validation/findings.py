@@ -76,7 +76,8 @@ class Validation:
 
         Returns
         -------
-        The matplotlib figure.
+        Figure
+            The matplotlib figure.
         """
         return presentation().plot_validation(self, kind, ax, settings)
 
