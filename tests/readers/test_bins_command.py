@@ -37,17 +37,17 @@ def test_the_proposed_bins_have_the_precision_and_purity_in_other_events(
     write_config(a={"inputs": inputs, "binning": {"truth": ranges, "reco": ranges}})
     other = events(300_000, seed=1)
     seen = np.histogramdd(other[axes].to_numpy(), range=[own["range"] for own in ranges])[0].sum()
-    truth = proposal(capsys, "--precision", precision, "--purity", purity, "--events", seen / 10)[
-        "truth"
-    ]
-    edges = [own["edges"] for own in (truth if isinstance(truth, list) else [truth])]
+    sides = proposal(capsys, "--precision", precision, "--purity", purity, "--events", seen / 10)
+    edges, reco = ([own["edges"] for own in np.atleast_1d(side)] for side in sides.values())
     pairs = np.histogramdd(other[axes + simulation["truth"]].to_numpy(), edges * 2)[0]
     found = np.histogramdd(other[axes].to_numpy(), edges)[0].ravel()
     pairs = pairs.reshape(len(found), -1)
     assert (np.diag(pairs) / found).min() > purity - 0.03
-    inverse = np.linalg.inv(pairs / 10)
-    errors = np.sqrt(inverse**2 @ (found / 10))
-    assert errors.max() < 1.15 * precision
+    data = np.histogramdd(other[axes].to_numpy(), reco)[0].reshape(-1, 1) / 10
+    signal = np.histogramdd(other[axes + simulation["truth"]].to_numpy(), reco + edges)[0] / 10
+    weighted = signal.reshape(len(data), -1) / np.sqrt(np.maximum(data, 1e-9))
+    errors = np.sqrt(np.diag(np.linalg.inv(weighted.T @ weighted)))
+    assert errors.max() < 1.06 * precision
     # Nor are they needlessly wide.
     assert np.median(np.maximum(errors / precision, purity * found / np.diag(pairs))) > 0.8
 
@@ -71,6 +71,19 @@ def test_histograms_give_their_own_edges_whatever_the_data_hold(capsys):
     assert len(result.values) > 5
     Path("data.csv").unlink()
     assert len(proposal(capsys, "--precision", 0.1)["truth"]["edges"]) > len(result.values) + 1
+
+
+@pytest.mark.parametrize("count", [5, 20, 50])
+def test_one_bin_of_few_events_has_the_error_of_a_count(count, capsys):
+    events(20_000).to_parquet("mc.parquet")
+    simulation, whole = {"source": "mc.parquet", "truth": "Y", "reco": "y"}, {"edges": [-1, 3]}
+    inputs = {"data": {"source": "blinded.parquet", "reco": "y"}, "mc_events": simulation}
+    write_config(a={"inputs": inputs, "binning": {"truth": whole, "reco": whole}})
+    options = ["--events", str(count), "--precision", str(1.1 / count**0.5)]
+    assert main(["bins", "config.yaml", *options]) == 0
+    text = capsys.readouterr().out
+    assert f"{count**-0.5:.1%}" in text
+    assert "Not even" not in text
 
 
 def test_what_cannot_be_had_is_said(capsys):

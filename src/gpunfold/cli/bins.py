@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from gpunfold.arrays import Array
 from gpunfold.checks import check_number
 from gpunfold.config.analysis import Analysis
 from gpunfold.config.binning import Axis, Binnings
-from gpunfold.config.inputs import SINGLE
+from gpunfold.config.inputs import SINGLE, Inputs
 from gpunfold.config.load import load_config
 from gpunfold.config.reading.files import Files
 from gpunfold.config.reading.inputs import Reading
@@ -33,7 +34,8 @@ def bins(config: Path, precision: float, purity: float, events: float | None) ->
         raise InputError("--precision and --purity are fractions below 1, such as 0.05 and 0.6.")
     for name, study in load_config(config, blind=True).studies.items():
         with located(f"{config}, analyses.{name}"), keeping_files_open():
-            expectation = Expectation(_simulation(study.analysis), events)
+            free = _reco_is_free(study.analysis)
+            expectation = Expectation(_simulation(study.analysis, free), events, free)
             found = proposed(expectation, precision, purity)
         print(f"# analyses.{name}: for {expectation.matched.sum():.6g} reconstructed signal events")
         if events is None and study.analysis.toy is None:
@@ -55,11 +57,16 @@ def _lines(found: Proposal, precision: float, purity: float) -> list[str]:
         lines.append("# Purity is not used: the reco bins do not have the truth's axes.")
     if found.shortfall(precision, purity).max() > 1:
         lines.append("# Not even a single bin gives what is wanted.")
-    axes = [f"{{edges: [{', '.join(f'{e:.12g}' for e in own)}]}}" for own in found.edges]
-    truth = (
-        [f"  truth: {axes[0]}"] if len(axes) == 1 else ["  truth:", *(f"    - {a}" for a in axes)]
-    )
-    return [*lines, "binning:", *truth]
+    if found.reco is None:
+        lines.append("# The errors hold for the analysis's reco bins.")
+    return [*lines, "binning:", *_as_yaml("truth", found.edges), *_as_yaml("reco", found.reco)]
+
+
+def _as_yaml(side: str, edges: list[Array] | None) -> list[str]:
+    axes = [f"{{edges: [{', '.join(f'{e:.12g}' for e in own)}]}}" for own in edges or ()]
+    if len(axes) > 1:
+        return [f"  {side}:", *(f"    - {axis}" for axis in axes)]
+    return [f"  {side}: {axis}" for axis in axes]
 
 
 def _round_edges(low: float, high: float, steps: int) -> list[float]:
@@ -91,24 +98,41 @@ def _finely(axes: list[Axis] | None) -> list[Axis] | None:
     ]
 
 
-def _simulation(analysis: Analysis) -> Measurement:
-    """On the finest bins that it allows. Histograms keep the analysis's reco bins."""
+def _reco_is_free(analysis: Analysis) -> bool:
+    """Whether one channel measures the truth's own variables, and all its inputs are events."""
+    truth, reco = configured_bins(analysis.binning.truth), configured_bins(analysis.binning.reco)
+    if truth is None or reco is None or truth.n_axes != reco.n_axes:
+        return False
+    for own, theirs in zip(truth.edges, reco.edges, strict=True):
+        if min(own[-1], theirs[-1]) - max(own[0], theirs[0]) < 0.8 * np.ptp(own):
+            return False
+    if analysis.toy is not None:
+        return True
+    inputs = analysis.setup.get(SINGLE)
+    if inputs is None or not _is_unbinned(inputs) or inputs.mc_reco:
+        return False
+    return inputs.data.is_events and all(own.is_events for own in inputs.backgrounds.values())
+
+
+def _is_unbinned(inputs: Inputs) -> bool:
+    return bool(inputs.mc_events) and not (inputs.mc_truth or inputs.reference or inputs.efficiency)
+
+
+def _simulation(analysis: Analysis, free_reco: bool) -> Measurement:
+    """On the finest bins that it allows."""
     binning = analysis.binning
-    fine = Binnings.model_construct(truth=_finely(binning.truth), reco=_finely(binning.reco))
+    reco = _finely(binning.reco) if free_reco else binning.reco
+    fine = Binnings.model_construct(truth=_finely(binning.truth), reco=reco)
     if analysis.toy is not None:
         toy = bin_events(analysis.toy, generate_events(analysis.toy), fine, analysis.flow)
         return replace(toy.measurement, detail=None)
     signals = {name: inputs for name, inputs in analysis.setup.items() if inputs.has_signal}
-    free = all(
-        inputs.mc_events and not (inputs.mc_truth or inputs.reference or inputs.efficiency)
-        for inputs in signals.values()
-    )
+    free = all(map(_is_unbinned, signals.values()))
     found, files, lent = {}, Files(), None
     for name, inputs in sorted(signals.items(), key=lambda pair: pair[1].mc_truth is None):
         own = inputs.bins(binning)
         if free:
-            unbinned = not inputs.mc_reco and all(b.is_events for b in inputs.backgrounds.values())
-            own = fine.model_copy(update={"reco": _finely(own.reco) if unbinned else own.reco})
+            own = fine if free_reco else fine.model_copy(update={"reco": own.reco})
         with located(name):
             recipe = Reading(inputs, own, analysis.flow, files, lent, blind=True).recipe
             assert recipe is not None

@@ -21,13 +21,17 @@ _ROUNDS, _TIGHTENING = 25, 1.12
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """By bin: the relative error without regularisation, and the purity if reco bins tell it."""
+    """By bin: the relative error without regularisation, and the purity if reco bins tell it.
+
+    The errors hold for the `reco` edges, or without those for the simulation's own.
+    """
 
     edges: list[Array]
     bins: Binning
     events: Array
     errors: Array
     purity: Array | None
+    reco: list[Array] | None
 
     def shortfall(self, precision: float, purity: float) -> Array:
         """Above 1 where a bin misses either."""
@@ -36,9 +40,12 @@ class Proposal:
 
 
 class Expectation:
-    """`matched[reco, truth]` on the finest truth bins, with the variance of each reco bin."""
+    """`matched[reco, truth]` on the finest truth bins, with the variance of each reco bin.
 
-    def __init__(self, measurement: Measurement, events: float | None) -> None:
+    With `free_reco`, those of the one channel are merged to suit the truth bins.
+    """
+
+    def __init__(self, measurement: Measurement, events: float | None, free_reco: bool) -> None:
         if measurement.reference is None:
             raise InputError(
                 "Proposing bins needs a simulated truth. Give mc_truth or a reference."
@@ -55,7 +62,8 @@ class Expectation:
             own.channel.background + own.response.fake_rate * factor * block.sum()
             for own, block in zip(signals, blocks, strict=True)
         ]
-        self.variances = np.maximum(self.matched.sum(axis=1) + np.concatenate(others), 1)
+        self.variances = self.matched.sum(axis=1) + np.concatenate(others)
+        self._free = signals[0].channel.bins if free_reco else None
         self._reco = [(own.channel.edges, len(own.channel)) for own in signals]
 
     def candidates(self) -> list[Array]:
@@ -88,7 +96,14 @@ class Expectation:
         """`alone` takes each bin as if all others were known, which no fit can beat."""
         bins = Binning.grid(edges)
         columns, events = self._merged(bins)
-        weighted = columns / np.sqrt(self.variances)[:, None]
+        rows, reco = np.column_stack([columns, self.variances]), None
+        if self._free is not None and not alone:
+            reco = [*map(_halves, edges, self._free.inside.edges)]
+            grid = Binning.grid(reco)
+            places = np.minimum(BinLookup(grid).locate(self._free.positions()), len(grid))
+            places[self._free.outside] = len(grid)
+            rows = sum_into(rows, places, len(grid) + 1, axis=0)
+        weighted = ratio(rows[:, :-1], np.sqrt(np.maximum(rows[:, -1:], 0)))
         if alone:
             variances = 1 / np.maximum((weighted**2).sum(axis=0), 1e-30)
         else:
@@ -98,7 +113,14 @@ class Expectation:
         purity = None
         if (within := self._within(bins)) is not None:
             purity = ratio((within * columns.T).sum(axis=1), within @ self.matched.sum(axis=1))
-        return Proposal(list(edges), bins, events, floats(np.sqrt(np.abs(variances))), purity)
+        return Proposal(list(edges), bins, events, floats(np.sqrt(np.abs(variances))), purity, reco)
+
+
+def _halves(truth: Array, fine: Array) -> Array:
+    """Of the `fine` edges, their ends and those that cut each truth bin in two."""
+    nearest = np.abs(fine - truth[:, None]).argmin(axis=1)
+    middles = (nearest[1:] + nearest[:-1]) // 2
+    return floats(fine[np.unique([0, *nearest, *middles, len(fine) - 1])])
 
 
 def _along(expectation: Expectation, axis: int, precisions: Array, purity: float) -> Array:
