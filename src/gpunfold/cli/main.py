@@ -6,6 +6,7 @@ import errno
 import gc
 import logging
 import os
+import resource
 import sys
 import threading
 from collections.abc import Sequence
@@ -15,6 +16,9 @@ from gpunfold.errors import InputError
 from gpunfold.pipeline.launch import collect_seldom
 from gpunfold.progress import logger
 from gpunfold.version import __version__
+
+# Below it, they abort the process while they load.
+_LEAST_ADDRESS_SPACE = 7e8
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -128,11 +132,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        return _dispatch(arguments)
+        if 0 < (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) < _LEAST_ADDRESS_SPACE:
+            raise InputError(
+                f"There is too little memory: `ulimit -v` allows {limit / 1e9:.1f} GB, and the "
+                f"libraries alone need {_LEAST_ADDRESS_SPACE / 1e9:g} GB."
+            )
+        status = _dispatch(arguments)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (InputError, OSError, MemoryError) as error:
         print(f"error: {_cause(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
+        mixed = " Some results may be new and others old. Run again to finish."
+        print("Interrupted." + mixed * (arguments.command == "run"), file=sys.stderr)
         return 130
     finally:
         logger.removeHandler(handler)

@@ -24,7 +24,10 @@ _DISK_FAULTS = {
     errno.EACCES: "may not be written to",
     errno.EFBIG: "takes no file that large",
 }
-_KILLED = ("MemoryError", "lack of memory", "exit status 137", "SIGKILL", "Cannot allocate memory")
+_KILLED = (
+    *("MemoryError", "lack of memory", "Cannot allocate memory", "bad_alloc"),
+    *("exit status 137", "SIGKILL", "can't start new thread", "failed to map segment"),
+)
 LACK_OF_MEMORY = "There is too little memory. Use fewer bins or fewer --cores, or a larger machine."
 
 

@@ -2,6 +2,7 @@
 
 import fcntl
 import logging
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -32,6 +33,7 @@ _DRY_OPTIONS = {"-n", "-np", "--dry-run", "--dryrun", "--dag", "--rulegraph", "-
 _ELSEWHERE_OPTIONS = {"--profile", "--executor", "-e", "--workflow-profile"}
 _LOG = Path(".snakemake", "gpunfold.log")
 _SHOWN_LINES = 35
+_INTERRUPTED = re.compile("Terminating processes on user request|^KeyboardInterrupt")
 
 
 def run(config: Path, options: Sequence[str], may_fork: bool = False) -> int:
@@ -52,7 +54,7 @@ def run(config: Path, options: Sequence[str], may_fork: bool = False) -> int:
             check_memory(pending)
         logger.setLevel(logging.WARNING)  # these files are small, and the jobs read them again
         check_before_run(config, project, plan)
-    elif not options:
+    elif re.fullmatch(r"((--cores|-c|--jobs|-j)[= ]?(\d+|all) ?)*", " ".join(options)):
         remove_abandoned(plan)
         print("Nothing to be done: all results are up to date.")
         print(closing_summary(plan))
@@ -82,9 +84,13 @@ def _quietly(handover: Path, options: Sequence[str], pending: Sequence[Job]) -> 
     with Console(_LOG) as console:
         status = snakemake(handover, options)
     started, *ran = (old != new for old, new in zip(before, stamps(), strict=True))
+    if status and any(_INTERRUPTED.search(line) for line in console.lines):
+        raise KeyboardInterrupt
     if status and (fault := fault_in(console.lines, Path(RESULTS))):
         raise InputError(fault)
     lines = [line for line in console.lines if line.strip()]
+    if status and not started and (refusal := _refusal("\n".join(lines))):
+        raise InputError(refusal)
     if not started:  # it was asked for something other than jobs, or could not begin
         print(*lines, sep="\n", end="\n" * bool(lines), file=sys.stderr)
     elif status and not any("error" in read_receipt(j.receipt) for j in compress(pending, ran)):
@@ -93,6 +99,17 @@ def _quietly(handover: Path, options: Sequence[str], pending: Sequence[Job]) -> 
         print(*lines[max(start, 0) :][:_SHOWN_LINES], sep="\n", file=sys.stderr)
         raise InputError(f"The run did not finish. Its whole log is in {_LOG}.")
     return status
+
+
+def _refusal(log: str) -> str | None:
+    """Snakemake's answer to a wrong option or target, in one line."""
+    if found := re.search(r"^[\w. -]+: error: (.*)|InputError: (.*)", log, re.MULTILINE):
+        return found[1] or found[2]
+    if found := re.search(r"No rule to produce (\S+)", log):
+        return f"No job makes {found[1]} on its own. Name a table, or a folder such as plots."
+    if "Missing metadata" in log and "WorkflowError" in log:
+        return "Snakemake's report needs a finished run. Run without --report first."
+    return None
 
 
 def _without_config_options(options: Sequence[str]) -> tuple[list[str], list[str], list[str]]:

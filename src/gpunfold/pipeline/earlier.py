@@ -28,7 +28,10 @@ def keeping_earlier(results: Path, pending: Iterable[Job]) -> Iterator[None]:
         yield
     finally:
         for job, links in kept.items():
-            if "fingerprint" not in read_receipt(job.receipt):
+            # A job that was stopped before its script began still has its earlier receipt.
+            earlier = links[job.receipt]
+            same = earlier.exists() and job.receipt.exists() and earlier.samefile(job.receipt)
+            if same or "fingerprint" not in read_receipt(job.receipt):
                 _restore(links, job.receipt)
         shutil.rmtree(store, ignore_errors=True)
 
