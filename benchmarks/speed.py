@@ -163,7 +163,7 @@ def read_events(path: str) -> None:
     source = EventSource(source=path, truth="t", reco="r", weight="w", passed_reco="found")
     truth, reco = (BinLookup(Binning.from_edges(np.geomspace(0.1, 8, n))) for n in (31, 61))
     own, memory = (
-        seconds(lambda: Files().simulated_events(source, truth, reco, [])),
+        seconds(lambda: Files().simulated_events(source, truth, reco, truth, [])),
         peak_megabytes(),
     )
     print(own, memory, own / seconds(only_read))

@@ -14,7 +14,8 @@ def main(order: Order) -> None:
     write_latex(
         order.output("table.tex"), outcome.spectrum, outcome.naming, settings, outcome.parts
     )
-    write_hepdata(order.output("submission.yaml").parent, outcome.spectrum, None, outcome.naming)
+    record = order.output("submission.yaml").parent
+    write_hepdata(record, outcome.spectrum, None, outcome.naming, outcome.parts)
     draw_derived(order.output("plots"), outcome, settings)
 
 

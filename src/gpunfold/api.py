@@ -145,7 +145,7 @@ def predict(
     Returns
     -------
     Spectrum
-        The spectrum on those bins. Wherever old and new edges coincide, the sums between them agree.
+        The spectrum on those bins. Where old and new edges coincide, the sums between them agree.
 
     Raises
     ------

@@ -3,6 +3,7 @@
 import errno
 import os
 import pty
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 from running import command, read_json, toy_analysis, write_config, write_matrix, write_table
 
+import gpunfold
 from gpunfold.cli import room
 from gpunfold.cli.main import main
 from gpunfold.pipeline import summary
@@ -151,3 +153,23 @@ def test_an_archive_is_refused_once_a_large_input_has_changed_in_secret(capsys):
     assert main(["archive", "config.yaml", "after.zip"]) == 1
     assert "data.csv has changed since the run" in capsys.readouterr().err
     assert not Path("after.zip").exists()
+
+
+def test_a_run_that_is_stopped_before_a_script_starts_keeps_its_earlier_outputs(
+    monkeypatch, capsys
+):
+    write_config(a=analysis(plot={"title": "$a$", "math": True}))
+    command("run", "config.yaml")
+    assert gpunfold.load("results/a").internal.labels.plot["math"]
+    before = {path: path.read_bytes() for path in Path("results/a/plots").glob("*.p*")}
+
+    def stopped(*_):
+        shutil.rmtree("results/a/plots")
+        os.write(2, b"Terminating processes on user request, this might take some time.\n")
+        return 1
+
+    write_config(a=analysis(plot={"title": "b"}))
+    monkeypatch.setattr("gpunfold.cli.run.snakemake", stopped)
+    assert main(["run", "config.yaml"]) == 130
+    assert capsys.readouterr().err.splitlines()[-1].startswith("Interrupted.")
+    assert before == {path: path.read_bytes() for path in Path("results/a/plots").glob("*.p*")}

@@ -6,7 +6,7 @@ from typing import Self
 from pydantic import model_validator
 
 from gpunfold.config.base import Section, SubkeyError, key
-from gpunfold.config.outputs import PlotSettings
+from gpunfold.config.outputs import Keywords, PlotSettings
 from gpunfold.errors import suggest
 
 OPERATIONS = ("ratio", "sum", "difference", "asymmetry", "projection", "joint")
@@ -32,6 +32,8 @@ class Derived(Section):
     name: str | None = key(None, "The quantity's name in tables.")
     unit: str | None = key(None, "Its unit.")
     description: str = key("", "A sentence for the HEPData record and the LaTeX caption.")
+    keywords: Keywords = key({}, "For the HEPData record, beside those that all operands share.")
+    qualifiers: dict[str, float | str] = key({}, "Likewise.")
     plot: PlotSettings = key(PlotSettings.model_construct(), "Labels and scales.")
 
     @model_validator(mode="after")

@@ -10,6 +10,7 @@ from gpunfold.limits import MAX_TOY_JOBS, MOST_BINS_FOR_DEFAULT_TOYS
 from gpunfold.validation.names import BUILT_IN_TRUTHS
 
 DEFAULT_TOYS = 200
+Keywords = dict[Literal["reactions", "observables", "cmenergies", "phrases"], Several[float | str]]
 
 
 class ClosureSample(Section):
@@ -80,9 +81,9 @@ class Publish(Section):
     unit: str = key("", "Its unit, such as `pb/GeV`.")
     axes: Several[Variable] | None = key(None, "The name and unit of each truth axis.")
     description: str = key("", "A sentence for the HEPData record and the LaTeX caption.")
-    keywords: dict[
-        Literal["reactions", "observables", "cmenergies", "phrases"], Several[float | str]
-    ] = key({}, "For the HEPData record, as in `{reactions: P P --> JET X, cmenergies: 13000}`.")
+    keywords: Keywords = key(
+        {}, "For the HEPData record, as in `{reactions: P P --> JET X, cmenergies: 13000}`."
+    )
     qualifiers: dict[str, float | str] = key(
         {}, "For the HEPData record, as in `{SQRT(S): 13000 GeV}`."
     )

@@ -1,8 +1,8 @@
 """What a spectrum and its axes are called."""
 
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any
 
@@ -16,6 +16,8 @@ class Labels:
     axes: tuple[str, ...] = ()
     names: tuple[str, ...] = ()
     quantity: str = "Events"
+    # The config's `plot`, for a result that was loaded.
+    plot: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, given: str | Sequence[str] | None, n_axes: int, axes: Iterable[Any]) -> "Labels":

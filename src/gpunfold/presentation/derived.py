@@ -66,6 +66,7 @@ def _quantity(own: Derived, operands: list[Quantity]) -> Quantity:
         term = _FUNCTIONS[operation](*terms)
         separator = " + " if operation == "sum" else ", "
         name = _FORMULAS.get(operation, separator.join(["{}"] * len(terms))).format(*own.operands)
+    description = own.description
     if operation in ("sum", "difference"):
         unit = first.publish.unit
     elif operation == "ratio" and units[0][1] != units[1][1]:
@@ -73,6 +74,12 @@ def _quantity(own: Derived, operands: list[Quantity]) -> Quantity:
     elif operation == "joint":
         axes = [Variable(name="Bin number")]
         parts = {key: operand.bins for key, operand in zip(own.operands, terms, strict=True)}
+        legends = (Naming.of(o.publish, o.term.bins.n_axes) for o in operands)
+        texts = (
+            f"{key}: {n.label}, in bins of {', '.join(n.axis_labels)}."
+            for key, n in zip(own.operands, legends, strict=True)
+        )
+        description = " ".join([description, *texts]).strip()
     publish = Publish.model_construct(
         quantity="events"
         if operation in ("ratio", "asymmetry", "joint")
@@ -80,16 +87,18 @@ def _quantity(own: Derived, operands: list[Quantity]) -> Quantity:
         name=own.name or name,
         unit=unit if own.unit is None else own.unit,
         axes=axes,
-        description=own.description,
+        description=description,
         keywords={
             k: v
             for k, v in first.publish.keywords.items()
             if all(o.publish.keywords.get(k) == v for o in operands)
-        },
+        }
+        | own.keywords,
         qualifiers={
             k: v
             for k, v in first.publish.qualifiers.items()
             if all(o.publish.qualifiers.get(k) == v for o in operands)
-        },
+        }
+        | own.qualifiers,
     )
     return Quantity(term, publish, parts)

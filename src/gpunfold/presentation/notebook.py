@@ -25,6 +25,7 @@ from gpunfold.presentation.rounding import with_error
 from gpunfold.validation.findings import Validation
 
 _MOST_ROWS = 40
+_FILE_NAMES = {"unfolded": "result", "published": "result", "ingredients": "data"}
 Table = list[list[str]]
 
 
@@ -132,7 +133,7 @@ def plot_spectrum(
 ) -> Any:
     from gpunfold.presentation.plots import channels, inputs, maps, results, scans, spectra, studies
 
-    internal, curves = spectrum.internal, {}
+    internal, curves, kind = spectrum.internal, {}, _FILE_NAMES.get(kind, kind)
     if predictions is not None and (kind != "result" or not isinstance(predictions, Mapping)):
         raise InputError(
             "predictions must map names to histograms, and go with the figure 'result'."
@@ -140,7 +141,15 @@ def plot_spectrum(
     for name, prediction in (predictions or {}).items():
         with located(f"predictions[{name!r}]"):
             curves[str(name)] = on_same_bins(prediction, internal.bins).values
-    experiment, settings = internal.experiment, _settings(options, internal.bins)
+    experiment = internal.experiment
+    # Those that name one quantity or number of axes may not suit what was derived from it.
+    stored = internal.labels.plot.items()
+    kept = {
+        k: v
+        for k, v in stored
+        if k != "y_label" and (k != "labels" or isinstance(spectrum, Result))
+    }
+    settings = _settings({**kept, **options}, internal.bins)
     if predictions is None and experiment is not None and (known := inputs.known_truth(experiment)):
         curves[known[0]] = known[1][~experiment.measurement.truth.outside]
 
@@ -148,6 +157,8 @@ def plot_spectrum(
         quantity = internal.labels.quantity
         label = settings.y_label or (None if quantity == Labels().quantity else quantity)
         named = {canvas.name(name, 30): curve for name, curve in curves.items()}
+        if internal.link is None and not named and spectrum.values.min() < 0:
+            return results.about_neutral(canvas, spectrum, canvas.text(label or ""), 0)
         return results.result(canvas, spectrum, named, label and canvas.text(label))
 
     figures: dict[str, Callable[[Any], Any]] = {

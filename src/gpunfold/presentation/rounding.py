@@ -12,7 +12,9 @@ def rounded(value: float, error: float) -> tuple[str, str, int]:
     size = max(abs(value), error)
     power = math.floor(math.log10(size)) if size > 0 and not 1e-3 <= size < 1e6 else 0
     value, error = value / 10**power, error / 10**power
-    decimals = min(max(1 - math.floor(math.log10(error)), 0), 12) if error > 0 else 3
+    decimals = min(max(1 - math.floor(math.log10(error or 1)), 0), 12)
+    if error <= 1e-9 * abs(value):  # a constraint has fixed it
+        return f"{value:.6g}", "0", power
     return f"{value:.{decimals}f}", f"{error:.{decimals}f}", power
 
 

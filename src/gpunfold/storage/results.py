@@ -10,6 +10,7 @@ import numpy as np
 
 from gpunfold.arrays import Array
 from gpunfold.errors import FitError, InputError
+from gpunfold.formats.yaml_text import parse_yaml
 from gpunfold.inference.chi_squared import ChiSquared
 from gpunfold.inference.fitted import FittedModel, Pull, Rate
 from gpunfold.inference.forward import Forward
@@ -22,6 +23,7 @@ from gpunfold.model.observation import Experiment
 from gpunfold.storage.artefacts import load_arrays
 from gpunfold.storage.measurements import pack_bins, unpack_bins, unpack_experiment
 
+_MOST_CONFIG_VALUES = 1_000_000
 _AS_THEY_ARE = (
     "method",
     "hyperparameters",
@@ -167,7 +169,16 @@ def load(path: str | PathLike[str]) -> Result:
         f"{a['name']} [{a['unit']}]" if a.get("unit") else a["name"]
         for a in publish.get("axes") or ()
     ]
-    return labelled(unpack_result(content), Labels(tuple(axes)), _experiment_of(file, content))
+    labels = Labels(tuple(axes), plot=_plot_settings(file.absolute().parent))
+    return labelled(unpack_result(content), labels, _experiment_of(file, content))
+
+
+def _plot_settings(folder: Path) -> dict[str, Any]:
+    """From the run's record of its config, since no fit depends on them."""
+    with suppress(InputError, OSError, LookupError, TypeError, ValueError):
+        text = (folder.parent / "logs" / "config.yaml").read_text(encoding="utf-8")
+        return dict(parse_yaml(text, _MOST_CONFIG_VALUES)[0]["analyses"][folder.name]["plot"])
+    return {}
 
 
 def _experiment_of(file: Path, content: Mapping[str, Any]) -> Experiment | None:

@@ -4,6 +4,7 @@ import contextlib
 import gzip
 import re
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -59,13 +60,17 @@ def _edges(bins: Binning, axis: int, rows: Any = slice(None)) -> list[tuple[floa
     return list(zip(bins.low[rows, axis].tolist(), bins.high[rows, axis].tolist(), strict=True))
 
 
-def _result_table(spectrum: Spectrum, naming: Naming) -> Any:
+def _result_table(spectrum: Spectrum, naming: Naming, parts: Mapping[str, Binning]) -> Any:
     axes = [
         _variable(
             axis.name, axis.unit, _edges(spectrum.internal.bins, i), independent=True, binned=True
         )
         for i, axis in enumerate(naming.axes)
     ]
+    if parts:
+        rows = [(name, own.label(row)) for name, own in parts.items() for row in range(len(own))]
+        columns = zip(("Result", "Bin"), zip(*rows, strict=True), strict=True)
+        axes += [_variable(name, "", list(cells), independent=True) for name, cells in columns]
     values = _variable(naming.quantity, naming.unit, spectrum.values.tolist(), independent=False)
     sizes = spectrum.uncertainties
     for name in spectrum.sources:
@@ -92,9 +97,13 @@ def _matrix_table(
 
 
 def write_hepdata(
-    folder: Path, spectrum: Spectrum, measurement: Measurement | None, naming: Naming
+    folder: Path,
+    spectrum: Spectrum,
+    measurement: Measurement | None,
+    naming: Naming,
+    parts: Mapping[str, Binning] | None = None,
 ) -> None:
-    """A derived quantity has no measurement."""
+    """A derived quantity has no measurement. A joint one has the bins of each of its `parts`."""
     bins, axis = spectrum.internal.bins, ", ".join(naming.axis_labels)
     matrices = {
         "Covariance": (
@@ -124,7 +133,7 @@ def write_hepdata(
             if entry.key != "sampling_covariance"
         }
     submission = Submission()
-    submission.add_table(_result_table(spectrum, naming))
+    submission.add_table(_result_table(spectrum, naming, parts or {}))
     # hepdata_lib also drops a tar file into the working folder.
     with (
         replacing(folder.absolute()) as partial,

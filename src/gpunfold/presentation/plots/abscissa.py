@@ -56,7 +56,8 @@ class Abscissa:
         if self.names:
             self.name_ticks(axes.xaxis)
         if labelled:
-            axes.set_xlabel(self.label, fontsize=12 if self.names else rcParams["axes.labelsize"])
+            size = 10 if "\n" in self.label else 12 if self.names else rcParams["axes.labelsize"]
+            axes.set_xlabel(self.label, fontsize=size)
         else:
             axes.tick_params(which="both", labelbottom=False)
 
@@ -85,8 +86,9 @@ class Abscissa:
         names = [
             "\n".join(map(_span, bins.low[at, :outer], bins.high[at, :outer])) for at in starts
         ]
-        inner = ", ".join(
-            f"{labels[a]} {_span(*bins.edges[a][[0, -1]])}" for a in range(outer, bins.n_axes)
+        inner = ", then ".join(
+            labels[a] + f" {_span(*bins.edges[a][[0, -1]])}" * bins.is_grid
+            for a in range(outer, bins.n_axes)
         )
         label = f"{side} {' and '.join(labels[:outer])}".strip() + f" (in each: {inner})" * bool(
             inner

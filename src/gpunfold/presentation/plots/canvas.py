@@ -17,7 +17,7 @@ from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.presentation.labels import math_fault, readable
 from gpunfold.presentation.plots.abscissa import Abscissa
-from gpunfold.presentation.plots.style import GREY, RED, literal
+from gpunfold.presentation.plots.style import GREY, RED, length, literal
 
 # Contents that span more than this factor get a logarithmic scale.
 _STEEP = 100
@@ -114,6 +114,8 @@ class Canvas:
             panels = [figure.add_subplot(grid[cell]) for cell in cells]
             place: dict[str, Any] = {"y": 1 - 0.1 / height, "va": "top"}
             heads = self.text(self.settings.experiment), self.text(self.settings.title)
+            crowding = (1.15 * length(heads[0]) + length(heads[1]) + 3) / (10 * (width - 1.3))
+            place["size"] = 13 / max(crowding, 1, 1.45 * any("\n" in head for head in heads))
             figure.text(min(left, 1.05) / width, s=heads[0], weight="bold", **place)
             figure.text(margins["right"], s=heads[1], ha="right", **place)
         if self._alert:

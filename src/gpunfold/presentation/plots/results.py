@@ -15,7 +15,7 @@ from gpunfold.inference.intervals import ONE_SIGMA, interval
 from gpunfold.inference.spectrum import Spectrum
 from gpunfold.presentation.plots.abscissa import Abscissa
 from gpunfold.presentation.plots.canvas import Canvas, over, ratio_frame
-from gpunfold.presentation.plots.style import GREY, legend, styles
+from gpunfold.presentation.plots.style import GREY, label_y, legend, styles
 
 _MOST_SLICES = 36
 _TOTAL = {"color": GREY, "alpha": 0.35}
@@ -75,7 +75,8 @@ def _panels(
     headroom = 0.25 + 0.09 * len(shown.curves) if like is None else 0.1
     values = shown.values
     upper = np.minimum(shown.total[1], 3 * np.abs(values).max())
-    canvas.scale_contents(top, values, upper, *shown.curves.values(), headroom=headroom, like=like)
+    series = [values, upper, *shown.curves.values(), shown.total[0][values < 0]]
+    canvas.scale_contents(top, *series, headroom=headroom, like=like)
     total, statistical = over(shown.total, values), over(shown.statistical, values)
     x.band(bottom, *np.nan_to_num(total, nan=1), **_TOTAL)
     x.points(bottom, over(values, values), *statistical, widths=True)
@@ -103,7 +104,7 @@ def result(
     x = canvas.abscissa(bins)
     shown = _Shown.of(spectrum, curves, 1.0 if label is not None or x.widths is None else x.widths)
     _panels(canvas, top, bottom, x, shown, name)
-    top.set_ylabel(label or x.contents_label)
+    label_y(top, label or x.contents_label)
     legend(top, loc="upper right")
     return figure
 
@@ -118,7 +119,7 @@ def about_neutral(canvas: Canvas, spectrum: Spectrum, label: str, neutral: float
     margin = 0.15 * (high - low) or 1
     axes.set_ylim(low - margin, high + 2.5 * margin)
     axes.axhline(neutral, color=GREY, linewidth=1, linestyle="--")
-    axes.set_ylabel(label)
+    label_y(axes, label)
     x.frame(axes)
     legend(axes, loc="upper right")
     return figure
@@ -160,7 +161,7 @@ def _in_slices(canvas: Canvas, bins: Binning, shown: _Shown, label: str, name: s
             canvas.slice_label(a, bins.low[line[0], a], bins.high[line[0], a]) for a in others
         ]
         top.set_title(", ".join(ranges), fontsize=11, loc="right")
-        top.set_ylabel("" if column else label, fontsize=12)
+        label_y(top, "" if column else label, 12, 22)
         bottom.set_ylabel("" if column else bottom.get_ylabel())
         bottom.xaxis.label.set_fontsize(12)
     note = f"{len(lines)} of {len(every)} slices" if len(lines) < len(every) else None

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from gpunfold import source_names
 from gpunfold.arrays import Array, floats
 from gpunfold.histograms.binning import Binning
+from gpunfold.inference.intervals import interval
 from gpunfold.inference.result import Result
 from gpunfold.inference.spectrum import Spectrum
 from gpunfold.model.observation import Experiment
@@ -77,22 +79,21 @@ def ml_comparison(canvas: Canvas, result: Result, ml: Result | str) -> Figure | 
         return None
     figure, (top, bottom) = canvas.figure(1, 1)
     x = canvas.abscissa(result.internal.bins)
+    shared = {*ml.sources, *source_names.LAST}
+    parts = result.uncertainties
+    errors = np.sqrt(floats(sum(parts[name] ** 2 for name in result.sources if name in shared)))
     x.points(top, *map(x.shown, _estimate(ml)), color=RED, label="Maximum likelihood")
-    x.band(
-        top,
-        x.shown(result.lower),
-        x.shown(result.upper),
-        color=BLUE,
-        label=f"{result.method}, total uncertainty",
-    )
+    ends = interval(result.values, errors, result.level, result.internal.positive)
+    label = "Its uncertainty" + ", without the systematics" * bool({*result.sources} - shared)
     x.steps(top, x.shown(result.values), color=BLUE, label=result.method)
+    x.band(top, *map(x.shown, ends), color=BLUE, label=label)
     if ml.values.min() > 0:
         canvas.scale_contents(top, x.shown(ml.values), x.shown(result.values))
     top.set_ylabel(x.contents_label)
     x.frame(top, labelled=False)
     legend(top)
-    for spectrum, colour in ((ml, RED), (result, BLUE)):
-        x.steps(bottom, over(spectrum.errors, np.abs(result.values)), color=colour)
+    for own, colour in ((ml.errors, RED), (errors, BLUE)):
+        x.steps(bottom, over(own, np.abs(result.values)), color=colour)
     bottom.set_yscale("log")
     bottom.set_ylabel("Error / regularised value", fontsize=12)
     x.frame(bottom)

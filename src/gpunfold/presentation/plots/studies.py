@@ -46,13 +46,9 @@ def breakdown(
         axes.set_ylim(0, 1.6 * high or 1)
     axes.set_ylabel("Relative uncertainty [%]" if relative else "Uncertainty")
     x.frame(axes)
-    legend(
-        axes,
-        loc="upper center",
-        ncols=2 if len(shown) < 8 else 3,
-        fontsize=10 if len(shown) < 8 else 9,
-        columnspacing=1,
-    )
+    columns, inches = 2 if len(shown) < 8 else 3, axes.bbox.width / figure.dpi
+    size = min(12 - columns, 5 * inches / columns)
+    legend(axes, loc="upper center", ncols=columns, fontsize=size, columnspacing=1)
     return figure
 
 

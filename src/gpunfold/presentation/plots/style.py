@@ -1,6 +1,7 @@
 """Colours, sizes and legends."""
 
 import itertools
+import re
 import textwrap
 from collections.abc import Iterator
 from typing import Any
@@ -32,7 +33,20 @@ STYLE = [mplhep.style.ROOT, _SIZES, {"font.family": ["TeX Gyre Heros", "DejaVu S
 
 def literal(text: str, width: int = 60) -> str:
     """Text that matplotlib shows as it is, even with dollar signs."""
-    return textwrap.fill(text, width, max_lines=2, placeholder="…").replace("$", r"\$")
+    unit = re.search(r" \[[^][]{1,20}\]$", text)
+    ending = "…" + (unit[0] if unit and width > 30 else "")
+    return textwrap.fill(text, width, max_lines=2, placeholder=ending).replace("$", r"\$")
+
+
+def length(text: str) -> int:
+    """About how many characters its longest line shows."""
+    return max(map(len, re.sub(r"\\math\w\w|[$^_{}]|(?<=\\[a-z])[a-z]+|\\", "", text).split("\n")))
+
+
+def label_y(axes: Axes, text: str, size: float | None = None, room: int = 40) -> None:
+    """Smaller if it has more characters than there is `room` for."""
+    shrink = max(min(room / max(length(text), 1), 1), 0.65)
+    axes.set_ylabel(text, fontsize=shrink * float(size or axes.yaxis.label.get_fontsize()))
 
 
 def styles() -> Iterator[dict[str, Any]]:
