@@ -55,7 +55,8 @@ def schema() -> str:
 
 def _list_options(definition: dict[str, Any]) -> Iterator[dict[str, Any]]:
     for entry in definition["properties"].values():
-        yield from (option for option in entry.get("anyOf", [entry]) if option.get("minItems") == 1)
+        options = [*entry.get("anyOf", [entry]), entry.get("additionalProperties")]
+        yield from (own for own in options if isinstance(own, dict) and own.get("minItems") == 1)
 
 
 def _row(name: str, default: Any, description: str) -> str:
