@@ -163,6 +163,17 @@ class Morphing:
         factor = self.signal.factors.at(theta[None], self.straight)[0]
         return floats((factor * self.signal.summed(theta[None], common.value)).T)
 
+    def pulled_back(self, theta: Array, weights: Array) -> Array:
+        """R(θ)ᵀ weights, for each toy's θ."""
+        signal, common = self.signal, common_weight(theta, self.smooth, self.straight).value
+        weights = weights * signal.factors.at(theta, self.straight)[0]
+        total = weights @ signal.nominal.T
+        for factors, changes in ((theta, signal.odd), (common, signal.even)):
+            if factors[:, signal.parameters].any():
+                products = factors[:, signal.parameters, None] * weights[:, None, :]
+                total += products.reshape(len(theta), -1) @ changes.reshape(len(changes), -1).T
+        return floats(total)
+
     def curvature(self, truth: Array, theta: Array, weights: Array) -> Array:
         """Σ weights[i] ∂²ν[i], by μ and then θ, for one μ and θ."""
         bins, common = len(truth), common_weight(theta[None], self.smooth, self.straight)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,6 +47,20 @@ class Average:
     shape: BestShape
 
 
+class Weighed(NamedTuple):
+    """One candidate at all amplitudes, and its best components with a local shape."""
+
+    log_weights: Array
+    modes: Modes
+    basis: Array
+    local: Components | None
+
+    @property
+    def all_log_weights(self) -> Array:
+        shaped = [] if self.local is None else [self.local.log_weights]
+        return np.hstack([self.log_weights, *shaped])
+
+
 class _RunningMoments:
     """Weighted sums that are rescaled as better candidates appear, so that none is stored."""
 
@@ -58,17 +73,8 @@ class _RunningMoments:
         self.within = np.zeros((toys, size, size))
         self.second = np.zeros((toys, size, size))
 
-    def add(
-        self,
-        toys: Indices,
-        log_weights: Array,
-        modes: Modes,
-        basis: Array,
-        local: Components | None,
-    ) -> None:
-        """One candidate at all amplitudes, and its best components with a local shape."""
-        if local is not None:
-            log_weights = np.hstack([log_weights, local.log_weights])
+    def add(self, toys: Indices, part: Weighed) -> None:
+        log_weights, (_, modes, basis, local) = part.all_log_weights, part
         best = np.maximum(self.best[toys], log_weights.max(axis=1))
         weights = np.exp(np.maximum(log_weights - best[:, None], -80.0))
         means = (modes.shrink * modes.projections[:, None, :]) @ basis.mT - self.origin[
@@ -116,11 +122,12 @@ def average_over_priors(
     start: Sequence[Candidate],
     *,
     search: bool,
+    parts: list[Weighed] | None = None,
 ) -> Average:
     """Average over candidates, amplitudes and local `shapes` by their evidence.
 
     The likelihood was linearised at `point`. Every prior also has the fixed covariance Z Zᵀ of
-    `fixed`, which is integrated out first.
+    `fixed`, which is integrated out first. All that is averaged is also added to `parts`.
     """
     reduced, absorbed = likelihood.without(fixed)
     running = _RunningMoments(point - point.mean(axis=1, keepdims=True))
@@ -154,7 +161,9 @@ def average_over_priors(
                     )
                     shape.update(local)
                     shaped[candidate] = local
-                running.add(toys, log_weights, modes, basis, local)
+                running.add(toys, part := Weighed(log_weights, modes, basis, local))
+                if parts is not None:
+                    parts.append(part)
         wanted = _frontier(priors, log_posteriors, running.best) if search else {}
 
     smooth = np.logaddexp.reduce(np.hstack(list(log_posteriors.values())), axis=1)

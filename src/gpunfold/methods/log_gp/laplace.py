@@ -131,7 +131,7 @@ class Laplace:
         information = (response.T @ weighted) * truth[:, :, None] * truth[:, None, :]
         return information, truth * matvec(weighted.mT, data - self.system.fold(truth))
 
-    def _likelihood(self, data: Array, truth: Array, point: Array) -> tuple[Likelihood, Array]:
+    def likelihood(self, data: Array, truth: Array, point: Array) -> tuple[Likelihood, Array]:
         """Linearised at `point`, and its score there."""
         system = self.system
         if len(system.response) > _FEW_RECO_BINS * len(self.base):
@@ -145,7 +145,7 @@ class Laplace:
         likelihood = Likelihood(slopes.mT @ slopes, matvec(slopes.mT, target), slopes, target)
         return likelihood, matvec(slopes.mT, residual)
 
-    def _scaled_base(self, data: Array) -> Array:
+    def scaled_base(self, data: Array) -> Array:
         """The base with each toy's number of events, so that units do not matter."""
         folded = np.maximum(self.system.response, 0) @ self.base
         return floats(
@@ -159,7 +159,7 @@ class Laplace:
         another. If there is none, the fit before counts, which averages over the shape's forms.
         """
         toys, size = len(data), len(self.base)
-        base = self._scaled_base(data)
+        base = self.scaled_base(data)
         point = np.log(rough_estimate(self.system, data, self.base) / base)
         point = np.clip(point, -_LARGEST_F, _LARGEST_F)
         structures = Structures(self.shapes, toys)
@@ -170,7 +170,7 @@ class Laplace:
         while len(active):
             search = bool(rounds.any())
             truth = base[active] * np.exp(point[active])
-            likelihood, score = self._likelihood(data[active], truth, point[active])
+            likelihood, score = self.likelihood(data[active], truth, point[active])
             average = average_over_priors(
                 self.priors,
                 self.shapes if search else None,

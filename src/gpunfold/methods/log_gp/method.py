@@ -8,6 +8,7 @@ import numpy as np
 
 from gpunfold.arrays import (
     Array,
+    Mask,
     add_to_diagonal,
     deviations,
     diagonal,
@@ -23,7 +24,7 @@ from gpunfold.kernels.registry import STATIONARY
 from gpunfold.methods.base import Fit, Fitter, Method, Traits, setting
 from gpunfold.methods.log_gp.hyperparameters import Hyperposterior
 from gpunfold.methods.log_gp.laplace import VARIANCE_FLOOR, Laplace, Posterior
-from gpunfold.methods.log_gp.misfit import MISFIT_NOTE, fit_allowing_misfit
+from gpunfold.methods.log_gp.misfit import MISFIT_NOTE, Allowance, fit_allowing_misfit
 from gpunfold.methods.log_gp.reference import denoised_reference
 from gpunfold.model.noise import propagate, weigh
 from gpunfold.model.system import System
@@ -130,18 +131,6 @@ class LogGP(Method):
         if self.intervals == "conservative":
             margin = _margin(laplace, data, posterior, covariance) * outer(truth, truth)
         hyperposterior = Hyperposterior(laplace.priors, posterior.log_posteriors)
-        warnings = hyperposterior.warnings()
-        for error in np.unique(allowance.relative_error[allowance.relative_error > 0]):
-            warnings[
-                f"{MISFIT_NOTE} The result allows the expectation "
-                f"of each reco bin to be wrong by {100 * error:.2g} %, and that of outlying ones "
-                "by their residual. Its errors hold only if those faults are independent."
-            ] = allowance.relative_error == error
-        if system.reference is not None and (holes := system.reference <= 0).any():
-            warnings[
-                f"The reference is not positive in {system.bins.name_bins(holes)}, though the "
-                "response is. Its neighbours' value is assumed there."
-            ] = np.ones(len(data), bool)
         return Fit(
             values=truth,
             jacobian=truth[:, :, None] * gain,
@@ -153,13 +142,30 @@ class LogGP(Method):
             margin=margin,
             hyperparameters=hyperposterior.summary()
             | {"fitted_bins": np.full(len(data), len(system.bins))},
-            warnings=warnings,
+            warnings=prior_warnings(laplace, allowance),
             failures={
                 "The fit did not converge: the result is its last iterate.": ~posterior.converged
             },
             scan=hyperposterior.scan() if detailed else None,
             features=posterior.structures.features(0),
         )
+
+
+def prior_warnings(laplace: Laplace, allowance: Allowance) -> dict[str, Mask]:
+    system = laplace.system
+    warnings = Hyperposterior(laplace.priors, allowance.posterior.log_posteriors).warnings()
+    for error in np.unique(allowance.relative_error[allowance.relative_error > 0]):
+        warnings[
+            f"{MISFIT_NOTE} The result allows the expectation "
+            f"of each reco bin to be wrong by {100 * error:.2g} %, and that of outlying ones "
+            "by their residual. Its errors hold only if those faults are independent."
+        ] = allowance.relative_error == error
+    if system.reference is not None and (holes := system.reference <= 0).any():
+        warnings[
+            f"The reference is not positive in {system.bins.name_bins(holes)}, though the "
+            "response is. Its neighbours' value is assumed there."
+        ] = np.ones(len(allowance.relative_error), bool)
+    return warnings
 
 
 def _at_least(covariance: Array, spread: Array) -> Array:

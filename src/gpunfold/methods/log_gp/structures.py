@@ -42,6 +42,11 @@ class Structures:
     def replace_toy(self, toy: int, alone: "Structures") -> None:
         self.found[toy] = alone.found[0]
 
+    def but_the_last(self) -> "Structures":
+        fewer = Structures(self._shapes, 0)
+        fewer.found = [own[:-1] for own in self.found]
+        return fewer
+
     def any_in(self, toys: Indices) -> Mask:
         return np.array([bool(self.found[toy]) for toy in toys])
 
