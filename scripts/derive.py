@@ -2,7 +2,7 @@
 
 from gpunfold.config.derived import Derived
 from gpunfold.config.outputs import Publish
-from gpunfold.inference.joint import evaluated, stacked, terms_of
+from gpunfold.inference.joint import evaluated, rows_of, stacked, terms_of
 from gpunfold.inference.shared_events import Analysed, Overlap, Sample, event_crosses
 from gpunfold.pipeline.runner import Order, run
 from gpunfold.presentation.derived import quantities_of
@@ -31,7 +31,8 @@ def main(order: Order) -> None:
     spectra = {name: own.quantity for name, own in analyses.items()}
     definitions = {name: Derived(**own) for name, own in order.settings["definitions"].items()}
     *_, quantity = quantities_of(definitions, terms_of(spectra), publish).values()
-    spectrum = evaluated(quantity.term, stacked(spectra, event_crosses(overlaps, analyses)))
+    whole = stacked(spectra, event_crosses(overlaps, analyses))
+    spectrum = evaluated(quantity.term, whole, rows_of(spectra).values())
     *_, definition = definitions.values()
     summary = summarise_derived(definition, analyses, overlaps)
     order.save(

@@ -20,12 +20,15 @@ if TYPE_CHECKING:
     from gpunfold.inference.joint import Joint
     from gpunfold.inference.result import Batch, Result
     from gpunfold.inference.spectrum import Spectrum
+    from gpunfold.methods.fully_bayesian import FullyBayesian
     from gpunfold.methods.iterative import Iterative
     from gpunfold.methods.linear_gp.method import LinearGP
     from gpunfold.methods.log_gp.method import LogGP
+    from gpunfold.methods.maximum_entropy import MaximumEntropy
     from gpunfold.methods.maximum_likelihood import MaximumLikelihood
     from gpunfold.methods.svd import SVD
     from gpunfold.methods.tikhonov import Tikhonov
+    from gpunfold.methods.wiener_svd import WienerSVD
     from gpunfold.model.background import Background
     from gpunfold.model.joint_problem import control_region, problem_from_channels
     from gpunfold.model.problem import Problem, problem_from_simulation
@@ -39,11 +42,13 @@ __all__ = [
     "Background",
     "Batch",
     "FitError",
+    "FullyBayesian",
     "InputError",
     "Iterative",
     "Joint",
     "LinearGP",
     "LogGP",
+    "MaximumEntropy",
     "MaximumLikelihood",
     "Problem",
     "Result",
@@ -51,6 +56,7 @@ __all__ = [
     "Systematic",
     "Tikhonov",
     "Validation",
+    "WienerSVD",
     "__version__",
     "control_region",
     "load",
@@ -68,6 +74,9 @@ _MODULES = {
     "methods.linear_gp.method": ["LinearGP"],
     "methods.log_gp.method": ["LogGP"],
     "methods.maximum_likelihood": ["MaximumLikelihood"],
+    "methods.fully_bayesian": ["FullyBayesian"],
+    "methods.maximum_entropy": ["MaximumEntropy"],
+    "methods.wiener_svd": ["WienerSVD"],
     "methods.svd": ["SVD"],
     "methods.tikhonov": ["Tikhonov"],
     "model.background": ["Background"],

@@ -29,6 +29,8 @@ METHODS = [
     Tikhonov(),
     Iterative(),
     SVD(),
+    gpunfold.WienerSVD(),
+    gpunfold.MaximumEntropy(),
 ]
 every_method = pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
 
@@ -88,7 +90,7 @@ def test_ragged_bins_with_an_empty_region_work_with_every_method(method):
 @every_method
 @pytest.mark.parametrize("known", [True, False])
 def test_an_infinite_edge_makes_a_flow_bin_that_feeds_but_is_not_reported(method, known):
-    if not known and (method.name == "svd" or getattr(method, "relative", False)):
+    if not known and ("svd" in method.name or getattr(method, "relative", False)):
         pytest.skip("this method needs a reference")
     case = simple_case(events=1e6)
     truth, edges = case.truth * np.append(np.ones(7), 5), [*case.edges[:-1], np.inf]

@@ -16,6 +16,7 @@ from gpunfold.config.systematics import SystematicSettings, Treatment
 from gpunfold.config.toy import Toy
 from gpunfold.errors import suggest
 from gpunfold.methods.registry import METHODS
+from gpunfold.methods.wiener_svd import WienerSVD
 from gpunfold.model.interpolation import Interpolation
 from gpunfold.source_names import check_group_names, check_source_names
 
@@ -96,10 +97,10 @@ class Analysis(Section):
         self._check_sources()
         method = METHODS[self.method["name"]]
         treatments = [self.treatment, *(s.treatment for s in self.systematics.values())]
-        if "marginalise" in treatments and not method.traits.joint:
+        if "marginalise" in treatments and not (method.traits.joint or method is WienerSVD):
             raise SubkeyError(
                 "treatment",
-                "Only log_gp, linear_gp and maximum_likelihood can marginalise. Use refit.",
+                f"{method.name} cannot marginalise. Use refit, or a method such as log_gp.",
             )
         if self.predict and (self.method["name"] != "linear_gp" or "student_t" in self.method):
             raise SubkeyError("predict", "This needs the method linear_gp, without student_t.")

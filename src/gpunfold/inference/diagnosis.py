@@ -45,7 +45,7 @@ class Diagnosis:
         chi2 = float(chi_squared(self._noise, self._residual)[0]) + self._penalty
         counted = system.data_noise(expected, 0) / system.data_noise(expected)
         bins = len(system.response) if counted.ndim > 2 else float(counted.sum())
-        fitted = len(system.bins) if self.fit.parameters else effective_dof(system, self.fit)
+        fitted = len(system.bins) if self.fit.unregularised else effective_dof(system, self.fit)
         ndf = max(bins - fitted - len(system.measurement.channel.free), 0.0)
         return ChiSquared(chi2, ndf, p_value(chi2, ndf))
 

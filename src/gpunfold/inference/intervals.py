@@ -16,6 +16,13 @@ def sigmas(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
+def quantiles(samples: Array, level: float) -> tuple[Array, Array]:
+    """The central interval of samples[…, draw, bin]."""
+    sigmas(level)
+    lower, upper = np.quantile(samples, [(1 - level) / 2, (1 + level) / 2], axis=-2)
+    return lower, upper
+
+
 def interval(values: Array, errors: Array, level: float, positive: bool) -> tuple[Array, Array]:
     """Symmetric about the values, or for a positive estimator nearly so about their logarithm.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import accumulate, combinations, pairwise
 from typing import Any
@@ -27,6 +27,15 @@ class Term:
     bins: Binning
     per_width: bool
     positive: bool
+    # As if the results were independent.
+    samples: Array | None = None
+
+
+def _sampled(function: Callable[..., Array], *terms: Term) -> Array | None:
+    samples = [term.samples for term in terms if term.samples is not None]
+    if len(samples) < len(terms):
+        return None
+    return function(*(own[: min(map(len, samples))] for own in samples))
 
 
 def _check_alike(terms: tuple[Term, ...], same_units: bool) -> None:
@@ -40,13 +49,17 @@ def sum_of(*terms: Term) -> Term:
     _check_alike(terms, same_units=True)
     values, jacobian = (floats(sum(getattr(t, n) for t in terms)) for n in ("values", "jacobian"))
     return replace(
-        terms[0], values=values, jacobian=jacobian, positive=all(t.positive for t in terms)
+        terms[0],
+        values=values,
+        jacobian=jacobian,
+        positive=all(t.positive for t in terms),
+        samples=_sampled(lambda *own: floats(sum(own)), *terms),
     )
 
 
 def difference_of(first: Term, second: Term) -> Term:
     negated = replace(second, values=-second.values, jacobian=-second.jacobian, positive=False)
-    return sum_of(first, negated)
+    return sum_of(first, replace(negated, samples=_sampled(np.negative, second)))
 
 
 def ratio_of(top: Term, bottom: Term) -> Term:
@@ -56,7 +69,14 @@ def ratio_of(top: Term, bottom: Term) -> Term:
     values = top.values / bottom.values
     jacobian = (top.jacobian - values[:, None] * bottom.jacobian) / bottom.values[:, None]
     per_width = top.per_width > bottom.per_width
-    return Term(values, jacobian, top.bins, per_width, top.positive and bottom.positive)
+    return Term(
+        values,
+        jacobian,
+        top.bins,
+        per_width,
+        top.positive and bottom.positive,
+        _sampled(np.divide, top, bottom),
+    )
 
 
 def asymmetry_of(first: Term, second: Term) -> Term:
@@ -65,14 +85,23 @@ def asymmetry_of(first: Term, second: Term) -> Term:
 
 def projection_of(term: Term, axis: int) -> Term:
     bins, summing = projection(term.bins, axis, term.per_width)
-    return replace(term, values=summing @ term.values, jacobian=summing @ term.jacobian, bins=bins)
+    values, jacobian = summing @ term.values, summing @ term.jacobian
+    samples = _sampled(lambda own: own @ summing.T, term)
+    return Term(values, jacobian, bins, term.per_width, term.positive, samples)
 
 
 def row_of(*terms: Term) -> Term:
     """Their values one after the other, on numbered bins."""
     values = np.concatenate([term.values for term in terms])
     jacobian, positive = np.vstack([t.jacobian for t in terms]), all(t.positive for t in terms)
-    return Term(values, jacobian, Binning.numbered(len(values)), False, positive)
+    return Term(
+        values,
+        jacobian,
+        Binning.numbered(len(values)),
+        False,
+        positive,
+        _sampled(lambda *own: np.hstack(own), *terms),
+    )
 
 
 def stacked(results: Mapping[str, Spectrum], crosses: Cross) -> Spectrum:
@@ -108,16 +137,29 @@ def rows_of(results: Mapping[str, Spectrum]) -> dict[str, slice]:
 def terms_of(results: Mapping[str, Spectrum]) -> dict[str, Term]:
     rows = rows_of(results)
     whole = np.eye(sum(len(result.values) for result in results.values()))
-    return {
-        name: Term(own.values, whole[rows[name]], (i := own.internal).bins, i.per_width, i.positive)
-        for name, own in results.items()
-    }
+    terms, rng = {}, np.random.default_rng(0)
+    for name, result in results.items():
+        own = result.internal
+        # Results with one seed have the same random numbers.
+        samples = None if own.samples is None else rng.permutation(own.samples)
+        terms[name] = Term(
+            result.values, whole[rows[name]], own.bins, own.per_width, own.positive, samples
+        )
+    return terms
 
 
-def evaluated(term: Term, whole: Spectrum) -> Spectrum:
-    """With every source of the `stacked` results propagated linearly."""
+def evaluated(term: Term, whole: Spectrum, rows: Iterable[slice]) -> Spectrum:
+    """With every source of the `stacked` results propagated linearly.
+
+    The term's samples are kept unless it joins results that are correlated.
+    """
     spectrum = mapped(whole, term.values, term.jacobian, None, term.bins, term.per_width)
-    return replace(spectrum, internal=replace(spectrum.internal, positive=term.positive))
+    used = [own for own in rows if term.jacobian[:, own].any()]
+    related = any(whole.covariance[first, second].any() for first, second in combinations(used, 2))
+    samples = None if related else term.samples
+    return replace(
+        spectrum, internal=replace(spectrum.internal, positive=term.positive, samples=samples)
+    )
 
 
 class Joint:
@@ -182,7 +224,8 @@ class Joint:
 
     def _evaluated(self, term: Term, like: str, quantity: str) -> Spectrum:
         return labelled(
-            evaluated(term, self._whole), replace(self._labels[like], quantity=quantity)
+            evaluated(term, self._whole, self.rows.values()),
+            replace(self._labels[like], quantity=quantity),
         )
 
     def _named(self, *names: str) -> list[Term]:

@@ -114,9 +114,13 @@ class Procedure:
         """As `result` for each of many data sets, without the covariances."""
         check_determined(self.measurement, observation.values.mean(axis=0), self.covariance)
         decades = self._decades(observation.values)
-        groups = {decade: np.flatnonzero(decades == decade) for decade in np.unique(decades)}
+        groups = [np.flatnonzero(decades == decade) for decade in np.unique(decades)]
+        if self.method.traits.samples:  # those of many toys would fill the memory
+            groups = list(np.arange(len(decades))[:, None])
         batches = [
-            self._for(decade).batch(replace(observation, values=observation.values[toys]), level)
-            for decade, toys in groups.items()
+            self._for(decades[toys[0]]).batch(
+                replace(observation, values=observation.values[toys]), level
+            )
+            for toys in groups
         ]
-        return interleaved(batches, np.argsort(np.concatenate(list(groups.values()))))
+        return interleaved(batches, np.argsort(np.concatenate(groups)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpunfold.arrays import Array
 from gpunfold.errors import located
-from gpunfold.inference.intervals import interval
+from gpunfold.inference.intervals import interval, quantiles
 from gpunfold.inference.result import Batch
 from gpunfold.inference.systematics import Outside, Refit, Scatter, effect_of, variation_warnings
 from gpunfold.inference.unfolder import Estimates, Unfolder
@@ -20,6 +20,7 @@ from gpunfold.model.observation import Observation
 from gpunfold.model.sources import Ensemble, Normalisation, Variation, Varied, is_plain
 from gpunfold.model.variations import for_refit, outside_part
 from gpunfold.progress import Progress
+from gpunfold.sampling.moments import widened
 from gpunfold.subdivision.refinement import Subdivision
 
 
@@ -158,6 +159,9 @@ class Refitter:
             variances = variances + effect.shift * (effect.shift + 2 * fitted) + effect.common**2
         errors = np.sqrt(np.maximum(variances, 0))
         lower, upper = interval(values, errors, level, self._method.traits.positive)
+        if estimates.samples is not None:
+            pairs = zip(estimates.samples, variances - estimates.variances, strict=True)
+            lower, upper = quantiles(np.array([widened(*pair, stage=1) for pair in pairs]), level)
         notes = dict.fromkeys((*observation.notes, *self.measurement.notes), len(values))
         warnings = estimates.warnings | notes
         return Batch(

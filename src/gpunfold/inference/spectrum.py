@@ -17,7 +17,7 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import BinLookup, projection, summing_matrix
 from gpunfold.inference.chi_squared import ChiSquared, chi_squared_test
 from gpunfold.inference.given import on_same_bins, own_covariance
-from gpunfold.inference.intervals import interval
+from gpunfold.inference.intervals import interval, quantiles
 from gpunfold.model.labels import Labels, presentation
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ class Internal:
     labels: Labels = field(default_factory=Labels)
     # What it was fitted to, for the figures.
     experiment: Experiment | None = None
+    samples: Array | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -122,6 +123,11 @@ class Spectrum:
         """Upper edges, as [bin, axis]."""
         return self.internal.bins.high
 
+    @property
+    def samples(self) -> Array | None:
+        """[draw, bin] from `FullyBayesian`, with every source of uncertainty. Otherwise None."""
+        return self.internal.samples
+
     def _source_covariance(self, name: str) -> Array:
         shift = self.shifts.get(name, np.zeros(len(self.values)))
         return outer(shift, shift) + self.internal.matrices.get(name, 0.0)
@@ -176,6 +182,8 @@ class Spectrum:
         tuple
             The two ends, by bin.
         """
+        if self.samples is not None:
+            return quantiles(self.samples, level)
         return interval(self.values, self.errors, level, self.internal.positive)
 
     @property
@@ -276,7 +284,12 @@ class Spectrum:
         shape, link = factor * self.values, self.internal.link
         link = link and replace(link, scale=link.scale * total, free_total=True)
         jacobian = np.diag(factor) - outer(shape, self._sizes) / total
-        return _called(mapped(self, shape, jacobian, link, per_width=True), "Normalised density")
+        own = mapped(self, shape, jacobian, link, per_width=True)
+        if self.samples is not None:
+            own = with_samples(
+                own, self.samples * factor * total / (self.samples @ self._sizes)[:, None]
+            )
+        return _called(own, "Normalised density")
 
     def test(self, prediction: Any, *, covariance: Any = None) -> ChiSquared:
         """Test a prediction against the data, by folding it. The method plays no part.
@@ -410,6 +423,10 @@ def labelled(spectrum: Labelled, labels: Labels, experiment: Experiment | None =
     )
 
 
+def with_samples(spectrum: Labelled, samples: Array | None) -> Labelled:
+    return replace(spectrum, internal=replace(spectrum.internal, samples=samples))
+
+
 def _called(spectrum: Spectrum, quantity: str) -> Spectrum:
     return labelled(spectrum, replace(spectrum.internal.labels, quantity=quantity))
 
@@ -443,6 +460,8 @@ def mapped(
     if link is not None:
         gain = jacobian[:, None] * link.gain if jacobian.ndim == 1 else jacobian @ link.gain
         link = replace(link, gain=gain)
+    if (samples := old.samples) is not None:
+        samples = samples * jacobian if jacobian.ndim == 1 else samples @ jacobian.T
     per_width = per_width or old.per_width
     return Spectrum(
         values=values,
@@ -458,5 +477,6 @@ def mapped(
             loadings=loadings,
             groups=old.groups,
             labels=old.labels,
+            samples=samples,
         ),
     )

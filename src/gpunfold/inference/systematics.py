@@ -12,10 +12,12 @@ from gpunfold.inference.bootstrap import bootstrapped
 from gpunfold.inference.fitted import Pull
 from gpunfold.inference.forward import normalisation_changes
 from gpunfold.inference.result import Result
+from gpunfold.inference.spectrum import with_samples
 from gpunfold.methods.base import Method
 from gpunfold.model.ensembles import universe_notes
 from gpunfold.model.sources import Normalisation
 from gpunfold.notes import kind_of
+from gpunfold.sampling.moments import widened
 
 _MOST_NAMED = 8
 
@@ -143,7 +145,7 @@ def combined(
         groups=dict(groups),
         link=replace(link, changes=changes),
     )
-    return replace(
+    result = replace(
         fit,
         sources=tuple(dict.fromkeys([*first, *listed, *last])),
         shifts=shifts,
@@ -151,6 +153,9 @@ def combined(
         warnings=(*fit.warnings, *variation_warnings(outside, fit.warnings)),
         internal=internal,
     )
+    if fit.samples is None:
+        return result
+    return with_samples(result, widened(fit.samples, result.covariance - fit.covariance, stage=1))
 
 
 def variation_warnings(outside: Mapping[str, Outside], nominal: Iterable[str]) -> dict[str, int]:

@@ -15,12 +15,13 @@ from gpunfold.inference.budget import Budget
 from gpunfold.inference.diagnosis import Diagnosis, effective_dof
 from gpunfold.inference.fitted import fitted_model, parameter_notes, pulls_and_rates
 from gpunfold.inference.result import Result
-from gpunfold.inference.spectrum import Internal
+from gpunfold.inference.spectrum import Internal, with_samples
 from gpunfold.methods.base import Fit, Method
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Observation
 from gpunfold.model.sources import Ensemble, Source
 from gpunfold.model.system import System
+from gpunfold.sampling.moments import widened
 
 # Toys are fitted in blocks of about this many matrix cells, which bounds the memory.
 _BLOCK_CELLS = 250_000
@@ -36,6 +37,8 @@ class Estimates:
     hyperparameters: dict[str, NDArray[Any]]
     converged: Mask
     warnings: dict[str, int]
+    # [toy, draw, bin], with these variances.
+    samples: Array | None
 
 
 class Unfolder:
@@ -88,10 +91,16 @@ class Unfolder:
         reported = self.system.selection.reported
         values, variances, shifts, hyperparameters, converged = [], [], [], [], []
         warnings: Counter[str] = Counter()
+        samples: list[Array] = []
         for first in range(0, len(data), self.block_size):
             budget = self._budget(data[first : first + self.block_size])
             values.append(reported(budget.values))
             variances.append(budget.variances(ensembles))
+            if budget.fit.samples is not None and budget.fit.posterior is not None:
+                extra = variances[-1] - self.system.selection.reported_variances(
+                    budget.fit.posterior
+                )
+                samples += map(widened, reported(budget.fit.samples), extra)
             shifts.append({name: reported(s) for name, s in budget.fitted_shifts.items()})
             hyperparameters.append(budget.fit.hyperparameters)
             converged.append(_converged(budget.fit))
@@ -106,6 +115,7 @@ class Unfolder:
             _joined(hyperparameters),
             np.concatenate(converged),
             dict(+warnings),
+            np.array(samples) if samples else None,
         )
 
     def result(self, observation: Observation, level: float) -> tuple[Result, Array]:
@@ -167,6 +177,9 @@ class Unfolder:
                 fitted=fitted_model(budget),
             ),
         )
+        if fit.samples is not None and fit.posterior is not None:
+            extra = result.covariance - reported(reported(fit.posterior[0]), axis=0)
+            result = with_samples(result, widened(reported(fit.samples[0]), extra))
         return result, gain
 
     def _curvature_notes(self, budget: Budget) -> list[str]:

@@ -83,6 +83,10 @@ class Fit:
     # ∂values/∂reference at a fixed response, and the covariance of that reference.
     reference_jacobian: Array | None = None
     reference_covariance: Array | None = None
+    # Each bin takes one degree of freedom, whatever nuisances do to the response.
+    unregularised: bool = False
+    # Draws from the posterior, as [toy, draw, bin].
+    samples: Array | None = None
     # Covariance added for conservative intervals.
     margin: Array | None = None
     hyperparameters: dict[str, NDArray[Any]] = field(default_factory=dict)
@@ -108,6 +112,8 @@ class Traits:
     joint: bool = False
     # It lets even given variances follow the expectation, where they would bias the fit.
     rescales_variances: bool = False
+    # Its fits have `samples`.
+    samples: bool = False
     # See `Selection`.
     fits_flow: bool = False
     extrapolates: bool = False

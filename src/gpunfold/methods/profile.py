@@ -66,6 +66,7 @@ class Profile:
                 found["expected"],
                 ((found["slopes"] @ covariance) * found["slopes"]).sum(axis=-1),
             ),
+            unregularised=True,
             warnings={BOUND_NOTE: found["bounded"], _NO_CURVATURE: found["flat"]},
             failures={_FAILURE: ~found["converged"]},
         )

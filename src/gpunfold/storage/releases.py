@@ -36,14 +36,21 @@ _BEFORE_THEY_EXISTED: dict[str, dict[str, Any]] = {
         "strict": False,
         "scale": 1.0,
         "ignore_edges": False,
-        "fastest_axis": "last",
-        "density": False,
         "relative": False,
     },
     "Derived": {"shared_events": True, "description": ""},
     "Analysis": {"interpolation": "linear"},
     "SystematicSettings": {"smooth": False, "centre": "nominal", "bootstrap": False},
     "maximum_likelihood": {"profile": False},
+    "fully_bayesian": {
+        "prior": "gp",
+        "draws": 4000,
+        "seed": 0,
+        "subdivide": "auto",
+        "local_features": True,
+    },
+    "wiener_svd": {"derivative": 2, "normalise_reference": True},
+    "maximum_entropy": {"alpha": None, "rule": "bias"},
     "log_gp": {"subdivide": 1, "local_features": False},
 }
 

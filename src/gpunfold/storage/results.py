@@ -50,6 +50,7 @@ def pack_spectrum(spectrum: Spectrum) -> dict[str, Any]:
         "groups": spectrum.internal.groups,
         "positive": spectrum.internal.positive,
         "per_width": spectrum.internal.per_width,
+        "samples": spectrum.samples,
     }
 
 
@@ -69,6 +70,7 @@ def _spectrum_fields(content: Mapping[str, Any]) -> dict[str, Any]:
             content.get("loadings", {}),
             content.get("groups", {}),
             content.get("fitted") and FittedModel(**content["fitted"]),
+            samples=content.get("samples"),
         ),
     }
 

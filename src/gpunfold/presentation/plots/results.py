@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpunfold import source_names
-from gpunfold.arrays import Array, Indices
+from gpunfold.arrays import Array, Indices, ratio
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.intervals import ONE_SIGMA, interval
 from gpunfold.inference.spectrum import Spectrum
@@ -35,13 +35,16 @@ class _Shown(NamedTuple):
         cls, spectrum: Spectrum, curves: Mapping[str, Array], divisor: Array | float
     ) -> "_Shown":
         values, level, positive = spectrum.values, spectrum.level, spectrum.internal.positive
-        errors = spectrum.errors, spectrum.uncertainties.get(source_names.DATA, 0 * values)
-        ends = (np.array(interval(values, own, level, positive)) / divisor for own in errors)
+        errors = spectrum.uncertainties.get(source_names.DATA, 0 * values)
+        total = np.array([spectrum.lower, spectrum.upper])
+        statistical = np.array(interval(values, errors, level, positive))
+        if spectrum.samples is not None:
+            statistical = values + (total - values) * ratio(errors, spectrum.errors)
         text = "" if np.isclose(level, ONE_SIGMA) else f" ({100 * level:g}%)"
         return cls(
             values / divisor,
-            next(ends),
-            next(ends),
+            total / divisor,
+            statistical / divisor,
             {n: c / divisor for n, c in curves.items()},
             text,
         )
@@ -81,8 +84,8 @@ def _panels(
     x.band(bottom, *np.nan_to_num(total, nan=1), **_TOTAL)
     x.points(bottom, over(values, values), *statistical, widths=True)
     ratios = [over(curve, values) for curve in shown.curves.values()]
-    for ratio, style in zip(ratios, styles(), strict=False):
-        x.steps(bottom, ratio, **style)
+    for own, style in zip(ratios, styles(), strict=False):
+        x.steps(bottom, own, **style)
     x.frame(top, labelled=False)
     x.frame(bottom)
     ratio_frame(bottom, "Ratio to\ndata", *total, *ratios)
