@@ -3,9 +3,10 @@ import pandas as pd
 import pytest
 from problems import CHECKOUT, benchmark_case, simple_case, smearing
 from scipy.special import logsumexp
+from scipy.stats import gamma
 
 from gpunfold import LogGP, Problem, unfold, unfold_many
-from gpunfold.inference.intervals import ONE_SIGMA
+from gpunfold.inference.intervals import ONE_SIGMA, interval
 from gpunfold.methods.log_gp import laplace, priors
 from gpunfold.validation.tally import Tally
 
@@ -100,8 +101,40 @@ def test_empty_bins_under_a_background_give_positive_asymmetric_intervals():
     case = simple_case(events=15)
     problem = Problem(case.response, case.edges, case.reference, np.full(12, 0.3))
     result = unfold(problem, [6, 4, 3, 1, 0, 2, 0, 0, 1, 0, 0, 0])
-    assert (result.lower > 0).all()
-    assert (result.upper - result.values > 1.2 * (result.values - result.lower)).all()
+    lower, upper = result.interval(0.95)
+    assert (lower > 0).all()
+    assert (upper - result.values > 1.2 * (result.values - lower)).all()
+
+
+def test_a_lone_count_has_the_gamma_posterior():
+    for count in (2, 5, 40):
+        result = unfold(Problem([[0.5]], [0, 1]), [count])
+        expected = gamma(count, scale=2).interval(0.9)
+        np.testing.assert_allclose(np.ravel(result.interval(0.9)), expected, atol=0.05 * count**0.5)
+
+
+@pytest.mark.parametrize("deficit", [False, True])
+def test_intervals_at_low_counts_are_those_of_exact_sampling(deficit):
+    widths, limits = [], []
+    for seed, events in enumerate((20, 40, 80, 160)):
+        case = simple_case(events=events, seed=seed)
+        background = np.full(12, deficit * events / 12)
+        problem = Problem(case.response, case.edges, case.reference, background)
+        data = case.rng.poisson(problem.fold(case.truth * ~(deficit & (case.x > 0.6))))
+        own, exact = (unfold(problem, data, method=m) for m in ("log_gp", "fully_bayesian"))
+        widths += list((own.upper - own.lower) / (exact.upper - exact.lower))
+        limits += list(own.interval(0.95)[1] / exact.interval(0.95)[1])
+    assert 0.97 < np.median(widths) < 1.12
+    assert 0.97 < np.median(limits) < 1.08
+    assert np.max(limits) < 1.3
+
+
+def test_a_larger_error_never_narrows_an_interval():
+    errors = np.geomspace(1e-6, 100, 400)
+    for level in (ONE_SIGMA, 0.95, 0.9999):
+        lower, upper = interval(np.ones(400), errors, level, "gamma")
+        assert (np.diff(lower) <= 0).all()
+        assert (np.diff(upper) > 0).all()
 
 
 def test_the_result_does_not_depend_on_units():
@@ -172,7 +205,7 @@ def test_conservative_intervals_add_little_where_the_data_decide():
 def test_the_upper_limit_of_an_empty_bin_is_of_the_order_of_one_event():
     result = unfold(Problem(0.5 * np.eye(8), np.arange(9)), [5000, 900, 60, 1, 0, 0, 0, 0])
     assert (result.upper[4:] < 1.84 / 0.5).all()
-    assert (result.upper[4:] > 2 * result.values[4:]).all()
+    assert (result.interval(0.95)[1][4:] > 2 * result.values[4:]).all()
 
 
 @pytest.mark.parametrize("kernel", ["squared_exponential", "matern32", "matern52"])

@@ -68,7 +68,7 @@ def test_labels_and_the_breakdown_survive_conversion():
     assert (table[list(result.sources)] ** 2).sum(axis=1).to_numpy() == pytest.approx(
         result.errors**2
     )
-    with pytest.raises(InputError, match="Did you mean 'svd'"):
+    with pytest.raises(InputError, match="Nearest: svd"):
         labelled_result(method="sdv")
 
 

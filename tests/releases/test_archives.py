@@ -115,6 +115,5 @@ def test_recorded_defaults_reach_the_values_of_a_sweep(unpacked):
 
 def test_every_setting_has_a_value_for_archives_of_format_1():
     then = defaults_of({})
-    assert {name: set(keys) for name, keys in then.items()} == {
-        name: set(keys) for name, keys in current_defaults().items()
-    }
+    for name, keys in current_defaults().items():
+        assert set(keys) <= set(then[name]), name

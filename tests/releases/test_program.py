@@ -14,7 +14,7 @@ REFOLDED_WITH_NUISANCES = ("marginalised, log_gp", "marginalised, linear_gp")
 
 @pytest.fixture(scope="module")
 def found():
-    return program.numbers(subdivide=1, local_features=False)
+    return program.numbers(subdivide=1, local_features=False, low_count_intervals=False)
 
 
 def assert_same(new, old, place):

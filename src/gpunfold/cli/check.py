@@ -136,7 +136,7 @@ def _check_derived(project: Project, bins: Mapping[str, Binning]) -> None:
             np.full(len(own), np.sqrt(number + 2)),
             publish[name].quantity != "events",
         )
-        terms[name] = Term(values, values[:, None], own, per_width, True)
+        terms[name] = Term(values, values[:, None], own, per_width, "log")
     for name in project.derived:
         needed = needed_by(name, project.derived)
         if all(key in bins or key in project.derived for key in needed):

@@ -4,9 +4,11 @@ from statistics import NormalDist
 
 import numpy as np
 
-from gpunfold.arrays import Array, ratio
+from gpunfold.arrays import Array, floats, ratio
 from gpunfold.errors import InputError
+from gpunfold.methods.base import Skew
 
+_NEARLY_NORMAL = 1e-4
 ONE_SIGMA = NormalDist().cdf(1) - NormalDist().cdf(-1)
 
 
@@ -23,14 +25,33 @@ def quantiles(samples: Array, level: float) -> tuple[Array, Array]:
     return lower, upper
 
 
-def interval(values: Array, errors: Array, level: float, positive: bool) -> tuple[Array, Array]:
-    """Symmetric about the values, or for a positive estimator nearly so about their logarithm.
+def interval(values: Array, errors: Array, level: float, skew: Skew) -> tuple[Array, Array]:
+    """Symmetric, or positive and skewed.
 
-    Upwards the exponential is cut after its square. In an empty bin that gives the limit which
-    the Poisson likelihood allows, where the exponential would grow without bound.
+    "log" is nearly symmetric about the logarithm. Upwards the exponential is cut after its square.
+    In an empty bin that gives the limit which the Poisson likelihood allows.
     """
     reach = sigmas(level) * errors
-    if not positive:
+    if skew == "none":
         return values - reach, values + reach
+    if skew == "gamma":
+        return _gamma_quantile(values, errors, (1 - level) / 2), _gamma_quantile(
+            values, errors, (1 + level) / 2
+        )
     relative = ratio(reach, values)
     return values * np.exp(-np.minimum(relative, 100)), values + reach * (1 + relative / 2)
+
+
+def _gamma_quantile(means: Array, errors: Array, probability: float) -> Array:
+    """Of the gamma distribution with these moments, which is the posterior of a count.
+
+    Once the error exceeds the mean, its upper quantiles would fall again. They keep the
+    exponential distribution's distance, in errors.
+    """
+    from scipy.special import gammaincinv
+
+    relative = np.clip(ratio(errors, means), _NEARLY_NORMAL, 1)
+    reach = (gammaincinv(relative**-2, probability) * relative**2 - 1) / relative
+    beyond = np.clip(ratio(errors, means), 1, 10)
+    falling = means * (1 + np.clip(reach, -1, 0)) ** beyond
+    return floats(np.where((errors > means) & (reach < 0), falling, means + reach * errors))

@@ -15,6 +15,7 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import projection
 from gpunfold.inference.correlations import Cross, data_cross, source_cross
 from gpunfold.inference.spectrum import Internal, Spectrum, labelled, mapped
+from gpunfold.methods.base import Skew
 from gpunfold.source_names import DATA, LAST
 
 
@@ -26,9 +27,14 @@ class Term:
     jacobian: Array
     bins: Binning
     per_width: bool
-    positive: bool
+    skew: Skew
     # As if the results were independent.
     samples: Array | None = None
+
+
+def _shared_skew(*terms: Term) -> Skew:
+    skews = {term.skew for term in terms}
+    return "none" if "none" in skews else "log" if "log" in skews else "gamma"
 
 
 def _sampled(function: Callable[..., Array], *terms: Term) -> Array | None:
@@ -52,13 +58,13 @@ def sum_of(*terms: Term) -> Term:
         terms[0],
         values=values,
         jacobian=jacobian,
-        positive=all(t.positive for t in terms),
+        skew=_shared_skew(*terms),
         samples=_sampled(lambda *own: floats(sum(own)), *terms),
     )
 
 
 def difference_of(first: Term, second: Term) -> Term:
-    negated = replace(second, values=-second.values, jacobian=-second.jacobian, positive=False)
+    negated = replace(second, values=-second.values, jacobian=-second.jacobian, skew="none")
     return sum_of(first, replace(negated, samples=_sampled(np.negative, second)))
 
 
@@ -74,7 +80,7 @@ def ratio_of(top: Term, bottom: Term) -> Term:
         jacobian,
         top.bins,
         per_width,
-        top.positive and bottom.positive,
+        "none" if _shared_skew(top, bottom) == "none" else "log",
         _sampled(np.divide, top, bottom),
     )
 
@@ -87,19 +93,19 @@ def projection_of(term: Term, axis: int) -> Term:
     bins, summing = projection(term.bins, axis, term.per_width)
     values, jacobian = summing @ term.values, summing @ term.jacobian
     samples = _sampled(lambda own: own @ summing.T, term)
-    return Term(values, jacobian, bins, term.per_width, term.positive, samples)
+    return Term(values, jacobian, bins, term.per_width, term.skew, samples)
 
 
 def row_of(*terms: Term) -> Term:
     """Their values one after the other, on numbered bins."""
     values = np.concatenate([term.values for term in terms])
-    jacobian, positive = np.vstack([t.jacobian for t in terms]), all(t.positive for t in terms)
+    jacobian, skew = np.vstack([t.jacobian for t in terms]), _shared_skew(*terms)
     return Term(
         values,
         jacobian,
         Binning.numbered(len(values)),
         False,
-        positive,
+        skew,
         _sampled(lambda *own: np.hstack(own), *terms),
     )
 
@@ -125,7 +131,7 @@ def stacked(results: Mapping[str, Spectrum], crosses: Cross) -> Spectrum:
         sources=tuple(sorted(names, key=lambda name: name in LAST)),
         shifts=shifts,
         level=next(iter(results.values())).level,
-        internal=Internal(Binning.numbered(size), matrices, False, groups=groups),
+        internal=Internal(Binning.numbered(size), matrices, "none", groups=groups),
     )
 
 
@@ -143,7 +149,7 @@ def terms_of(results: Mapping[str, Spectrum]) -> dict[str, Term]:
         # Results with one seed have the same random numbers.
         samples = None if own.samples is None else rng.permutation(own.samples)
         terms[name] = Term(
-            result.values, whole[rows[name]], own.bins, own.per_width, own.positive, samples
+            result.values, whole[rows[name]], own.bins, own.per_width, own.skew, samples
         )
     return terms
 
@@ -157,9 +163,7 @@ def evaluated(term: Term, whole: Spectrum, rows: Iterable[slice]) -> Spectrum:
     used = [own for own in rows if term.jacobian[:, own].any()]
     related = any(whole.covariance[first, second].any() for first, second in combinations(used, 2))
     samples = None if related else term.samples
-    return replace(
-        spectrum, internal=replace(spectrum.internal, positive=term.positive, samples=samples)
-    )
+    return replace(spectrum, internal=replace(spectrum.internal, skew=term.skew, samples=samples))
 
 
 class Joint:

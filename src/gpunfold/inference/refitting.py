@@ -158,7 +158,7 @@ class Refitter:
             effect, fitted = effect_of(source, values), estimates.fitted_shifts.get(name, 0.0)
             variances = variances + effect.shift * (effect.shift + 2 * fitted) + effect.common**2
         errors = np.sqrt(np.maximum(variances, 0))
-        lower, upper = interval(values, errors, level, self._method.traits.positive)
+        lower, upper = interval(values, errors, level, self._method.skew)
         if estimates.samples is not None:
             pairs = zip(estimates.samples, variances - estimates.variances, strict=True)
             lower, upper = quantiles(np.array([widened(*pair, stage=1) for pair in pairs]), level)

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
     from gpunfold.inference.fitted import FittedModel
     from gpunfold.inference.link import Link
-    from gpunfold.methods.base import Scan
+    from gpunfold.methods.base import Scan, Skew
     from gpunfold.model.observation import Experiment
 
 
@@ -37,7 +37,7 @@ class Internal:
     bins: Binning
     # What each source adds to the square of its shift.
     matrices: dict[str, Array]
-    positive: bool
+    skew: Skew
     per_width: bool = False
     scan: Scan | None = None
     link: Link | None = None
@@ -184,7 +184,7 @@ class Spectrum:
         """
         if self.samples is not None:
             return quantiles(self.samples, level)
-        return interval(self.values, self.errors, level, self.internal.positive)
+        return interval(self.values, self.errors, level, self.internal.skew)
 
     @property
     def lower(self) -> Array:
@@ -471,7 +471,7 @@ def mapped(
         internal=Internal(
             bins or old.bins,
             matrices,
-            old.positive,
+            old.skew,
             per_width,
             link=link,
             loadings=loadings,

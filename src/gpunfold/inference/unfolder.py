@@ -171,7 +171,7 @@ class Unfolder:
             internal=Internal(
                 measurement.reported,
                 matrices,
-                self.method.traits.positive,
+                self.method.skew,
                 scan=fit.scan,
                 loadings=loadings,
                 fitted=fitted_model(budget),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 from gpunfold.arrays import Array, Mask
 from gpunfold.errors import InputError
 from gpunfold.model.system import Comparison, System
+
+# Of the intervals. Positive estimates have "gamma" if they are posterior means, and else "log".
+Skew: TypeAlias = Literal["none", "log", "gamma"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +107,6 @@ Fitter: TypeAlias = Callable[[Array, bool], Fit]
 
 @dataclass(frozen=True, kw_only=True)
 class Traits:
-    # Estimates are positive, and so are their intervals.
-    positive: bool = False
     # It has a posterior, and so can marginalise.
     bayesian: bool = False
     # It can fit free backgrounds and control regions.
@@ -137,6 +138,10 @@ class Method(ABC):
     def nuisances(self) -> str:
         """The sources that it fits: "none", the "marginalised" ones, or "all"."""
         return "marginalised" if self.traits.bayesian else "none"
+
+    @property
+    def skew(self) -> Skew:
+        return "none"
 
     @abstractmethod
     def prepare(self, system: System) -> Fitter:

@@ -9,7 +9,7 @@ import numpy as np
 from gpunfold.arrays import Array, deviations, floats, symmetrised
 from gpunfold.checks import check_choice, check_count
 from gpunfold.errors import FitError, InputError
-from gpunfold.methods.base import Fit, Fitter, Method, Parameters, Traits, setting
+from gpunfold.methods.base import Fit, Fitter, Method, Parameters, Skew, Traits, setting
 from gpunfold.methods.log_gp.laplace import Laplace
 from gpunfold.methods.log_gp.method import LogGP, prior_warnings
 from gpunfold.methods.log_gp.misfit import fit_allowing_misfit
@@ -96,6 +96,10 @@ class FullyBayesian(Method):
     def nuisances(self) -> str:
         return "all"
 
+    @property
+    def skew(self) -> Skew:
+        return "gamma"
+
     def prepare(self, system: System) -> Fitter:
         if len(system.bins) > _MOST_BINS:
             raise FitError(
@@ -142,6 +146,7 @@ class FullyBayesian(Method):
             mixing, size = r_hat(watched).max(), effective_size(watched).min()
             if converged := bool(mixing <= _LARGEST_R_HAT and size >= _FEWEST_EFFECTIVE):
                 break
+            chains.slow_down()
         figures = {"r_hat": mixing, "effective_sample_size": size, "thinning": thinning}
         return replace(
             _moments(system, target, draws, chains.refused < _FEW_REFUSED),

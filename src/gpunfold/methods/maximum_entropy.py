@@ -9,7 +9,7 @@ import numpy as np
 from gpunfold.arrays import Array, Mask, add_to_diagonal, floats, matvec, outer, ratio, solve
 from gpunfold.checks import check_choice, check_number
 from gpunfold.errors import FitError
-from gpunfold.methods.base import Fit, Fitter, Method, Scan, Traits, setting
+from gpunfold.methods.base import Fit, Fitter, Method, Scan, Skew, Traits, setting
 from gpunfold.methods.least_squares import reference_noise
 from gpunfold.methods.starts import starting_shape
 from gpunfold.model.likelihood import likelihood_of
@@ -51,7 +51,7 @@ class MaximumEntropy(Method):
     """
 
     name: ClassVar[str] = "maximum_entropy"
-    traits: ClassVar[Traits] = Traits(positive=True, extrapolates=True)
+    traits: ClassVar[Traits] = Traits(extrapolates=True)
 
     alpha: float | None = setting(None, "The weight α of ln L. By default the `rule` chooses it.")
     rule: str = setting(
@@ -64,6 +64,10 @@ class MaximumEntropy(Method):
         if self.alpha is not None:
             check_number("alpha", self.alpha)
         check_choice("rule", self.rule, _CRITERIA)
+
+    @property
+    def skew(self) -> Skew:
+        return "log"
 
     def prepare(self, system: System) -> Fitter:
         return partial(self._fit, _Objective(system))

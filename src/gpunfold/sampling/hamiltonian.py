@@ -95,6 +95,9 @@ class Chains:
             seen.append(self._points)
         return floats(seen)
 
+    def slow_down(self) -> None:
+        self._step /= 2
+
     def draw(self, count: int, thinning: int = 1) -> Draws:
         kept = []
         for _ in range(count):
@@ -106,8 +109,9 @@ class Chains:
     def _advance(self) -> float:
         """One proposal for each chain. Returns the mean probability of acceptance."""
         target, rng = self._target, self._rng
-        step = self._step * rng.uniform(0.6, 1.2)
-        leaps = math.ceil(min(_PATH / step, _MOST_LEAPS) * rng.uniform(0.5, 1.2))
+        leaps = math.ceil(min(_PATH / self._step, _MOST_LEAPS) * rng.uniform(0.5, 1.3))
+        # Now and then a short step frees a chain from a steep place.
+        step = self._step * 1.2 * rng.random((CHAINS, 1)) ** 0.25
         points, gradients, momenta = self._points, self._gradients, self._momenta()
         before = self._logs - (momenta**2).sum(axis=1) / 2
         with np.errstate(all="ignore"):
@@ -128,11 +132,15 @@ class Chains:
                 self._logs, self._gradients = target.evaluate(self._points)
         return float(chances.mean())
 
-    def _drift(self, points: Array, momenta: Array, time: float) -> tuple[Array, Array]:
+    def _drift(self, points: Array, momenta: Array, time: Array | float) -> tuple[Array, Array]:
         """In straight lines that bounce off the walls. A chain that never gets through is lost."""
         if not len(self._mirrors):
             return points + time * momenta @ self._root.T, momenta
-        left, chains, path = np.full(CHAINS, time), np.arange(CHAINS), np.zeros(points.shape)
+        left, chains, path = (
+            np.zeros(CHAINS) + np.ravel(time),
+            np.arange(CHAINS),
+            np.zeros(points.shape),
+        )
         heights = points @ self._target.normals.T + self._target.offsets
         for _ in range(_MOST_BOUNCES):
             speeds = momenta @ self._mirrors.T

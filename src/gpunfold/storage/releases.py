@@ -51,7 +51,7 @@ _BEFORE_THEY_EXISTED: dict[str, dict[str, Any]] = {
     },
     "wiener_svd": {"derivative": 2, "normalise_reference": True},
     "maximum_entropy": {"alpha": None, "rule": "bias"},
-    "log_gp": {"subdivide": 1, "local_features": False},
+    "log_gp": {"subdivide": 1, "local_features": False, "low_count_intervals": False},
 }
 
 

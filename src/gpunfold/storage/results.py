@@ -48,7 +48,8 @@ def pack_spectrum(spectrum: Spectrum) -> dict[str, Any]:
         "matrices": spectrum.internal.matrices,
         "loadings": spectrum.internal.loadings,
         "groups": spectrum.internal.groups,
-        "positive": spectrum.internal.positive,
+        "skew": spectrum.internal.skew,
+        "positive": spectrum.internal.skew != "none",
         "per_width": spectrum.internal.per_width,
         "samples": spectrum.samples,
     }
@@ -63,7 +64,7 @@ def _spectrum_fields(content: Mapping[str, Any]) -> dict[str, Any]:
         "internal": Internal(
             unpack_bins(content, ""),
             content["matrices"],
-            content["positive"],
+            content.get("skew", "log" if content["positive"] else "none"),
             content["per_width"],
             content.get("scan") and Scan(values=content["surface"], **content["scan"]),
             content.get("link") and _unpack_link(content["link"], content["refolded"]),

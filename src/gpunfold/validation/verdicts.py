@@ -82,7 +82,7 @@ def coverage_verdict(name: str, tally: Tally, bins: Binning, level: float) -> Ve
 def pulls(result: Result, truth: Array) -> Array:
     """Residuals in errors; of the logarithm for a positive estimator, like its intervals."""
     residual = result.values - truth
-    if result.internal.positive:
+    if result.internal.skew != "none":
         both = (truth > 0) & (result.values > 0)
         logs = np.log(np.where(both, ratio(result.values, truth), 1))
         residual = np.where(both, result.values * logs, residual)

@@ -10,27 +10,25 @@ from gpunfold.arrays import (
     Array,
     Mask,
     add_to_diagonal,
-    deviations,
-    diagonal,
-    floats,
-    matvec,
     outer,
-    ratio,
     sandwich,
 )
 from gpunfold.checks import check_choice, check_count
 from gpunfold.errors import InputError
 from gpunfold.kernels.registry import STATIONARY
-from gpunfold.methods.base import Fit, Fitter, Method, Traits, setting
+from gpunfold.methods.base import Fit, Fitter, Method, Skew, Traits, setting
+from gpunfold.methods.log_gp.covariance import (
+    at_least,
+    conservative_margin,
+    with_observed_curvature,
+)
 from gpunfold.methods.log_gp.hyperparameters import Hyperposterior
-from gpunfold.methods.log_gp.laplace import VARIANCE_FLOOR, Laplace, Posterior
+from gpunfold.methods.log_gp.laplace import VARIANCE_FLOOR, Laplace
 from gpunfold.methods.log_gp.misfit import MISFIT_NOTE, Allowance, fit_allowing_misfit
 from gpunfold.methods.log_gp.reference import denoised_reference
 from gpunfold.model.noise import propagate, weigh
 from gpunfold.model.system import System
 
-# An interval this many errors wide covers at 68 % while the bias is below two errors.
-CONSERVATIVE_FACTOR = 2.5
 _MOST_PARTS = 24
 
 
@@ -49,6 +47,9 @@ class LogGP(Method):
         simulation, and 1 fits the bins as they are.
     local_features
         Also weigh priors with peaks, dips, steps and kinks that the reference lacks.
+    low_count_intervals
+        Bring the intervals close to the exact posterior's. Without, they are higher and wider at
+        low counts.
 
     Raises
     ------
@@ -63,7 +64,6 @@ class LogGP(Method):
 
     name: ClassVar[str] = "log_gp"
     traits: ClassVar[Traits] = Traits(
-        positive=True,
         bayesian=True,
         joint=True,
         rescales_variances=True,
@@ -87,6 +87,9 @@ class LogGP(Method):
     local_features: bool = setting(
         True, "Also weigh priors with peaks, dips, steps and kinks that the reference lacks."
     )
+    low_count_intervals: bool = setting(
+        True, "Bring the intervals close to the exact posterior's. Without, they are wider."
+    )
 
     def __post_init__(self) -> None:
         if self.subdivide != "auto":
@@ -100,6 +103,10 @@ class LogGP(Method):
     @property
     def sub_bins(self) -> int | str:
         return self.subdivide
+
+    @property
+    def skew(self) -> Skew:
+        return "gamma" if self.low_count_intervals and self.intervals == "posterior" else "log"
 
     def prepare(self, system: System) -> Fitter:
         base, base_covariance = denoised_reference(system)
@@ -118,18 +125,20 @@ class LogGP(Method):
         truth, covariance = posterior.values, posterior.covariance
         comparison = laplace.compare(data, truth)
         noise = comparison.noise
-        slope = system.response * truth[:, None, :]
+        weighted = weigh(noise, system.response)
+        if self.low_count_intervals:
+            covariance = with_observed_curvature(system, comparison, truth, weighted, covariance)
         # ∂E[f]/∂score is the posterior covariance, so this includes the retuning of the priors.
-        gain = covariance @ weigh(noise, slope).mT
+        gain = (covariance * truth[:, None, :]) @ weighted.mT
         spread, reference_jacobian = propagate(gain, noise), None
         if base_covariance is not None:
-            unresolved = add_to_diagonal(-gain @ slope, 1.0)
+            unresolved = add_to_diagonal(-gain @ system.response * truth[:, None, :], 1.0)
             spread += sandwich(unresolved, base_covariance)
             reference_jacobian = truth[:, :, None] * unresolved
-        covariance = _at_least(covariance, spread)
+        covariance = at_least(covariance, spread)
         margin = None
         if self.intervals == "conservative":
-            margin = _margin(laplace, data, posterior, covariance) * outer(truth, truth)
+            margin = conservative_margin(laplace, data, posterior, covariance) * outer(truth, truth)
         hyperposterior = Hyperposterior(laplace.priors, posterior.log_posteriors)
         return Fit(
             values=truth,
@@ -166,32 +175,3 @@ def prior_warnings(laplace: Laplace, allowance: Allowance) -> dict[str, Mask]:
             "response is. Its neighbours' value is assumed there."
         ] = np.ones(len(allowance.relative_error), bool)
     return warnings
-
-
-def _at_least(covariance: Array, spread: Array) -> Array:
-    """Widen the posterior in any direction in which the estimate scatters more than it says."""
-    scale = outer(deviations(covariance), deviations(covariance))
-    eigenvalues, vectors = np.linalg.eigh((covariance - spread) / scale)
-    excess = (vectors * np.maximum(-eigenvalues, 0)[:, None, :]) @ vectors.mT
-    return floats(covariance + excess * scale)
-
-
-def _margin(laplace: Laplace, data: Array, posterior: Posterior, covariance: Array) -> Array:
-    """What widens the errors of ln μ by `CONSERVATIVE_FACTOR`.
-
-    No bin is widened beyond what contains the unregularised interval, which needs no assumption.
-    """
-    information, score = laplace.linearise(data, posterior.values)
-    scale = np.sqrt(np.maximum(diagonal(information), 1e-12))
-    unregularised = np.linalg.inv(add_to_diagonal(information / outer(scale, scale), 1e-12))
-    unregularised = floats(unregularised / outer(scale, scale))
-    selection, truth = laplace.system.selection, posterior.values
-    sizes = outer(truth, truth)
-    errors, widest = (
-        np.sqrt(np.maximum(selection.reported_variances(matrix * sizes), 0))
-        for matrix in (covariance, unregularised)
-    )
-    reach = np.abs(selection.reported(truth * matvec(unregularised, score))) + widest
-    factor = np.clip(ratio(reach, errors), 1, CONSERVATIVE_FACTOR)
-    extra = selection.spread(np.sqrt(factor**2 - 1))
-    return covariance * outer(extra, extra)

@@ -34,10 +34,10 @@ class _Shown(NamedTuple):
     def of(
         cls, spectrum: Spectrum, curves: Mapping[str, Array], divisor: Array | float
     ) -> "_Shown":
-        values, level, positive = spectrum.values, spectrum.level, spectrum.internal.positive
+        values, level, skew = spectrum.values, spectrum.level, spectrum.internal.skew
         errors = spectrum.uncertainties.get(source_names.DATA, 0 * values)
         total = np.array([spectrum.lower, spectrum.upper])
-        statistical = np.array(interval(values, errors, level, positive))
+        statistical = np.array(interval(values, errors, level, skew))
         if spectrum.samples is not None:
             statistical = values + (total - values) * ratio(errors, spectrum.errors)
         text = "" if np.isclose(level, ONE_SIGMA) else f" ({100 * level:g}%)"

@@ -83,7 +83,7 @@ def ml_comparison(canvas: Canvas, result: Result, ml: Result | str) -> Figure | 
     parts = result.uncertainties
     errors = np.sqrt(floats(sum(parts[name] ** 2 for name in result.sources if name in shared)))
     x.points(top, *map(x.shown, _estimate(ml)), color=RED, label="Maximum likelihood")
-    ends = interval(result.values, errors, result.level, result.internal.positive)
+    ends = interval(result.values, errors, result.level, result.internal.skew)
     label = "Its uncertainty" + ", without the systematics" * bool({*result.sources} - shared)
     x.steps(top, x.shown(result.values), color=BLUE, label=result.method)
     x.band(top, *map(x.shown, ends), color=BLUE, label=label)
