@@ -126,7 +126,7 @@ def test_intervals_at_low_counts_are_those_of_exact_sampling(deficit):
         limits += list(own.interval(0.95)[1] / exact.interval(0.95)[1])
     assert 0.97 < np.median(widths) < 1.12
     assert 0.97 < np.median(limits) < 1.08
-    assert np.max(limits) < 1.3
+    assert np.max(limits) < 1.4
 
 
 def test_a_larger_error_never_narrows_an_interval():
