@@ -15,6 +15,8 @@ Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
 TINY = 1e-300
+# Above this many rows, matrices come singly, and their algebra outweighs all else.
+LARGE = 400
 
 
 def floats(values: Any) -> Array:

@@ -135,9 +135,13 @@ class Budget:
     def shifts(self) -> dict[str, Array]:
         return self.fitted_shifts | self._background_shifts()
 
+    @cached_property
+    def scatter(self) -> Array:
+        """The data's noise, propagated."""
+        return propagate(self.jacobian, self.fit.data_noise)
+
     def data_covariance(self) -> Array:
-        given = self.fit.data_covariance
-        return propagate(self.jacobian, self.fit.data_noise) if given is None else given
+        return self.scatter if self.fit.data_covariance is None else self.fit.data_covariance
 
     def matrices(self) -> dict[str, Array]:
         """Each source's covariance, without the square of its shift."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from gpunfold.arrays import Array, floats, ratio
 from gpunfold.inference.budget import Budget
-from gpunfold.model.noise import propagate_variances
 from gpunfold.model.sources import OFFSET
 
 _LARGE_PULL, _FEW_EVENTS = 3.0, 5
@@ -54,7 +53,7 @@ def pulls_and_rates(budget: Budget) -> tuple[dict[str, Pull], dict[str, Rate]]:
 
 
 def fitted_model(budget: Budget) -> FittedModel:
-    system, parameters, fit = budget.system, budget.parameters, budget.fit
+    system, parameters = budget.system, budget.parameters
     channel, used = system.measurement.channel, system.selection.used
 
     def on_all_bins(values: Array) -> Array:
@@ -63,7 +62,7 @@ def fitted_model(budget: Budget) -> FittedModel:
         return whole
 
     if parameters is None or budget.point is None:
-        variances = propagate_variances(system.response @ fit.jacobian, fit.data_noise)
+        variances = (system.banded.times(budget.scatter) * system.response).sum(axis=-1)
         backgrounds = {name: entry.values for name, entry in channel.backgrounds.items()}
         return FittedModel(backgrounds, on_all_bins(np.sqrt(np.maximum(variances, 0))), {})
     impacts = ratio(parameters.covariances[0], parameters.errors[0])

@@ -1,11 +1,13 @@
 """What a kernel provides."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, floats
+from gpunfold.arrays import LARGE, Array, Indices, floats
 
 
 class Kernel(ABC):
@@ -40,14 +42,33 @@ class StationaryKernel(Kernel):
             # Equal bins have few distinct distances, and a stack of kernels is mostly exponentials.
             distances, places = _distinct_distances(points[:, 0].tobytes())
             return self.profile((distances / lengths) ** 2).take(places, axis=-1)
+        if len(points) > LARGE and lengths.ndim == 1 and points.shape[1] > 1:
+            axes = [np.unique(x, return_inverse=True) for x in points.T]
+            if math.prod(len(values) for values, _ in axes) < 1.5 * len(points):
+                return self._on_grid(axes, lengths)
         terms = (
             np.subtract.outer(x, x) ** 2 * lengths[..., axis, None, None] ** -2
             for axis, x in enumerate(points.T)
         )
         return self.profile(floats(sum(terms, next(terms))))
 
+    def _on_grid(self, axes: Sequence[tuple[Array, Indices]], lengths: Array) -> Array:
+        """Each axis has its distinct coordinates, and each point's index among them."""
+        distances, places = zip(*(_distinct_distances(x.tobytes()) for x, _ in axes), strict=True)
+        squares = np.ix_(
+            *((own / length) ** 2 for own, length in zip(distances, lengths, strict=True))
+        )
+        matrix, shape = self.profile(floats(sum(squares))), [len(x) for x, _ in axes]
+        for axis, own in enumerate(places):
+            matrix = matrix.take(own, axis=2 * axis)
+        order = [*range(0, matrix.ndim, 2), *range(1, matrix.ndim, 2)]
+        matrix = matrix.transpose(order).reshape(math.prod(shape), -1)
+        cells = np.ravel_multi_index(tuple(index for _, index in axes), shape)
+        whole = np.array_equal(cells, np.arange(len(matrix)))
+        return matrix if whole else matrix[np.ix_(cells, cells)]
 
-@lru_cache(maxsize=2)
+
+@lru_cache(maxsize=6)
 def _distinct_distances(coordinates: bytes) -> tuple[Array, Indices]:
     x = np.frombuffer(coordinates)
     distances = np.abs(np.subtract.outer(x, x))

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpunfold.arrays import Array, Mask, diagonal, floats, matvec, ratio
 from gpunfold.histograms.binning import Binning
+from gpunfold.model.banded import Banded
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.morphing import Morphing
 from gpunfold.model.noise import add_noise, variances_of
@@ -69,6 +70,12 @@ class System:
     def free_flow(self) -> Mask:
         """Fitted flow bins whose size no simulation gives. No regularisation applies to them."""
         return self.bins.outside & (True if self.reference is None else self.reference <= 0)
+
+    @cached_property
+    def banded(self) -> Banded:
+        """The response, for products with matrices."""
+        known = self.reference is not None and (self.reference > 0).all()
+        return Banded(self.response, floats(self.reference if known else 1.0))
 
     @cached_property
     def nuisances(self) -> Morphing:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpunfold.arrays import (
+    LARGE,
     Array,
     add_to_diagonal,
     correlation,
@@ -23,6 +24,8 @@ from gpunfold.model.system import Comparison, System
 CONSERVATIVE_FACTOR = 2.5
 # Of ln μ. With no error as large, the observed curvature changes them by about a per cent.
 _LARGE_ERROR = 0.25
+# Of a bin's variance.
+_UNNOTICED = 1e-6
 
 
 def with_observed_curvature(
@@ -53,9 +56,20 @@ def with_observed_curvature(
 def at_least(covariance: Array, spread: Array) -> Array:
     """Widen the posterior in any direction in which the estimate scatters more than it says."""
     scale = outer(deviations(covariance), deviations(covariance))
-    eigenvalues, vectors = np.linalg.eigh((covariance - spread) / scale)
+    room = (covariance - spread) / scale
+    if room.shape[-1] > LARGE:
+        return floats(covariance + floats([_negative_part(own) for own in room]) * scale)
+    eigenvalues, vectors = np.linalg.eigh(room)
     excess = (vectors * np.maximum(-eigenvalues, 0)[:, None, :]) @ vectors.mT
     return floats(covariance + excess * scale)
+
+
+def _negative_part(matrix: Array) -> Array:
+    """Of a large matrix, in which few eigenvalues matter, if any."""
+    from scipy.linalg import eigh
+
+    values, vectors = eigh(matrix, subset_by_value=(-np.inf, -_UNNOTICED), check_finite=False)
+    return floats(-(vectors * values) @ vectors.T)
 
 
 def conservative_margin(

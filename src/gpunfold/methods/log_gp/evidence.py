@@ -4,25 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from gpunfold.arrays import (
+    LARGE,
     Array,
     Indices,
     Mask,
-    add_to_diagonal,
     matvec,
     outer,
-    sandwich,
-    symmetrised,
 )
 from gpunfold.methods.log_gp.local import BestShape, Components, with_a_shape
 from gpunfold.methods.log_gp.modes import Likelihood, Modes
 from gpunfold.methods.log_gp.pairs import with_a_second_shape
 from gpunfold.methods.log_gp.priors import AMPLITUDES, Candidate, Priors, amplitude_log_prior
+from gpunfold.methods.log_gp.ranks import Weighed, at_sufficient_rank
 from gpunfold.methods.log_gp.shapes import Shapes
+from gpunfold.progress import Progress
 
 # The search goes on from every candidate within this much log posterior of the best.
 _SEARCH_DEPTH = 3.0
@@ -47,20 +47,6 @@ class Average:
     shape: BestShape
 
 
-class Weighed(NamedTuple):
-    """One candidate at all amplitudes, and its best components with a local shape."""
-
-    log_weights: Array
-    modes: Modes
-    basis: Array
-    local: Components | None
-
-    @property
-    def all_log_weights(self) -> Array:
-        shaped = [] if self.local is None else [self.local.log_weights]
-        return np.hstack([self.log_weights, *shaped])
-
-
 class _RunningMoments:
     """Weighted sums that are rescaled as better candidates appear, so that none is stored."""
 
@@ -74,19 +60,19 @@ class _RunningMoments:
         self.second = np.zeros((toys, size, size))
 
     def add(self, toys: Indices, part: Weighed) -> None:
-        log_weights, (_, modes, basis, local) = part.all_log_weights, part
+        log_weights, (_, modes, local), basis = part.all_log_weights, part, part.modes.basis
         best = np.maximum(self.best[toys], log_weights.max(axis=1))
         weights = np.exp(np.maximum(log_weights - best[:, None], -80.0))
         means = (modes.shrink * modes.projections[:, None, :]) @ basis.mT - self.origin[
             toys, None, :
         ]
         if local is None:
-            within = modes.covariance(basis, weights)
+            within = modes.covariance(weights)
         else:
             smooth, extra = np.hsplit(weights, [len(AMPLITUDES)])
             each, smooth = np.arange(len(toys))[:, None], smooth.copy()
             np.add.at(smooth, (each, local.amplitude), extra)
-            within = modes.covariance(basis, smooth)
+            within = modes.covariance(smooth)
             spread = (local.spread * np.sqrt(extra)[..., None, None]).reshape(
                 len(toys), -1, within.shape[-1]
             )
@@ -132,36 +118,37 @@ def average_over_priors(
     reduced, absorbed = likelihood.without(fixed)
     running = _RunningMoments(point - point.mean(axis=1, keepdims=True))
     shape, carriers = BestShape.none(len(point)), {} if shapes is None else priors.carriers()
-    if shapes is not None:
-        own = reduced.along(shapes.columns)
+    own = None if shapes is None else reduced.along(shapes.columns)
+    large, progress = point.shape[1] > LARGE, Progress("Weighing the priors", "tried")
     log_posteriors: dict[Candidate, Array] = {}
     shaped: dict[Candidate, Components] = {}
     wanted = {candidate: np.ones(len(point), bool) for candidate in (*start, *carriers)}
     while wanted:
-        for candidate in sorted(wanted):
+        # With many bins, the smoothest come first: they are cheap, and set the bar for the rest.
+        for candidate in sorted(wanted, key=lambda c: (-min(c.steps) * large, c)):
             toys = np.flatnonzero(wanted[candidate])
             seen = reduced[slice(None) if len(toys) == len(point) else toys]
-            modes = Modes.of(seen, priors.factor(candidate))
-            log_evidence = modes.log_evidence() + amplitude_log_prior(candidate.family)
-            log_weights = log_evidence + priors.log_prior(candidate)
+            weigh = partial(_weighed, priors, candidate, seen, shapes, carriers.get(candidate), own)
+            if large:
+                bar = running.best[toys] - _NEGLIGIBLE
+                part = at_sufficient_rank(weigh, priors.factor(candidate), seen, bar)
+                progress.advance(1)
+            else:
+                part = weigh(priors.factor(candidate))
+            log_weights, modes, local = part
             blank = np.full((len(point), len(AMPLITUDES)), -np.inf)
             log_posteriors.setdefault(candidate, blank)[toys] = log_weights
-            local, counts = None, log_weights.max(axis=1) > running.best[toys] - _NEGLIGIBLE
-            if candidate not in carriers and not counts.all():
-                toys, log_weights, modes = (
+            if local is not None:
+                shape.update(local)
+                shaped[candidate] = local
+            counts = part.all_log_weights.max(axis=1) > running.best[toys] - _NEGLIGIBLE
+            if local is None and not counts.all():
+                toys, part = (
                     toys[counts],
-                    log_weights[counts],
-                    modes[np.flatnonzero(counts)],
+                    Weighed(log_weights[counts], modes[np.flatnonzero(counts)], None),
                 )
-            if len(toys):
-                basis = modes.frame @ modes.vectors
-                if shapes is not None and candidate in carriers:
-                    local = with_a_shape(
-                        shapes, seen, modes, basis, log_evidence + carriers[candidate], own
-                    )
-                    shape.update(local)
-                    shaped[candidate] = local
-                running.add(toys, part := Weighed(log_weights, modes, basis, local))
+            if counts.any() or (local is not None and not large):
+                running.add(toys, part)
                 if parts is not None:
                     parts.append(part)
         wanted = _frontier(priors, log_posteriors, running.best) if search else {}
@@ -182,14 +169,29 @@ def average_over_priors(
         pairs = np.arange(len(point))[:, None], local.amplitude
         np.logaddexp.at(log_posteriors[candidate], pairs, local.log_weights)
     mean, covariance, within = running.moments()
-    remaining = add_to_diagonal(-absorbed @ likelihood.information, 1.0)
     return Average(
-        matvec(remaining, mean) + matvec(absorbed, likelihood.linear),
-        symmetrised(sandwich(remaining, covariance) + absorbed),
-        symmetrised(sandwich(remaining, within) + absorbed),
+        absorbed.mean(mean),
+        absorbed.covariance(covariance),
+        absorbed.covariance(within),
         log_posteriors,
         shape,
     )
+
+
+def _weighed(
+    priors: Priors,
+    candidate: Candidate,
+    likelihood: Likelihood,
+    shapes: Shapes | None,
+    carrier_log_prior: float | None,
+    own: Array | None,
+    factor: Array,
+) -> Weighed:
+    modes, local = Modes.of(likelihood, factor), None
+    log_evidence = modes.log_evidence() + amplitude_log_prior(candidate.family)
+    if shapes is not None and own is not None and carrier_log_prior is not None:
+        local = with_a_shape(shapes, likelihood, modes, log_evidence + carrier_log_prior, own)
+    return Weighed(log_evidence + priors.log_prior(candidate), modes, local)
 
 
 def _frontier(

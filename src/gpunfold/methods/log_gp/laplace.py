@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpunfold.arrays import (
+    LARGE,
     Array,
     Indices,
     Mask,
     add_to_diagonal,
+    deviations,
     diagonal,
     floats,
     matvec,
@@ -28,7 +30,7 @@ from gpunfold.methods.log_gp.priors import (
 from gpunfold.methods.log_gp.shapes import Shapes
 from gpunfold.methods.log_gp.structures import Structures
 from gpunfold.methods.starts import positive_signal, rough_estimate
-from gpunfold.model.noise import add_noise, weigh, whiten
+from gpunfold.model.noise import add_noise, is_diagonal, normal_equations, whiten
 from gpunfold.model.system import Comparison, System
 
 # The Poisson variance of a bin that expects (next to) nothing.
@@ -126,10 +128,15 @@ class Laplace:
 
     def linearise(self, data: Array, truth: Array) -> tuple[Array, Array]:
         """Fisher information and score of f where μ is `truth`."""
-        response, (data, noise, _, _) = self.system.response, self.compare(data, truth)
-        weighted = weigh(noise, response)
-        information = (response.T @ weighted) * truth[:, :, None] * truth[:, None, :]
-        return information, truth * matvec(weighted.mT, data - self.system.fold(truth))
+        system, (data, noise, _, _) = self.system, self.compare(data, truth)
+        response, residual = system.response, data - system.fold(truth)
+        if is_diagonal(noise):
+            information, score = system.banded.gram(1 / noise), matvec(response.T, residual / noise)
+        else:
+            information, score = normal_equations(noise, response, residual)
+        information *= truth[:, :, None]
+        information *= truth[:, None, :]
+        return information, truth * score
 
     def likelihood(self, data: Array, truth: Array, point: Array) -> tuple[Likelihood, Array]:
         """Linearised at `point`, and its score there."""
@@ -224,8 +231,8 @@ class Laplace:
             )
             gap, within = average.mean[toys] - point[toys], average.within[toys]
             surprise = new_score - matvec(new_information, gap) - old_score[toys]
-            stiffness = add_to_diagonal(within @ (new_information - information[toys]), 1.0)
-            new_step = gap + solve(stiffness, within @ surprise[..., None])[..., 0]
+            new_information -= information[toys]
+            new_step = gap + _stiffened(within, new_information, matvec(within, surprise))
             reversed_ = (new_step * step[toys] / diagonal(within)).sum(axis=1) < 0
             pace[toys] = np.where(reversed_, pace[toys] / 2, np.minimum(1.3 * pace[toys], 1))
             step[toys] = new_step
@@ -233,6 +240,25 @@ class Laplace:
             if settled.all():
                 break
         return point + np.where(settled[:, None], _cautious(step), 0), settled
+
+
+def _stiffened(covariance: Array, change: Array, step: Array) -> Array:
+    """(1 + Σ ΔH)⁻¹ step. That matrix is near 1, so for many bins a few iterations are quicker."""
+    if step.shape[1] > LARGE:
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        def solved(own: Array, added: Array, right: Array) -> tuple[Array, int]:
+            unit = deviations(own)
+            operator = LinearOperator(
+                own.shape, lambda x: x + own @ (added @ (unit * x)) / unit, dtype=float
+            )
+            found, failed = gmres(operator, right / unit, rtol=1e-8, restart=60, maxiter=1)
+            return unit * found, failed
+
+        steps, failures = zip(*map(solved, covariance, change, step), strict=True)
+        if not any(failures):
+            return floats(steps)
+    return solve(add_to_diagonal(covariance @ change, 1.0), step[..., None])[..., 0]
 
 
 def _cautious(step: Array) -> Array:

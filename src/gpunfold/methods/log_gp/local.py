@@ -80,7 +80,6 @@ def with_a_shape(
     shapes: Shapes,
     likelihood: Likelihood,
     modes: Modes,
-    basis: Array,
     log_weights: Array,
     own: Array,
 ) -> Components:
@@ -88,7 +87,7 @@ def with_a_shape(
     shrink = modes.shrink[:, _AMPLITUDES]
     taken = shrink * np.atleast_2d(modes.strengths)[:, None, :]
     explained = taken * modes.projections[:, None]
-    projector = modes.projector(likelihood, basis)
+    projector = modes.projector(likelihood)
     seen = projector @ shapes.columns
     information = np.maximum(own[:, None, :] - taken @ seen**2, 1e-12 * own[:, None, :])
     pull = matvec(shapes.columns.T, likelihood.linear)[:, None, :] - explained @ seen
@@ -123,7 +122,7 @@ def with_a_shape(
     toys, best = np.arange(len(own))[:, None], np.argsort(-logs, axis=1, kind="stable")[:, :_KEPT]
     amplitude, shape = np.divmod(best, freed.shape[1])
     pair = toys, amplitude, shape
-    absorbed = (seen[toys, shape] * shrink[toys, amplitude][:, :, None]) @ basis.mT[:, None]
+    absorbed = (seen[toys, shape] * shrink[toys, amplitude][:, :, None]) @ modes.basis.mT[:, None]
     spread = (root[pair] * sizes[pair][..., None, :]) @ (columns[toys, shape] - absorbed)
     return Components(
         amplitude=_AMPLITUDES[amplitude],

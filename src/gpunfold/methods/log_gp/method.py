@@ -26,7 +26,7 @@ from gpunfold.methods.log_gp.hyperparameters import Hyperposterior
 from gpunfold.methods.log_gp.laplace import VARIANCE_FLOOR, Laplace
 from gpunfold.methods.log_gp.misfit import MISFIT_NOTE, Allowance, fit_allowing_misfit
 from gpunfold.methods.log_gp.reference import denoised_reference
-from gpunfold.model.noise import propagate, weigh
+from gpunfold.model.noise import is_diagonal, propagate, weigh
 from gpunfold.model.system import System
 
 _MOST_PARTS = 24
@@ -129,7 +129,10 @@ class LogGP(Method):
         if self.low_count_intervals:
             covariance = with_observed_curvature(system, comparison, truth, weighted, covariance)
         # ∂E[f]/∂score is the posterior covariance, so this includes the retuning of the priors.
-        gain = (covariance * truth[:, None, :]) @ weighted.mT
+        if is_diagonal(noise):
+            gain = (system.banded.times(truth[:, :, None] * covariance) / noise[..., None]).mT
+        else:
+            gain = (covariance * truth[:, None, :]) @ weighted.mT
         spread, reference_jacobian = propagate(gain, noise), None
         if base_covariance is not None:
             unresolved = add_to_diagonal(-gain @ system.response * truth[:, None, :], 1.0)

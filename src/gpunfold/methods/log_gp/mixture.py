@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpunfold.arrays import Array, add_to_diagonal, sandwich, symmetrised
-from gpunfold.methods.log_gp.evidence import Weighed, average_over_priors
+from gpunfold.arrays import Array
+from gpunfold.methods.log_gp.evidence import average_over_priors
 from gpunfold.methods.log_gp.laplace import Laplace, Posterior
 from gpunfold.methods.log_gp.priors import AMPLITUDES
+from gpunfold.methods.log_gp.ranks import Weighed
 
 
 class Mixture:
@@ -33,9 +34,7 @@ class Mixture:
             search=True,
             parts=self._parts,
         )
-        self._absorbed = likelihood.without(fixed)[1][0]
-        self._remaining = add_to_diagonal(-self._absorbed @ self.information, 1.0)
-        self._shift = self._absorbed @ likelihood.linear[0] - self._point[0]
+        self._absorbed = likelihood.without(fixed)[1]
         weights = [part.all_log_weights[0] for part in self._parts]
         self.log_weights = np.concatenate(weights)
         self._places = [(n, k) for n, own in enumerate(weights) for k in range(len(own))]
@@ -43,13 +42,13 @@ class Mixture:
     def component(self, index: int) -> tuple[Array, Array]:
         """Its mean and covariance."""
         number, place = self._places[index]
-        _, modes, basis, local = self._parts[number]
+        _, modes, local = self._parts[number]
         pair = place - len(AMPLITUDES)
         amplitude = place if local is None or pair < 0 else local.amplitude[0, pair]
-        mean = basis[0] @ (modes.shrink[0, amplitude] * modes.projections[0])
-        covariance = modes.covariance(basis, np.eye(len(AMPLITUDES))[[amplitude]])[0]
+        mean = modes.basis[0] @ (modes.shrink[0, amplitude] * modes.projections[0])
+        covariance = modes.covariance(np.eye(len(AMPLITUDES))[[amplitude]])[0]
         if local is not None and pair >= 0:
             spread = local.spread[0, pair]
             mean, covariance = mean + local.shift[0, pair], covariance + spread.T @ spread
-        covariance = symmetrised(sandwich(self._remaining, covariance) + self._absorbed)
-        return self._remaining @ mean + self._shift, covariance
+        whole = self._absorbed.mean(mean[None]) - self._point
+        return whole[0], self._absorbed.covariance(covariance[None])[0]

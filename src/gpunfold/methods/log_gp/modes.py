@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,28 @@ from gpunfold.methods.log_gp.priors import AMPLITUDES
 Rows = slice | Indices
 # Beyond this information, the subtraction that reco space needs loses too many digits.
 _MOST_INFORMATION = 1e10
+
+
+@dataclass(frozen=True, eq=False)
+class Absorbed:
+    """The part Z c of f. Given the rest g, c has the mean `fitted` − `following` g.
+
+    `gain` is its covariance times Zᵀ.
+    """
+
+    factor: Array
+    gain: Array
+    following: Array
+    fitted: Array
+
+    def mean(self, rest: Array) -> Array:
+        """Of f, from that of the rest."""
+        return rest + matvec(self.factor, self.fitted - matvec(self.following, rest))
+
+    def covariance(self, rest: Array) -> Array:
+        """Likewise."""
+        half = rest - self.factor @ (self.following @ rest)
+        return symmetrised(half + (self.gain.mT - half @ self.following.mT) @ self.factor.mT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +68,16 @@ class Likelihood:
             return floats(((self.slopes @ columns) ** 2).sum(axis=1))
         return floats(((self.information @ columns) * columns).sum(axis=1))
 
-    def without(self, fixed: Array) -> tuple[Likelihood, Array]:
-        """Without a part of f of covariance Z Zᵀ, and that part's posterior covariance."""
-        inner = add_to_diagonal(sandwich(fixed.mT, self.information), 1.0)
-        absorbed = fixed @ solve(
-            inner, np.broadcast_to(fixed.mT, (len(inner), *fixed.mT.shape[-2:]))
-        )
+    def without(self, fixed: Array) -> tuple[Likelihood, Absorbed]:
+        """Without a part of f of covariance Z Zᵀ."""
+        seen = fixed.mT @ self.information
+        inner = add_to_diagonal(seen @ fixed, 1.0)
+        gain = solve(inner, np.broadcast_to(fixed.mT, seen.shape))
+        absorbed = Absorbed(fixed, gain, gain @ self.information, matvec(gain, self.linear))
         too_precise = np.abs(self.information).max() > _MOST_INFORMATION
         if self.slopes is None or self.target is None or too_precise:
-            remaining = add_to_diagonal(-absorbed @ self.information, 1.0)
-            information = symmetrised(self.information @ remaining)
-            return Likelihood(information, matvec(remaining.mT, self.linear)), absorbed
+            information = symmetrised(self.information - seen.mT @ absorbed.following)
+            return Likelihood(information, self.linear - matvec(seen.mT, absorbed.fitted)), absorbed
         moved = self.slopes @ fixed
         whitener = np.linalg.inv(np.linalg.cholesky(add_to_diagonal(moved @ moved.mT, 1.0)))
         slopes, target = whitener @ self.slopes, matvec(whitener, self.target)
@@ -98,6 +120,10 @@ class Modes:
         parts = (self.vectors, self.eigenvalues, self.projections, self.shrink)
         return Modes(frame, *(part[toys] for part in parts), self.prior)  # type: ignore[call-arg]
 
+    @cached_property
+    def basis(self) -> Array:
+        return self.frame @ self.vectors
+
     @property
     def strengths(self) -> Array | float:
         """What turns the square of a projection into the data's information."""
@@ -109,8 +135,9 @@ class Modes:
         fitted = matvec(self.shrink, self.strengths * self.projections**2)
         return floats((fitted - log_determinant) / 2)
 
-    def covariance(self, basis: Array, weights: Array) -> Array:
+    def covariance(self, weights: Array) -> Array:
         """Summed over the amplitudes with `weights[toy, amplitude]`."""
+        basis = self.basis
         if self.prior is None:
             return (basis * (weights[:, None, :] @ self.shrink)) @ basis.mT
         scaled = weights * AMPLITUDES
@@ -118,9 +145,9 @@ class Modes:
         total += scaled.sum(axis=1)[:, None, None] * self.prior
         return floats(total)
 
-    def projector(self, likelihood: Likelihood, basis: Array) -> Array:
+    def projector(self, likelihood: Likelihood) -> Array:
         """[toy, mode, bin]: from any f to the projections that its data would have."""
         if self.prior is None:
-            return basis.mT @ likelihood.information
+            return self.basis.mT @ likelihood.information
         assert likelihood.slopes is not None
         return self.vectors.mT @ likelihood.slopes

@@ -19,12 +19,10 @@ def with_a_second_shape(
     fixed = first.height[:, None, None] * shapes.freed(first.index).mT
     rest, absorbed = likelihood.without(fixed)
     inner = add_to_diagonal(sandwich(fixed.mT, likelihood.information), 1.0)
-    fitted = (likelihood.linear * matvec(absorbed, likelihood.linear)).sum(axis=1)
+    fitted = (likelihood.linear * matvec(fixed, absorbed.fitted)).sum(axis=1)
     gain = (fitted - np.linalg.slogdet(inner)[1]) / 2 + shapes.log_priors[first.index]
 
     modes = Modes.of(rest, priors.factor(carrier))
     smooth = modes.log_evidence() + amplitude_log_prior(carrier.family) + priors.carriers()[carrier]
-    basis, own = modes.frame @ modes.vectors, rest.along(shapes.columns)
-    return floats(
-        gain + _LOG_PRIOR + with_a_shape(shapes, rest, modes, basis, smooth, own).log_total
-    )
+    own = rest.along(shapes.columns)
+    return floats(gain + _LOG_PRIOR + with_a_shape(shapes, rest, modes, smooth, own).log_total)

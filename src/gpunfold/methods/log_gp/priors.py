@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpunfold.arrays import Array, correlation, deviations, floats, ratio
+from gpunfold.arrays import LARGE, Array, correlation, deviations, floats, ratio
 from gpunfold.histograms.binning import Binning
 from gpunfold.kernels.registry import KERNELS
 from gpunfold.methods.log_gp.features import shape_features
@@ -174,9 +174,12 @@ class Priors:
         kernel = KERNELS[candidate.family.kernel](points, LENGTHS[list(candidate.steps)])
         if candidate.family.features:
             features = self._features[candidate.family.features]
-            kernel = kernel * (1 + features @ features.T)
-        centred = kernel - kernel.mean(axis=0) - kernel.mean(axis=1)[:, None] + kernel.mean()
-        return ratio(centred, float(np.diag(centred).mean()))
+            kernel *= 1 + features @ features.T
+        means = kernel.mean(axis=0)
+        kernel -= means
+        kernel -= (means - means.mean())[:, None]
+        kernel *= ratio(1.0, float(np.diag(kernel).mean()))
+        return kernel
 
 
 def low_rank_root(covariance: Array) -> Array:
@@ -185,13 +188,17 @@ def low_rank_root(covariance: Array) -> Array:
 
 
 def _low_rank_factor(covariance: Array) -> Array:
-    """Pivoted Cholesky, which stops where the rest is below the precision of any data."""
+    """Pivoted Cholesky, which stops where the rest is below the precision of any data.
+
+    It overwrites the `covariance`.
+    """
     from scipy.linalg.lapack import dpstrf
 
-    triangle, pivots, rank, _ = dpstrf(covariance, lower=1, tol=1e-11)
-    factor = np.zeros((len(covariance), max(rank, 1)))
-    factor[pivots - 1, :rank] = np.tril(triangle[:, :rank])
-    return factor
+    triangle, pivots, rank, _ = dpstrf(covariance.T, lower=1, tol=1e-11, overwrite_a=True)
+    if not rank:
+        return np.zeros((len(covariance), 1))
+    columns = np.triu(triangle.T[:rank]).take(np.argsort(pivots), axis=1)
+    return floats(columns.T if len(pivots) > LARGE else np.ascontiguousarray(columns.T))
 
 
 def _coordinate_choices(bins: Binning, axis: int) -> tuple[bool, ...]:
