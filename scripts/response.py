@@ -19,8 +19,9 @@ def main(order: Order) -> None:
         content = load_arrays(Path(settings["binned"]))
     elif "inputs" in settings or "channels" in settings:
         setup = setup_of(settings.get("channels") or {SINGLE: settings["inputs"]})
-        content = pack_experiment(read_experiment(setup, binning, flow))
-        content["origin"] = {"files": describe_files(order.files)}
+        content = pack_experiment(read_experiment(setup, binning, flow, order.stored_sums))
+        filled = [order.fills(file)[0]["files"][0] for file in order.needs.get("fill", ())]
+        content["origin"] = {"files": [*describe_files(order.files), *filled]}
     else:
         from gpunfold.config.reading.toy import bin_events
 

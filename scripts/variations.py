@@ -31,7 +31,7 @@ def _read_sides(order: Order, binning: Binnings, flow: Flow) -> None:
     if wanted := {k: setup_of(side["inputs"]) for k, side in sides.items() if k not in found}:
         smoothed = [side["name"] for side in sides.values() if side["smooth"]]
         found |= read_variations(
-            setup_of(order.settings["nominal"]), wanted, binning, flow, smoothed
+            setup_of(order.settings["nominal"]), wanted, binning, flow, smoothed, order.stored_sums
         )
     packed: dict[str, dict[str, Any]] = {}
     for (name, direction), varied in sorted(found.items(), reverse=True):
@@ -46,7 +46,9 @@ def _read_ensemble(order: Order, binning: Binnings, flow: Flow) -> None:
     name, options = given["name"], SystematicSettings(**given["options"])
     setups = [setup_of(plain) for plain in given["universes"]]
     with keeping_files_open(), writing(order.paths["output"][0]) as writer:
-        reading = VariedReading(setup_of(order.settings["nominal"]), setups, binning, flow)
+        reading = VariedReading(
+            setup_of(order.settings["nominal"]), setups, binning, flow, order.stored_sums
+        )
         if setups:
             finder = reading.finder(options, len(setups))
             with Progress(f"Reading {name}", "universes", len(setups)) as progress:

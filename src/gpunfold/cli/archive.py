@@ -22,7 +22,7 @@ from gpunfold.storage.provenance import versions
 from gpunfold.storage.releases import CORRECTIONS
 
 CONFIG = "config.yaml"
-_READING = ("response", "variations", "overlaps")
+_READING = ("fill", "response", "variations", "overlaps")
 
 
 def all_sources(study: Study) -> Iterator[FileSource]:
@@ -98,7 +98,7 @@ def archive(config: Path, target: Path, max_event_bytes: float) -> int:
     members: dict[str, Path | str] = {CONFIG: dump_yaml(resolved)}
     members |= {name: Path(file) for name, file in copies.items() if file not in large}
     for job in plan.jobs.values():
-        if job.stage != "generate":  # toy events follow from their seed
+        if job.stage not in ("generate", "fill"):  # those follow from a seed, or are summed
             members |= {member(path): path for path in written_files(job.receipt)}
     manifest = {
         "versions": versions(everything=True),
@@ -116,7 +116,7 @@ def archive(config: Path, target: Path, max_event_bytes: float) -> int:
         "binned": {
             role: member(written_files(job.receipt)[0])
             for role, job in plan.readers.items()
-            if large & set(job.files)
+            if large & set(job.all_files)
         },
     }
     pack(target, members, manifest)

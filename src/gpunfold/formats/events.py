@@ -1,6 +1,7 @@
 """Event lists to histograms, in memory that does not grow with their length."""
 
-from collections.abc import Hashable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,28 +74,30 @@ class _Reach:
     def __init__(
         self, lookup: BinLookup, placement: Placement, reported: BinLookup | None = None
     ) -> None:
-        self.lookup, self.placement, self._any_inside = lookup, placement, False
+        self.lookup, self.placement, self.any_inside = lookup, placement, False
         self._bins = (own := reported or lookup).bins
         self._inside = np.append(~own.bins.outside[own.merge_map(lookup.bins)], False)
-        self._ends = np.full((2, len(placement.axes)), np.nan)
+        self.ends = np.full((2, len(placement.axes)), np.nan)
 
     def add(self, piece: Chunk, bins: Indices) -> None:
-        self._any_inside = self._any_inside or bool(self._inside[bins].any())
-        if not self._any_inside and (seen := bins < len(self.lookup.bins)).any():
+        self.any_inside = self.any_inside or bool(self._inside[bins].any())
+        if not self.any_inside and (seen := bins < len(self.lookup.bins)).any():
             points = np.column_stack([floats(piece[name])[seen] for name in self.placement.axes])
-            self._ends[0] = np.fmin(self._ends[0], points.min(axis=0))
-            self._ends[1] = np.fmax(self._ends[1], points.max(axis=0))
+            self.widen(points.min(axis=0), points.max(axis=0))
+
+    def widen(self, low: Array, high: Array) -> None:
+        self.ends[:] = np.fmin(self.ends[0], low), np.fmax(self.ends[1], high)
 
     def absence(self) -> str | None:
-        if self._any_inside:
+        if self.any_inside:
             return None
         axes, flags, where = self.placement
-        if np.isnan(self._ends).all():
+        if np.isnan(self.ends).all():
             cuts = " and ".join(map(repr, [*(where or ()), *(flags or ())]))
             return f"No event has {', '.join(map(repr, axes))}{f' and passes {cuts}' * bool(cuts)}."
         ranges = "; ".join(
             f"{name!r} runs from {low:.6g} to {high:.6g}, its bins from {e[0]:g} to {e[-1]:g}"
-            for name, low, high, e in zip(axes, *self._ends, self._bins.edges, strict=True)
+            for name, low, high, e in zip(axes, *self.ends, self._bins.edges, strict=True)
         )
         return f"No event is in range: {ranges}. Check the units."
 
@@ -137,14 +140,47 @@ class Piece:
         return np.asarray(self._located[key][0])
 
 
-class RecoFiller:
+class Filler(ABC):
+    """The `columns` that it needs, and what it has found in them."""
+
+    columns: list[str]
+
+    def __init__(self, histograms: Sequence[Sums], reaches: Sequence[_Reach]) -> None:
+        self._histograms, self._reaches = histograms, reaches
+        self.notes: list[str] = []
+        self.events = 0
+
+    @abstractmethod
+    def add(self, piece: Piece) -> None: ...
+
+    def sums(self) -> dict[str, Any]:
+        """All that `absorb` needs, as arrays and JSON data."""
+        return {
+            "cells": [own.cells for own in self._histograms],
+            "reaches": [[own.any_inside, own.ends] for own in self._reaches],
+            "notes": self.notes,
+            "events": self.events,
+        }
+
+    def absorb(self, sums: Mapping[str, Any]) -> None:
+        """Add the events that a like filler has had."""
+        for own, cells in zip(self._histograms, sums["cells"], strict=True):
+            own.cells += cells
+        for reach, (any_inside, ends) in zip(self._reaches, sums["reaches"], strict=True):
+            reach.any_inside |= any_inside
+            reach.widen(*ends)
+        self.notes += [note for note in sums["notes"] if note not in self.notes]
+        self.events += sums["events"]
+
+
+class RecoFiller(Filler):
     def __init__(self, source: RecoEvents, lookup: BinLookup) -> None:
         self._source, self._lookup, self._sums = source, lookup, Sums(lookup)
         self.reach = _Reach(lookup, Placement.of(source, "reco"))
         if (count := len(source.reco or [])) != lookup.bins.n_axes:
             raise InputError(f"It names {count} columns for {lookup.bins.n_axes} reco axes.")
         self.columns = columns_of(source)
-        self.notes: list[str] = []
+        super().__init__([self._sums], [self.reach])
 
     def add(self, piece: Piece) -> None:
         source, lookup = self._source, self._lookup
@@ -157,19 +193,19 @@ class RecoFiller:
         return self._sums.histogram()
 
 
-class SimulationFiller:
+class SimulationFiller(Filler):
     def __init__(
         self, source: SimulatedEvents, truth: BinLookup, reco: BinLookup, reported: BinLookup
     ) -> None:
         self._source, self._truth, self._reco = source, truth, reco
         self._pairs = Sums(reco, truth)
-        self._reaches = [
+        reaches = [
             _Reach(truth, Placement.of(source, "truth"), reported),
             _Reach(reco, Placement.of(source, "reco")),
         ]
         self._generated = Sums(truth) if source.reco_weight else None
         self.columns = columns_of(source)
-        self.notes: list[str] = []
+        super().__init__([own for own in (self._pairs, self._generated) if own], reaches)
 
     def add(self, piece: Piece) -> None:
         source, truth, reco = self._source, self._truth, self._reco
@@ -193,16 +229,15 @@ class SimulationFiller:
         return Simulation(pairs.matrix(), truth, pairs.histogram(0))
 
 
-def fill(source: FileSource, fillers: Sequence[RecoFiller | SimulationFiller]) -> None:
+def fill(source: FileSource, fillers: Sequence[Filler], progress: Progress) -> None:
     """All in one pass over the files."""
-    with Progress(f"Reading {source.label}", "events") as progress:
-        for chunks in read_chunks(source, [filler.columns for filler in fillers]):
-            sizes = [len(next(iter(chunk.values()))) for chunk in chunks]
-            for start in range(0, max(sizes), _PIECE):
-                located: dict[Hashable, Any] = {}
-                for filler, chunk, size in zip(fillers, chunks, sizes, strict=True):
-                    if start < size:
-                        filler.add(Piece(chunk, start, located))
-            progress.advance(sizes[0])
-        if not progress.done:
-            raise InputError("It holds no events.")
+    for chunks in read_chunks(source, [filler.columns for filler in fillers]):
+        sizes = [len(next(iter(chunk.values()))) for chunk in chunks]
+        for start in range(0, max(sizes), _PIECE):
+            located: dict[Hashable, Any] = {}
+            for filler, chunk, size in zip(fillers, chunks, sizes, strict=True):
+                if start < size:
+                    filler.add(Piece(chunk, start, located))
+        for filler, size in zip(fillers, sizes, strict=True):
+            filler.events += size
+        progress.advance(sizes[0])

@@ -26,7 +26,8 @@ class Sums:
     def __init__(self, *lookups: BinLookup) -> None:
         self._lookups = lookups
         self._shape = tuple(len(lookup.bins) + 1 for lookup in lookups)
-        self._weights, self._squares = np.zeros((2, np.prod(self._shape)))
+        self.cells = np.zeros((2, np.prod(self._shape)))
+        self._weights, self._squares = self.cells
 
     def add(self, bins: Sequence[Indices], weights: Array | float) -> None:
         cells = bins[0] if len(bins) == 1 else bins[0] * self._shape[1] + bins[1]

@@ -61,6 +61,11 @@ class Job:
     def upstream(self) -> list[Job]:
         return list(dict.fromkeys(jobs_in(self.needs)))
 
+    @property
+    def all_files(self) -> list[str]:
+        """With those that other jobs fill for it."""
+        return [*self.files, *self.needs.get("fill", ())]
+
     @cached_property
     def identity(self) -> str:
         """Equal for jobs that would do the same, wherever they write."""

@@ -12,7 +12,7 @@ from typing import Any
 from gpunfold.config.analysis import Analysis
 from gpunfold.config.binning import count_bins
 from gpunfold.config.derived import needed_by
-from gpunfold.config.inputs import SINGLE, plain_setup
+from gpunfold.config.inputs import SINGLE, Setup, plain_setup
 from gpunfold.config.load import Project
 from gpunfold.config.outputs import DEFAULT_TOYS
 from gpunfold.config.reading.overlaps import shared_lists
@@ -23,6 +23,7 @@ from gpunfold.limits import MOST_BINS_FOR_DEFAULT_TOYS
 from gpunfold.methods.registry import full_settings, method_from_settings, method_label
 from gpunfold.pipeline.batches import slug
 from gpunfold.pipeline.job import RESULTS, Job
+from gpunfold.pipeline.plan_fills import fill_jobs
 from gpunfold.pipeline.plan_sources import normalisations, source_batches
 
 _UNIVERSES_IN_A_JOB = 250
@@ -184,6 +185,8 @@ class _AnalysisPlanner:
         common = _binning_settings(analysis) | {"nominal": plain_setup(analysis.setup)}
         for batch in source_batches(study, response.bins, place.role, self._plan.binned):
             job = Job("variations", common | batch.settings, {"response": response}, batch.files)
+            if batch.setups:
+                self._with_fills(job, batch.setups, analysis, place, nominal=response)
             job = self._add(place.below(f"variations/{batch.label}"), job)
             (marginalised if batch.marginalised else refitted)[batch.label] = job
             self._plan.readers |= dict.fromkeys(batch.roles, job)
@@ -216,9 +219,31 @@ class _AnalysisPlanner:
         if place.role in self._plan.binned:
             settings["binned"] = self._plan.binned[place.role]
             files = [settings["binned"]]
-        job = self._add(place, Job("response", settings, files=files, bins=bins))
-        self._plan.readers[place.role] = job
+        job = Job("response", settings, files=files, bins=bins)
+        if "binned" not in settings:
+            self._with_fills(job, [analysis.setup], analysis, place)
+        self._plan.readers[place.role] = job = self._add(place, job)
         return job
+
+    def _with_fills(
+        self,
+        job: Job,
+        setups: list[Setup],
+        analysis: Analysis,
+        place: _Place,
+        nominal: Job | None = None,
+    ) -> None:
+        """Leaves the files of long event lists to jobs of their own, and to the nominal one's."""
+        shared = nominal.needs.get("fill", {}) if nominal else {}
+        fills, bins = {file: list(jobs) for file, jobs in shared.items()}, (nominal or job).bins
+        for label, fill in fill_jobs(
+            setups, analysis.binning, bins, analysis.setup if shared else None
+        ):
+            fills.setdefault(fill.files[0], []).append(
+                self._add(place.below(f"files/{label}"), fill)
+            )
+        if fills:
+            job.needs["fill"], job.files = fills, [name for name in job.files if name not in fills]
 
     def _chain(self, study: Study, inputs: _Inputs, place: _Place) -> _Chain:
         analysis = study.analysis
@@ -294,7 +319,7 @@ def _interpolation(analysis: Analysis) -> dict[str, Any]:
 
 
 def _fits_all(method: Mapping[str, Any]) -> bool:
-    return method.get("profile") is True
+    return bool(method) and method_from_settings(method).nuisances == "all"
 
 
 def _with_method(study: Study, method: dict[str, Any]) -> Study:

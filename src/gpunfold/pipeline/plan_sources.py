@@ -20,6 +20,8 @@ class Batch:
     settings: dict[str, Any]
     files: list[str]
     roles: list[str]
+    # Those that it reads, unless an archive stands in for them.
+    setups: list[Setup]
 
 
 def source_batches(
@@ -44,7 +46,7 @@ def _variations(
     study: Study, label: str, names: list[str], role: str, binned: Mapping[str, str]
 ) -> Batch:
     sides: list[dict[str, Any]] = []
-    files, roles = [], []
+    files, roles, setups = [], [], []
     for name, direction in sorted(key for key in study.variations if key[0] in names):
         setup = study.variations[name, direction]
         roles.append(own := f"{role}/{direction}/{name}")
@@ -58,10 +60,11 @@ def _variations(
         sides.append(
             side | ({"binned": binned[own]} if own in binned else {"inputs": plain_setup(setup)})
         )
+        setups += [setup] * (own not in binned)
         files += [binned[own]] if own in binned else _changed([setup], study)
     marginalised = study.marginalises(names[0])
     settings = {"sides": sides, "marginalise": marginalised}
-    return Batch(label, marginalised, settings, list(dict.fromkeys(files)), roles)
+    return Batch(label, marginalised, settings, list(dict.fromkeys(files)), roles, setups)
 
 
 def _ensemble(study: Study, name: str, role: str, binned: Mapping[str, str]) -> Batch:
@@ -78,9 +81,9 @@ def _ensemble(study: Study, name: str, role: str, binned: Mapping[str, str]) -> 
     }
     files = list(dict.fromkeys([*_changed(universes, study), *files_in(source)]))
     if role in binned:
-        ensemble["binned"], files = binned[role], [binned[role]]
+        ensemble["binned"], files, universes = binned[role], [binned[role]], []
     settings = {"sides": [], "ensemble": ensemble, "marginalise": marginalised}
-    return Batch(f"ensemble-{slug(name)}", marginalised, settings, files, [role])
+    return Batch(f"ensemble-{slug(name)}", marginalised, settings, files, [role], universes)
 
 
 def normalisations(study: Study) -> dict[str, dict[str, Any]]:

@@ -18,7 +18,7 @@ _MODES = 60
 
 
 def bins_of(job: Job) -> tuple[int, int]:
-    if job.stage == "response":
+    if job.stage in ("response", "fill"):
         truth, reco = job.bins or read_receipt(job.receipt).get("bins") or _ASSUMED_BINS
         return truth, reco
     source = job.needs.get("response")
@@ -57,9 +57,14 @@ def memory_mb(job: Job) -> int:
     cells: float = (
         50 * _fitted(truth) ** 2 + (12 + 4 * _variations(job)) * truth * reco + 6 * reco**2
     )
+    if job.stage == "fill":
+        cells = 16 * len(job.settings["requests"]) * (truth + 3) * (reco + 3)
+    method = job.settings.get("method", {})
+    if method.get("name") == "fully_bayesian":  # its priors' covariances, and its draws
+        cells += 170 * _fitted(truth) ** 2 + 12 * method["draws"] * (_fitted(truth) + reco)
     ensemble = job.settings.get("ensemble", {})
     if '"mc_events"' in json.dumps(ensemble.get("universes", [])[:1]):  # all are filled at once
-        cells += 3 * len(ensemble["universes"]) * 8 * (truth + 3) * (reco + 3) + 5e7
+        cells += 5 * len(ensemble["universes"]) * 8 * (truth + 3) * (reco + 3) + 5e7
     return math.ceil(600 + (8 * cells + 60 * _toy_events(job)) / 1e6)
 
 
@@ -70,7 +75,9 @@ def _fitted(truth: int) -> int:
 
 def minutes(job: Job) -> int:
     truth, reco = bins_of(job)
-    fit = 2e-3 + 3e-6 * _fitted(truth) ** 2 + 3e-8 * _fitted(truth) ** 3 + 1e-9 * reco**3
+    fit = 2e-3 + 3e-6 * _fitted(truth) ** 2 + 5e-9 * _fitted(truth) ** 3 + 1e-9 * reco**3
+    if (method := job.settings.get("method", {})).get("name") == "fully_bayesian":
+        fit += method["draws"] * (5e-4 + 2e-8 * _fitted(truth) ** 2)
     fits = _TRUTHS * len(range(*job.settings["toys"])) if job.stage == "toys" else 2
     if job.stage in ("toys", "refit"):
         fits *= 1 + _variations(job) + 2 * len(job.settings["normalisations"])

@@ -23,7 +23,7 @@ from gpunfold.pipeline.receipts import (
     write_receipt,
 )
 from gpunfold.progress import logger
-from gpunfold.storage.artefacts import save_arrays
+from gpunfold.storage.artefacts import load_arrays, save_arrays
 
 _QUIET_SECONDS = 4.0
 _USAGE = "usage: SCRIPT SETTINGS LOG --output FILE... [--NAME FILE... | --NAME @LIST]..."
@@ -55,6 +55,14 @@ class Order:
 
     def inputs_by_node(self, name: str) -> dict[str, Path]:
         return {path.parent.relative_to(self.results).as_posix(): path for path in self.paths[name]}
+
+    def fills(self, file: str) -> list[dict[str, Any]]:
+        """What the jobs that have filled this file stored."""
+        nodes = self.needs.get("fill", {}).get(file, ())
+        return [load_arrays(self.results / node / "sums.npz") for node in nodes]
+
+    def stored_sums(self, file: str) -> dict[str, Any]:
+        return {key: own for content in self.fills(file) for key, own in content["sums"].items()}
 
     def output(self, name: str) -> Path:
         return next(path for path in self.paths["output"] if path.name == name)

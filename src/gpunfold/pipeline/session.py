@@ -102,6 +102,6 @@ def remove_abandoned(plan: Plan) -> None:
                 receipt = receipt_path(folder, stage)
                 for path in (*written_files(receipt), receipt):
                     path.unlink(missing_ok=True)
-        for batch in folder.glob("variations/*/logs"):
+        for batch in (*folder.glob("variations/*/logs"), *folder.glob("files/*/logs")):
             if batch.parent not in folders:
                 shutil.rmtree(batch.parent)

@@ -12,6 +12,7 @@ default-resources:
   htcondor_request_disk_mb: 1000
 # Small jobs are submitted together: this many independent sets of each group.
 group-components:
+  - fill=4
   - prepare=8
   - fit=8
   - toys=4

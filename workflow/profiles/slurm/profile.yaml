@@ -9,6 +9,7 @@ retries: 1
 keep-going: true
 # Small jobs are submitted together: this many independent sets of each group.
 group-components:
+  - fill=4
   - prepare=8
   - fit=8
   - toys=4

@@ -9,7 +9,7 @@ import numpy as np
 from gpunfold.config.binning import Binnings, Flow
 from gpunfold.config.inputs import RESPONSE_KEYS, SINGLE, ChannelInputs, Inputs, Setup
 from gpunfold.config.reading.covariances import read_covariance
-from gpunfold.config.reading.files import Files
+from gpunfold.config.reading.files import Files, StoredSums
 from gpunfold.config.reading.placing import Side, configured_bins, order_notes
 from gpunfold.config.reading.simulation import input_label, lending_edges, read_simulation
 from gpunfold.config.sources import RecoSource, sources_in
@@ -25,9 +25,11 @@ from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Experiment, observe
 
 
-def read_experiment(setup: Setup, binning: Binnings, flow: Flow) -> Experiment:
+def read_experiment(
+    setup: Setup, binning: Binnings, flow: Flow, stored: StoredSums | None = None
+) -> Experiment:
     with keeping_files_open():
-        return Readings(setup, binning, flow, Files(sources_in(setup))).experiment
+        return Readings(setup, binning, flow, Files(sources_in(setup), stored)).experiment
 
 
 def as_one(experiments: Mapping[str, Experiment], lead: str | None) -> Experiment:

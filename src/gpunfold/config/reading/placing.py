@@ -255,3 +255,10 @@ def _without_posing(bins: Binning, includes: str | None) -> Binning:
         return bins
     under, over = _ends(bins, includes)
     return Binning.from_edges(bins.edges[0][int(under) : -1 if over else None])
+
+
+def configured_lookup(axes: Sequence[Axis] | None) -> BinLookup:
+    """That of a side whose bins the config gives."""
+    bins = configured_bins(axes)
+    assert bins is not None
+    return BinLookup(_sorted(bins.inside))

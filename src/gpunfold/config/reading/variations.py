@@ -9,7 +9,7 @@ from gpunfold.arrays import Array, floats
 from gpunfold.config.binning import Binnings, Flow
 from gpunfold.config.inputs import SINGLE, Setup
 from gpunfold.config.reading.covariances import read_root
-from gpunfold.config.reading.files import Files
+from gpunfold.config.reading.files import Files, StoredSums
 from gpunfold.config.reading.inputs import Readings, as_one
 from gpunfold.config.sources import FileSource, sources_in
 from gpunfold.config.systematics import SystematicSettings
@@ -30,9 +30,14 @@ class VariedReading:
     """The nominal inputs, ready to be varied. Event lists that are `expected` are read once."""
 
     def __init__(
-        self, nominal: Setup, expected: Iterable[Setup], binning: Binnings, flow: Flow
+        self,
+        nominal: Setup,
+        expected: Iterable[Setup],
+        binning: Binnings,
+        flow: Flow,
+        stored: StoredSums | None = None,
     ) -> None:
-        self._files = Files(sources_in([nominal, *expected]))
+        self._files = Files(sources_in([nominal, *expected]), stored)
         with located("inputs" if SINGLE in nominal else "channels"):
             self._readings = Readings(nominal, binning, flow, self._files)
         self.nominal: Experiment = self._readings.experiment
@@ -123,7 +128,11 @@ def read_variations(
     binning: Binnings,
     flow: Flow,
     smoothed: Iterable[str] = (),
+    stored: StoredSums | None = None,
 ) -> dict[SideKey, Varied]:
     with keeping_files_open():
-        reading, names = VariedReading(nominal, varied.values(), binning, flow), set(smoothed)
+        reading, names = (
+            VariedReading(nominal, varied.values(), binning, flow, stored),
+            set(smoothed),
+        )
         return {key: reading.side(key, setup, key[0] in names) for key, setup in varied.items()}
