@@ -21,7 +21,7 @@ LAYERS = [
     "version errors limits checks arrays progress source_names lookup_names notes installation",
     "histograms kernels",
     "model",
-    "methods",
+    "methods sampling",
     "subdivision",
     "inference",
     "validation api",

@@ -50,7 +50,7 @@ class Unfolder:
         if not traits.joint and (names := [n for n, b in backgrounds if b.free or b.controlled]):
             raise FitError(
                 f"{method.name} cannot fit a background, as {', '.join(names)} would need: it is "
-                "free, or in a control region. Use log_gp, linear_gp or maximum_likelihood."
+                "free, or in a control region. Use a method such as log_gp or maximum_likelihood."
             )
         self.system = System(
             measurement.unmarginalised() if method.nuisances == "none" else measurement,
