@@ -1,6 +1,6 @@
 """Error and coverage on a family of problems, and on the stored cases.
 
-Usage: python benchmarks/accuracy.py [family] [wide] [narrow] [exact]
+Usage: python benchmarks/accuracy.py [family] [wide] [narrow] [exact] [low]
 """
 
 from common import CASES, DATA, WIDE_CASES, Case, print_table, run_pyunfold, stored_case, wide_case  # isort: skip
@@ -11,9 +11,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 from family import ALL_KINDS, exact_case, realistic_case
+from scipy.special import ndtr
 from spectra import KINDS
 
 import gpunfold
+from gpunfold.arrays import Array
 from gpunfold.inference.intervals import ONE_SIGMA
 from gpunfold.methods.base import Method
 from gpunfold.validation.tally import Tally
@@ -25,13 +27,19 @@ METHODS = {
     "iterative": gpunfold.Iterative(),
     "svd": gpunfold.SVD(),
     "tikhonov": gpunfold.Tikhonov(),
+    "wiener_svd": gpunfold.WienerSVD(),
+    "maximum_entropy": gpunfold.MaximumEntropy(),
+    "fully_bayesian": gpunfold.FullyBayesian(),
+    "fully_bayesian, flat": gpunfold.FullyBayesian(prior="flat"),
 }
+SAMPLED_TOYS = 100
 SCORES = ("error", "interval_score", "coverage", "worst_coverage")
 PLAIN = gpunfold.LogGP(subdivide=1, local_features=False)
 
 
 def score(case: Case, method: Method) -> dict[str, float]:
-    batch = gpunfold.unfold_many(case.problem, case.toys, method=method)
+    toys = case.toys[:SAMPLED_TOYS] if method.traits.samples else case.toys
+    batch = gpunfold.unfold_many(case.problem, toys, method=method)
     return Tally.of(batch, case.truth).scores(ONE_SIGMA)
 
 
@@ -72,6 +80,7 @@ def wide_rows() -> Iterator[Sequence[object]]:
             "iterative": score(coarse, METHODS["iterative"]),
             "maximum_likelihood": score(coarse, gpunfold.MaximumLikelihood()),
         }
+        found |= {label: score(coarse, METHODS[label]) for label in list(METHODS)[-4:]}
         for label, scores in found.items():
             ratios = [scores[key] / found["iterative"][key] for key in SCORES[:2]]
             yield name, label, *ratios, scores["coverage"], scores["worst_coverage"]
@@ -125,6 +134,56 @@ def exact_rows() -> Iterator[Sequence[object]]:
     yield _summary("**all**", table)
 
 
+def _low_count_case(seed: int) -> tuple[gpunfold.Problem, Array, Array]:
+    """Odd seeds have a background. In half of each, a stretch of the truth is empty."""
+    rng = np.random.default_rng(seed)
+    bins, deficit = rng.choice([4, 8, 12, 20]), seed % 4 > 1
+    edges, reco = (
+        np.linspace(0, 1, bins + 1),
+        np.linspace(0, 1, int(bins * rng.choice([1, 1.5])) + 1),
+    )
+    x = (edges[1:] + edges[:-1]) / 2
+    reference = np.exp(-rng.choice([0, 2, 5, 9]) * x)
+    truth = reference * np.exp(
+        rng.normal(0, 0.7) * x + rng.normal(0, 0.3) * np.sin(6 * x + rng.uniform(0, 6))
+    )
+    truth *= ~(deficit & (np.abs(x - rng.uniform(0.2, 1)) < rng.uniform(0.1, 0.3)))
+    events = rng.choice([30, 100, 300, 1000] if deficit else [10, 30, 100, 300])
+    truth *= events / truth.sum()
+    response = 0.9 * np.diff(ndtr((reco[:, None] - x) / rng.choice([0.02, 0.05, 0.1])), axis=0)
+    background = np.full(len(response), seed % 2 * events / len(response) * rng.choice([0.3, 1, 3]))
+    problem = gpunfold.Problem(response, edges, reference, background)
+    return problem, truth, rng.poisson(problem.fold(truth)).astype(float)
+
+
+def low_count_rows() -> Iterator[Sequence[object]]:
+    methods = {"log_gp": gpunfold.LogGP(), "without": gpunfold.LogGP(low_count_intervals=False)}
+    tables, failed = [], 0
+    for seed in range(1000, 1120):
+        problem, truth, data = _low_count_case(seed)
+        exact = gpunfold.unfold(problem, data, method="fully_bayesian")
+        failed += not exact.converged
+        for label, method in methods.items() if exact.converged else ():
+            own = gpunfold.unfold(problem, data, method=method)
+            columns = {
+                "bins": np.where(truth > 0, "filled", "empty"),
+                "background": ["without", "with"][seed % 2],
+                "method": label,
+                "width": (own.upper - own.lower) / (exact.upper - exact.lower),
+                "limit": own.interval(0.95)[1] / exact.interval(0.95)[1],
+                "covered": np.where(truth > 0, (own.lower <= truth) & (truth <= own.upper), np.nan),
+            }
+            tables.append(pd.DataFrame(columns))
+    print(f"The sampler did not converge for {failed} problems, which are left out.")
+    for keys, part in pd.concat(tables).groupby(["bins", "background", "method"]):
+        ends = (part[key].quantile([0.5, 0.1, 0.9]) for key in ("width", "limit"))
+        yield (
+            *keys,
+            *("{:.2f} ({:.2f} to {:.2f})".format(*own) for own in ends),
+            part.covered.mean(),
+        )
+
+
 BY_CASE = ["Case", "Method", "Error", "Interval score", "Coverage", "Worst bin"]
 BY_KIND = [
     "Problems",
@@ -143,6 +202,7 @@ TABLES = {
     "wide": (BY_CASE, wide_rows),
     "narrow": (BY_CASE, benchmark_rows),
     "exact": (BY_KIND, exact_rows),
+    "low": (["Truth", "Background", "Method", "Width", "Upper end", "Coverage"], low_count_rows),
 }
 
 if __name__ == "__main__":

@@ -1,14 +1,17 @@
 """Time and memory, on one thread, as ratios within one run.
 
-Usage: python benchmarks/speed.py [toys] [wide] [size] [scaling] [rerun] [events]
+Usage: python benchmarks/speed.py [toys] [wide] [size] [large] [scaling] [rerun] [events]
+
+`largest` needs 20 GB, and runs only if it is named.
 """
 
 import contextlib
+import math
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +60,7 @@ def wide_rows() -> Rows:
         yield name, 1e3 * peer, *row
 
 
-def unfold_two_axes(first: str, second: str) -> None:
+def unfold_large(*counts: str) -> None:
     """With twice as many reco bins, a resolution of about a bin, and a mis-modelled reference."""
 
     def axis(bins: int, reco_bins: int) -> tuple[np.ndarray, ...]:
@@ -66,23 +69,27 @@ def unfold_two_axes(first: str, second: str) -> None:
         cumulative = ndtr((np.linspace(0, 1, reco_bins + 1)[:, None] - centres) * bins)
         return edges, centres, np.diff(cumulative, axis=0)
 
-    x_edges, x, x_response = axis(int(first), 2 * int(first))
-    y_edges, y, y_response = axis(int(second), int(second))
-    x, y = np.meshgrid(x, y, indexing="ij")
+    axes = [axis(int(n), int(n) * (1 if number else 2)) for number, n in enumerate(counts)]
+    edges, centres, responses = zip(*axes, strict=True)
+    x, y, *others = np.meshgrid(*centres, indexing="ij")
     reference = 5000 * np.exp(-4 * x - 6 * (y - 0.5) ** 2)
-    truth = reference * np.exp(0.5 * x + 0.2 * x * np.sin(5 * y))
-    response = 0.9 * np.kron(x_response, y_response)
-    problem = gpunfold.Problem(response, [20 + 100 * x_edges, y_edges - 0.5], reference)
-    data = np.random.default_rng(0).poisson(response @ truth.ravel())
-    elapsed, memory = seconds(lambda: gpunfold.unfold(problem, data), 1), peak_megabytes()
-    square = response.T @ response + np.eye(truth.size)
+    truth = reference * np.exp(0.5 * x + 0.2 * x * np.sin(5 * y) + sum(0.2 * z**2 for z in others))
+    edges = [20 + 100 * edges[0], *(own - 0.5 for own in edges[1:])]
+    problem = gpunfold.Problem(0.9 * reduce(np.kron, responses), edges, reference)
+    data = np.random.default_rng(0).poisson(problem.fold(truth))
+    runs = [
+        seconds(lambda: gpunfold.unfold(problem, data), 1)
+        for _ in range(1 if truth.size > 1000 else 3)
+    ]
+    elapsed, memory, square = np.median(runs), peak_megabytes(), np.eye(truth.size) + 1e-3
     print(elapsed, memory, elapsed / seconds(lambda: np.linalg.cholesky(square), 5))
 
 
-def size_rows() -> Rows:
-    for first, second in ((10, 10), (20, 15), (40, 25)):
-        elapsed, memory, ratio = in_own_process(__file__, "unfold_two_axes", first, second)
-        yield f"{first * second} × {2 * first * second}", elapsed, round(memory), round(ratio)
+def size_rows(*shapes: tuple[int, ...]) -> Rows:
+    for shape in shapes:
+        elapsed, memory, ratio = in_own_process(__file__, "unfold_large", *shape)
+        bins = math.prod(shape)
+        yield f"{bins} × {2 * bins}", len(shape), elapsed, round(memory), round(ratio)
 
 
 def study(toys: str) -> None:
@@ -178,6 +185,7 @@ def event_rows() -> Rows:
             yield f"{count:.0e}", elapsed, round(memory), ratio
 
 
+BY_SIZE = ["Truth × reco bins", "Axes", "Seconds", "MB", "Cholesky factorisations"]
 TABLES = {
     "toys": (
         ["Case", "PyUnfold, ms", "LinearGP, ms", "× faster", "LogGP, ms", "× faster"],
@@ -187,18 +195,20 @@ TABLES = {
         ["Case", "PyUnfold, ms", "Coarse migration, ms", "Calls", "Fine migration, ms", "Calls"],
         wide_rows,
     ),
-    "size": (["Truth × reco bins", "Seconds", "MB", "Cholesky factorisations"], size_rows),
+    "size": (BY_SIZE, partial(size_rows, (10, 10), (20, 15), (40, 25), (10, 10, 10))),
+    "large": (BY_SIZE, partial(size_rows, (80, 50), (20, 20, 10))),
+    "largest": (BY_SIZE, partial(size_rows, (100, 100))),
     "scaling": (["Toys", "Seconds", "MB", "Ratio"], scaling_rows),
     "rerun": (["Command", "Seconds", "Ratio"], rerun_rows),
     "events": (["Events", "Seconds", "MB", "Ratio to reading with uproot"], event_rows),
 }
-WORKERS = {work.__name__: work for work in (unfold_two_axes, study, write_events, read_events)}
+WORKERS = {work.__name__: work for work in (unfold_large, study, write_events, read_events)}
 
 if __name__ == "__main__":
     if sys.argv[1:] and sys.argv[1] in WORKERS:
         WORKERS[sys.argv[1]](*sys.argv[2:])
     else:
         print_machine()
-        for name in sys.argv[1:] or TABLES:
+        for name in sys.argv[1:] or [name for name in TABLES if name != "largest"]:
             header, rows = TABLES[name]
             print_table(name, header, rows())
