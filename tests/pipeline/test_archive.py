@@ -42,6 +42,7 @@ def test_an_archive_of_format_1_still_reproduces(here, capsys):
     assert not list(here.iterdir())
 
 
+@pytest.mark.slow
 def test_an_archive_verifies_with_its_inputs_gone_and_large_event_files_binned(here):
     rng, project = np.random.default_rng(0), Path("my project")
     project.mkdir()

@@ -87,6 +87,7 @@ def test_miniboones_covariance_needs_its_upper_triangle(real):
         measure(**miniboone(real, triangle="lower"))
 
 
+@pytest.mark.slow
 def test_every_folder_runs_through_the_pipeline(real):
     stored = real / "roounfold_response" / "response.root"
     paper = {"name": "linear_gp", "kernel": "matern52", "mean": "reference", "relative": True}

@@ -54,6 +54,7 @@ def test_a_changed_setting_reruns_only_what_depends_on_it():
     assert snakemake() == everything - {"a:generate"}
 
 
+@pytest.mark.slow
 def test_edited_code_reruns_the_stages_that_use_it(here):
     copy = here / "checkout"
     for name in ("src", "scripts", "workflow"):
@@ -75,6 +76,7 @@ def test_edited_code_reruns_the_stages_that_use_it(here):
     assert edit("methods/linear_gp/newton.py") == {"a:fit", "a:combine", "a:validate"}
 
 
+@pytest.mark.slow
 def test_results_are_never_stale_without_snakemakes_records_or_after_truncation():
     write_config(a=toy_analysis())
     snakemake(*NUMBERS)
@@ -96,6 +98,7 @@ def test_results_are_never_stale_without_snakemakes_records_or_after_truncation(
     assert numbers() != first
 
 
+@pytest.mark.slow
 def test_toys_do_not_depend_on_chunks_or_cores_and_more_toys_run_only_new_chunks():
     write_config(a=toy_analysis(validation={"toys": 60, "chunk": 60}))
     snakemake(*NUMBERS, cores=1)
@@ -108,6 +111,7 @@ def test_toys_do_not_depend_on_chunks_or_cores_and_more_toys_run_only_new_chunks
     assert numbers() == whole
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_numbers():
     write_config(a=toy_analysis(validation={"toys": 200, "chunk": 100}))
     command("run", "config.yaml", *NUMBERS)

@@ -66,6 +66,7 @@ def write_channels(events):
     }
 
 
+@pytest.mark.slow
 def test_channels_give_the_librarys_results_in_a_sweep_and_an_archive(capsys):
     data, analysis = write_channels(20_000)
     compare = [{"name": "maximum_likelihood", "profile": True}, "iterative"]
@@ -188,6 +189,7 @@ def inverted(data, simulation, name):
     return np.linalg.solve(response, np.histogram(data[name][data["found"]], EDGES)[0])
 
 
+@pytest.mark.slow
 def test_observables_of_the_same_events_have_the_correlations_of_toys():
     rng = np.random.default_rng(2)
     data, simulation = sample(rng, 6000), sample(rng, 9000)
@@ -220,6 +222,7 @@ def test_observables_of_the_same_events_have_the_correlations_of_toys():
     assert main(["verify", "all.zip"]) == 0
 
 
+@pytest.mark.slow
 def test_a_vector_of_weights_is_read_once_and_survives_in_an_archive(monkeypatch):
     rng = np.random.default_rng(3)
     data, simulation = sample(rng, 4000), sample(rng, 20_000)

@@ -22,6 +22,7 @@ def snakemake(*arguments, **options):
     return command(*arguments, "--cores", 2, module="snakemake", **options)
 
 
+@pytest.mark.slow
 def test_the_module_example_runs_on_inputs_that_a_rule_makes(here):
     ignored = shutil.ignore_patterns("selected", "unfolding", "total.txt", ".*")
     shutil.copytree(CHECKOUT / "examples" / "module", here, ignore=ignored, dirs_exist_ok=True)
