@@ -219,3 +219,14 @@ def test_the_json_download():
     found = histogram_in("t.json", "Events", select={"sample": "data"})
     assert (found.values.tolist(), found.variances.tolist()) == ([9, 4, 1], [9, 9, 9])
     assert histogram_in("t.json", "0").variances is None
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["X,X LOW,X HIGH,N,stat +", "X,X LOW,X HIGH,N,stat_+,stat_-", "stat -,stat +,N,X HIGH,X LOW,X"],
+)
+def test_an_edited_download_is_refused_rather_than_misread(header):
+    row = ",".join(map(str, range(1, header.count(",") + 2)))
+    Path("t.csv").write_text(f"#: name: Table 1\n{header}\n{row}\n")
+    with pytest.raises(InputError, match="not where HEPData has it"):
+        histogram_in("t.csv")

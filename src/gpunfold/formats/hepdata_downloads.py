@@ -62,14 +62,17 @@ def from_csv(text: str, wanted: str | None) -> dict[str, Any]:
         columns = list(zip(*(row + [""] * (len(header) - len(row)) for row in rows), strict=True))
         qualifiers = [own for own in qualifiers if 1 < len(own) <= len(header) and any(own[1:])]
         first = _first_dependent(header, wanted)
+        _check_layout(header, first)
         if bins is not None and bins != (header[:first], columns[:first]):
             raise InputError("Its blocks have different bins. Keep one table in a file.")
         bins = header[:first], columns[:first]
         for place in range(first, len(header)):
-            if not _is_error(header, place):
+            if not _is_error(header, place) and (header[place] or any(columns[place])):
                 dependent.append(_dependent(header, columns, place, qualifiers))
     if bins is None:
-        raise InputError("The file holds no rows of numbers.")
+        raise InputError(
+            "The file holds no rows of numbers between commas, as HEPData writes them."
+        )
     return {"independent_variables": list(_independent(*bins)), "dependent_variables": dependent}
 
 
@@ -82,9 +85,23 @@ def _is_error(header: list[str], place: int) -> bool:
     )
 
 
+def _check_layout(header: list[str], first: int) -> None:
+    """Columns are known by their place, so an edited download could be misread."""
+    for place, name in enumerate(header):
+        lone = re.search(r"(stat|sys|err|total).*[ _][-+]$", name, re.I) and not _is_error(
+            header, place
+        )
+        if lone or (place >= first and name.endswith((" LOW", " HIGH"))):
+            raise InputError(
+                f"The column {name!r} is not where HEPData has it: the bins come first, and each "
+                "value is followed by pairs such as `stat +` and `stat -`. Use the download as it "
+                "is, or a plain table without the lines `#:`."
+            )
+
+
 def _first_dependent(header: list[str], wanted: str | None) -> int:
     with_errors = [place - 1 for place in range(1, len(header)) if _is_error(header, place)]
-    edges = [place for place, name in enumerate(header) if name.endswith(" HIGH")]
+    edges = [place for place, name in enumerate(header) if name.upper().endswith(" HIGH")]
     named = [p for p in matching(header, wanted or "") if p > max(edges, default=0)]
     return min([len(header) - 1, *with_errors, *named])
 
@@ -93,7 +110,7 @@ def _independent(header: list[str], columns: list[tuple[str, ...]]) -> Iterator[
     variables: dict[str, dict[str, tuple[str, ...]]] = {}
     for name, column in zip(header, columns, strict=True):
         stem, _, side = name.rpartition(" ")
-        stem, side = (stem, side.lower()) if side in ("LOW", "HIGH") else (name, "value")
+        stem, side = (stem, side.lower()) if side.upper() in ("LOW", "HIGH") else (name, "value")
         while side in variables.get(stem, ()):  # the two axes of a covariance have one name
             stem += " "
         variables.setdefault(stem, {})[side] = column
