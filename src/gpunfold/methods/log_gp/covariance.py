@@ -29,16 +29,17 @@ _UNNOTICED = 1e-6
 
 
 def with_observed_curvature(
-    system: System, comparison: Comparison, truth: Array, weighted: Array, covariance: Array
+    system: System, comparison: Comparison, truth: Array, covariance: Array
 ) -> Array:
     """Narrower wherever the likelihood bends more than Fisher's information says.
 
-    After a deficit it falls in proportion to μ, and not to μ². `weighted` is N⁻¹ R.
+    After a deficit it falls in proportion to μ, and not to μ².
     """
     toys = np.flatnonzero(diagonal(covariance).max(axis=1) > _LARGE_ERROR**2)
     if not len(toys):
         return covariance
-    truth, own, weighted = truth[toys], covariance[toys], weighted[toys]
+    truth, own = truth[toys], covariance[toys]
+    weighted = weigh(comparison.noise[toys], system.response)
     residual = comparison.data[toys] - system.fold(truth)
     growth = system.covariance is None if system.scaling is None else system.scaling.weights
     pulls = growth * weigh(comparison.noise[toys], residual[..., None])[..., 0]

@@ -125,14 +125,13 @@ class LogGP(Method):
         truth, covariance = posterior.values, posterior.covariance
         comparison = laplace.compare(data, truth)
         noise = comparison.noise
-        weighted = weigh(noise, system.response)
         if self.low_count_intervals:
-            covariance = with_observed_curvature(system, comparison, truth, weighted, covariance)
+            covariance = with_observed_curvature(system, comparison, truth, covariance)
         # ∂E[f]/∂score is the posterior covariance, so this includes the retuning of the priors.
         if is_diagonal(noise):
             gain = (system.banded.times(truth[:, :, None] * covariance) / noise[..., None]).mT
         else:
-            gain = (covariance * truth[:, None, :]) @ weighted.mT
+            gain = (covariance * truth[:, None, :]) @ weigh(noise, system.response).mT
         spread, reference_jacobian = propagate(gain, noise), None
         if base_covariance is not None:
             unresolved = add_to_diagonal(-gain @ system.response * truth[:, None, :], 1.0)
