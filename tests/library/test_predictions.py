@@ -173,3 +173,12 @@ def test_a_prediction_of_nothing_is_rejected_and_a_bad_covariance_refused():
         result.test(case.truth, covariance=-np.ones(8))
     with pytest.raises(InputError, match="does not hold its data"):
         gpunfold.predict(case.problem, case.data, [0, 0.5, 1]).test([1, 1])
+
+
+def test_a_prediction_that_cannot_be_spread_over_sub_bins_is_refused(monkeypatch):
+    case = wide_case("top")
+    result = unfold(case.problem, case.toys[0])
+    result.test(case.truth)
+    monkeypatch.setattr("gpunfold.methods.log_gp.laplace._MAX_ROUNDS", 1)
+    with pytest.raises(InputError, match="No smooth spectrum"):
+        result.test(1.01 * case.truth)

@@ -8,8 +8,10 @@ from scipy.special import ndtr
 
 import gpunfold
 from gpunfold import InputError, Iterative, LogGP, MaximumLikelihood, Systematic, unfold
+from gpunfold.histograms.binning import Binning
 from gpunfold.inference.intervals import ONE_SIGMA
 from gpunfold.subdivision.refinement import Subdivision
+from gpunfold.subdivision.reweighting import continued
 from gpunfold.validation.tally import Tally
 
 CASES = ["peaks", "jets", "boson", "top"]
@@ -294,3 +296,11 @@ def test_edges_to_report_must_be_among_the_inputs():
 def test_a_bad_number_of_parts_is_refused(parts):
     with pytest.raises(InputError, match="subdivide"):
         LogGP(subdivide=parts)
+
+
+def test_a_reweighting_goes_on_straight_into_the_feed_in():
+    edges = np.arange(9.0)
+    bins = Binning(edges[:-1, None], edges[1:, None], np.isin(np.arange(8), [0, 1, 7]))
+    shape, factor = np.exp(-edges[1:]), np.exp(0.2 * edges[1:])
+    found = continued(bins, shape, shape * np.where(bins.outside, 1, factor))
+    np.testing.assert_allclose(found, shape * factor)
