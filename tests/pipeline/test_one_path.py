@@ -153,3 +153,30 @@ def test_a_variation_of_the_data_is_refitted_even_if_it_is_to_be_marginalised():
     np.testing.assert_array_equal(varied.values, plain.values)
     assert varied.shifts["s"].sum() / plain.values.sum() == pytest.approx(0.11, abs=0.015)
     assert "refitted, not marginalised" in " ".join(varied.warnings)
+
+
+def test_samples_and_smearing_matrices_survive_the_pipeline():
+    found = random_histograms(np.random.default_rng(4))
+    write_root("in.root", **found)
+    analysis = analysis_of("in.root", {"name": "fully_bayesian", "prior": "flat"}, "refit")
+    others = ["wiener_svd", "maximum_entropy"]
+    write_config(a=analysis | {"compare": others, "validation": {"toys": 0}})
+    command("run", "config.yaml", "results/a/comparison.csv")
+
+    problem, data = problem_of(found, marginalise=False), found["data"]
+    for name in others:
+        stored, own = (
+            gpunfold.load(f"results/a/compare/{name}"),
+            gpunfold.unfold(problem, data, method=name),
+        )
+        assert_same(stored, own)
+        np.testing.assert_allclose(stored.resolution, own.resolution, atol=1e-4)
+    stored = gpunfold.load("results/a")
+    own = gpunfold.unfold(problem, data, method=gpunfold.FullyBayesian(prior="flat"))
+    assert stored.converged
+    assert stored.nuisances.keys() == own.nuisances.keys()
+    # Rounding differs between the two paths, so their chains are independent.
+    assert np.abs((stored.values - own.values) / own.errors).max() < 0.15
+    np.testing.assert_allclose(stored.errors, own.errors, rtol=0.1)
+    ends = np.quantile(stored.samples, [0.158655, 0.841345], axis=0)
+    np.testing.assert_allclose([stored.lower, stored.upper], ends, rtol=1e-4)

@@ -112,7 +112,7 @@ def combined(
     for name, source in outside.items():
         if isinstance(source, Normalisation):
             changes[name] = normalisation_changes(source.size, len(fit.refolded))
-            if source.marginalise and method.nuisances != "none":
+            if method.nuisances == "all" or (source.marginalise and method.nuisances != "none"):
                 nuisances[name] = Pull(0.0, 1.0)
         elif source.changes is not None and not getattr(source, "bootstrap", False):
             changes[name] = source.changes
