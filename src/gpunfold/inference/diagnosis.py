@@ -43,8 +43,8 @@ class Diagnosis:
         """Pearson's χ². A bin that expects under one event counts as that much of a bin."""
         system, expected = self.system, self._expected
         chi2 = float(chi_squared(self._noise, self._residual)[0]) + self._penalty
-        counted = system.data_noise(expected, 0) / system.data_noise(expected)
-        bins = len(system.response) if counted.ndim > 2 else float(counted.sum())
+        own, floored = system.data_noise(expected, 0), system.data_noise(expected)
+        bins = len(system.response) if own.ndim > 2 else float((own / floored).sum())
         fitted = len(system.bins) if self.fit.unregularised else effective_dof(system, self.fit)
         ndf = max(bins - fitted - len(system.measurement.channel.free), 0.0)
         return ChiSquared(chi2, ndf, p_value(chi2, ndf))

@@ -86,9 +86,8 @@ class MaximumEntropy(Method):
             scan = Scan(_CRITERIA[self.rule], axes, criteria[:1, :, None], [alpha[0]])
             warnings = {
                 "α is at the lower bound of its scan: the reference already meets the rule. The "
-                "result is the scaled reference, and its errors are far too small.": (
-                    criteria[:, 0] <= 1
-                ),
+                "result is the scaled reference, with far too small errors. A variation that ends "
+                "there has too large an effect. Give alpha.": (criteria[:, 0] <= 1),
                 "No α meets the rule, so it is at the upper bound of its scan. The result is "
                 "hardly regularised. Give alpha.": ~met,
             }

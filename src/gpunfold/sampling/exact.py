@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +20,16 @@ _MOST_STEPS, _MOST_HALVINGS = 100, 30
 
 
 class State(NamedTuple):
-    """`expected` is `smooth` times the `factors` from the simulation's noise."""
+    """`smooth` is the expectation without the noise of any simulation.
+
+    That of the backgrounds multiplies their sum by `scales`, and the rest all by `factors`.
+    """
 
     truth: Array
     theta: Array
     smooth: Array
+    background: Array
+    scales: Array
     factors: Array
     # The signal's yield over its nominal one, as [chain, 1].
     gain: Array
@@ -31,7 +37,7 @@ class State(NamedTuple):
 
     @property
     def expected(self) -> Array:
-        return self.smooth * self.factors
+        return (self.smooth + self.background * (self.scales - 1)) * self.factors
 
 
 class ExactModel:
@@ -39,8 +45,8 @@ class ExactModel:
 
     The spectrum is μ times the signal's relative yield, which straightens the ridge along which
     an efficiency trades against μ. With `flat`, the density is that of a flat prior on μ itself.
-    A free rate is a softplus of its coordinate, and so positive. The simulation's noise is a
-    log-normal factor on the expectation, of the size that it has at the `rough` spectrum.
+    A free rate is a softplus of its coordinate, and so positive. The simulations' noise is
+    log-normal, of the relative size that it has at the `rough` spectrum.
     """
 
     def __init__(
@@ -50,7 +56,7 @@ class ExactModel:
         self._volume, self._efficiency = self.bins * flat, system.response.sum(axis=0)
         self._free = system.nuisances.free if system.has_nuisances else np.zeros(0, bool)
         expected, start, factors = system.fold(rough[None]), np.zeros(len(self._free)), {}
-        self._units = np.zeros(0)
+        self._units, background = np.zeros(0), system.background
         if system.has_nuisances:
             line = system.tangent(rough[None], data[None])
             shapes = (line.shapes / line.widths)[0][:, self._free]
@@ -58,35 +64,56 @@ class ExactModel:
             self._units = (1 / variances @ shapes**2) ** -0.5
             start[self._free] = np.maximum((1 + line.centre[0, self._free]) / self._units, 1)
             expected, factors = line.expected, line.factors
-        noise = np.zeros(expected.shape) if slack is None else slack
-        noise = system.add_sample_noise(noise, system.simulation_covariance(rough[None]), factors)
-        self.likelihood, self._modes = likelihood_of(system), np.zeros((len(data), 0))
-        self._fixed_noise = None
-        if not system.follows_expectation:
-            self._fixed_noise = add_noise(system.data_noise(expected), noise)
-            self.likelihood = GaussianLikelihood(self._fixed_noise[0])
-        elif noise.any():
-            self._modes = _log_modes(
-                as_dense(noise)[0], system.data_noise(expected)[0], expected[0]
-            )
-        self._mean_log = (self._modes**2).sum(axis=1) / 2
+            background = system.nuisances.folded(rough[None]).at(line.centre).background[0]
+        self._set_noise(rough, expected, background, factors, slack)
         self.start = np.concatenate([rough, start, np.zeros(self._modes.shape[1])])
         self._rates = self.bins + np.flatnonzero(self._free)
         self._constrained = floats(np.arange(len(self.start)) >= self.bins)
         self._constrained[self._rates] = 0
 
+    def _set_noise(
+        self,
+        rough: Array,
+        expected: Array,
+        background: Array,
+        factors: Mapping[str, Array],
+        slack: Array | None,
+    ) -> None:
+        """Gaussian data take it into their covariance. For counts it has coordinates."""
+        system, none = self._system, np.zeros(expected.shape)
+        variances = sum(system.background_variances(factors).values(), none)[0]
+        own, simulation = system.data_noise(expected), system.simulation_covariance(rough[None])
+        # A factor on a background that is not positive could not give it its variance.
+        apart = (background > 0) & (variances > _NEGLIGIBLE * variances_of(own)[0])
+        apart &= system.follows_expectation
+        noise = add_noise(none if slack is None else slack, none + variances * ~apart)
+        noise = noise if simulation is None else add_noise(noise, simulation)
+        self.likelihood, modes = likelihood_of(system), np.zeros((len(background), 0))
+        self._fixed_noise = None if system.follows_expectation else add_noise(own, noise)
+        if self._fixed_noise is not None:
+            self.likelihood = GaussianLikelihood(self._fixed_noise[0])
+        elif noise.any():
+            modes = _log_modes(as_dense(noise)[0], own[0], expected[0])
+        widths = np.diag(np.sqrt(np.log1p(ratio(variances, background**2))))[:, apart]
+        self._modes = np.hstack([modes, 0 * widths])
+        self._background_modes = np.hstack([0 * modes, widths])
+
     def state(self, points: Array) -> State:
         system, bins, last = self._system, self.bins, self.bins + len(self._free)
         spectrum, theta = points[:, :bins], points[:, bins:last].copy()
-        factors = np.exp(points[:, last:] @ self._modes.T - self._mean_log)
+        scales, factors = (
+            np.exp(points[:, last:] @ modes.T - (modes**2).sum(axis=1) / 2)
+            for modes in (self._background_modes, self._modes)
+        )
         if not system.has_nuisances:
             smooth = spectrum @ system.response.T + system.background
-            return State(spectrum, theta, smooth, factors, np.ones((len(points), 1)), None)
+            gain = np.ones((len(points), 1))
+            return State(spectrum, theta, smooth, system.background, scales, factors, gain, None)
         theta[:, self._free] = self._units * np.logaddexp(0, points[:, self._rates]) - 1
         point = system.nuisances.folded(spectrum).at(theta)
         gain = (point.signal.sum(axis=1) / (spectrum @ self._efficiency))[:, None]
         smooth = point.signal / gain + point.background
-        return State(spectrum / gain, theta, smooth, factors, gain, point)
+        return State(spectrum / gain, theta, smooth, point.background, scales, factors, gain, point)
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         """The density's logarithm, and its gradient."""
@@ -95,7 +122,9 @@ class ExactModel:
         logs = self.likelihood.log(self._data, expected) - points**2 @ self._constrained / 2
         score = self.likelihood.score(self._data, expected)
         gradients, weights = -points * self._constrained, score * state.factors
+        on_background = weights * state.scales
         gradients[:, last:] += (score * expected) @ self._modes
+        gradients[:, last:] += (on_background * state.background) @ self._background_modes
         if (point := state.point) is None:
             gradients[:, :bins] = weights @ self._system.response
             return logs, gradients
@@ -107,7 +136,8 @@ class ExactModel:
         gradients[:, :bins] = self._system.nuisances.pulled_back(state.theta, on_signal)
         gradients[:, :bins] += mean * self._efficiency
         by_theta = (
-            on_signal[:, None] @ point.signal_slopes + weights[:, None] @ point.background_slopes
+            on_signal[:, None] @ point.signal_slopes
+            + on_background[:, None] @ point.background_slopes
         )
         gradients[:, bins:last] += by_theta[:, 0]
         log_slopes = -np.logaddexp(0, -points[:, self._rates])
@@ -122,12 +152,14 @@ class ExactModel:
         slopes, bend = system.response, self._constrained.copy()
         if state.point is not None:
             shapes = without_yield(state.point.signal, state.point.signal_slopes)[0][0]
-            shapes = shapes / state.gain + state.point.background_slopes[0]
+            shapes = shapes / state.gain + state.scales.T * state.point.background_slopes[0]
             rise = np.exp(-np.logaddexp(0, -point[self._rates]))
             shapes[:, self._free] *= self._units * rise
             bend[self._rates] = rise * (1 - rise) + 1 / (1 + point[self._rates] ** 2)
             slopes = np.hstack([system.nuisances.response(state.theta[0]) / state.gain, shapes])
-        slopes = np.hstack([slopes * state.factors.T, state.expected.T * self._modes])
+        background = state.background * state.scales * state.factors
+        by_noise = state.expected.T * self._modes + background.T * self._background_modes
+        slopes = np.hstack([slopes * state.factors.T, by_noise])
         noise = self._fixed_noise
         noise = system.data_noise(state.expected, 1e-3) if noise is None else noise
         return add_to_diagonal(slopes.T @ weigh(noise, slopes)[0], bend)

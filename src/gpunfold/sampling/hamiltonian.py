@@ -61,8 +61,8 @@ class Chains:
         self._target, self._rng, self._step = target, rng, 0.3
         self._refusals: list[float] = []
         self._use(np.eye(target.size))
-        self._points = self._drift(np.zeros((CHAINS, target.size)), self._momenta(), 0.5)[0]
         with np.errstate(all="ignore"):
+            self._points = self._drift(np.zeros((CHAINS, target.size)), self._momenta(), 0.5)[0]
             self._points[~np.isfinite(target.evaluate(self._points)[0])] = 0
             self._logs, self._gradients = target.evaluate(self._points)
         self._tune(_WARM_UP[0])
