@@ -77,6 +77,29 @@ def test_nuisances_and_a_free_rate_agree_with_quadrature():
     assert result.rates["b"].value == pytest.approx((density * rate).sum(), abs=0.04)
 
 
+@pytest.mark.parametrize(("seen", "size", "error"), [(3, 3, 3), (100, 100, 30)])
+def test_a_noisy_background_agrees_with_quadrature(seen, size, error):
+    problem = Problem([[1]], [0, 1], background={"b": Background([size], variances=[error**2])})
+    result = unfold(problem, [seen], method=FullyBayesian(prior="flat", draws=8000))
+    width = np.sqrt(np.log1p((error / size) ** 2))
+    backgrounds = stats.lognorm(width, scale=size * np.exp(-(width**2) / 2))
+    truth = np.arange(0.01, 150, 0.02)
+    expected = truth[:, None] + backgrounds.ppf(np.arange(0.001, 1, 0.002))
+    density = stats.poisson.pmf(seen, expected).sum(axis=1)
+    below = [density[truth < end].sum() / density.sum() for end in result.interval(0.9)]
+    assert result.converged
+    np.testing.assert_allclose(below, [0.05, 0.95], atol=0.015)
+
+
+@pytest.mark.parametrize(("size", "warns"), [(0.1, True), (0.02, False)])
+def test_the_flat_prior_says_when_it_pulls_the_efficiency(size, warns):
+    lumi = Systematic(normalisation=size, interpolation="histfactory")
+    problem = Problem(np.eye(10), np.arange(11), systematics={"lumi": lumi})
+    result = unfold(problem, np.full(10, 10_000), method=FLAT)
+    assert result.nuisances["lumi"].pull == pytest.approx(-10 * size, abs=0.1)
+    assert ("flat prior favours" in " ".join(result.warnings)) == warns
+
+
 def varied_problem(case, **options):
     background = {"b": Background(np.full(12, 80.0), variances=np.full(12, 20.0), uncertainty=0.1)}
     up, down = (

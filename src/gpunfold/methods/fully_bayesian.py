@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpunfold.arrays import Array, deviations, floats, symmetrised
+from gpunfold.arrays import Array, Mask, deviations, floats, symmetrised
 from gpunfold.checks import check_choice, check_count
 from gpunfold.errors import FitError, InputError
 from gpunfold.methods.base import Fit, Fitter, Method, Parameters, Skew, Traits, setting
@@ -67,7 +67,9 @@ class FullyBayesian(Method):
     traits: ClassVar[Traits] = replace(LogGP.traits, samples=True)
 
     prior: str = setting("gp", "`gp` is that of `log_gp`. `flat` is flat in each bin above zero.")
-    draws: int = setting(4000, "The samples that are kept, rounded up to a multiple of 16.")
+    draws: int = setting(
+        4000, "The samples that are kept: at least 1000, rounded up to a multiple of 16."
+    )
     seed: int = setting(0, "The same seed gives the same samples.")
     subdivide: int | str = setting("auto", "As for `log_gp`, with its prior.")
     local_features: bool = setting(True, "Likewise.")
@@ -121,7 +123,8 @@ class FullyBayesian(Method):
         if laplace is None:
             rough = rough_estimate(system, data[None])[0]
             flat = FlatTarget(ExactModel(system, data, rough, None, flat=True))
-            return self._summarised(system, flat, Chains(flat, rng))
+            fit = self._summarised(system, flat, Chains(flat, rng))
+            return replace(fit, warnings=_pulled_by_flat_prior(system, fit))
         allowance = fit_allowing_misfit(laplace, data[None])
         posterior, slack = allowance.posterior, allowance.slack
         model = ExactModel(system, data, posterior.values[0], slack, flat=False)
@@ -153,6 +156,20 @@ class FullyBayesian(Method):
             hyperparameters={name: np.array([value]) for name, value in figures.items()},
             failures={_FAILURE: np.array([not converged])},
         )
+
+
+def _pulled_by_flat_prior(system: System, fit: Fit) -> dict[str, Mask]:
+    """The prior's volume grows as the efficiency to the power of minus the number of bins."""
+    if fit.parameters is None:
+        return {}
+    point = system.nuisances.folded(fit.values).at(fit.parameters.values)
+    shares = point.signal_slopes.sum(axis=1) / point.signal.sum(axis=1, keepdims=True)
+    pulls = len(system.bins) * np.linalg.norm(shares * fit.parameters.errors, axis=1)
+    text = (
+        "The flat prior favours a low efficiency. Through the systematics that change it, it "
+        "raises the total by more than half its error from them. Use the prior gp, or fewer bins."
+    )
+    return {text: pulls > 0.5}
 
 
 def _moments(system: System, target: ModelTarget, draws: Draws, endless: bool) -> Fit:
