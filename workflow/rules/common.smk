@@ -31,7 +31,7 @@ DERIVED = "|".join(map(re.escape, PROJECT.derived)) or "(?!)"
 
 
 wildcard_constraints:
-    node=f"(?!(?:{DERIVED})/)" + r"[^/]+(/(files|variations|compare|sweep|toys)/[^/]+)*",
+    node=f"(?!(?:{DERIVED})/)[^/]+(/(files|variations|compare|sweep|toys)/[^/]+)*",
 
 
 def settings(stage):
