@@ -82,6 +82,7 @@ def test_a_sweep_on_slurm_equals_the_local_run(here):
         check=False,
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    submitted = done.stderr.count("has been submitted with SLURM jobid")
+    log = Path("cluster/.snakemake/gpunfold.log").read_text(encoding="utf-8")
+    submitted = log.count("has been submitted with SLURM jobid")
     assert 0 < submitted < len(list(Path("cluster/results").rglob("logs/*.json"))) / 2
     assert (here / "cluster" / TABLE).read_text() == (here / "local" / TABLE).read_text()
