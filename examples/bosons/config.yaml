@@ -49,6 +49,7 @@ analyses:
         each: [barrel, endcap, high_pt]
         up: {migration: {object: "migration_{each}_up"}}
         down: {migration: {object: "migration_{each}_down"}}
+    validation: {toys: 1000}          # its tail is near the verdict's limit
 
 derived:
   w_over_z: {ratio: [w, z], name: W / Z, plot: {experiment: Toy experiment}}
