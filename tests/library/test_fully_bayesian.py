@@ -5,6 +5,7 @@ import pytest
 from problems import simple_case, simulated_problem, smearing
 from scipy import stats
 from scipy.signal import lfilter
+from scipy.special import softmax
 
 import gpunfold
 from gpunfold import Background, FullyBayesian, Joint, Problem, Systematic, unfold, unfold_many
@@ -165,26 +166,50 @@ def test_simulation_based_calibration_with_the_flat_prior():
     assert_uniform(list(ranks_of(case.problem, FLAT, truths[chosen], data[chosen])))
 
 
+def prior_shapes(problem, rng, count):
+    """Draws [count, bin] from the smooth priors of `log_gp`, each with a sum of one."""
+    priors = Priors(problem.internal.truth, None)
+    candidates, logs = priors.seeds(), []
+    weights = np.exp([priors.log_prior(c) + amplitude_log_prior(c.family) for c in candidates])
+    counts = rng.multinomial(count, weights.ravel() / weights.sum()).reshape(weights.shape)
+    for factor, own in zip(map(priors.factor, candidates), counts, strict=True):
+        draws = rng.normal(size=(own.sum(), factor.shape[1])) @ factor.T
+        logs.append(draws * np.sqrt(np.repeat(AMPLITUDES, own))[:, None])
+    return softmax(rng.permutation(np.vstack(logs)), axis=1) + 1e-300
+
+
+def normalisation_prior(truth, response, events):
+    """Over one that is flat in the logarithm. It matters where some bins are all but empty."""
+    return np.exp(-((np.log(truth * response.sum() / events).mean(axis=-1) / 5) ** 2) / 2)
+
+
+@pytest.mark.parametrize("data", [[2, 1, 4, 3, 6, 5], [0, 0, 0, 1, 8, 20]])
+def test_the_posterior_is_that_of_weighted_draws_from_the_prior(data):
+    case = simple_case(bins=5, reco_bins=6, sigma=0.12)
+    problem = Problem(case.response, case.edges)
+    shapes = prior_shapes(problem, case.rng, 400_000)
+    shapes /= (shapes @ case.response.sum(axis=0))[:, None]
+    truths = shapes * case.rng.gamma(sum(data), size=(len(shapes), 1))
+    weights = softmax(np.log(shapes @ case.response.T) @ data)
+    weights *= normalisation_prior(truths, case.response, sum(data))
+    result = unfold(problem, data, method=FullyBayesian(local_features=False, draws=16_000))
+    assert result.converged
+    for end, share in zip(result.interval(0.8), (0.1, 0.9), strict=True):
+        np.testing.assert_allclose(weights @ (truths < end) / weights.sum(), share, atol=0.025)
+
+
 @pytest.mark.slow
 def test_simulation_based_calibration_with_the_prior_of_log_gp():
     case = simple_case(bins=5, reco_bins=6, sigma=0.12)
     problem, rng = Problem(case.response, case.edges), case.rng
-    priors = Priors(problem.internal.truth, None)
-    candidates = priors.seeds()
-    weights = np.exp([priors.log_prior(c) + amplitude_log_prior(c.family) for c in candidates])
-    truths, data = [], []
-    while len(truths) < 100:
-        which, size = divmod(
-            rng.choice(weights.size, p=weights.ravel() / weights.sum()), len(AMPLITUDES)
-        )
-        factor = priors.factor(candidates[which]) * np.sqrt(AMPLITUDES[size])
-        truth = np.exp(factor @ rng.normal(size=factor.shape[1]))
-        truth *= np.exp(rng.uniform(0, 6)) / truth.sum()
-        if 8 <= (counts := rng.poisson(case.response @ truth)).sum() <= 100:
-            truths.append(truth)
-            data.append(counts)
+    truths = prior_shapes(problem, rng, 1000) * np.exp(rng.uniform(0, 6, (1000, 1)))
+    data = rng.poisson(truths @ case.response.T)
+    events = data.sum(axis=1)
+    chances = normalisation_prior(truths, case.response, np.maximum(events, 1)[:, None])
+    chosen = np.flatnonzero((events >= 8) & (events <= 100) & (rng.random(1000) < chances))[:100]
+    assert len(chosen) == 100
     method = FullyBayesian(local_features=False, draws=2000)
-    assert_uniform(list(ranks_of(problem, method, truths, data)))
+    assert_uniform(list(ranks_of(problem, method, truths[chosen], data[chosen])))
 
 
 def test_the_diagnostics_know_an_autoregression_and_a_stuck_chain():
