@@ -18,6 +18,7 @@ from gpunfold.methods.log_gp.reference import denoised_reference
 from gpunfold.methods.starts import rough_estimate
 from gpunfold.model.noise import propagate
 from gpunfold.model.system import System
+from gpunfold.model.tangent import without_yield
 from gpunfold.sampling.convergence import effective_size, r_hat
 from gpunfold.sampling.exact import ExactModel
 from gpunfold.sampling.hamiltonian import CHAINS, Chains, Draws
@@ -163,7 +164,7 @@ def _pulled_by_flat_prior(system: System, fit: Fit) -> dict[str, Mask]:
     if fit.parameters is None:
         return {}
     point = system.nuisances.folded(fit.values).at(fit.parameters.values)
-    shares = point.signal_slopes.sum(axis=1) / point.signal.sum(axis=1, keepdims=True)
+    shares = without_yield(point.signal, point.signal_slopes)[1]
     pulls = len(system.bins) * np.linalg.norm(shares * fit.parameters.errors, axis=1)
     text = (
         "The flat prior favours a low efficiency. Through the systematics that change it, it "

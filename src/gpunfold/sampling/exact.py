@@ -97,14 +97,14 @@ class ExactModel:
         widths = np.diag(np.sqrt(np.log1p(ratio(variances, background**2))))[:, apart]
         self._modes = np.hstack([modes, 0 * widths])
         self._background_modes = np.hstack([0 * modes, widths])
+        self._mean_log = (self._modes**2).sum(axis=1) / 2
+        self._background_mean_log = (self._background_modes**2).sum(axis=1) / 2
 
     def state(self, points: Array) -> State:
         system, bins, last = self._system, self.bins, self.bins + len(self._free)
         spectrum, theta = points[:, :bins], points[:, bins:last].copy()
-        scales, factors = (
-            np.exp(points[:, last:] @ modes.T - (modes**2).sum(axis=1) / 2)
-            for modes in (self._background_modes, self._modes)
-        )
+        factors = np.exp(points[:, last:] @ self._modes.T - self._mean_log)
+        scales = np.exp(points[:, last:] @ self._background_modes.T - self._background_mean_log)
         if not system.has_nuisances:
             smooth = spectrum @ system.response.T + system.background
             gain = np.ones((len(points), 1))

@@ -1,5 +1,7 @@
 """What becomes of the Laplace approximation's covariance of ln μ before it is reported."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gpunfold.arrays import (
@@ -29,17 +31,20 @@ _UNNOTICED = 1e-6
 
 
 def with_observed_curvature(
-    system: System, comparison: Comparison, truth: Array, covariance: Array
+    system: System,
+    comparison: Comparison,
+    truth: Array,
+    weighted_response: Callable[[], Array],
+    covariance: Array,
 ) -> Array:
     """Narrower wherever the likelihood bends more than Fisher's information says.
 
-    After a deficit it falls in proportion to μ, and not to μ².
+    After a deficit it falls in proportion to μ, and not to μ². `weighted_response` gives N⁻¹ R.
     """
     toys = np.flatnonzero(diagonal(covariance).max(axis=1) > _LARGE_ERROR**2)
     if not len(toys):
         return covariance
-    truth, own = truth[toys], covariance[toys]
-    weighted = weigh(comparison.noise[toys], system.response)
+    truth, own, weighted = truth[toys], covariance[toys], weighted_response()[toys]
     residual = comparison.data[toys] - system.fold(truth)
     growth = system.covariance is None if system.scaling is None else system.scaling.weights
     pulls = growth * weigh(comparison.noise[toys], residual[..., None])[..., 0]

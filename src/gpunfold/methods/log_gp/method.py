@@ -1,7 +1,7 @@
 """μ = reference · exp(f), with Gaussian-process priors on f that are averaged by their evidence."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
@@ -125,13 +125,15 @@ class LogGP(Method):
         truth, covariance = posterior.values, posterior.covariance
         comparison = laplace.compare(data, truth)
         noise = comparison.noise
+        # It is large, and many events with diagonal noise do without it.
+        weighted = cache(partial(weigh, noise, system.response))
         if self.low_count_intervals:
-            covariance = with_observed_curvature(system, comparison, truth, covariance)
+            covariance = with_observed_curvature(system, comparison, truth, weighted, covariance)
         # ∂E[f]/∂score is the posterior covariance, so this includes the retuning of the priors.
         if is_diagonal(noise):
             gain = (system.banded.times(truth[:, :, None] * covariance) / noise[..., None]).mT
         else:
-            gain = (covariance * truth[:, None, :]) @ weigh(noise, system.response).mT
+            gain = (covariance * truth[:, None, :]) @ weighted().mT
         spread, reference_jacobian = propagate(gain, noise), None
         if base_covariance is not None:
             unresolved = add_to_diagonal(-gain @ system.response * truth[:, None, :], 1.0)
