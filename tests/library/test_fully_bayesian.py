@@ -249,3 +249,15 @@ def test_the_seed_fixes_the_samples_in_a_batch_too(prior):
         assert np.linalg.eigvalsh(covariance / np.outer(result.errors, result.errors))[0] > -1e-6, (
             name
         )
+
+
+def test_a_pulled_background_keeps_its_relative_statistical_error():
+    noisy = Background([100], variances=[400], uncertainty=0.5)
+    channels = {
+        "signal": Problem([[1]], [0, 1], background={"b": noisy}),
+        "control": gpunfold.control_region({"b": Background([10_000], uncertainty=0.5)}),
+    }
+    problem = gpunfold.problem_from_channels(channels)
+    result = unfold(problem, {"signal": [1000], "control": [20_000]}, method=FLAT)
+    # The background is doubled, to 200 ± 40.
+    assert result.samples.std() == pytest.approx(np.sqrt(1000 + 40**2), rel=0.06)

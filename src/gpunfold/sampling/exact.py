@@ -64,7 +64,8 @@ class ExactModel:
             self._units = (1 / variances @ shapes**2) ** -0.5
             start[self._free] = np.maximum((1 + line.centre[0, self._free]) / self._units, 1)
             expected, factors = line.expected, line.factors
-            background = system.nuisances.folded(rough[None]).at(line.centre).background[0]
+            fitted = line.centre + line.touching
+            background = system.nuisances.folded(rough[None]).at(fitted).background[0]
         self._set_noise(rough, expected, background, factors, slack)
         self.start = np.concatenate([rough, start, np.zeros(self._modes.shape[1])])
         self._rates = self.bins + np.flatnonzero(self._free)
