@@ -1,0 +1,26 @@
+"""Comparing with what a release has computed."""
+
+import numpy as np
+
+from gpunfold.config.load import load_config
+from gpunfold.pipeline.plan import Plan
+
+
+def assert_same(new, old, place):
+    """A later release may add entries."""
+    if isinstance(old, dict):
+        for key, entry in old.items():
+            assert_same(new[key], entry, f"{place}, {key}")
+    elif isinstance(old, list) and any(isinstance(entry, dict | list) for entry in old):
+        for index, (mine, theirs) in enumerate(zip(new, old, strict=True)):
+            assert_same(mine, theirs, f"{place}, {index}")
+    elif np.asarray(old).dtype.kind == "f":
+        tolerance = 1e-5 * np.abs(old).max(initial=0) + 1e-9
+        np.testing.assert_allclose(new, old, rtol=0, atol=tolerance, err_msg=place)
+    else:
+        assert new == old, place
+
+
+def job_identities(config):
+    jobs = Plan(load_config(config)).jobs
+    return {f"{stage} in {node}": job.identity[:12] for (stage, node), job in jobs.items()}

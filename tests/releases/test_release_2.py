@@ -1,0 +1,63 @@
+"""What was written for, and stored by, the second release still gives that release's numbers."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import program_2
+import pytest
+from pinning import assert_same, job_identities
+from problems import DATA
+
+import gpunfold
+from gpunfold.cli.main import main
+
+STORED = DATA / "release_2"
+PINNED = json.loads((STORED / "numbers.json").read_text())
+EXACT_PARTS = [part for part in program_2.PARTS if part is not program_2.sampled]
+
+
+def test_the_program_uses_every_public_name_of_its_release():
+    source = Path(program_2.__file__).read_text(encoding="utf-8")
+    names = json.loads((STORED / "public_names.json").read_text())
+    assert set(names) <= set(gpunfold.__all__)
+    assert [name for name in names if name not in source] == []
+
+
+@pytest.mark.parametrize("part", EXACT_PARTS, ids=lambda part: part.__name__)
+def test_the_numbers_are_those_of_the_release(part):
+    assert_same(program_2.numbers(part), PINNED[part.__name__], part.__name__)
+
+
+def test_the_sampled_numbers_are_those_of_the_release_within_their_noise():
+    for prior, found in program_2.numbers(program_2.sampled).items():
+        values, errors = (np.array(PINNED["sampled"][prior][key]) for key in ("values", "errors"))
+        assert np.abs((found["values"] - values) / errors).max() < 0.2
+        np.testing.assert_allclose(found["errors"], errors, rtol=0.15)
+
+
+def test_the_archive_verifies(here, capsys):
+    assert main(["verify", str(STORED / "most_keys.zip")]) == 0
+    assert "correction:" not in capsys.readouterr().out
+
+
+@pytest.fixture
+def unpacked(here):
+    with zipfile.ZipFile(STORED / "most_keys.zip") as archive:
+        archive.extractall()
+
+
+def test_stored_results_load_whole(unpacked):
+    tables = list(Path("results").rglob("uncertainties.csv"))
+    assert len(tables) == 6
+    for table in (table for table in tables if table.parent.name != "ratio"):
+        result, stored = gpunfold.load(table.parent), pd.read_csv(table.with_name("unfolded.csv"))
+        pd.testing.assert_frame_equal(result.to_pandas(), stored)
+        for name, sizes in pd.read_csv(table).iloc[:, 2:].items():
+            np.testing.assert_allclose(result.uncertainties[name], sizes, atol=1e-9)
+
+
+def test_the_jobs_keep_their_identities_which_name_the_folders_of_a_sweep(unpacked):
+    assert job_identities(Path("config.yaml")) == json.loads((STORED / "jobs.json").read_text())
