@@ -15,8 +15,8 @@ from scipy.special import ndtr
 from spectra import KINDS
 
 import gpunfold
-from gpunfold.arrays import Array
-from gpunfold.inference.intervals import ONE_SIGMA
+from gpunfold.basics.arrays import Array
+from gpunfold.inference.results.intervals import ONE_SIGMA
 from gpunfold.methods.base import Method
 from gpunfold.validation.tally import Tally
 

@@ -20,7 +20,7 @@ import hist
 import numpy as np
 
 import gpunfold
-from gpunfold.arrays import Array
+from gpunfold.basics.arrays import Array
 
 DATA = Path(__file__).with_name("data")
 CASES = ("bimodal", "falling", "twopeak", "jets")

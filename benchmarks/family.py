@@ -9,7 +9,7 @@ from scipy.special import ndtr, stdtr
 from spectra import FURTHER_KINDS, KINDS, density
 
 import gpunfold
-from gpunfold.arrays import Array
+from gpunfold.basics.arrays import Array
 
 ALL_KINDS = (*KINDS, *FURTHER_KINDS, "two axes")
 DETECTORS = ("gaussian", "low tail", "log-normal", "heavy tails")

@@ -17,8 +17,8 @@ from spectra import density
 from stress import FAULTS, stress_case
 
 import gpunfold
-from gpunfold.arrays import Array
-from gpunfold.inference.intervals import ONE_SIGMA
+from gpunfold.basics.arrays import Array
+from gpunfold.inference.results.intervals import ONE_SIGMA
 from gpunfold.validation.tally import Tally
 from gpunfold.validation.verdicts import closure_verdict, coverage_verdict
 

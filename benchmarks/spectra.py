@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit
 
-from gpunfold.arrays import Array
+from gpunfold.basics.arrays import Array
 
 Density = Callable[[Array], Array]
 KINDS = ("peaks", "resonance", "exponential", "power", "edge", "hump", "unmodelled", "wiggle")

@@ -30,8 +30,8 @@ from common import (
 from scipy.special import ndtr
 
 import gpunfold
-from gpunfold.inference.intervals import ONE_SIGMA
-from gpunfold.inference.path import Procedure
+from gpunfold.inference.fitting.procedure import Procedure
+from gpunfold.inference.results.intervals import ONE_SIGMA
 from gpunfold.validation.samples import Samples
 from gpunfold.validation.toys import run_study
 
@@ -157,10 +157,10 @@ def write_events(path: str, count: str) -> None:
 def read_events(path: str) -> None:
     import uproot
 
-    from gpunfold.config.reading.files import Files
-    from gpunfold.config.sources import EventSource
+    from gpunfold.config.sections.sources import EventSource
     from gpunfold.histograms.binning import Binning
     from gpunfold.histograms.lookup import BinLookup
+    from gpunfold.reading.files import Files
 
     def only_read() -> None:
         with uproot.open(path) as file:

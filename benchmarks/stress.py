@@ -5,7 +5,7 @@ from scipy.special import ndtr
 from spectra import KINDS, density
 
 import gpunfold
-from gpunfold.arrays import Array
+from gpunfold.basics.arrays import Array
 
 FAULTS = ("dead channels", "wrong resolution", "wrong threshold", "wrong scale", "many truth bins")
 

@@ -1,12 +1,12 @@
 """Derive a quantity from the results of analyses, with their correlations."""
 
-from gpunfold.config.derived import Derived
-from gpunfold.config.outputs import Publish
-from gpunfold.inference.joint import evaluated, rows_of, stacked, terms_of
-from gpunfold.inference.shared_events import Analysed, Overlap, Sample, event_crosses
-from gpunfold.pipeline.runner import Order, run
+from gpunfold.config.sections.derived import Derived
+from gpunfold.config.sections.outputs import Publish
+from gpunfold.inference.joint.shared_events import Analysed, Overlap, Sample, event_crosses
+from gpunfold.inference.joint.terms import evaluated, rows_of, stacked, terms_of
+from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.presentation.derived import quantities_of
-from gpunfold.presentation.published import published
+from gpunfold.presentation.naming import published
 from gpunfold.presentation.tables import summarise_derived, write_derived_tables
 from gpunfold.storage.artefacts import load_arrays, save_json
 from gpunfold.storage.measurements import pack_bins, unpack_experiment
@@ -14,9 +14,9 @@ from gpunfold.storage.provenance import versions
 from gpunfold.storage.results import pack_spectrum, unpack_result
 
 
-def main(order: Order) -> None:
-    analyses, publish, responses = {}, {}, order.inputs_by_node("response")
-    for name, path in order.inputs_by_node("results").items():
+def main(job: JobContext) -> None:
+    analyses, publish, responses = {}, {}, job.inputs_by_node("response")
+    for name, path in job.inputs_by_node("results").items():
         content, experiment = load_arrays(path), unpack_experiment(load_arrays(responses[name]))
         result, publish[name] = (
             unpack_result(content),
@@ -25,17 +25,17 @@ def main(order: Order) -> None:
         analyses[name] = Analysed(experiment.measurement, result, published(result, publish[name]))
     overlaps = [
         Overlap(Sample(*first), Sample(*second), *sums)
-        for path in order.paths["overlaps"]
+        for path in job.paths["overlaps"]
         for first, second, *sums in load_arrays(path)["overlaps"]
     ]
     spectra = {name: own.quantity for name, own in analyses.items()}
-    definitions = {name: Derived(**own) for name, own in order.settings["definitions"].items()}
+    definitions = {name: Derived(**own) for name, own in job.settings["definitions"].items()}
     *_, quantity = quantities_of(definitions, terms_of(spectra), publish).values()
     whole = stacked(spectra, event_crosses(overlaps, analyses))
     spectrum = evaluated(quantity.term, whole, rows_of(spectra).values())
     *_, definition = definitions.values()
     summary = summarise_derived(definition, analyses, overlaps)
-    order.save(
+    job.save(
         pack_spectrum(spectrum)
         | {
             "publish": {
@@ -46,9 +46,9 @@ def main(order: Order) -> None:
             "summary": summary,
         }
     )
-    write_derived_tables(order.folder, spectrum, quantity.parts)
-    provenance = {"versions": versions(), "stages": {"derive": order.stamp}}
-    save_json(order.output("summary.json"), summary | {"provenance": provenance})
+    write_derived_tables(job.folder, spectrum, quantity.parts)
+    provenance = {"versions": versions(), "stages": {"derive": job.stamp}}
+    save_json(job.output("summary.json"), summary | {"provenance": provenance})
 
 
 if __name__ == "__main__":

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from gpunfold.config.outputs import PlotSettings
+from gpunfold.config.sections.outputs import PlotSettings
+from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.outcome import load_published
-from gpunfold.pipeline.runner import Order, run
 from gpunfold.presentation.exports.hepdata import write_hepdata
 from gpunfold.presentation.exports.latex import write_latex
 from gpunfold.presentation.exports.root import write_root
@@ -14,10 +14,10 @@ from gpunfold.storage.artefacts import load_arrays
 from gpunfold.storage.measurements import unpack_experiment
 
 
-def main(order: Order) -> None:
-    quantity, naming = load_published(load_arrays(order.input("result")))
-    measurement = unpack_experiment(load_arrays(order.input("response"))).measurement
-    settings = PlotSettings(**order.settings["plot"])
+def main(job: JobContext) -> None:
+    quantity, naming = load_published(load_arrays(job.input("result")))
+    measurement = unpack_experiment(load_arrays(job.input("response"))).measurement
+    settings = PlotSettings(**job.settings["plot"])
     writers: dict[str, Callable[[Path], None]] = {
         "table.tex": lambda path: write_latex(path, quantity, naming, settings),
         "unfolded.yoda": lambda path: write_yoda(path, quantity, naming),
@@ -25,7 +25,7 @@ def main(order: Order) -> None:
         "submission.yaml": lambda path: write_hepdata(path.parent, quantity, measurement, naming),
     }
     for name, write in writers.items():
-        with order.on_its_own(name) as path:
+        with job.on_its_own(name) as path:
             write(path)
 
 

@@ -1,13 +1,13 @@
 """Fill one file of an event list into histograms."""
 
-from gpunfold.config.reading.file_sums import filled
-from gpunfold.pipeline.runner import Order, run
+from gpunfold.pipeline.engine.runner import JobContext, run
+from gpunfold.reading.file_sums import filled
 from gpunfold.storage.provenance import describe_files
 
 
-def main(order: Order) -> None:
-    sums = filled(order.settings["file"], order.settings["requests"])
-    order.save({"sums": sums, "files": describe_files(order.files)})
+def main(job: JobContext) -> None:
+    sums = filled(job.settings["file"], job.settings["requests"])
+    job.save({"sums": sums, "files": describe_files(job.files)})
 
 
 if __name__ == "__main__":

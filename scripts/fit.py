@@ -1,14 +1,14 @@
 """Tune the method, and keep the surface with the fit at the chosen point."""
 
+from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.loading import level_of
 from gpunfold.pipeline.procedure import load_procedure
-from gpunfold.pipeline.runner import Order, run
 from gpunfold.storage.results import pack_result
 
 
-def main(order: Order) -> None:
-    procedure, experiment = load_procedure(order)
-    order.save(pack_result(procedure.fit(experiment.observation, level_of(order.settings))))
+def main(job: JobContext) -> None:
+    procedure, experiment = load_procedure(job)
+    job.save(pack_result(procedure.fit(experiment.observation, level_of(job.settings))))
 
 
 if __name__ == "__main__":

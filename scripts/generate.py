@@ -1,12 +1,12 @@
 """Generate unbinned toy events."""
 
-from gpunfold.config.reading.toy import generate_events
-from gpunfold.config.toy import Toy
-from gpunfold.pipeline.runner import Order, run
+from gpunfold.config.sections.toy import Toy
+from gpunfold.pipeline.engine.runner import JobContext, run
+from gpunfold.reading.toy import generate_events
 
 
-def main(order: Order) -> None:
-    order.save(generate_events(Toy.model_validate(order.settings["toy"])))
+def main(job: JobContext) -> None:
+    job.save(generate_events(Toy.model_validate(job.settings["toy"])))
 
 
 if __name__ == "__main__":

@@ -3,21 +3,21 @@
 from dataclasses import replace
 
 from gpunfold.errors import FitError
+from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.loading import level_of
 from gpunfold.pipeline.procedure import load_procedure
-from gpunfold.pipeline.runner import Order, run
 from gpunfold.storage.results import pack_result
 
 
-def main(order: Order) -> None:
-    procedure, experiment = load_procedure(order)
+def main(job: JobContext) -> None:
+    procedure, experiment = load_procedure(job)
     try:
-        result = procedure.fit(experiment.observation, level_of(order.settings))
+        result = procedure.fit(experiment.observation, level_of(job.settings))
     except FitError as error:
-        order.save({"exists": False, "reason": str(error)})
+        job.save({"exists": False, "reason": str(error)})
     else:
         result = replace(result, internal=replace(result.internal, link=None))
-        order.save({"exists": True, "reason": "", **pack_result(result)})
+        job.save({"exists": True, "reason": "", **pack_result(result)})
 
 
 if __name__ == "__main__":

@@ -1,21 +1,21 @@
 """Evaluate the Gaussian process on another binning."""
 
-from gpunfold.formats.csv_output import write_columns
-from gpunfold.inference.prediction import predicted
-from gpunfold.inference.spectrum import table_columns
+from gpunfold.formats.tables.csv_output import write_columns
+from gpunfold.inference.fitting.prediction import predicted
+from gpunfold.inference.results.spectrum import table_columns
+from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.procedure import load_procedure
-from gpunfold.pipeline.runner import Order, run
 from gpunfold.storage.results import load, pack_spectrum
 
 
-def main(order: Order) -> None:
-    procedure, experiment = load_procedure(order)
-    result, edges = load(order.input("result")), order.settings["edges"]
+def main(job: JobContext) -> None:
+    procedure, experiment = load_procedure(job)
+    result, edges = load(job.input("result")), job.settings["edges"]
     spectrum = predicted(
         experiment.measurement, experiment.observation, procedure.method, result, edges
     )
-    order.save(pack_spectrum(spectrum))
-    write_columns(order.output("predicted.csv"), table_columns(spectrum))
+    job.save(pack_spectrum(spectrum))
+    write_columns(job.output("predicted.csv"), table_columns(spectrum))
 
 
 if __name__ == "__main__":

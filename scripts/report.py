@@ -1,20 +1,20 @@
 """Present all analyses on one page."""
 
-from gpunfold.formats.atomic import write_text
+from gpunfold.formats.files.atomic import write_text
+from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.outcome import load_derived, load_outcome
-from gpunfold.pipeline.runner import Order, run
 from gpunfold.presentation.report.page import Chapter, DerivedChapter, render
 
 
-def main(order: Order) -> None:
-    chapters, folders, derived = [], order.inputs_by_node("plots"), order.inputs_by_node("derived")
+def main(job: JobContext) -> None:
+    chapters, folders, derived = [], job.inputs_by_node("plots"), job.inputs_by_node("derived")
     for name, plots in folders.items():
         if name in derived:
             continue
-        artefacts = [path for path in order.paths["artefacts"] if path.parent == plots.parent]
+        artefacts = [path for path in job.paths["artefacts"] if path.parent == plots.parent]
         chapters.append(Chapter(name, load_outcome(artefacts), plots))
     further = [DerivedChapter(n, load_derived(path), folders[n]) for n, path in derived.items()]
-    write_text(order.output("report.html"), render(chapters, further))
+    write_text(job.output("report.html"), render(chapters, further))
 
 
 if __name__ == "__main__":

@@ -2,35 +2,35 @@
 
 from pathlib import Path
 
-from gpunfold.config.binning import Binnings, Flow
-from gpunfold.config.inputs import SINGLE, setup_of
-from gpunfold.config.reading.inputs import read_experiment
-from gpunfold.config.toy import Toy
-from gpunfold.pipeline.runner import Order, run
+from gpunfold.config.sections.binning import Binnings, Flow
+from gpunfold.config.sections.inputs import SINGLE, setup_of
+from gpunfold.config.sections.toy import Toy
+from gpunfold.pipeline.engine.runner import JobContext, run
+from gpunfold.reading.inputs import read_experiment
 from gpunfold.storage.artefacts import load_arrays
 from gpunfold.storage.measurements import pack_experiment
 from gpunfold.storage.provenance import describe_files
 
 
-def main(order: Order) -> None:
-    settings = order.settings
+def main(job: JobContext) -> None:
+    settings = job.settings
     binning, flow = Binnings(**settings["binning"]), Flow(**settings["flow"])
     if "binned" in settings:  # an archive holds this in place of large event files
         content = load_arrays(Path(settings["binned"]))
     elif "inputs" in settings or "channels" in settings:
         setup = setup_of(settings.get("channels") or {SINGLE: settings["inputs"]})
-        content = pack_experiment(read_experiment(setup, binning, flow, order.stored_sums))
-        filled = [order.fills(file)[0]["files"][0] for file in order.needs.get("fill", ())]
-        content["origin"] = {"files": [*describe_files(order.files), *filled]}
+        content = pack_experiment(read_experiment(setup, binning, flow, job.stored_sums))
+        filled = [job.fills(file)[0]["files"][0] for file in job.needs.get("fill", ())]
+        content["origin"] = {"files": [*describe_files(job.files), *filled]}
     else:
-        from gpunfold.config.reading.toy import bin_events
+        from gpunfold.reading.toy import bin_events
 
-        events = load_arrays(order.input("events"))
+        events = load_arrays(job.input("events"))
         origin = events.pop("job")["settings"]
         content = pack_experiment(bin_events(Toy(**origin["toy"]), events, binning, flow))
         content["origin"] = origin
-    order.facts["bins"] = content["response"].shape[::-1]
-    order.save(content)
+    job.facts["bins"] = content["response"].shape[::-1]
+    job.save(content)
 
 
 if __name__ == "__main__":

@@ -2,9 +2,9 @@
 
 from dataclasses import asdict
 
-from gpunfold.limits import MOST_BINS_FOR_DEFAULT_TOYS
+from gpunfold.basics.limits import MOST_BINS_FOR_DEFAULT_TOYS
+from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.procedure import load_procedure
-from gpunfold.pipeline.runner import Order, run
 from gpunfold.storage.artefacts import load_arrays, save_json
 from gpunfold.storage.results import load
 from gpunfold.storage.studies import unpack_samples, unpack_tallies
@@ -12,17 +12,17 @@ from gpunfold.validation.findings import judge
 from gpunfold.validation.tally import STABLE_DIGITS, merge_chunks
 
 
-def main(order: Order) -> None:
-    procedure, experiment = load_procedure(order)
-    fit, samples = load(order.input("fit")), unpack_samples(load_arrays(order.input("truths")))
-    tallies = merge_chunks(unpack_tallies(load_arrays(path)) for path in order.paths["toys"])
+def main(job: JobContext) -> None:
+    procedure, experiment = load_procedure(job)
+    fit, samples = load(job.input("fit")), unpack_samples(load_arrays(job.input("truths")))
+    tallies = merge_chunks(unpack_tallies(load_arrays(path)) for path in job.paths["toys"])
     why = "validation.toys is 0"
-    if order.settings["toys"] is None:
+    if job.settings["toys"] is None:
         why = f"above {MOST_BINS_FOR_DEFAULT_TOYS} truth bins, validation.toys must be given"
-    systematics = order.settings["systematics"]
+    systematics = job.settings["systematics"]
     findings = judge(experiment, procedure.method, fit, samples, tallies, why, systematics)
     entries = {name: own for name, own in asdict(findings).items() if name != "internal"}
-    save_json(order.output("validation.json"), entries, STABLE_DIGITS)
+    save_json(job.output("validation.json"), entries, STABLE_DIGITS)
 
 
 if __name__ == "__main__":

@@ -10,11 +10,11 @@ import uproot
 
 import gpunfold
 from gpunfold.config.load import load_config
-from gpunfold.config.reading.inputs import read_experiment
-from gpunfold.formats.yaml_text import dump_yaml
-from gpunfold.inference.intervals import ONE_SIGMA
-from gpunfold.inference.path import Procedure
+from gpunfold.formats.files.yaml_text import dump_yaml
+from gpunfold.inference.fitting.procedure import Procedure
+from gpunfold.inference.results.intervals import ONE_SIGMA
 from gpunfold.methods.registry import method_from_settings
+from gpunfold.reading.inputs import read_experiment
 
 
 def write_config(path="config.yaml", **analyses):

@@ -18,22 +18,25 @@ PACKAGE = CHECKOUT / "src" / "gpunfold"
 PROJECT = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
 # Each imports only from its own line and those before it.
 LAYERS = [
-    "version errors limits checks arrays progress source_names lookup_names notes installation",
+    "version errors basics",
     "histograms kernels",
     "model",
-    "methods sampling",
+    "system",
+    "gp",
+    "methods",
     "subdivision",
     "inference",
     "validation api",
     "formats",
     "config",
+    "reading",
     "storage",
     "presentation",
     "pipeline",
     "cli __init__ __main__",
 ]
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
-OUTER_LAYERS = {"installation", *(name for name in RANKS if RANKS[name] > RANKS["validation"])}
+OUTER_LAYERS = {name for name in RANKS if RANKS[name] > RANKS["validation"]}
 OUTER_LIBRARIES = {"matplotlib", "mplhep", "uproot", "pydantic", "yaml", "pathlib", "jinja2"}
 
 

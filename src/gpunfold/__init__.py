@@ -12,27 +12,27 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from gpunfold.errors import FitError, InputError
-from gpunfold.installation import SNAKEFILE
+from gpunfold.pipeline.installation import SNAKEFILE
 from gpunfold.version import __version__
 
 if TYPE_CHECKING:
-    from gpunfold.api import predict, unfold, unfold_many, validate
-    from gpunfold.inference.joint import Joint
-    from gpunfold.inference.result import Batch, Result
-    from gpunfold.inference.spectrum import Spectrum
-    from gpunfold.methods.fully_bayesian import FullyBayesian
+    from gpunfold.api.channels import control_region, problem_from_channels
+    from gpunfold.api.problem import Problem, problem_from_simulation
+    from gpunfold.api.systematic import Systematic
+    from gpunfold.api.unfolding import predict, unfold, unfold_many, validate
+    from gpunfold.inference.joint.joint import Joint
+    from gpunfold.inference.results.result import Batch, Result
+    from gpunfold.inference.results.spectrum import Spectrum
+    from gpunfold.methods.fully_bayesian.method import FullyBayesian
     from gpunfold.methods.iterative import Iterative
     from gpunfold.methods.linear_gp.method import LinearGP
-    from gpunfold.methods.log_gp.method import LogGP
+    from gpunfold.methods.log_gp import LogGP
     from gpunfold.methods.maximum_entropy import MaximumEntropy
-    from gpunfold.methods.maximum_likelihood import MaximumLikelihood
+    from gpunfold.methods.maximum_likelihood.method import MaximumLikelihood
     from gpunfold.methods.svd import SVD
     from gpunfold.methods.tikhonov import Tikhonov
     from gpunfold.methods.wiener_svd import WienerSVD
-    from gpunfold.model.background import Background
-    from gpunfold.model.joint_problem import control_region, problem_from_channels
-    from gpunfold.model.problem import Problem, problem_from_simulation
-    from gpunfold.model.systematic import Systematic
+    from gpunfold.model.assembly.background import Background
     from gpunfold.storage.results import load
     from gpunfold.validation.findings import Validation
 
@@ -72,23 +72,23 @@ __all__ = [
 _MODULES = {
     "methods.iterative": ["Iterative"],
     "methods.linear_gp.method": ["LinearGP"],
-    "methods.log_gp.method": ["LogGP"],
-    "methods.maximum_likelihood": ["MaximumLikelihood"],
-    "methods.fully_bayesian": ["FullyBayesian"],
+    "methods.log_gp": ["LogGP"],
+    "methods.maximum_likelihood.method": ["MaximumLikelihood"],
+    "methods.fully_bayesian.method": ["FullyBayesian"],
     "methods.maximum_entropy": ["MaximumEntropy"],
     "methods.wiener_svd": ["WienerSVD"],
     "methods.svd": ["SVD"],
     "methods.tikhonov": ["Tikhonov"],
-    "model.background": ["Background"],
-    "model.problem": ["Problem", "problem_from_simulation"],
-    "model.joint_problem": ["control_region", "problem_from_channels"],
-    "model.systematic": ["Systematic"],
-    "api": ["predict", "unfold", "unfold_many", "validate"],
+    "model.assembly.background": ["Background"],
+    "api.problem": ["Problem", "problem_from_simulation"],
+    "api.channels": ["control_region", "problem_from_channels"],
+    "api.systematic": ["Systematic"],
+    "api.unfolding": ["predict", "unfold", "unfold_many", "validate"],
     "storage.results": ["load"],
     "validation.findings": ["Validation"],
-    "inference.joint": ["Joint"],
-    "inference.result": ["Batch", "Result"],
-    "inference.spectrum": ["Spectrum"],
+    "inference.joint.joint": ["Joint"],
+    "inference.results.result": ["Batch", "Result"],
+    "inference.results.spectrum": ["Spectrum"],
 }
 
 

@@ -9,12 +9,11 @@ from scipy.special import softmax
 
 import gpunfold
 from gpunfold import Background, FullyBayesian, Joint, Problem, Systematic, unfold, unfold_many
-from gpunfold.inference.path import as_fitted_by
-from gpunfold.methods import fully_bayesian
-from gpunfold.methods.log_gp.priors import AMPLITUDES, Priors, amplitude_log_prior
-from gpunfold.model.system import System
-from gpunfold.sampling.convergence import effective_size, r_hat
-from gpunfold.sampling.exact import ExactModel
+from gpunfold.gp.priors import AMPLITUDES, Priors, amplitude_log_prior
+from gpunfold.inference.fitting.procedure import as_fitted_by
+from gpunfold.methods.fully_bayesian.convergence import effective_size, r_hat
+from gpunfold.methods.fully_bayesian.exact import ExactModel
+from gpunfold.system.system import System
 
 FLAT = FullyBayesian(prior="flat")
 COUNTS, EFFICIENCIES = np.array([0, 1, 4, 30, 2000]), np.array([0.9, 0.5, 0.5, 0.2, 0.8])
@@ -223,9 +222,9 @@ def test_the_diagnostics_know_an_autoregression_and_a_stuck_chain():
 
 
 def test_chains_that_do_not_mix_fail_loudly(monkeypatch):
-    monkeypatch.setattr("gpunfold.sampling.hamiltonian._LONGEST_STEP", 0.01)
-    monkeypatch.setattr("gpunfold.sampling.hamiltonian._MOST_LEAPS", 2)
-    monkeypatch.setattr(fully_bayesian, "_THINNINGS", (1,))
+    monkeypatch.setattr("gpunfold.methods.fully_bayesian.hamiltonian._LONGEST_STEP", 0.01)
+    monkeypatch.setattr("gpunfold.methods.fully_bayesian.hamiltonian._MOST_LEAPS", 2)
+    monkeypatch.setattr("gpunfold.methods.fully_bayesian.method._THINNINGS", (1,))
     case = simple_case()
     result = unfold(case.problem, case.data, method=FLAT)
     assert not result.converged

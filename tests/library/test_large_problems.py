@@ -9,7 +9,7 @@ from problems import histogram, smearing
 import gpunfold
 from gpunfold.histograms.binning import Binning
 from gpunfold.kernels.registry import KERNELS
-from gpunfold.model.banded import Banded
+from gpunfold.system.banded import Banded
 
 
 def with_large(monkeypatch, rows):

@@ -6,8 +6,8 @@ from scipy.special import logsumexp
 from scipy.stats import gamma
 
 from gpunfold import LogGP, Problem, unfold, unfold_many
-from gpunfold.inference.intervals import ONE_SIGMA, interval
-from gpunfold.methods.log_gp import laplace, priors
+from gpunfold.gp import laplace, priors
+from gpunfold.inference.results.intervals import ONE_SIGMA, interval
 from gpunfold.validation.tally import Tally
 
 CASES = ["bimodal", "falling", "twopeak", "jets"]

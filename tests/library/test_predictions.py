@@ -179,6 +179,6 @@ def test_a_prediction_that_cannot_be_spread_over_sub_bins_is_refused(monkeypatch
     case = wide_case("top")
     result = unfold(case.problem, case.toys[0])
     result.test(case.truth)
-    monkeypatch.setattr("gpunfold.methods.log_gp.laplace._MAX_ROUNDS", 1)
+    monkeypatch.setattr("gpunfold.gp.laplace._MAX_ROUNDS", 1)
     with pytest.raises(InputError, match="No smooth spectrum"):
         result.test(1.01 * case.truth)

@@ -5,7 +5,7 @@ import pytest
 from iminuit import Minuit
 
 import gpunfold
-from gpunfold.model.system import full_system
+from gpunfold.system.system import full_system
 
 PROFILE = gpunfold.MaximumLikelihood(profile=True)
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:pyhf")

@@ -5,10 +5,10 @@ from running import fit
 from scipy import stats
 
 from gpunfold import Background, LinearGP, LogGP, MaximumLikelihood, Problem, validate
-from gpunfold.config.binning import Binnings, Flow
-from gpunfold.config.reading.toy import bin_events, generate_events
-from gpunfold.config.toy import Toy
-from gpunfold.inference.intervals import ONE_SIGMA
+from gpunfold.config.sections.binning import Binnings, Flow
+from gpunfold.config.sections.toy import Toy
+from gpunfold.inference.results.intervals import ONE_SIGMA
+from gpunfold.reading.toy import bin_events, generate_events
 from gpunfold.validation import generator
 from gpunfold.validation.samples import Samples
 from gpunfold.validation.toys import ToySource

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 import gpunfold
 from gpunfold import InputError, Iterative, LogGP, MaximumLikelihood, Systematic, unfold
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.intervals import ONE_SIGMA
+from gpunfold.inference.results.intervals import ONE_SIGMA
 from gpunfold.subdivision.refinement import Subdivision
 from gpunfold.subdivision.reweighting import continued
 from gpunfold.validation.tally import Tally

@@ -11,9 +11,9 @@ from running import measure, write_config, write_root, write_table
 
 from gpunfold import InputError
 from gpunfold.config.load import load_config
-from gpunfold.config.reading.variations import read_variations
-from gpunfold.formats import events
-from gpunfold.pipeline.batches import batches
+from gpunfold.formats.events import filling
+from gpunfold.pipeline.planning.inputs import batches
+from gpunfold.reading.variations import read_variations
 
 pytestmark = pytest.mark.usefixtures("here")
 EDGES = [0, 1, 2]
@@ -59,10 +59,10 @@ def event_inputs():
 
 
 def test_variations_of_an_event_list_are_filled_in_one_pass_as_they_would_be_alone(monkeypatch):
-    inputs, passes, real = event_inputs(), [], events.read_chunks
+    inputs, passes, real = event_inputs(), [], filling.read_chunks
     changes = {"flat": {"reco_weight": "w"}, "vector": {"reco_weight": "pair"}}
     systematics = {name: {"up": {"mc_events": change}} for name, change in changes.items()}
-    monkeypatch.setattr(events, "read_chunks", lambda *a: passes.append(1) or real(*a))
+    monkeypatch.setattr(filling, "read_chunks", lambda *a: passes.append(1) or real(*a))
     found = variations_of(inputs=inputs, binning=BINNING, systematics=systematics)
     assert len(passes) == 1
     for name, change in changes.items():

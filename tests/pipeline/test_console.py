@@ -17,7 +17,7 @@ import gpunfold
 from gpunfold.cli import room
 from gpunfold.cli.main import main
 from gpunfold.pipeline import summary
-from gpunfold.pipeline.runner import Order
+from gpunfold.pipeline.engine.runner import Order
 
 pytestmark = pytest.mark.usefixtures("here")
 

@@ -8,11 +8,11 @@ import pytest
 from running import command, read_json, reran, write_config
 
 from gpunfold.config.load import load_config
-from gpunfold.config.reading.file_sums import filled
-from gpunfold.config.reading.inputs import read_experiment
-from gpunfold.config.reading.variations import read_variations
-from gpunfold.formats import events
-from gpunfold.pipeline.plan import Plan
+from gpunfold.formats.events import filling
+from gpunfold.pipeline.planning.plan import Plan
+from gpunfold.reading.file_sums import filled
+from gpunfold.reading.inputs import read_experiment
+from gpunfold.reading.variations import read_variations
 from gpunfold.storage.artefacts import load_arrays
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -57,7 +57,7 @@ def test_stored_sums_replace_the_reading_and_change_no_digit(monkeypatch):
             file = job.settings["file"]
             stored[file] = stored.get(file, {}) | filled(file, job.settings["requests"])
     partly = read(stored=lambda file: stored[file] if "1" in file else {})
-    monkeypatch.setattr(events, "read_chunks", None)
+    monkeypatch.setattr(filling, "read_chunks", None)
     for other in (partly, read(stored=stored.get)):
         for first, second in zip(alone, other, strict=True):
             np.testing.assert_array_equal(first, second)

@@ -11,10 +11,10 @@ from problems import benchmark_case, histogram, wide_case
 
 import gpunfold
 from gpunfold import MaximumLikelihood, Problem, Systematic, unfold
-from gpunfold.config.outputs import Publish
-from gpunfold.config.sources import CovarianceSource, HistogramSource
+from gpunfold.config.sections.outputs import Publish
+from gpunfold.config.sections.sources import CovarianceSource, HistogramSource
 from gpunfold.formats.binned import read_histogram, read_matrix
-from gpunfold.formats.csv_output import write_columns, write_matrix
+from gpunfold.formats.tables.csv_output import write_columns, write_matrix
 from gpunfold.presentation.exports import hepdata as hepdata_export
 from gpunfold.presentation.exports.latex import write_latex
 from gpunfold.presentation.exports.root import write_root

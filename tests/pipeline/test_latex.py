@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from gpunfold import MaximumLikelihood, Problem, Systematic, unfold
-from gpunfold.config.outputs import PlotSettings, Publish
+from gpunfold.config.sections.outputs import PlotSettings, Publish
 from gpunfold.presentation.exports.latex import write_latex
 from gpunfold.presentation.exports.latex_text import as_latex
 from gpunfold.presentation.naming import Naming

@@ -2,8 +2,8 @@ import pytest
 from running import toy_analysis, write_config
 
 from gpunfold.config.load import load_config
-from gpunfold.pipeline import resources
-from gpunfold.pipeline.plan import Plan
+from gpunfold.pipeline.planning import resources
+from gpunfold.pipeline.planning.plan import Plan
 
 pytestmark = pytest.mark.usefixtures("here")
 

@@ -13,8 +13,8 @@ from running import command, read_json, reran, write_matrix, write_root, write_t
 
 import gpunfold
 from gpunfold.cli.main import main
-from gpunfold.formats import events
-from gpunfold.formats.yaml_text import dump_yaml
+from gpunfold.formats.events import filling
+from gpunfold.formats.files.yaml_text import dump_yaml
 
 pytestmark = pytest.mark.usefixtures("here")
 EDGES = [0, 1, 2, 3]
@@ -243,9 +243,9 @@ def test_a_vector_of_weights_is_read_once_and_survives_in_an_archive(monkeypatch
         },
     }
     write(analyses={"x": observable("x") | {"systematics": systematics}})
-    passes, read = [], events.read_chunks
+    passes, read = [], filling.read_chunks
     monkeypatch.setattr(
-        events,
+        filling,
         "read_chunks",
         lambda source, sets: passes.append(source.path.name) or read(source, sets),
     )

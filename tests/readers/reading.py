@@ -3,7 +3,7 @@
 import numpy as np
 from running import measure, write_matrix
 
-from gpunfold.config.sources import HistogramSource, MatrixSource
+from gpunfold.config.sections.sources import HistogramSource, MatrixSource
 from gpunfold.formats.binned import read_histogram, read_matrix
 
 

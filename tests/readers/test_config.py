@@ -11,8 +11,8 @@ from problems import CHECKOUT
 from gpunfold.cli.main import main
 from gpunfold.config import reference
 from gpunfold.config.load import load_config
-from gpunfold.formats.yaml_text import dump_yaml, parse_yaml
-from gpunfold.pipeline.plan import Plan
+from gpunfold.formats.files.yaml_text import dump_yaml, parse_yaml
+from gpunfold.pipeline.planning.plan import Plan
 
 pytestmark = pytest.mark.usefixtures("here")
 CLEAN = """\

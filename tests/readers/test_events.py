@@ -8,7 +8,6 @@ import uproot
 from running import measure
 
 from gpunfold import InputError
-from gpunfold.formats import event_columns, event_files
 
 pytestmark = pytest.mark.usefixtures("here")
 EDGES = [0, 0.2, 0.5, 1]
@@ -72,8 +71,8 @@ def read(source, **options):
 
 @pytest.mark.parametrize("form", ["ttree", "rntuple", "vectors", "parquet", "csv", "spreadsheet"])
 def test_events_in_many_files_and_chunks_match_numpy_histograms(form, monkeypatch):
-    monkeypatch.setattr(event_columns, "_EVENTS", 100)
-    monkeypatch.setattr(event_files, "_LINES", 700)
+    monkeypatch.setattr("gpunfold.formats.events.columns._EVENTS", 100)
+    monkeypatch.setattr("gpunfold.formats.events.chunks._LINES", 700)
     frame = events()
     for part in range(3):
         ending = store(frame[part::3], form, f"mc_{part}")

@@ -14,8 +14,8 @@ from running import measure, write_matrix
 from test_events import BINNING, COLUMNS, EDGES, events, store
 
 from gpunfold import InputError
-from gpunfold.formats.expressions.parsing import parse
-from gpunfold.lookup_names import matching
+from gpunfold.basics.lookup_names import matching
+from gpunfold.formats.events.expressions.parsing import parse
 
 pytestmark = pytest.mark.usefixtures("here")
 X, Y = np.array([-2.5, -1, 0.5, 1, 3]), np.array([2.0, 4, 0.25, 1, 9])

@@ -10,7 +10,7 @@ from reading import as_data, histogram_in, matrix_in, noted
 from running import measure, write_matrix, write_table
 
 from gpunfold import InputError
-from gpunfold.formats.yaml_text import dump_yaml
+from gpunfold.formats.files.yaml_text import dump_yaml
 
 pytestmark = pytest.mark.usefixtures("here")
 BINS = [{"low": low, "high": low + 10} for low in (0, 10, 20)]

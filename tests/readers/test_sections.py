@@ -10,8 +10,8 @@ from running import write_matrix, write_root, write_table
 from gpunfold import InputError
 from gpunfold.cli.main import main
 from gpunfold.config.load import load_config
-from gpunfold.config.reading.variations import VariedReading
 from gpunfold.config.sharing import with_defaults
+from gpunfold.reading.variations import VariedReading
 
 pytestmark = pytest.mark.usefixtures("files")
 INPUTS = (

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gpunfold import InputError
-from gpunfold.config.sources import CovarianceSource, HistogramSource, MatrixSource
+from gpunfold.config.sections.sources import CovarianceSource, HistogramSource, MatrixSource
 from gpunfold.formats.binned import read_histogram, read_matrix
 
 pytestmark = pytest.mark.usefixtures("here")

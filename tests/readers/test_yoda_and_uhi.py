@@ -17,7 +17,7 @@ from reading import as_data, histogram_in, matrix_in
 
 import gpunfold
 from gpunfold import InputError
-from gpunfold.config.outputs import Publish
+from gpunfold.config.sections.outputs import Publish
 from gpunfold.presentation.exports.yoda import write_yoda
 from gpunfold.presentation.naming import Naming
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpunfold.config.load import load_config
-from gpunfold.pipeline.plan import Plan
+from gpunfold.pipeline.planning.plan import Plan
 
 
 def assert_same(new, old, place):

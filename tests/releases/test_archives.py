@@ -12,7 +12,7 @@ import gpunfold
 from gpunfold.cli.main import main
 from gpunfold.config.defaults import completed_config, current_defaults
 from gpunfold.config.load import load_config, parse_config
-from gpunfold.pipeline.plan import Plan
+from gpunfold.pipeline.planning.plan import Plan
 from gpunfold.storage.artefacts import load_arrays
 from gpunfold.storage.measurements import unpack_experiment
 from gpunfold.storage.releases import defaults_of

@@ -6,14 +6,14 @@ import sys
 from pathlib import Path
 
 from gpunfold.errors import InputError
-from gpunfold.pipeline import resources
-from gpunfold.installation import ROOT
 from gpunfold.pipeline.handover import open_project
+from gpunfold.pipeline.installation import ROOT
+from gpunfold.pipeline.planning import resources
 from gpunfold.pipeline.session import Session, record_config
 
 ENVIRONMENT = str(ROOT / "environment.yml")
 CAPTIONS = ROOT / "workflow" / "report"
-LAUNCH = [sys.executable, "-P", "-m", "gpunfold.pipeline.launch"]
+LAUNCH = [sys.executable, "-P", "-m", "gpunfold.pipeline.engine.launch"]
 
 
 def opened_project():

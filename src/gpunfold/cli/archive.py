@@ -8,14 +8,14 @@ from pathlib import Path
 from gpunfold.config.defaults import completed_config, current_defaults
 from gpunfold.config.load import load_config
 from gpunfold.config.relocation import relocated
-from gpunfold.config.sources import FileSource, sources_in
+from gpunfold.config.sections.sources import FileSource, sources_in
 from gpunfold.config.study import Study
 from gpunfold.errors import InputError
-from gpunfold.formats.checksums import sha256
-from gpunfold.formats.yaml_text import dump_yaml
-from gpunfold.pipeline.job import RESULTS
-from gpunfold.pipeline.plan import Plan
-from gpunfold.pipeline.receipts import large_checksums, read_receipt, written_files
+from gpunfold.formats.files.checksums import sha256
+from gpunfold.formats.files.yaml_text import dump_yaml
+from gpunfold.pipeline.engine.receipts import large_checksums, read_receipt, written_files
+from gpunfold.pipeline.planning.job import RESULTS
+from gpunfold.pipeline.planning.plan import Plan
 from gpunfold.storage.archive_file import pack
 from gpunfold.storage.artefacts import load_json
 from gpunfold.storage.provenance import versions

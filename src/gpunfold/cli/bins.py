@@ -6,21 +6,20 @@ from pathlib import Path
 
 import numpy as np
 
-from gpunfold.arrays import Array
-from gpunfold.checks import check_number
-from gpunfold.config.analysis import Analysis
-from gpunfold.config.binning import Axis, Binnings
-from gpunfold.config.inputs import SINGLE, Inputs
+from gpunfold.basics.arrays import Array
+from gpunfold.basics.checks import check_number
 from gpunfold.config.load import load_config
-from gpunfold.config.reading.files import Files
-from gpunfold.config.reading.inputs import Reading
-from gpunfold.config.reading.placing import configured_bins
-from gpunfold.config.reading.toy import bin_events, generate_events
+from gpunfold.config.sections.analysis import Analysis
+from gpunfold.config.sections.binning import Axis, Binnings, configured_bins
+from gpunfold.config.sections.inputs import SINGLE, Inputs
 from gpunfold.errors import InputError, located
-from gpunfold.formats.open_files import keeping_files_open
-from gpunfold.model.assembly import assemble
-from gpunfold.model.channels import joined
+from gpunfold.formats.files.open_files import keeping_files_open
+from gpunfold.model.assembly.channels import joined
+from gpunfold.model.assembly.recipe import assemble
 from gpunfold.model.measurement import Measurement
+from gpunfold.reading.files import Files
+from gpunfold.reading.inputs import Reading
+from gpunfold.reading.toy import bin_events, generate_events
 from gpunfold.validation.proposal import Expectation, Proposal, proposed
 
 # For each number of axes: the most candidate bins along each, where events allow any.

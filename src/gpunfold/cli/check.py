@@ -7,33 +7,33 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.config.derived import needed_by
 from gpunfold.config.load import Project, load_config
-from gpunfold.config.outputs import Publish
-from gpunfold.config.reading.samples import read_samples
-from gpunfold.config.reading.theory import read_predictions
-from gpunfold.config.reading.variations import VariedReading
-from gpunfold.config.sources import files_in
+from gpunfold.config.sections.derived import needed_by
+from gpunfold.config.sections.outputs import Publish
+from gpunfold.config.sections.sources import files_in
 from gpunfold.config.study import Study
 from gpunfold.errors import InputError, located
 from gpunfold.formats.binned import read_matrix
-from gpunfold.formats.open_files import keeping_files_open
+from gpunfold.formats.files.open_files import keeping_files_open
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.joint import Term
-from gpunfold.inference.systematics import Outside, Refit, Scatter, variation_warnings
-from gpunfold.inference.unfolder import Unfolder
+from gpunfold.inference.fitting.combination import Outside, Refit, Scatter, variation_warnings
+from gpunfold.inference.fitting.single_fit import Unfolder
+from gpunfold.inference.joint.terms import Term
 from gpunfold.methods.linear_gp.prediction import checked_edges
 from gpunfold.methods.registry import method_from_settings, method_label
 from gpunfold.model.observation import Experiment
-from gpunfold.model.rates import check_determined
-from gpunfold.model.variations import with_systematics
+from gpunfold.model.systematics.variations import with_systematics
 from gpunfold.pipeline.loading import normalisations_of
-from gpunfold.pipeline.plan import Plan
-from gpunfold.pipeline.plan_sources import normalisations
+from gpunfold.pipeline.planning.inputs import normalisations
+from gpunfold.pipeline.planning.plan import Plan
 from gpunfold.presentation.derived import quantities_of
 from gpunfold.presentation.description import describe
 from gpunfold.presentation.labels import check_labels
 from gpunfold.presentation.naming import Naming
+from gpunfold.reading.samples import read_samples
+from gpunfold.reading.theory import read_predictions
+from gpunfold.reading.variations import VariedReading
+from gpunfold.system.rates import check_determined
 
 # Reading more than this twice would cost more than an early message is worth.
 _SMALL_BYTES = 50_000_000
@@ -147,7 +147,7 @@ def _read_all(study: Study, every_universe: bool = False) -> tuple[Experiment, l
     analysis = study.analysis
     outside: dict[str, Outside] = {}
     if analysis.toy is not None:
-        from gpunfold.config.reading.toy import bin_events, generate_events
+        from gpunfold.reading.toy import bin_events, generate_events
 
         events = generate_events(analysis.toy)
         experiment = bin_events(analysis.toy, events, analysis.binning, analysis.flow)

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from gpunfold.arrays import Array
+from gpunfold.basics.arrays import Array
 from gpunfold.errors import InputError
-from gpunfold.formats.atomic import write_text
-from gpunfold.formats.csv_output import write_columns, write_matrix
+from gpunfold.formats.files.atomic import write_text
+from gpunfold.formats.tables.csv_output import write_columns, write_matrix
 from gpunfold.validation.generator import Detector, Mixture, exponential, gaussian
 
 _CONFIG = """\

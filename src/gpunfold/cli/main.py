@@ -12,9 +12,9 @@ import threading
 from collections.abc import Sequence
 from pathlib import Path
 
+from gpunfold.basics.progress import logger
 from gpunfold.errors import InputError
-from gpunfold.pipeline.launch import collect_seldom
-from gpunfold.progress import logger
+from gpunfold.pipeline.engine.launch import collect_seldom
 from gpunfold.version import __version__
 
 # Below it, they abort the process while they load.

@@ -10,8 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from gpunfold.errors import InputError
-from gpunfold.pipeline.job import Job
-from gpunfold.pipeline.resources import bins_of, memory_mb
+from gpunfold.pipeline.planning.job import Job
+from gpunfold.pipeline.planning.resources import bins_of, memory_mb
 
 # About the least that these jobs write.
 _PLOTS_BYTES, _JOB_BYTES = 1_500_000, 20_000

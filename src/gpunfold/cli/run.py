@@ -9,21 +9,21 @@ from contextlib import contextmanager, nullcontext
 from itertools import compress
 from pathlib import Path
 
+from gpunfold.basics.progress import logger
 from gpunfold.cli.console import Console
 from gpunfold.cli.room import check_disk, check_memory, fault_in
 from gpunfold.config.load import load_config
 from gpunfold.config.merging import parse_overrides
 from gpunfold.errors import InputError
-from gpunfold.installation import ROOT, SNAKEFILE
-from gpunfold.pipeline.earlier import keeping_earlier
+from gpunfold.pipeline.engine.earlier import keeping_earlier
+from gpunfold.pipeline.engine.receipts import read_receipt
+from gpunfold.pipeline.engine.workers import warm_workers
 from gpunfold.pipeline.handover import hand_over
-from gpunfold.pipeline.job import RESULTS, Job
-from gpunfold.pipeline.plan import Plan
-from gpunfold.pipeline.receipts import read_receipt
+from gpunfold.pipeline.installation import ROOT, SNAKEFILE
+from gpunfold.pipeline.planning.job import RESULTS, Job
+from gpunfold.pipeline.planning.plan import Plan
 from gpunfold.pipeline.session import remove_abandoned
 from gpunfold.pipeline.summary import closing_summary, failed_outputs
-from gpunfold.pipeline.workers import warm_workers
-from gpunfold.progress import logger
 
 _OWN_OPTIONS = ("--directory", "-d", "--snakefile", "-s")
 _FILE_OPTIONS, _OVERRIDE_OPTIONS = ("--configfile", "--configfiles"), ("--config", "-C")
@@ -66,7 +66,7 @@ def run(config: Path, options: Sequence[str], may_fork: bool = False) -> int:
         options = [*_with_profiles(options), "--keep-going", *["--nolock"] * locked]
         if names & _DRY_OPTIONS:
             return snakemake(handover, options)
-        with keeping_earlier(results, pending):
+        with keeping_earlier(results, [job.receipt for job in pending]):
             loud = names & _LOUD_OPTIONS
             status = snakemake(handover, options) if loud else _quietly(handover, options, pending)
     return status or int(bool(failed_outputs(pending)))

@@ -9,16 +9,16 @@ from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
-from gpunfold import limits
+from gpunfold.basics import limits
 from gpunfold.cli.archive import CONFIG, all_sources
-from gpunfold.config.derived import needed_by
 from gpunfold.config.load import Project, parse_config
+from gpunfold.config.sections.derived import needed_by
 from gpunfold.errors import InputError, located
-from gpunfold.formats.text import read_text
-from gpunfold.formats.yaml_text import parse_yaml
-from gpunfold.installation import SNAKEFILE
+from gpunfold.formats.files.text import read_text
+from gpunfold.formats.files.yaml_text import parse_yaml
 from gpunfold.pipeline.handover import hand_over
-from gpunfold.pipeline.job import RESULTS
+from gpunfold.pipeline.installation import SNAKEFILE
+from gpunfold.pipeline.planning.job import RESULTS
 from gpunfold.storage.archive_file import is_contained, unpack
 from gpunfold.storage.differences import (
     Difference,

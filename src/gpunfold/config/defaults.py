@@ -3,9 +3,9 @@
 from dataclasses import fields
 from typing import Any
 
-from gpunfold.config.analysis import Config
-from gpunfold.config.base import Section, known_keys, sections_below
 from gpunfold.config.load import Project
+from gpunfold.config.sections.analysis import Config
+from gpunfold.config.sections.base import Section, known_keys, sections_below
 from gpunfold.methods.registry import METHODS, full_settings
 
 # Their values are changes of other sections, where a default would override what is inherited.

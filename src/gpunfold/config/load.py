@@ -7,18 +7,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from gpunfold import limits
-from gpunfold.config.analysis import Config
-from gpunfold.config.base import known_keys
-from gpunfold.config.derived import Derived
+from gpunfold.basics import limits
 from gpunfold.config.merging import merged
 from gpunfold.config.messages import ConfigError, Keys, at_keys, dotted
 from gpunfold.config.relocation import rebased
+from gpunfold.config.sections.analysis import Config
+from gpunfold.config.sections.base import known_keys
+from gpunfold.config.sections.derived import Derived
 from gpunfold.config.sharing import with_defaults
 from gpunfold.config.study import Study
 from gpunfold.errors import InputError, located
-from gpunfold.formats.text import read_text
-from gpunfold.formats.yaml_text import line_of, parse_yaml
+from gpunfold.formats.files.text import read_text
+from gpunfold.formats.files.yaml_text import line_of, parse_yaml
 
 _MOST_MISTAKES = 8
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import yaml
 
-from gpunfold import limits
+from gpunfold.basics import limits
 from gpunfold.errors import InputError, located
-from gpunfold.formats.yaml_text import parse_yaml, plain_scalar
+from gpunfold.formats.files.yaml_text import parse_yaml, plain_scalar
 
 
 def merged(base: Any, changes: Any) -> Any:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from gpunfold.config.base import SubkeyError
+from gpunfold.config.sections.base import SubkeyError
 from gpunfold.errors import InputError
 
 Keys = tuple[str | int, ...]

@@ -8,9 +8,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, Literal
 
-from gpunfold.config.analysis import Config
-from gpunfold.config.base import Section, inner_sections, nested_types, sections_below
-from gpunfold.config.methods import DEFAULT_METHOD, adapter
+from gpunfold.config.sections.analysis import Config
+from gpunfold.config.sections.base import Section, inner_sections, nested_types, sections_below
+from gpunfold.config.sections.methods import DEFAULT_METHOD, adapter
 from gpunfold.methods.registry import METHODS
 
 _INTRODUCTION = """# Config reference

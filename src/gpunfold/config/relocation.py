@@ -7,9 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from gpunfold.config.inputs import SOURCE_KEYS
-from gpunfold.config.placeholders import PLACEHOLDER
-from gpunfold.config.sources import FileSource, local_name
+from gpunfold.config.sections.inputs import SOURCE_KEYS
+from gpunfold.config.sections.placeholders import PLACEHOLDER
+from gpunfold.config.sections.sources import FileSource, local_name
 
 _NAMED_SOURCES = {("publish", "theory"), ("validation", "truths"), ("validation", "closure")}
 Keys = tuple[str, ...]

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from gpunfold.config.base import SHORTHANDS, SubkeyError
-from gpunfold.config.inputs import RESPONSE_KEYS, SOURCE_KEYS
-from gpunfold.config.methods import DEFAULT_METHOD
+from gpunfold.config.sections.base import SHORTHANDS, SubkeyError
+from gpunfold.config.sections.inputs import RESPONSE_KEYS, SOURCE_KEYS
+from gpunfold.config.sections.methods import DEFAULT_METHOD
 
 # The keys below these are the user's names, whose letter case counts.
 _NAMED_SOURCES = ("backgrounds", "theory", "truths")

@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from gpunfold import limits
-from gpunfold.config.analysis import Analysis
-from gpunfold.config.base import SHORTHANDS, SubkeyError, known_keys
-from gpunfold.config.inputs import Inputs, Setup
+from gpunfold.basics import limits
 from gpunfold.config.messages import ConfigError, at_keys
-from gpunfold.config.placeholders import EACH, substituted
-from gpunfold.config.systematics import SystematicSettings
+from gpunfold.config.sections.analysis import Analysis
+from gpunfold.config.sections.base import SHORTHANDS, SubkeyError, known_keys
+from gpunfold.config.sections.inputs import Inputs, Setup
+from gpunfold.config.sections.placeholders import EACH, substituted
+from gpunfold.config.sections.systematics import SystematicSettings
 from gpunfold.config.varying import varied_setup
 
 

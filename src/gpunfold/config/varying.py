@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from gpunfold.config.base import SubkeyError, known_keys
-from gpunfold.config.inputs import RESPONSE_KEYS, SINGLE, ChannelInputs, Inputs, Setup
 from gpunfold.config.messages import at_keys
-from gpunfold.config.placeholders import CHANNEL, substituted
-from gpunfold.config.sources import FileSource
+from gpunfold.config.sections.base import SubkeyError, known_keys
+from gpunfold.config.sections.inputs import RESPONSE_KEYS, SINGLE, ChannelInputs, Inputs, Setup
+from gpunfold.config.sections.placeholders import CHANNEL, substituted
+from gpunfold.config.sections.sources import FileSource
 from gpunfold.errors import suggest
 
 # These belong to a background, not to its file.

@@ -7,12 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from gpunfold import limits
-from gpunfold.arrays import Array, are_counts
+from gpunfold.basics import limits
+from gpunfold.basics.arrays import Array, are_counts
 from gpunfold.errors import InputError
-from gpunfold.formats import documents, numpy_files, root_files, tables, uhi_files, yoda_files
-from gpunfold.formats.open_files import opened
+from gpunfold.formats import documents, numpy_files, uhi_files, yoda_files
+from gpunfold.formats.files.open_files import opened
+from gpunfold.formats.root import root_files
 from gpunfold.formats.sources import BinnedSource, HistogramSource, refuse_unused
+from gpunfold.formats.tables import text_tables
 from gpunfold.histograms.contents import Histogram, Matrix
 from gpunfold.histograms.grids import Grid
 from gpunfold.histograms.listings import Listing
@@ -85,7 +87,7 @@ def read_histogram(
     source: HistogramSource, notes: list[str], may_be_zero: bool = False
 ) -> Histogram:
     own: list[str] = []
-    plain = numpy_files if _ending(source.path) in _ARRAYS else tables
+    plain = numpy_files if _ending(source.path) in _ARRAYS else text_tables
     stored = _stored(source, own, lambda: plain.read_histogram(source, own))
     if isinstance(stored, Matrix):
         raise InputError("It is a TMatrix, where a histogram is needed.")
@@ -110,7 +112,7 @@ def read_matrix(
     def plain() -> Stored:
         if _ending(source.path) in _ARRAYS:
             return numpy_files.read_matrix(source, own)
-        return tables.read_matrix(
+        return text_tables.read_matrix(
             source, None if side is None else side not in ("rows", "columns"), own
         )
 

@@ -5,11 +5,12 @@ from contextlib import nullcontext
 from typing import Any
 
 from gpunfold.errors import InputError
-from gpunfold.formats import hepdata_downloads, hepdata_tables, uhi_files
-from gpunfold.formats.open_files import opened
+from gpunfold.formats import uhi_files
+from gpunfold.formats.files.open_files import opened
+from gpunfold.formats.files.text import read_text
+from gpunfold.formats.files.yaml_text import parse_yaml
+from gpunfold.formats.hepdata import data_tables, downloads
 from gpunfold.formats.sources import BinnedSource, refuse_unused
-from gpunfold.formats.text import read_text
-from gpunfold.formats.yaml_text import parse_yaml
 from gpunfold.histograms.grids import Grid
 from gpunfold.histograms.listings import Listing
 
@@ -32,9 +33,9 @@ def read(source: BinnedSource, notes: list[str]) -> Grid | Listing:
         if histograms := uhi_files.histograms_in(document):
             return uhi_files.grid_among(histograms, source)
         if isinstance(document, dict) and {"headers", "values"} <= document.keys():
-            return hepdata_tables.listing_of(hepdata_downloads.from_json(document), source, notes)
+            return data_tables.listing_of(downloads.from_json(document), source, notes)
         if isinstance(document, dict) and "data_tables" in document:
             raise InputError(
                 "It describes a HEPData record, but holds no values. Download a table."
             )
-        return hepdata_tables.listing_of(document, source, notes)
+        return data_tables.listing_of(document, source, notes)

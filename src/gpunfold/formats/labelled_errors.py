@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gpunfold.arrays import Array, floats
+from gpunfold.basics.arrays import Array, floats
+from gpunfold.basics.lookup_names import find_entry, matching
 from gpunfold.errors import InputError
-from gpunfold.lookup_names import find_entry, matching
 
 _TOTAL = re.compile(r"tot(al)?[\s_.]*(unc\w*|err\w*)?\.?", re.IGNORECASE)
 _SIDE = re.compile(r"(.+) ([+-])")

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.arrays import Array, finite_array
+from gpunfold.basics.arrays import Array, finite_array
+from gpunfold.basics.lookup_names import find_name
 from gpunfold.errors import InputError
-from gpunfold.formats.columns import histogram_from_array, ignored_note, role_of
-from gpunfold.formats.open_files import opened
+from gpunfold.formats.files.open_files import opened
 from gpunfold.formats.sources import TEXT_OPTIONS, BinnedSource, HistogramSource, refuse_unused
+from gpunfold.formats.tables.columns import histogram_from_array, ignored_note, role_of
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix
 from gpunfold.histograms.grids import check_index
-from gpunfold.lookup_names import find_name
 
 
 def _load(source: BinnedSource, name: str | None, whole: bool = False) -> tuple[Array, list[str]]:

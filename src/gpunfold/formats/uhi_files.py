@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold import limits
-from gpunfold.arrays import floats
+from gpunfold.basics import limits
+from gpunfold.basics.arrays import floats
 from gpunfold.errors import InputError, suggest
 from gpunfold.formats.sources import TEXT_OPTIONS, BinnedSource, refuse_unused
 from gpunfold.histograms.grids import Grid, GridAxis

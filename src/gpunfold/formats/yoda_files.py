@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, floats
+from gpunfold.basics.arrays import Array, floats
 from gpunfold.errors import InputError, suggest
+from gpunfold.formats.files.open_files import opened
+from gpunfold.formats.files.text import read_text
 from gpunfold.formats.labelled_errors import variances_from
-from gpunfold.formats.open_files import opened
 from gpunfold.formats.sources import BinnedSource, refuse_unused
-from gpunfold.formats.text import read_text
 from gpunfold.histograms.listings import ListedAxis, Listing
 
 _BEGIN = re.compile(r"^#?[ \t]*BEGIN[ \t]+YODA_(\S+?)(?:_V(\d+))?[ \t]+(.*?)[ \t]*$", re.M)

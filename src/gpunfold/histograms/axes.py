@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Protocol
 
+from gpunfold.basics.lookup_names import find_name, matching
 from gpunfold.errors import InputError, suggest
-from gpunfold.lookup_names import find_name, matching
 
 # For each axis: a category or value, several categories, or the two ends of a range.
 Selection = Mapping[str, Sequence[float | str]]

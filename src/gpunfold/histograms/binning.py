@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold import limits
-from gpunfold.arrays import Array, Indices, Mask, floats
+from gpunfold.basics import limits
+from gpunfold.basics.arrays import Array, Indices, Mask, floats
 from gpunfold.errors import InputError
 
 
@@ -76,6 +76,10 @@ class Binning:
 
     def __getitem__(self, bins: Mask | Indices) -> Binning:
         return Binning(self.low[bins], self.high[bins], self.outside[bins])
+
+    def sorted(self) -> Binning:
+        """Return the same bins in ascending order, with the last axis running fastest."""
+        return self[np.lexsort(self.low.T[::-1])]
 
     def joined(self, other: Binning) -> Binning:
         return Binning(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, Mask
+from gpunfold.basics.arrays import Array, Indices, Mask
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import BinLookup, sum_into

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, Mask
+from gpunfold.basics.arrays import Array, Indices, Mask
 from gpunfold.histograms.contents import Histogram, Matrix
 from gpunfold.histograms.lookup import BinLookup
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold import limits
-from gpunfold.arrays import Array, Indices, Mask, floats
+from gpunfold.basics import limits
+from gpunfold.basics.arrays import Array, Indices, Mask, floats
 from gpunfold.errors import InputError, suggest
 from gpunfold.histograms.axes import (
     Selection,

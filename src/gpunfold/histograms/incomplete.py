@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpunfold.arrays import Mask
+from gpunfold.basics.arrays import Mask
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, floats
+from gpunfold.basics.arrays import Array, Indices, floats
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 
@@ -13,7 +13,7 @@ _EDGE_TOLERANCE = 1e-3
 
 
 class _AxisSearch:
-    """Counts the edges at or below x. A table of fine, equal steps replaces the binary search,
+    """FineCounts the edges at or below x. A table of fine, equal steps replaces the binary search,
     which would take longer than reading the events does.
     """
 

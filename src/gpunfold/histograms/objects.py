@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.arrays import Array, finite_array
+from gpunfold.basics.arrays import Array, finite_array
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.axes import matrix_axes
 from gpunfold.histograms.binning import Binning, axis_edges

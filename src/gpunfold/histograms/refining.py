@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpunfold.arrays import Array, floats
+from gpunfold.basics.arrays import Array, floats
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import BinLookup
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, correlation, deviations, ratio
+from gpunfold.basics.arrays import Array, correlation, deviations, ratio
 
 # Below this eigenvalue of the correlation matrix, relative to the largest, lies rounding.
 _NULL = 1e-10

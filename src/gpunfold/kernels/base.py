@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gpunfold.arrays import LARGE, Array, Indices, floats
+from gpunfold.basics.arrays import LARGE, Array, Indices, floats
 
 
 class Kernel(ABC):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpunfold.arrays import Array, floats, outer
+from gpunfold.basics.arrays import Array, floats, outer
 from gpunfold.kernels.base import Kernel
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpunfold.arrays import Array
+from gpunfold.basics.arrays import Array
 from gpunfold.kernels.base import Kernel
 
 

@@ -6,12 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpunfold.arrays import Array, add_to_diagonal, matvec, ratio
-from gpunfold.checks import check_count
-from gpunfold.methods.base import Fit, Fitter, Method, setting
+from gpunfold.basics.arrays import Array, add_to_diagonal, matvec, ratio
+from gpunfold.basics.checks import check_count
+from gpunfold.methods.base import Fitter, Method, setting
 from gpunfold.methods.least_squares import reference_noise
-from gpunfold.methods.starts import starting_shape
-from gpunfold.model.system import System
+from gpunfold.system.fit import Fit
+from gpunfold.system.starts import starting_shape
+from gpunfold.system.system import System
 
 _UNSTABLE = (
     "The iteration is unstable: data below the background have made a bin negative. Values and "

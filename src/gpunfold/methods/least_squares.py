@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gpunfold.arrays import Array, diagonal, ratio, solve
+from gpunfold.basics.arrays import Array, diagonal, ratio, solve
 from gpunfold.errors import FitError
 from gpunfold.histograms.binning import Binning
-from gpunfold.model.noise import whiten
-from gpunfold.model.system import System
+from gpunfold.system.noise import whiten
+from gpunfold.system.system import System
 
 
 def least_squares_gain(response: Array, noise: Array, penalty: Array | None = None) -> Array:

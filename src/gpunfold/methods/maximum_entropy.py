@@ -6,15 +6,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpunfold.arrays import Array, Mask, add_to_diagonal, floats, matvec, outer, ratio, solve
-from gpunfold.checks import check_choice, check_number
+from gpunfold.basics.arrays import Array, Mask, add_to_diagonal, floats, matvec, outer, ratio, solve
+from gpunfold.basics.checks import check_choice, check_number
 from gpunfold.errors import FitError
-from gpunfold.methods.base import Fit, Fitter, Method, Scan, Skew, Traits, setting
+from gpunfold.methods.base import Fitter, Method, Traits, setting
 from gpunfold.methods.least_squares import reference_noise
-from gpunfold.methods.starts import starting_shape
-from gpunfold.model.likelihood import likelihood_of
-from gpunfold.model.noise import propagate_variances
-from gpunfold.model.system import System
+from gpunfold.system.fit import Fit, Scan, Skew
+from gpunfold.system.likelihood import likelihood_of
+from gpunfold.system.noise import propagate_variances
+from gpunfold.system.starts import starting_shape
+from gpunfold.system.system import System
 
 # Of α times the signal's effective events. At 1, data and entropy weigh about the same.
 _STRENGTHS = np.geomspace(1e-2, 1e6, 33)

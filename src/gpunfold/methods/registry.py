@@ -5,12 +5,12 @@ from dataclasses import fields
 from typing import Any
 
 from gpunfold.methods.base import Method
-from gpunfold.methods.fully_bayesian import FullyBayesian
+from gpunfold.methods.fully_bayesian.method import FullyBayesian
 from gpunfold.methods.iterative import Iterative
 from gpunfold.methods.linear_gp.method import LinearGP
-from gpunfold.methods.log_gp.method import LogGP
+from gpunfold.methods.log_gp import LogGP
 from gpunfold.methods.maximum_entropy import MaximumEntropy
-from gpunfold.methods.maximum_likelihood import MaximumLikelihood
+from gpunfold.methods.maximum_likelihood.method import MaximumLikelihood
 from gpunfold.methods.svd import SVD
 from gpunfold.methods.tikhonov import Tikhonov
 from gpunfold.methods.wiener_svd import WienerSVD

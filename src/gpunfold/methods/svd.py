@@ -6,11 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpunfold.arrays import Array, add_to_diagonal, matvec
-from gpunfold.checks import check_count
+from gpunfold.basics.arrays import Array, add_to_diagonal, matvec
+from gpunfold.basics.checks import check_count
 from gpunfold.errors import FitError
 from gpunfold.methods.base import (
-    Fit,
     Fitter,
     Method,
     Traits,
@@ -19,9 +18,10 @@ from gpunfold.methods.base import (
     setting,
 )
 from gpunfold.methods.least_squares import least_squares_gain, reference_noise, second_differences
-from gpunfold.methods.starts import starting_shape
-from gpunfold.model.noise import whiten
-from gpunfold.model.system import System
+from gpunfold.system.fit import Fit
+from gpunfold.system.noise import whiten
+from gpunfold.system.starts import starting_shape
+from gpunfold.system.system import System
 
 # TSVDUnfold's addition to the curvature matrix, which makes it invertible.
 _DIAGONAL = 1e-5

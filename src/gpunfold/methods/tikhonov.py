@@ -6,14 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpunfold.arrays import TINY, Array, add_to_diagonal, floats, matvec
-from gpunfold.checks import check_number
+from gpunfold.basics.arrays import TINY, Array, add_to_diagonal, floats, matvec
+from gpunfold.basics.checks import check_number
 from gpunfold.errors import FitError
 from gpunfold.methods.base import (
-    Fit,
     Fitter,
     Method,
-    Scan,
     Traits,
     biased_by_own_variances,
     required_reference,
@@ -21,9 +19,10 @@ from gpunfold.methods.base import (
     unnormalised_reference,
 )
 from gpunfold.methods.least_squares import least_squares_gain, reference_noise, second_differences
-from gpunfold.methods.starts import rough_estimate
-from gpunfold.model.noise import whiten
-from gpunfold.model.system import System
+from gpunfold.system.fit import Fit, Scan
+from gpunfold.system.noise import whiten
+from gpunfold.system.starts import rough_estimate
+from gpunfold.system.system import System
 
 _SCAN_POINTS = 120
 

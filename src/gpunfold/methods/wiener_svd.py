@@ -6,23 +6,22 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpunfold.arrays import Array, add_to_diagonal, deviations, floats, matvec
-from gpunfold.checks import check_count
+from gpunfold.basics.arrays import Array, add_to_diagonal, deviations, floats, matvec
+from gpunfold.basics.checks import check_count
 from gpunfold.errors import FitError, InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.methods.base import (
-    Fit,
     Fitter,
     Method,
-    Parameters,
     biased_by_own_variances,
     required_reference,
     setting,
     unnormalised_reference,
 )
 from gpunfold.methods.least_squares import second_differences
-from gpunfold.model.noise import add_noise, propagate_variances, weigh, whiten
-from gpunfold.model.system import System
+from gpunfold.system.fit import Fit, Parameters
+from gpunfold.system.noise import add_noise, propagate_variances, weigh, whiten
+from gpunfold.system.system import System
 
 # The authors' addition to the second difference, which makes it invertible.
 _DIAGONAL = 1e-6

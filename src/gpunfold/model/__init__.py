@@ -1,1 +1,1 @@
-"""What is to be unfolded: the measurement, its data, and the linear system that they make."""
+"""What a measurement is: frozen records of its response, backgrounds, data and systematics."""

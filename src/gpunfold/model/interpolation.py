@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from gpunfold.arrays import Array, Mask, floats
+from gpunfold.basics.arrays import Array, Mask, floats
 
 Interpolation = Literal["linear", "histfactory"]
 INTERPOLATIONS = ("linear", "histfactory")

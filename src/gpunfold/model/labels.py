@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from importlib import import_module
 from typing import Any
 
 from gpunfold.errors import InputError
@@ -43,8 +42,3 @@ def _label(axis: Any) -> str:
     """hist numbers the axes that have none."""
     label = str(getattr(axis, "label", None) or getattr(axis, "title", ""))
     return "" if re.fullmatch(r"Axis \d+", label) else label
-
-
-def presentation() -> Any:
-    """Loaded by name, so that the numerical code neither needs it nor reruns when it changes."""
-    return import_module("gpunfold.presentation.notebook")

@@ -9,9 +9,9 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, Mask, floats
+from gpunfold.basics.arrays import Array, Indices, Mask, floats
 from gpunfold.histograms.binning import Binning
-from gpunfold.model.counts import Counts
+from gpunfold.model.fine_counts import FineCounts
 from gpunfold.model.response import Response
 from gpunfold.model.scaled_counts import ScaledCounts
 from gpunfold.model.sources import Source, is_plain
@@ -20,7 +20,7 @@ FIXED_FAKES = "fakes"
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
+class BackgroundTemplate:
     """A background. The relative `uncertainty` of its normalisation may differ by bin.
 
     That normalisation is fitted if it is `free`, or `controlled` by a control region, or if the
@@ -44,10 +44,10 @@ class Process:
     def is_fitted(self) -> bool:
         return self.free or self.controlled or (self.marginalise and bool(self.shift.any()))
 
-    def scaled(self, factor: Array | float) -> Process:
+    def scaled(self, factor: Array | float) -> BackgroundTemplate:
         return replace(self, values=factor * self.values, variances=factor**2 * self.variances)
 
-    def with_values(self, values: Array) -> Process:
+    def with_values(self, values: Array) -> BackgroundTemplate:
         return replace(self, values=values)
 
 
@@ -59,7 +59,7 @@ class Part:
     edges: Binning | None
     response: Response
     generated: Array | None = None
-    detail: Counts | None = None
+    detail: FineCounts | None = None
     simulated_reco: Array | None = None
 
 
@@ -70,7 +70,7 @@ class Channel:
     # None where the reco bins have no edges.
     edges: Binning | None
     response: Response
-    backgrounds: Mapping[str, Process] = field(default_factory=dict)
+    backgrounds: Mapping[str, BackgroundTemplate] = field(default_factory=dict)
     # Whether the background `FIXED_FAKES` comes from the signal's own simulation.
     fixed_fakes: bool = False
     simulated_reco: Array | None = None
@@ -170,7 +170,7 @@ class Measurement:
     # The simulated truth behind the response; None for a response that is exact.
     generated: Array | None = None
     # The simulation on its own truth bins, where those are finer or reach further.
-    detail: Counts | None = None
+    detail: FineCounts | None = None
     # Whether the simulated truth lacks a flow bin that feeds in, whose size is then arbitrary.
     unrecorded_flow: bool = False
     refinement: Refinement | None = None
@@ -203,7 +203,7 @@ class Measurement:
             return self
         return replace(self, channel=replace(self.channel, scaling=scaling))
 
-    def with_backgrounds(self, backgrounds: Mapping[str, Process]) -> Measurement:
+    def with_backgrounds(self, backgrounds: Mapping[str, BackgroundTemplate]) -> Measurement:
         return replace(self, channel=replace(self.channel, backgrounds=backgrounds))
 
     def marginalising_backgrounds(self, marginalise: bool) -> Measurement:

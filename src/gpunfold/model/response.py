@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, Mask, add_to_diagonal, floats, matvec
+from gpunfold.basics.arrays import Array, Indices, Mask, add_to_diagonal, floats, matvec
 from gpunfold.histograms.lookup import sum_into
 
 # Rounding, coarse integration and weights give efficiencies a little above one. A factor

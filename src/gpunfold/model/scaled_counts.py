@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, Mask, floats, ratio
+from gpunfold.basics.arrays import Array, Mask, floats, ratio
 
 # The effective events over which a weight is averaged.
 _WINDOW = 40

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from gpunfold.arrays import Array
+from gpunfold.basics.arrays import Array
 
 if TYPE_CHECKING:
     from gpunfold.model.measurement import Measurement
@@ -39,7 +39,7 @@ class Normalisation:
 
 
 @dataclass(frozen=True, eq=False)
-class Varied:
+class Side:
     """A measurement moved by one standard deviation, and what that does to its data."""
 
     measurement: Measurement
@@ -60,13 +60,13 @@ class Variation:
     """`sides` has "up", "down" or both, as changes of `nominal`."""
 
     nominal: Measurement
-    sides: Mapping[str, Varied]
+    sides: Mapping[str, Side]
     marginalise: bool = False
     interpolation: str = "linear"
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
+class EnsembleModes:
     """Independent changes of one standard deviation each, along the first axis.
 
     They change the `response`, the `backgrounds` by name, or the whole expectation by a `relative`
@@ -89,8 +89,8 @@ class Ensemble:
     """
 
     nominal: Measurement
-    modes: Modes
-    universes: Sequence[Varied] = ()
+    modes: EnsembleModes
+    universes: Sequence[Side] = ()
     about_mean: bool = False
     marginalise: bool = False
     bootstrap: bool = False

@@ -9,8 +9,8 @@ from typing import Any
 from gpunfold.config.load import Project, load_config, parse_config
 from gpunfold.config.merging import from_snakemake, overrides_in
 from gpunfold.errors import located
-from gpunfold.installation import ROOT
-from gpunfold.pipeline.receipts import canonical, digest
+from gpunfold.pipeline.engine.receipts import canonical, digest
+from gpunfold.pipeline.installation import ROOT
 
 WORKSPACE = Path(".snakemake", "gpunfold")
 _HANDOVER = "gpunfold_handover"

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from gpunfold.inference.intervals import ONE_SIGMA
+from gpunfold.inference.results.intervals import ONE_SIGMA
 from gpunfold.model.observation import Experiment
 from gpunfold.model.sources import Normalisation, Scaling, Source, Variation
-from gpunfold.model.variations import with_systematics
-from gpunfold.pipeline.runner import Order
+from gpunfold.model.systematics.variations import with_systematics
+from gpunfold.pipeline.engine.runner import JobContext
 from gpunfold.storage.artefacts import load_arrays
 from gpunfold.storage.ensembles import unpack_ensemble
 from gpunfold.storage.measurements import unpack_experiment, unpack_varied
@@ -28,9 +28,9 @@ def normalisations_of(settings: Mapping[str, Any]) -> dict[str, Normalisation]:
     }
 
 
-def load_experiment(order: Order) -> Experiment:
+def load_experiment(job: JobContext) -> Experiment:
     """With the systematics that the job was given, which are all that it depends on."""
-    settings, experiment = order.settings, unpack_experiment(load_arrays(order.input("response")))
+    settings, experiment = job.settings, unpack_experiment(load_arrays(job.input("response")))
     backgrounds = {
         name: replace(
             entry,
@@ -41,7 +41,7 @@ def load_experiment(order: Order) -> Experiment:
     }
     nominal = experiment.measurement.with_backgrounds(backgrounds)
     sources: dict[str, Source] = dict(normalisations_of(settings))
-    for path in order.paths.get("variations", []):
+    for path in job.paths.get("variations", []):
         batch = load_arrays(path)
         for name, ensemble in batch.get("ensembles", {}).items():
             sources[name] = unpack_ensemble(ensemble, nominal, path)

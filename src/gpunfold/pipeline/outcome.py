@@ -4,12 +4,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from gpunfold.config.outputs import Publish
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.config.sections.outputs import Publish
+from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.presentation.derived import DerivedOutcome
-from gpunfold.presentation.naming import Naming
+from gpunfold.presentation.naming import Naming, published
 from gpunfold.presentation.outcome import Outcome
-from gpunfold.presentation.published import published
 from gpunfold.storage.artefacts import load_arrays, load_json
 from gpunfold.storage.measurements import unpack_bins, unpack_experiment
 from gpunfold.storage.results import unpack_result, unpack_spectrum

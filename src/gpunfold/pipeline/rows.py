@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpunfold.errors import FitError
-from gpunfold.inference.result import Result
-from gpunfold.pipeline.runner import Order
+from gpunfold.inference.results.result import Result
+from gpunfold.pipeline.engine.runner import JobContext
 from gpunfold.presentation.score_rows import failed_row, score_row
 from gpunfold.storage.artefacts import load_arrays
 from gpunfold.storage.results import unpack_result
@@ -23,10 +23,10 @@ class Row:
     node: str = ""
 
 
-def load_rows(order: Order) -> Iterator[Row | None]:
+def load_rows(job: JobContext) -> Iterator[Row | None]:
     """None for a combination that was never run."""
-    results, toys = order.inputs_by_node("results"), order.inputs_by_node("toys")
-    for node, chunks in zip(order.needs["combine"], order.needs["toys"], strict=True):
+    results, toys = job.inputs_by_node("results"), job.inputs_by_node("toys")
+    for node, chunks in zip(job.needs["combine"], job.needs["toys"], strict=True):
         if node is None:
             yield None
             continue

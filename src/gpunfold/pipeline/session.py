@@ -11,12 +11,12 @@ from gpunfold.config.defaults import completed_config
 from gpunfold.config.load import Project
 from gpunfold.config.relocation import rebased
 from gpunfold.errors import InputError
-from gpunfold.formats.atomic import write_text
-from gpunfold.formats.yaml_text import dump_yaml
+from gpunfold.formats.files.atomic import write_text
+from gpunfold.formats.files.yaml_text import dump_yaml
+from gpunfold.pipeline.engine.receipts import read_receipt, receipt_path, written_files
 from gpunfold.pipeline.handover import WORKSPACE
-from gpunfold.pipeline.job import Job, jobs_in
-from gpunfold.pipeline.plan import Plan
-from gpunfold.pipeline.receipts import read_receipt, receipt_path, written_files
+from gpunfold.pipeline.planning.job import Job, jobs_in
+from gpunfold.pipeline.planning.plan import Plan
 from gpunfold.pipeline.summary import closing_summary
 
 _OPTIONAL_STAGES = ("generate", "predict", "compare", "sweep", "overlaps")

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from gpunfold.pipeline.job import Job
-from gpunfold.pipeline.plan import Plan
-from gpunfold.pipeline.receipts import read_receipt
+from gpunfold.pipeline.engine.receipts import read_receipt
+from gpunfold.pipeline.planning.job import Job
+from gpunfold.pipeline.planning.plan import Plan
 
 # It leaves room for a few lines of progress, within 40.
 _MOST_LINES = 34

@@ -4,22 +4,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from gpunfold.config.derived import Derived
-from gpunfold.config.outputs import Publish, Variable
+from gpunfold.config.sections.derived import Derived
+from gpunfold.config.sections.outputs import Publish, Variable
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference import joint
-from gpunfold.inference.joint import Term
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.inference.joint import terms as operations
+from gpunfold.inference.joint.terms import Term
+from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.presentation.naming import Naming
 
 _FORMULAS = {"ratio": "{} / {}", "difference": "{} − {}", "asymmetry": "Asymmetry of {} and {}"}
 _FUNCTIONS: dict[str, Any] = {
-    "ratio": joint.ratio_of,
-    "sum": joint.sum_of,
-    "difference": joint.difference_of,
-    "asymmetry": joint.asymmetry_of,
-    "joint": joint.row_of,
+    "ratio": operations.ratio_of,
+    "sum": operations.sum_of,
+    "difference": operations.difference_of,
+    "asymmetry": operations.asymmetry_of,
+    "joint": operations.row_of,
 }
 
 
@@ -59,7 +59,7 @@ def _quantity(own: Derived, operands: list[Quantity]) -> Quantity:
         raise InputError("They publish different quantities or units. Give them the same.")
     axes, unit, parts = Naming.of(first.publish, first.term.bins.n_axes).axes, "", {}
     if own.axis is not None:
-        term = joint.projection_of(first.term, own.axis)
+        term = operations.projection_of(first.term, own.axis)
         axes, name = [axes[own.axis]], f"Projection of {own.projection}"
         unit = "" if term.per_width else first.publish.unit
     else:

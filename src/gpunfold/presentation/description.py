@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gpunfold.arrays import Array
+from gpunfold.basics.arrays import Array
 from gpunfold.histograms.binning import Binning
-from gpunfold.model.channels import has_signal
-from gpunfold.model.measurement import Channel, Process
-from gpunfold.model.noise import chi_squared
+from gpunfold.model.assembly.channels import has_signal
+from gpunfold.model.measurement import BackgroundTemplate, Channel
 from gpunfold.model.observation import Experiment
-from gpunfold.model.system import full_system
+from gpunfold.system.noise import chi_squared
+from gpunfold.system.system import full_system
 from gpunfold.validation.diagnostics import diagnose
 
 
@@ -78,7 +78,7 @@ def _fakes(experiment: Experiment, share: float) -> str:
 
 
 def _backgrounds(channel: Channel) -> str:
-    def uncertainty(entry: Process) -> str:
+    def uncertainty(entry: BackgroundTemplate) -> str:
         size = float(np.max(entry.uncertainty))
         return ", free" if entry.free else f" ± {size:.1%}" * (size > 0)
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpunfold.arrays import Array, deviations, diagonal_of, floats, ratio
-from gpunfold.inference.result import Result
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.basics.arrays import Array, deviations, diagonal_of, floats, ratio
+from gpunfold.inference.results.result import Result
+from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model.observation import Experiment
-from gpunfold.model.rates import signal_in
+from gpunfold.system.rates import signal_in
 
 
 @dataclass(frozen=True, eq=False)

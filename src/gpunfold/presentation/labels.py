@@ -3,9 +3,9 @@
 import re
 from functools import cache
 
-from gpunfold import source_names
-from gpunfold.config.outputs import PlotSettings, Publish
+from gpunfold.config.sections.outputs import PlotSettings, Publish
 from gpunfold.errors import InputError
+from gpunfold.model import source_names
 
 _READABLE = {
     source_names.DATA: "Data statistics",

@@ -6,8 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from gpunfold.config.outputs import Publish, Variable
+from gpunfold.basics.arrays import Array
+from gpunfold.config.sections.outputs import Publish, Variable
 from gpunfold.errors import InputError
+from gpunfold.inference.results.spectrum import Spectrum
 
 NOT_CONVERGED = "THE FIT DID NOT CONVERGE. Do not use this result."
 _QUANTITIES = {
@@ -51,3 +53,23 @@ class Naming:
     @property
     def axis_labels(self) -> list[str]:
         return [with_unit(axis.name, axis.unit) for axis in self.axes]
+
+
+def published(spectrum: Spectrum, publish: Publish) -> Spectrum:
+    Naming.of(publish, spectrum.low.shape[1])  # refuses the wrong number of axes
+    if publish.luminosity is not None:
+        return spectrum.cross_section(publish.luminosity)
+    if publish.quantity == "normalised":
+        return spectrum.normalised()
+    return spectrum.density() if publish.quantity == "density" else spectrum
+
+
+def compare_predictions(
+    spectrum: Spectrum, predictions: dict[str, tuple[Array, Array]]
+) -> dict[str, dict[str, Any]]:
+    """Each has its values and their variances."""
+    return {
+        name: vars(spectrum.test(values, covariance=variances))
+        | {"values": values, "unfolded": vars(spectrum.chi2(values))}
+        for name, (values, variances) in predictions.items()
+    }

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from gpunfold import source_names
-from gpunfold.config.outputs import PlotSettings, Publish
+from gpunfold.api.problem import Problem
+from gpunfold.config.sections.outputs import PlotSettings, Publish
 from gpunfold.errors import InputError, located, suggest
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.given import on_same_bins
-from gpunfold.inference.result import Result
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.inference.folding.given import on_same_bins
+from gpunfold.inference.results.result import Result
+from gpunfold.inference.results.spectrum import Spectrum
+from gpunfold.model import source_names
 from gpunfold.model.labels import Labels
 from gpunfold.model.measurement import Measurement
-from gpunfold.model.problem import Problem
 from gpunfold.presentation.labels import check_labels
 from gpunfold.presentation.naming import NOT_CONVERGED
 from gpunfold.presentation.rounding import with_error
@@ -106,8 +106,8 @@ def _drawn(
     from matplotlib import pyplot, style
     from matplotlib.axes import Axes
 
-    from gpunfold.presentation.plots.canvas import Canvas
-    from gpunfold.presentation.plots.style import STYLE
+    from gpunfold.presentation.plots.drawing.canvas import Canvas
+    from gpunfold.presentation.plots.drawing.style import STYLE
 
     if kind not in figures:
         raise InputError(f"There is no figure {kind!r} here. {suggest(str(kind), figures)}")

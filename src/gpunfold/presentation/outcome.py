@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gpunfold.inference.result import Result
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.inference.results.result import Result
+from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model.observation import Experiment
 from gpunfold.presentation.naming import Naming
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.arrays import ratio
-from gpunfold.inference.result import Result
+from gpunfold.basics.arrays import ratio
+from gpunfold.inference.results.result import Result
 from gpunfold.storage.artefacts import plain
 from gpunfold.validation.tally import STABLE_DIGITS, Tally, overall_scores
 

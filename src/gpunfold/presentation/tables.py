@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.arrays import Array
-from gpunfold.config.derived import Derived
-from gpunfold.formats.csv_output import write_columns, write_matrix, write_rows
+from gpunfold.basics.arrays import Array
+from gpunfold.config.sections.derived import Derived
+from gpunfold.formats.tables.csv_output import write_columns, write_matrix, write_rows
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.result import Result
-from gpunfold.inference.shared_events import Analysed, Overlap
-from gpunfold.inference.spectrum import Spectrum, table_columns
+from gpunfold.inference.joint.shared_events import Analysed, Overlap
+from gpunfold.inference.results.result import Result
+from gpunfold.inference.results.spectrum import Spectrum, table_columns
 from gpunfold.model.observation import Experiment
+from gpunfold.model.source_names import REGULARISATION
 from gpunfold.presentation.fitted import channel_rows, ranking_rows
-from gpunfold.source_names import REGULARISATION
 
 
 def _write_uncertainties(folder: Path, spectrum: Spectrum, edges: list[dict[str, Any]]) -> None:

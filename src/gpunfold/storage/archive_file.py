@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from gpunfold.errors import InputError
-from gpunfold.formats.atomic import replacing
+from gpunfold.formats.files.atomic import replacing
 from gpunfold.storage.migrations import check_version
 from gpunfold.version import FORMAT_VERSION
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpunfold.errors import FitError, InputError
-from gpunfold.formats.atomic import replacing, write_text
+from gpunfold.formats.files.atomic import replacing, write_text
 from gpunfold.storage.migrations import check_version, migrated
 from gpunfold.version import FORMAT_VERSION
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.arrays import deviations, diagonal_of, floats, outer
+from gpunfold.basics.arrays import deviations, diagonal_of, floats, outer
 from gpunfold.config.study import Study
 from gpunfold.storage.artefacts import load_arrays, load_json
 from gpunfold.storage.releases import COMPARISON, REFOLDED, RESULT, TOYS

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from gpunfold.model.measurement import Measurement
-from gpunfold.model.sources import Ensemble, Modes, Varied
+from gpunfold.model.sources import Ensemble, EnsembleModes, Side
 from gpunfold.storage.artefacts import ArtefactWriter, with_arrays, without_arrays
 from gpunfold.storage.measurements import pack_varied, unpack_varied
 
 
-def add_universe(writer: ArtefactWriter, number: int, universe: Varied) -> None:
+def add_universe(writer: ArtefactWriter, number: int, universe: Side) -> None:
     """As one member: its many small arrays would each take longer than their content does."""
     arrays: dict[str, Any] = {}
     text = json.dumps(without_arrays(pack_varied(universe), "", arrays))
@@ -24,7 +24,7 @@ def add_universe(writer: ArtefactWriter, number: int, universe: Varied) -> None:
     writer.add(f"universe.{number}", np.frombuffer(b"".join(parts), np.uint8))
 
 
-class StoredUniverses(Sequence[Varied]):
+class StoredUniverses(Sequence[Side]):
     def __init__(self, path: Path, count: int) -> None:
         self._path, self._count = path, count
 
@@ -56,7 +56,7 @@ def pack_ensemble(ensemble: Ensemble, universes: int) -> dict[str, Any]:
 def unpack_ensemble(content: Mapping[str, Any], nominal: Measurement, path: Path) -> Ensemble:
     own = {
         "nominal": nominal,
-        "modes": Modes(**content["modes"]),
+        "modes": EnsembleModes(**content["modes"]),
         "universes": StoredUniverses(path, content["universes"]),
         "remarks": tuple(content["remarks"]),
     }

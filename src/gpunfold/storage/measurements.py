@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from gpunfold.histograms.binning import Binning
-from gpunfold.model.counts import Counts
-from gpunfold.model.measurement import Channel, Measurement, Part, Process
-from gpunfold.model.observation import Experiment, Generator, Observation
+from gpunfold.model.fine_counts import FineCounts
+from gpunfold.model.measurement import BackgroundTemplate, Channel, Measurement, Part
+from gpunfold.model.observation import Experiment, Observation, ToyTruth
 from gpunfold.model.response import Response, SimulationNoise
 from gpunfold.model.scaled_counts import ScaledCounts
-from gpunfold.model.sources import Varied
-from gpunfold.model.variations import compared
+from gpunfold.model.sources import Side
+from gpunfold.model.systematics.variations import compared
 from gpunfold.storage.artefacts import load_arrays
 
 
@@ -24,12 +24,12 @@ def unpack_bins(content: Mapping[str, Any], prefix: str) -> Binning:
     return Binning(*(content[f"{prefix}{name}"] for name in ("low", "high", "outside")))
 
 
-def _pack_counts(counts: Counts) -> dict[str, Any]:
+def _pack_counts(counts: FineCounts) -> dict[str, Any]:
     return vars(counts) | {"bins": pack_bins(counts.bins, "")}
 
 
-def _unpack_counts(content: Mapping[str, Any]) -> Counts:
-    return Counts(**{**content, "bins": unpack_bins(content["bins"], "")})
+def _unpack_counts(content: Mapping[str, Any]) -> FineCounts:
+    return FineCounts(**{**content, "bins": unpack_bins(content["bins"], "")})
 
 
 def _pack_signal(own: Part) -> dict[str, Any]:
@@ -80,7 +80,9 @@ def _unpack_measurement(content: Mapping[str, Any]) -> Measurement:
     channel = Channel(
         edges=whole.edges,
         response=whole.response,
-        backgrounds={name: Process(**entry) for name, entry in content["backgrounds"].items()},
+        backgrounds={
+            name: BackgroundTemplate(**entry) for name, entry in content["backgrounds"].items()
+        },
         fixed_fakes=content["fixed_fakes"],
         simulated_reco=whole.simulated_reco,
         scaling=content.get("scaling") and ScaledCounts(**content["scaling"]),
@@ -130,20 +132,20 @@ def unpack_experiment(content: Mapping[str, Any]) -> Experiment:
     if content["generated"] is None:
         return Experiment(measurement, observation)
     exact = content["exact"] and _unpack_measurement(content["exact"])
-    known = Generator(content["generated"], content["generated_signal"], exact)
+    known = ToyTruth(content["generated"], content["generated_signal"], exact)
     return Experiment(measurement, observation, known)
 
 
-def pack_varied(varied: Varied) -> dict[str, Any]:
+def pack_varied(varied: Side) -> dict[str, Any]:
     return vars(varied) | {"measurement": _pack_measurement(varied.measurement)}
 
 
-def unpack_varied(content: Mapping[str, Any]) -> Varied:
+def unpack_varied(content: Mapping[str, Any]) -> Side:
     measurement, remarks = _unpack_measurement(content["measurement"]), tuple(content["remarks"])
-    return Varied(**{**content, "measurement": measurement, "remarks": remarks})
+    return Side(**{**content, "measurement": measurement, "remarks": remarks})
 
 
-def load_stand_in(path: Path, name: str, direction: str, nominal: Path) -> Varied:
+def load_stand_in(path: Path, name: str, direction: str, nominal: Path) -> Side:
     """A variation that an archive keeps in place of its event files."""
     content = load_arrays(path)
     if "variations" in content:

@@ -6,7 +6,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from gpunfold.formats.checksums import sha256
+from gpunfold.formats.files.checksums import sha256
 
 _LIBRARIES = ("gpunfold", "numpy", "scipy", "iminuit", "uproot", "snakemake")
 # Larger files are not read a second time just for their checksum.

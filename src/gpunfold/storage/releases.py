@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gpunfold.config.inputs import Inputs
 from gpunfold.config.merging import merged
-from gpunfold.config.sources import MatrixSource, sources_in
+from gpunfold.config.sections.inputs import Inputs
+from gpunfold.config.sections.sources import MatrixSource, sources_in
 from gpunfold.config.study import Study
 from gpunfold.formats.binned import ZERO_VARIANCES_NOTE
-from gpunfold.methods.log_gp.misfit import MISFIT_NOTE
-from gpunfold.methods.minuit import BOUND_NOTE
-from gpunfold.model.observation import ERROR_BARS_NOTE, SCALED_NOTE
+from gpunfold.gp.misfit import MISFIT_NOTE
+from gpunfold.methods.maximum_likelihood.minuit import BOUND_NOTE
+from gpunfold.model.assembly.observing import ERROR_BARS_NOTE, SCALED_NOTE
 
 # What `verify` compares. The result's values and covariance feed all the rest.
 RESULT, REFOLDED, TOYS, COMPARISON = "result", "refolded", "toys", "comparison"

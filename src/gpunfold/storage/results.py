@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.arrays import Array
+from gpunfold.basics.arrays import Array
 from gpunfold.errors import FitError, InputError
-from gpunfold.formats.yaml_text import parse_yaml
+from gpunfold.formats.files.yaml_text import parse_yaml
 from gpunfold.inference.chi_squared import ChiSquared
-from gpunfold.inference.fitted import FittedModel, Pull, Rate
-from gpunfold.inference.forward import Forward
-from gpunfold.inference.link import Link
-from gpunfold.inference.result import Result
-from gpunfold.inference.spectrum import Internal, Spectrum, labelled
-from gpunfold.methods.base import Feature, Scan
+from gpunfold.inference.folding.forward import Forward
+from gpunfold.inference.folding.link import Link
+from gpunfold.inference.results.fitted import FittedModel, Pull, Rate
+from gpunfold.inference.results.result import Result
+from gpunfold.inference.results.spectrum import Internal, Spectrum, labelled
 from gpunfold.model.labels import Labels
 from gpunfold.model.observation import Experiment
 from gpunfold.storage.artefacts import load_arrays
 from gpunfold.storage.measurements import pack_bins, unpack_bins, unpack_experiment
+from gpunfold.system.fit import Feature, Scan
 
 _MOST_CONFIG_VALUES = 1_000_000
 _AS_THEY_ARE = (

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpunfold.arrays import Array, Mask, floats, ratio
+from gpunfold.basics.arrays import Array, Mask, floats, ratio
 from gpunfold.subdivision.curves import SLICES
 
 # Of the square root of a cell's probability: no smooth model is expected to do better.

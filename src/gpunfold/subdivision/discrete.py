@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpunfold.histograms.binning import Binning
-from gpunfold.model.counts import Counts
+from gpunfold.model.fine_counts import FineCounts
 
 # A multiplicity with whole edges starts at most here.
 _HIGHEST_START = 5
@@ -22,7 +22,7 @@ def _counts(bins: Binning, axis: int) -> bool:
     return bool((edges % 1 == 0).all() and abs(edges[0]) <= _HIGHEST_START and units.mean() >= 0.5)
 
 
-def is_discrete(counts: Counts, axis: int) -> bool:
+def is_discrete(counts: FineCounts, axis: int) -> bool:
     """Whether finer inputs show that all events lie at whole numbers."""
     low, high = counts.bins.low[:, axis], counts.bins.high[:, axis]
     between = np.ceil(low - 1e-9) >= high - 1e-9

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, floats, ratio, sums_by
+from gpunfold.basics.arrays import Array, Indices, floats, ratio, sums_by
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.refining import slice_edges
-from gpunfold.model.counts import Counts
+from gpunfold.model.fine_counts import FineCounts
 from gpunfold.subdivision.residual import blending, gradient
 
 # The numbers of parts that divide a bin's slices.
@@ -51,7 +51,7 @@ def _cuts_in(own: Binning, axis: int) -> Array:
     return floats([edge for edge in edges if not ((low < edge) & (high > edge)).any()])
 
 
-def _grouped(counts: Counts, members: list[Indices], cuts: list[list[Array]]) -> Grouping:
+def _grouped(counts: FineCounts, members: list[Indices], cuts: list[list[Array]]) -> Grouping:
     """Each set of members in boxes between its cuts along each axis."""
     groups, firsts = np.full(len(counts.bins), -1), list[int]()
     lows, highs = [], []
@@ -76,7 +76,7 @@ def _cells(own: Binning, cuts: list[Array]) -> Indices:
     return np.asarray(np.ravel_multi_index(places, [len(edges) + 1 for edges in cuts]))
 
 
-def _well_filled(counts: Counts, own: Indices, cuts: list[Array]) -> list[Array]:
+def _well_filled(counts: FineCounts, own: Indices, cuts: list[Array]) -> list[Array]:
     """Without the cuts that would leave a box with too few simulated events."""
     cuts, variances = list(cuts), counts.generated_variances
     while any(map(len, cuts)):
@@ -93,7 +93,7 @@ def _well_filled(counts: Counts, own: Indices, cuts: list[Array]) -> list[Array]
     return cuts
 
 
-def with_hidden_bins(counts: Counts, truth: Binning) -> Grouping:
+def with_hidden_bins(counts: FineCounts, truth: Binning) -> Grouping:
     """The measurement's bins, with those outside the range cut up where the inputs allow."""
     members = [np.flatnonzero(counts.parents == parent) for parent in range(len(truth))]
     members = [own for own in members if len(own)]
@@ -105,7 +105,9 @@ def with_hidden_bins(counts: Counts, truth: Binning) -> Grouping:
     return _grouped(counts, members, cuts)
 
 
-def _outward_cuts(counts: Counts, own: Indices, truth: Binning, parent: int, axis: int) -> Array:
+def _outward_cuts(
+    counts: FineCounts, own: Indices, truth: Binning, parent: int, axis: int
+) -> Array:
     """At least half as far apart as the edges of the last bin in range, and ever further."""
     low, high = truth.low[parent, axis], truth.high[parent, axis]
     if np.isfinite(high - low):
@@ -128,7 +130,7 @@ def _outward_cuts(counts: Counts, own: Indices, truth: Binning, parent: int, axi
     return floats(sorted(chosen))
 
 
-def needed_parts(counts: Counts, events: Array, ignore_noise: bool) -> Array:
+def needed_parts(counts: FineCounts, events: Array, ignore_noise: bool) -> Array:
     """[bin, axis]: the parts that keep the bias within `TOLERANCE`, for these `events` by bin.
 
     A slope s of ln(truth / simulation) across a bin moves its events by s / 12 of its width, and
@@ -174,7 +176,7 @@ def affordable(bins: Binning, needed: Array, budget: int) -> Indices:
     return np.asarray(parts)
 
 
-def cut_finer(counts: Counts, coarse: Grouping, parts: Indices) -> tuple[Grouping, Indices]:
+def cut_finer(counts: FineCounts, coarse: Grouping, parts: Indices) -> tuple[Grouping, Indices]:
     """At the input's edges that are nearest to even parts. Also the parts that each still needs."""
     members = [np.flatnonzero(coarse.groups == group) for group in range(len(coarse.bins))]
     cuts, remaining = [], []

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpunfold import limits
-from gpunfold.arrays import Array, Indices
-from gpunfold.model.channels import has_signal
-from gpunfold.model.counts import Counts
+from gpunfold.basics import limits
+from gpunfold.basics.arrays import Array, Indices
+from gpunfold.model.assembly.channels import has_signal
+from gpunfold.model.fine_counts import FineCounts
 from gpunfold.model.measurement import Measurement, Part
 from gpunfold.model.response import Response
 from gpunfold.model.sources import Source, Variation
-from gpunfold.model.variations import alike
+from gpunfold.model.systematics.variations import alike
 from gpunfold.subdivision import layout
 from gpunfold.subdivision.discrete import is_discrete
 from gpunfold.subdivision.residual import first_order_error
@@ -32,7 +32,7 @@ def _signals(measurement: Measurement) -> dict[str, Measurement]:
     return {name: own for name, own in parts.items() if has_signal(own)}
 
 
-def _stacked(nominal: Measurement, atoms: dict[str, Counts]) -> Counts:
+def _stacked(nominal: Measurement, atoms: dict[str, FineCounts]) -> FineCounts:
     """As if one simulation had filled all channels, with the precision of the poorest."""
     first = next(iter(atoms.values()))
     if not nominal.channel.parts:
@@ -87,7 +87,7 @@ class Subdivision:
         self._nominal_parts: dict[str, tuple[Measurement, Array]] = {}
 
     def _inferred(
-        self, units: Counts, parts: Indices, axis: int, forced: bool
+        self, units: FineCounts, parts: Indices, axis: int, forced: bool
     ) -> dict[str, Inferred]:
         """By channel. Unless that works in all of them, `parts` becomes 1."""
         found: dict[str, Inferred] = {}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpunfold.arrays import Array, Mask, floats, ratio
+from gpunfold.basics.arrays import Array, Mask, floats, ratio
 from gpunfold.histograms.binning import Binning
 from gpunfold.subdivision.curves import rows_along
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, floats, ratio, sums_by
+from gpunfold.basics.arrays import Array, Indices, floats, ratio, sums_by
 from gpunfold.histograms.binning import Binning
 from gpunfold.subdivision.residual import gradient
 

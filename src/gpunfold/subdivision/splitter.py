@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, Mask, floats, ratio, sums_by
+from gpunfold.basics.arrays import Array, Indices, Mask, floats, ratio, sums_by
+from gpunfold.gp.denoising import smoothed
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import same_boxes, sum_into
-from gpunfold.methods.log_gp.reference import smoothed
-from gpunfold.model.counts import Counts
+from gpunfold.model.fine_counts import FineCounts
 from gpunfold.model.measurement import Measurement, Refinement
 from gpunfold.model.response import Response
-from gpunfold.model.variations import alike
+from gpunfold.model.systematics.variations import alike
 from gpunfold.subdivision import layout
 from gpunfold.subdivision.curves import SLICES
 from gpunfold.subdivision.reweighting import continued, reweighted
@@ -35,7 +35,7 @@ class _Split:
     shares: Array
     response: Array
 
-    def shared(self, counts: Counts) -> Array:
+    def shared(self, counts: FineCounts) -> Array:
         """The response of the sub-bins that keeps the sum of every cell."""
         model = np.maximum(self.response, 0)
         # Where the model has next to nothing, a cell is shared evenly.
@@ -44,7 +44,7 @@ class _Split:
         return floats(model * ratio(counts.matrix, sums)[:, self.sources])
 
 
-def _split(counts: Counts, parts: Indices, slices: dict[int, Slices]) -> _Split:
+def _split(counts: FineCounts, parts: Indices, slices: dict[int, Slices]) -> _Split:
     """Along each axis for which there are `slices`."""
     lows, highs, sources, shares, columns = [], [], [], [], []
     for source, numbers in enumerate(parts):
@@ -66,17 +66,17 @@ def _split(counts: Counts, parts: Indices, slices: dict[int, Slices]) -> _Split:
     return _Split(bins, np.array(sources), floats(shares), np.column_stack(columns))
 
 
-def _counts(measurement: Measurement) -> Counts:
+def _counts(measurement: Measurement) -> FineCounts:
     """On its own truth bins. A response without a simulation is weighted by its reference."""
     generated = measurement.reference if measurement.generated is None else measurement.generated
     if measurement.generated is None:
         sizes = np.where(measurement.truth.outside, 1, measurement.truth.volumes)
         generated = sizes if generated is None else np.maximum(generated, 1e-30 * generated.max())
     assert generated is not None
-    return Counts.of(measurement.response, measurement.truth, generated)
+    return FineCounts.of(measurement.response, measurement.truth, generated)
 
 
-def finest(measurement: Measurement) -> Counts:
+def finest(measurement: Measurement) -> FineCounts:
     """With the bins of the measurement that its finer inputs leave out, which are empty."""
     detail, own = measurement.detail, _counts(measurement)
     if detail is None:
@@ -85,18 +85,18 @@ def finest(measurement: Measurement) -> Counts:
     return _joined(detail, _taken(own, absent)) if absent.any() else detail
 
 
-def _taken(counts: Counts, which: Mask) -> Counts:
+def _taken(counts: FineCounts, which: Mask) -> FineCounts:
     groups = np.where(which, np.cumsum(which) - 1, -1)
     return counts.summed(groups, counts.bins[which], counts.parents[which])
 
 
-def _joined(first: Counts, second: Counts) -> Counts:
+def _joined(first: FineCounts, second: FineCounts) -> FineCounts:
     arrays = {
         name: None if value is None else np.concatenate([value, getattr(second, name)], axis=-1)
         for name, value in vars(first).items()
         if name != "bins"
     }
-    return Counts(bins=first.bins.joined(second.bins), **arrays)  # type: ignore[arg-type]
+    return FineCounts(bins=first.bins.joined(second.bins), **arrays)  # type: ignore[arg-type]
 
 
 class Splitter:
@@ -108,7 +108,7 @@ class Splitter:
         self._smooth = smoothed(units.bins, units.generated, units.generated_variances)
         self._generated, self._matrix = units.generated, units.matrix
 
-    def _units(self, atoms: Counts) -> Counts:
+    def _units(self, atoms: FineCounts) -> FineCounts:
         grouping = self._grouping
         return atoms.summed(grouping.groups, grouping.bins, grouping.parents)
 
@@ -135,7 +135,7 @@ class Splitter:
         self._errors = [replace(o, shares=first.shares).shared(units) - best for o in others]
         self._split = replace(first, response=best)
 
-    def _units_of(self, measurement: Measurement) -> tuple[Counts, _Split]:
+    def _units_of(self, measurement: Measurement) -> tuple[FineCounts, _Split]:
         """Its counts on the nominal bins if its inputs have those, or else on its own."""
         atoms, split = finest(measurement), self._split
         theirs = same_boxes(self._nominal.truth, measurement.truth)

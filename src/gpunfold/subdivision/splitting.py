@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, Mask, floats, ratio
+from gpunfold.basics.arrays import Array, Indices, Mask, floats, ratio
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.refining import slice_edges
-from gpunfold.model.counts import Counts
+from gpunfold.model.fine_counts import FineCounts
 from gpunfold.subdivision import curves
 from gpunfold.subdivision.curves import SLICES
 from gpunfold.subdivision.detector import Columns, Detector, first_guess, fitted, moved, nodes
@@ -78,7 +78,7 @@ class Inferred:
         peaks = curves.abrupt(counts.bins, axis, ratio(self.shape, sizes), usable, _SHARP_PEAK)
         return peaks | curves.abrupt(counts.bins, axis, efficiency, usable, _SHARP_CUT)
 
-    def varied(self, counts: Counts, shape: Array) -> Slices:
+    def varied(self, counts: FineCounts, shape: Array) -> Slices:
         """With the detector and efficiency that a variation on the same bins has."""
         view, shares = replace(self.view, varied=counts), self.shares
         if shape is not self.shape:
@@ -89,7 +89,7 @@ class Inferred:
 
 
 def infer_slices(
-    counts: Counts, shape: Array, reco: Binning, axis: int, like: Slices | None = None
+    counts: FineCounts, shape: Array, reco: Binning, axis: int, like: Slices | None = None
 ) -> Inferred:
     """`shape` is the simulated truth without its noise. Channels measure one truth, so
     all take the edges and the feed-in's shape from the slices of one, `like`.
@@ -131,12 +131,12 @@ class _View:
     `varied` counts take their place, in the bins that the nominal ones fill well enough.
     """
 
-    counts: Counts
+    counts: FineCounts
     reco: Binning
     axis: int
     intervals: Array
     rows: Indices
-    varied: Counts | None = None
+    varied: FineCounts | None = None
 
     @property
     def _ends(self) -> tuple[Array, Array]:

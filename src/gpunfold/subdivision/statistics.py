@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, diagonal_of, ratio
+from gpunfold.basics.arrays import Array, Indices, diagonal_of, ratio
 from gpunfold.model.measurement import Measurement
-from gpunfold.model.rates import signal_in
+from gpunfold.system.rates import signal_in
 
 
 def decades(measurement: Measurement, data: Array, covariance: Array | None) -> Indices:

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, correlation, ratio
+from gpunfold.basics.arrays import Array, correlation, ratio
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.chi_squared import p_value
-from gpunfold.inference.link import FREE_RATE
-from gpunfold.inference.result import Result
-from gpunfold.model.noise import add_noise, whiten
+from gpunfold.inference.folding.link import FREE_RATE
+from gpunfold.inference.results.result import Result
 from gpunfold.model.observation import Experiment
-from gpunfold.model.system import full_system
+from gpunfold.system.noise import add_noise, whiten
+from gpunfold.system.system import full_system
 from gpunfold.validation.names import BUMP, REWEIGHTED
 from gpunfold.validation.verdicts import FAIL, PASS, WARNING, Verdict, pulls
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gpunfold.arrays import TINY, Array, floats
-from gpunfold.model.noise import whiten
-from gpunfold.model.system import System
+from gpunfold.basics.arrays import TINY, Array, floats
+from gpunfold.system.noise import whiten
+from gpunfold.system.system import System
 
 _WIDTH = 0.08
 # A feature can hide while it is below this many standard deviations.

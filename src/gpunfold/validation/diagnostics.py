@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, floats, ratio
+from gpunfold.basics.arrays import Array, floats, ratio
 from gpunfold.histograms.lookup import shares_within
 from gpunfold.model.measurement import Measurement
 

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from gpunfold.arrays import Array
+from gpunfold.basics.arrays import Array
+from gpunfold.basics.display import presentation
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.path import Procedure
-from gpunfold.inference.result import Result
+from gpunfold.inference.fitting.procedure import Procedure
+from gpunfold.inference.results.result import Result
 from gpunfold.methods.base import Method
-from gpunfold.model.labels import Labels, presentation
+from gpunfold.model.labels import Labels
 from gpunfold.model.measurement import FIXED_FAKES
 from gpunfold.model.observation import Experiment
 from gpunfold.validation import verdicts

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, ndtr, ndtri
 
-from gpunfold.arrays import Array, floats
+from gpunfold.basics.arrays import Array, floats
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix
-from gpunfold.model.simulation import Simulation
+from gpunfold.model.assembly.simulation import Simulation
 
 _STEPS = 16
 Curve = Callable[[Array], Array]

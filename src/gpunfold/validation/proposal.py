@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, floats, ratio
+from gpunfold.basics.arrays import Array, floats, ratio
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import BinLookup, projection, shares_within, sum_into
-from gpunfold.model.channels import has_signal
+from gpunfold.model.assembly.channels import has_signal
 from gpunfold.model.measurement import Measurement
 from gpunfold.subdivision.splitter import finest
 

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.arrays import Array, sums_by
+from gpunfold.basics.arrays import Array, sums_by
 from gpunfold.errors import InputError
 from gpunfold.histograms.lookup import same_boxes
-from gpunfold.model.assembly import spectrum_on_truth
-from gpunfold.model.joint_data import observe_any
+from gpunfold.model.assembly.data import observe_any
+from gpunfold.model.assembly.recipe import spectrum_on_truth
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Experiment, Observation
-from gpunfold.model.rates import rough_rates
 from gpunfold.subdivision import statistics
 from gpunfold.subdivision.refinement import Subdivision
 from gpunfold.subdivision.reweighting import reweighted
+from gpunfold.system.rates import rough_rates
 from gpunfold.validation.names import BUILT_IN_TRUTHS, CLEAR_BUMP, GENERATED, REFERENCE
 from gpunfold.validation.truths import Alternatives, alternative_truths
 

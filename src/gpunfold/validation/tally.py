@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, floats, ratio
-from gpunfold.inference.result import Batch
+from gpunfold.basics.arrays import Array, floats, ratio
+from gpunfold.inference.results.result import Batch
 
 # Sums taken in another order differ in their last digits, which are therefore not written.
 STABLE_DIGITS = 8

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpunfold.arrays import Array, square_root
-from gpunfold.inference.path import Procedure
+from gpunfold.basics.arrays import Array, square_root
+from gpunfold.basics.progress import Progress
+from gpunfold.inference.fitting.procedure import Procedure
 from gpunfold.model.measurement import Measurement
-from gpunfold.model.noise import as_dense
-from gpunfold.model.nuisances import morphing_of
 from gpunfold.model.observation import Observation
 from gpunfold.model.sources import Ensemble
-from gpunfold.model.system import full_system
-from gpunfold.progress import Progress
+from gpunfold.system.noise import as_dense
+from gpunfold.system.nuisances import morphing_of
+from gpunfold.system.system import full_system
 from gpunfold.validation.samples import Samples
 from gpunfold.validation.tally import Tally, merge_chunks
 

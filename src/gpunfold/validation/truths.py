@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpunfold.arrays import Array, add_to_diagonal, floats
-from gpunfold.methods.log_gp.reference import denoised_reference
-from gpunfold.methods.starts import positive_signal, rough_estimate
+from gpunfold.basics.arrays import Array, add_to_diagonal, floats
+from gpunfold.gp.denoising import denoised_reference
 from gpunfold.model.measurement import Measurement
-from gpunfold.model.noise import add_noise, weigh, whiten
 from gpunfold.model.observation import Observation
-from gpunfold.model.system import System, full_system
+from gpunfold.system.noise import add_noise, weigh, whiten
+from gpunfold.system.starts import positive_signal, rough_estimate
+from gpunfold.system.system import System, full_system
 from gpunfold.validation.bumps import Bumps
 from gpunfold.validation.names import BUMP, CLEAR_BUMP, REWEIGHTED
 

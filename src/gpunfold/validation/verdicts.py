@@ -7,12 +7,12 @@ from statistics import NormalDist
 
 import numpy as np
 
-from gpunfold.arrays import Array, Mask, ratio
+from gpunfold.basics.arrays import Array, Mask, ratio
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.chi_squared import p_value
-from gpunfold.inference.intervals import sigmas
-from gpunfold.inference.result import Result
-from gpunfold.source_names import MARGIN
+from gpunfold.inference.results.intervals import sigmas
+from gpunfold.inference.results.result import Result
+from gpunfold.model.source_names import MARGIN
 from gpunfold.validation.names import BUMP
 from gpunfold.validation.tally import Tally
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, diagonal, floats, matvec, softmax
+from gpunfold.basics.arrays import Array, diagonal, floats, matvec, softmax
 from gpunfold.methods.linear_gp.posterior import JITTER
-from gpunfold.model.noise import is_diagonal, whiten
+from gpunfold.system.noise import is_diagonal, whiten
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 

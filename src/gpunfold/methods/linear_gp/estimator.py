@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpunfold.arrays import (
+from gpunfold.basics.arrays import (
     Array,
     Mask,
     add_to_diagonal,
@@ -16,14 +16,15 @@ from gpunfold.arrays import (
     softmax,
     symmetrised,
 )
-from gpunfold.methods.base import Fit, required_reference, unnormalised_reference
+from gpunfold.methods.base import required_reference, unnormalised_reference
 from gpunfold.methods.least_squares import least_squares_gain, require_full_rank
 from gpunfold.methods.linear_gp import criteria, posterior
 from gpunfold.methods.linear_gp.prior import Prior
 from gpunfold.methods.linear_gp.tuning import Sample, Tuner
-from gpunfold.methods.starts import rough_estimate, starting_shape
-from gpunfold.model.noise import add_noise, propagate
-from gpunfold.model.system import Comparison, System
+from gpunfold.system.fit import Fit
+from gpunfold.system.noise import add_noise, propagate
+from gpunfold.system.starts import rough_estimate, starting_shape
+from gpunfold.system.system import Comparison, System
 
 _CLOSURE_TILT = 0.4
 _ROUNDS_WITH_NUISANCES = 3

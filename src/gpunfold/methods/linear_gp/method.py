@@ -5,13 +5,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpunfold.checks import check_choice, check_number
+from gpunfold.basics.checks import check_choice, check_number
 from gpunfold.errors import InputError
 from gpunfold.kernels.registry import KERNELS
 from gpunfold.methods.base import Fitter, Method, Traits, setting
 from gpunfold.methods.linear_gp.estimator import Estimator
 from gpunfold.methods.linear_gp.prior import Prior
-from gpunfold.model.system import System
+from gpunfold.system.system import System
 
 TUNINGS = ("marginal_likelihood", "leave_one_out", "closure", "fixed")
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, Mask, add_to_diagonal, floats, matvec, outer
+from gpunfold.basics.arrays import Array, Indices, Mask, add_to_diagonal, floats, matvec, outer
 
 _SPACING = 0.01
 _GAIN_TOLERANCE = 1e-3

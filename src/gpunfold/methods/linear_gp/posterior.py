@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpunfold.arrays import Array, add_to_diagonal, diagonal, sandwich, solve, symmetrised
-from gpunfold.model.noise import add_noise, propagate
+from gpunfold.basics.arrays import Array, add_to_diagonal, diagonal, sandwich, solve, symmetrised
+from gpunfold.system.noise import add_noise, propagate
 
 # Keeps R K Rᵀ positive definite against rounding, relative to its diagonal.
 JITTER = 3e-14

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from gpunfold.arrays import Array, floats, matvec, outer, ratio, sandwich
+from gpunfold.basics.arrays import Array, floats, matvec, outer, ratio, sandwich
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
-from gpunfold.methods.base import Fit
 from gpunfold.methods.linear_gp import posterior
 from gpunfold.methods.linear_gp.prior import Prior
-from gpunfold.methods.starts import rough_estimate
-from gpunfold.model.system import System
+from gpunfold.system.fit import Fit
+from gpunfold.system.starts import rough_estimate
+from gpunfold.system.system import System
 
 
 def predict_bins(

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, add_to_diagonal, floats, outer
+from gpunfold.basics.arrays import Array, add_to_diagonal, floats, outer
 from gpunfold.errors import InputError
+from gpunfold.gp.denoising import denoised_reference
 from gpunfold.kernels.base import Kernel
 from gpunfold.methods.base import required_reference
-from gpunfold.methods.log_gp.reference import denoised_reference
-from gpunfold.model.system import System
+from gpunfold.system.system import System
 
 _LONGEST = 10.0
 

@@ -7,12 +7,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.arrays import Array, Indices, Mask, correlation, diagonal, floats, ratio, sandwich
-from gpunfold.methods.base import Scan
+from gpunfold.basics.arrays import (
+    Array,
+    Indices,
+    Mask,
+    correlation,
+    diagonal,
+    floats,
+    ratio,
+    sandwich,
+)
 from gpunfold.methods.linear_gp import criteria, newton
 from gpunfold.methods.linear_gp.criteria import Spectral
 from gpunfold.methods.linear_gp.prior import Prior
-from gpunfold.model.noise import as_dense, is_diagonal
+from gpunfold.system.fit import Scan
+from gpunfold.system.noise import as_dense, is_diagonal
 
 # ln A about the spectrum's own mean square.
 _LOG_AMPLITUDES = np.arange(-26.0, 14.1, 0.8)

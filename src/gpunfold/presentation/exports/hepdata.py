@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from hepdata_lib import Submission, Table, Uncertainty, Variable
 
-from gpunfold.arrays import Array
-from gpunfold.formats.atomic import replacing
+from gpunfold.basics.arrays import Array
+from gpunfold.formats.files.atomic import replacing
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model.measurement import Measurement
+from gpunfold.model.source_names import DATA
 from gpunfold.presentation.exports.kit import comparison_kit
 from gpunfold.presentation.naming import Naming
-from gpunfold.source_names import DATA
 
 # The library's default of 5 digits would leave a regularised covariance indefinite.
 _DIGITS = 17

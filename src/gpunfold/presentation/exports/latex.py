@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from gpunfold import source_names
-from gpunfold.arrays import Array
-from gpunfold.config.outputs import PlotSettings
-from gpunfold.formats.atomic import write_text
+from gpunfold.basics.arrays import Array
+from gpunfold.config.sections.outputs import PlotSettings
+from gpunfold.formats.files.atomic import write_text
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.inference.results.spectrum import Spectrum
+from gpunfold.model import source_names
 from gpunfold.presentation.exports.latex_text import as_latex
 from gpunfold.presentation.labels import readable
 from gpunfold.presentation.naming import Naming

@@ -8,10 +8,10 @@ import hist
 import numpy as np
 import uproot
 
-from gpunfold.arrays import Array
-from gpunfold.formats.atomic import replacing
+from gpunfold.basics.arrays import Array
+from gpunfold.formats.files.atomic import replacing
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model.measurement import Measurement
 from gpunfold.presentation.exports.kit import comparison_kit
 from gpunfold.presentation.naming import Naming

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gpunfold.arrays import Indices, floats
-from gpunfold.formats.atomic import replacing
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.basics.arrays import Indices, floats
+from gpunfold.formats.files.atomic import replacing
+from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.presentation.naming import Naming
 
 

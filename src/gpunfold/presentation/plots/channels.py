@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpunfold import source_names
-from gpunfold.arrays import Array, floats
-from gpunfold.inference.result import Result
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.basics.arrays import Array, floats
+from gpunfold.inference.results.result import Result
+from gpunfold.inference.results.spectrum import Spectrum
+from gpunfold.model import source_names
 from gpunfold.model.observation import Experiment
 from gpunfold.presentation.fitted import Stage, before_and_after, data_errors, ranked
-from gpunfold.presentation.plots.abscissa import Abscissa
-from gpunfold.presentation.plots.canvas import Canvas, over, ratio_frame
-from gpunfold.presentation.plots.style import BLUE, COLOURS, GREY, RED, legend
+from gpunfold.presentation.plots.drawing.abscissa import Abscissa
+from gpunfold.presentation.plots.drawing.canvas import Canvas, over, ratio_frame
+from gpunfold.presentation.plots.drawing.style import BLUE, COLOURS, GREY, RED, legend
 from gpunfold.presentation.rounding import with_error
 
 _MOST_BACKGROUNDS, _MOST_RANKED = 5, 25

@@ -5,15 +5,15 @@ from pathlib import Path
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from gpunfold.config.outputs import PlotSettings
-from gpunfold.formats.atomic import replacing
+from gpunfold.config.sections.outputs import PlotSettings
+from gpunfold.formats.files.atomic import replacing
 from gpunfold.presentation.derived import DerivedOutcome
 from gpunfold.presentation.plots import results
-from gpunfold.presentation.plots.canvas import Canvas
+from gpunfold.presentation.plots.drawing.canvas import Canvas
+from gpunfold.presentation.plots.drawing.saving import save
+from gpunfold.presentation.plots.drawing.style import STYLE
 from gpunfold.presentation.plots.maps import correlation_map
-from gpunfold.presentation.plots.saving import save
 from gpunfold.presentation.plots.studies import breakdown
-from gpunfold.presentation.plots.style import STYLE
 
 _NEUTRAL = {"ratio": 1, "difference": 0, "asymmetry": 0}
 

@@ -7,15 +7,15 @@ from pathlib import Path
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from gpunfold.arrays import floats
-from gpunfold.config.outputs import PlotSettings, Publish
-from gpunfold.formats.atomic import replacing
+from gpunfold.basics.arrays import floats
+from gpunfold.config.sections.outputs import PlotSettings, Publish
+from gpunfold.formats.files.atomic import replacing
 from gpunfold.presentation.labels import check_labels
 from gpunfold.presentation.outcome import Outcome
 from gpunfold.presentation.plots import channels, inputs, maps, results, scans, spectra, studies
-from gpunfold.presentation.plots.canvas import Canvas
-from gpunfold.presentation.plots.saving import save
-from gpunfold.presentation.plots.style import STYLE
+from gpunfold.presentation.plots.drawing.canvas import Canvas
+from gpunfold.presentation.plots.drawing.saving import save
+from gpunfold.presentation.plots.drawing.style import STYLE
 
 
 def _unfolded(canvas: Canvas, outcome: Outcome) -> Figure:

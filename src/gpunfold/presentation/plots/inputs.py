@@ -3,14 +3,14 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpunfold.arrays import Array
-from gpunfold.model.channels import has_signal
+from gpunfold.basics.arrays import Array
+from gpunfold.model.assembly.channels import has_signal
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Experiment
-from gpunfold.model.rates import signal_in
 from gpunfold.presentation.fitted import data_errors
-from gpunfold.presentation.plots.canvas import Canvas, over, ratio_frame
-from gpunfold.presentation.plots.style import BLUE, ORANGE, RED, legend, styles
+from gpunfold.presentation.plots.drawing.canvas import Canvas, over, ratio_frame
+from gpunfold.presentation.plots.drawing.style import BLUE, ORANGE, RED, legend, styles
+from gpunfold.system.rates import signal_in
 from gpunfold.validation.diagnostics import diagnose
 
 _MOST_CHANNELS = 8

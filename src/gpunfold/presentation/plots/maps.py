@@ -7,15 +7,15 @@ import numpy as np
 from matplotlib import rcParams
 from matplotlib.figure import Figure
 
-from gpunfold.arrays import Array, correlation
+from gpunfold.basics.arrays import Array, correlation
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.result import Result
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.inference.results.result import Result
+from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY
-from gpunfold.presentation.plots.abscissa import Abscissa, plain_log_ticks
-from gpunfold.presentation.plots.canvas import Canvas
-from gpunfold.presentation.plots.style import GREY
+from gpunfold.presentation.plots.drawing.abscissa import Abscissa, plain_log_ticks
+from gpunfold.presentation.plots.drawing.canvas import Canvas
+from gpunfold.presentation.plots.drawing.style import GREY
 
 
 def _map(

@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gpunfold import source_names
-from gpunfold.arrays import Array, Indices, ratio
+from gpunfold.basics.arrays import Array, Indices, ratio
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.intervals import ONE_SIGMA, interval
-from gpunfold.inference.spectrum import Spectrum
-from gpunfold.presentation.plots.abscissa import Abscissa
-from gpunfold.presentation.plots.canvas import Canvas, over, ratio_frame
-from gpunfold.presentation.plots.style import GREY, label_y, legend, styles
+from gpunfold.inference.results.intervals import ONE_SIGMA, interval
+from gpunfold.inference.results.spectrum import Spectrum
+from gpunfold.model import source_names
+from gpunfold.presentation.plots.drawing.abscissa import Abscissa
+from gpunfold.presentation.plots.drawing.canvas import Canvas, over, ratio_frame
+from gpunfold.presentation.plots.drawing.style import GREY, label_y, legend, styles
 
 _MOST_SLICES = 36
 _TOTAL = {"color": GREY, "alpha": 0.35}

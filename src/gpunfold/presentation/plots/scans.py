@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gpunfold.arrays import Array
-from gpunfold.methods.base import Scan
-from gpunfold.presentation.plots.abscissa import plain_log_ticks
-from gpunfold.presentation.plots.canvas import Canvas
-from gpunfold.presentation.plots.style import BLUE, COLOURS, RED, legend
+from gpunfold.basics.arrays import Array
+from gpunfold.presentation.plots.drawing.abscissa import plain_log_ticks
+from gpunfold.presentation.plots.drawing.canvas import Canvas
+from gpunfold.presentation.plots.drawing.style import BLUE, COLOURS, RED, legend
+from gpunfold.system.fit import Scan
 
 _DEPTHS = (0.5, 2, 4.5, 8, 16, 32, 64)
 _LEAST_SHOWN = 0.005

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpunfold import source_names
-from gpunfold.arrays import Array, floats
+from gpunfold.basics.arrays import Array, floats
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.intervals import interval
-from gpunfold.inference.result import Result
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.inference.results.intervals import interval
+from gpunfold.inference.results.result import Result
+from gpunfold.inference.results.spectrum import Spectrum
+from gpunfold.model import source_names
 from gpunfold.model.observation import Experiment
 from gpunfold.presentation.fitted import data_errors
-from gpunfold.presentation.plots.canvas import Canvas, over
-from gpunfold.presentation.plots.style import BLUE, GREY, RED, legend
+from gpunfold.presentation.plots.drawing.canvas import Canvas, over
+from gpunfold.presentation.plots.drawing.style import BLUE, GREY, RED, legend
 
 
 def _estimate(spectrum: Spectrum) -> tuple[Array, Array, Array]:

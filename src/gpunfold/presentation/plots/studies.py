@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpunfold import source_names
-from gpunfold.arrays import floats
+from gpunfold.basics.arrays import floats
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.inference.results.spectrum import Spectrum
+from gpunfold.model import source_names
 from gpunfold.presentation.outcome import Outcome
-from gpunfold.presentation.plots.abscissa import plain_log_ticks
-from gpunfold.presentation.plots.canvas import Canvas, over, ratio_frame
-from gpunfold.presentation.plots.style import COLOURS, GREY, legend, literal, styles
+from gpunfold.presentation.plots.drawing.abscissa import plain_log_ticks
+from gpunfold.presentation.plots.drawing.canvas import Canvas, over, ratio_frame
+from gpunfold.presentation.plots.drawing.style import COLOURS, GREY, legend, literal, styles
 from gpunfold.validation.names import REFERENCE, REWEIGHTED
 
 _MOST_SOURCES = 11

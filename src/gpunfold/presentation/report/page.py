@@ -9,8 +9,8 @@ from typing import Any
 
 import jinja2
 
-from gpunfold import source_names
-from gpunfold.inference.spectrum import Spectrum
+from gpunfold.inference.results.spectrum import Spectrum
+from gpunfold.model import source_names
 from gpunfold.presentation.derived import DerivedOutcome
 from gpunfold.presentation.description import describe
 from gpunfold.presentation.naming import Naming

@@ -1,0 +1,1 @@
+"""The public ways to describe a problem and to unfold it."""

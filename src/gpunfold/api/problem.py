@@ -1,0 +1,358 @@
+"""The public way to make a measurement with one channel."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from gpunfold.api.building import WHOLE, Channels, Made, changed, measurement_of
+from gpunfold.api.systematic import Systematic
+from gpunfold.basics.arrays import Array
+from gpunfold.basics.display import presentation
+from gpunfold.errors import InputError, located
+from gpunfold.histograms.axes import title_notes
+from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.contents import Matrix
+from gpunfold.histograms.lookup import BinLookup, same_boxes
+from gpunfold.histograms.objects import (
+    as_histogram,
+    as_matrix,
+    axes_of,
+    check_axis,
+    has_lost_variances,
+    lost_variances_note,
+    sides_of,
+    with_axes_in_order,
+)
+from gpunfold.model.assembly.background import Background
+from gpunfold.model.assembly.consistency import check_orientation
+from gpunfold.model.assembly.efficiency import efficiency_of, error_notes, with_efficiency
+from gpunfold.model.assembly.recipe import Recipe, assemble, checked_measurement, spectrum_on_truth
+from gpunfold.model.assembly.simulation import Simulation
+from gpunfold.model.labels import Labels
+from gpunfold.model.measurement import Measurement
+from gpunfold.model.response import Response
+from gpunfold.model.sources import Normalisation
+from gpunfold.model.systematics.variations import alike
+
+
+class Problem:
+    """Everything about a measurement but its data. Response and reference are taken as exact.
+
+    Parameters
+    ----------
+    response
+        R[reco, truth]: the probability that an event of a truth bin is found in a reco bin.
+        Column sums are efficiencies, and are never renormalised.
+    truth_edges
+        Bin edges, or a list of them for several axes (the last runs fastest). A bin with an
+        infinite edge is a flow bin: it feeds the reco bins but is not reported.
+    reference
+        The simulated truth histogram.
+    background
+        Expected events in each reco bin, or a mapping from names to those or to `Background`.
+    reco_edges
+        Like `truth_edges`. With them, data in finer bins are merged.
+    systematics
+        A mapping from names to `Systematic`.
+    units
+        Those of a response whose sums are no probabilities, such as "cm²" for an effective area.
+    labels
+        Of the truth axes. By default those of the histogram objects.
+
+    Raises
+    ------
+    InputError
+        If the parts are malformed, or do not go together.
+
+    Examples
+    --------
+    >>> Problem([[0.3, 0.1], [0.1, 0.3]], [0, 1, 2], background=[5, 5]).fold([200, 100])
+    array([75., 55.])
+    """
+
+    # Not part of the public interface.
+    internal: Measurement
+    made: Channels
+    given: Mapping[str, Mapping[str, Systematic]]
+    labels: Labels = Labels()
+    reco_names: Mapping[str, Sequence[str]] = MappingProxyType({})
+
+    def __init__(
+        self,
+        response: Any,
+        truth_edges: Any,
+        reference: Any = None,
+        background: Any = None,
+        *,
+        reco_edges: Any = None,
+        systematics: Mapping[str, Systematic] | None = None,
+        units: str | None = None,
+        labels: str | Sequence[str] | None = None,
+    ) -> None:
+        stored = as_matrix(response, "response")
+        matrix, notes = (
+            _with_open_bins(stored, truth_edges, reco_edges),
+            title_notes(*stored.titles),
+        )
+        shape = matrix.values.shape
+        truth = _binning(truth_edges, "truth", shape)
+        reco = matrix.rows if reco_edges is None else _binning(reco_edges, "reco", shape)
+        exact = Response.exact(matrix.values)
+        check_axis(matrix.columns, truth, "The response's truth axis", notes)
+        check_axis(matrix.rows, reco, "The response's reco axis", notes)
+        self.reco_names = {WHOLE: stored.names[0]}
+        backgrounds = _in_order(named_backgrounds(background), stored.names[0])
+        reference = with_axes_in_order(reference, stored.names[1])
+        nominal = checked_measurement(exact, truth, reco, reference, backgrounds, units is not None)
+        nominal = replace(nominal, notes=(*nominal.notes, *notes))
+        _fill(self, {WHOLE: Made(nominal)}, {WHOLE: systematics or {}})
+        given = truth_edges if isinstance(truth_edges, list | tuple) else [truth_edges]
+        candidates = (
+            [own for own in given if hasattr(own, "traits")],
+            axes_of(reference),
+            sides_of(response, "y")[1],
+        )
+        self.labels = _labels(labels, truth.n_axes, candidates)
+
+    def __repr__(self) -> str:
+        return "<Problem of {} reco and {} truth bins>".format(*self.response.shape)
+
+    @property
+    def response(self) -> Array:
+        """R[reco, truth], with a column for each flow bin that feeds in."""
+        return self.internal.response.matrix
+
+    @response.setter
+    def response(self, matrix: Array) -> None:
+        response = replace(self.internal.response, matrix=np.asarray(matrix, float))
+        self._change(channel=replace(self.internal.channel, response=response))
+
+    @property
+    def reference(self) -> Array | None:
+        """The simulated truth, on the columns of `response`."""
+        return self.internal.reference
+
+    @reference.setter
+    def reference(self, values: Array | None) -> None:
+        self._change(reference=None if values is None else np.asarray(values, float))
+
+    def _change(self, **parts: Any) -> None:
+        if WHOLE not in self.made:
+            raise InputError("A problem with channels cannot be changed. Join them anew.")
+        self.made = {WHOLE: changed(self.made[WHOLE], **parts)}
+        nominal = self.made[WHOLE].measurement
+        sources = {
+            name: s if isinstance(s, Normalisation) else replace(s, nominal=nominal)
+            for name, s in self.internal.systematics.items()
+        }
+        self.internal = replace(nominal, systematics=sources, groups=self.internal.groups)
+
+    @property
+    def channels(self) -> dict[str, slice]:
+        """The reco bins of each channel, in `response`, `fold` and a result's `refolded`."""
+        return dict(self.internal.channel.rows)
+
+    @property
+    def background(self) -> Array:
+        """The sum of all backgrounds."""
+        return self.internal.channel.background
+
+    def plot(self, kind: str = "response", *, ax: Any = None, **settings: Any) -> Any:
+        """Draw the "response", or the "efficiency" with purity and stability.
+
+        Parameters
+        ----------
+        kind, ax, **settings
+            As for `Spectrum.plot`.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+        """
+        return presentation().plot_problem(self, kind, ax, settings)
+
+    def fold(self, truth: Any) -> Array:
+        """The expected reco histogram, with fakes and backgrounds.
+
+        Parameters
+        ----------
+        truth
+            A histogram object, or an array on the reported bins or on all columns of `response`.
+            Flow bins that it leaves out keep the reference's ratio to their nearest bin.
+
+        Returns
+        -------
+        ndarray
+            The expected events in each reco bin.
+
+        Raises
+        ------
+        InputError
+            If it has other bins, or leaves out the feed-in of a problem without a reference.
+        """
+        return self.internal.fold(spectrum_on_truth(self.internal, truth, "truth"))
+
+
+def _fill(problem: Problem, made: Channels, given: Mapping[str, Mapping[str, Systematic]]) -> None:
+    problem.internal, problem.made, problem.given = measurement_of(made, given), made, given
+
+
+def problem_of(made: Channels, given: Mapping[str, Mapping[str, Systematic]]) -> Problem:
+    problem = object.__new__(Problem)
+    _fill(problem, made, given)
+    return problem
+
+
+def problem_from_simulation(
+    migration: Any,
+    mc_truth: Any = None,
+    mc_reco: Any = None,
+    *,
+    truth_axis: str | Sequence[str],
+    truth_edges: Any = None,
+    efficiency: Any = None,
+    background: Any = None,
+    systematics: Mapping[str, Systematic] | None = None,
+    labels: str | Sequence[str] | None = None,
+) -> Problem:
+    """A problem from histograms of hist, boost-histogram or uproot, with their statistical noise.
+
+    Parameters
+    ----------
+    migration
+        Counts of matched events: a histogram with the truth axes and the reco axes.
+    mc_truth
+        All generated events. Without it, the migration's reco flow bins must hold the misses.
+    mc_reco
+        All reconstructed events. What exceeds the migration's projection is fakes. A variation
+        that is given the nominal one keeps the nominal fakes.
+    truth_axis
+        "x" if the truth axes come first, "y" if they come last; or their names. Named axes of the
+        other histograms may come in any order.
+    truth_edges
+        The bins to report, if wider than the migration's or on a narrower range. Their edges must
+        be among its own. `LogGP` fits on the finer bins, and reports their sums.
+    efficiency
+        A histogram on the migration's truth bins or wider ones, or an array on its own. It
+        multiplies the response.
+    background, systematics, labels
+        As for `Problem`.
+
+    Returns
+    -------
+    Problem
+        The problem. Its response has a further column for each flow bin that feeds in.
+
+    Raises
+    ------
+    InputError
+        If the histograms cannot come from one simulation, or the migration looks transposed.
+
+    Examples
+    --------
+    >>> import hist
+    >>> axis = hist.axis.Regular(2, 0, 2)
+    >>> migration = hist.Hist(axis, hist.axis.Regular(2, 0, 2), data=[[30, 10], [10, 30]])
+    >>> problem_from_simulation(migration, [100, 100], truth_axis="y").response
+    array([[0.3, 0.1],
+           [0.1, 0.3]])
+    """
+    if not isinstance(truth_axis, str | list | tuple):
+        raise InputError(f"truth_axis must be x or y, or names of axes, not {truth_axis!r}.")
+    matrix = as_matrix(migration, "migration", truth_axis)
+    if matrix.rows is None or matrix.columns is None:
+        raise InputError("migration must be a histogram with axes. For arrays, use Problem.")
+    notes, sides = title_notes(*matrix.titles), sides_of(migration, truth_axis)
+    reco_names, truth_names = ([axis.name for axis in side] for side in sides)
+    if has_lost_variances(migration):
+        notes.append(lost_variances_note("the migration", "Whole numbers are taken as counts."))
+    simulation = Simulation(
+        matrix,
+        None if mc_truth is None else as_histogram(mc_truth, "mc_truth", truth_names),
+        None if mc_reco is None else as_histogram(mc_reco, "mc_reco", reco_names),
+    )
+    check_orientation(simulation)
+    reco = BinLookup(matrix.rows)
+    own = simulation.merged(BinLookup(matrix.columns), reco)
+    with located("truth_edges"):
+        truth = BinLookup(
+            matrix.columns if truth_edges is None else Binning.from_edges(truth_edges)
+        )
+        reported = ~truth.bins.outside[truth.merge_map(own.truth_bins)]
+    if efficiency is not None:
+        given = as_histogram(efficiency, "efficiency", truth_names)
+        with located("efficiency"):
+            placed = given if given.bins else given.merged(BinLookup(matrix.columns))
+            factors = efficiency_of(own.truth_bins, placed, reported, True)
+            own = with_efficiency(own, factors, reco, False)
+            own = own.merged(BinLookup(matrix.columns), reco)
+        # Plain storage reports its contents as their variances.
+        notes += error_notes(given) * (not alike(given.values, given.variances))
+    merged = own if truth_edges is None else own.merged(truth, reco)
+    recipe = Recipe(
+        simulation=merged,
+        fine=None if merged is own else own.finer_part(reco),
+        backgrounds=_in_order(named_backgrounds(background), reco_names),
+        separate_reco=mc_reco is not None,
+        notes=tuple(notes),
+    )
+    problem = problem_of({WHOLE: Made(assemble(recipe), recipe)}, {WHOLE: systematics or {}})
+    problem.reco_names = {WHOLE: reco_names}
+    problem.labels = _labels(labels, matrix.columns.n_axes, (sides[1], axes_of(mc_truth)))
+    return problem
+
+
+def _in_order(backgrounds: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    return {
+        name: replace(own, values=with_axes_in_order(own.values, names))
+        if isinstance(own, Background)
+        else with_axes_in_order(own, names)
+        for name, own in backgrounds.items()
+    }
+
+
+def data_in_order(problem: Problem, data: Any) -> Any:
+    """With named axes in the order of the response's."""
+    names = problem.reco_names
+    if isinstance(data, Mapping):
+        return {key: with_axes_in_order(own, names.get(key, ())) for key, own in data.items()}
+    return with_axes_in_order(data, names.get(WHOLE, ()))
+
+
+def _labels(given: str | Sequence[str] | None, count: int, candidates: Iterable[Any]) -> Labels:
+    """From the first of these lists of axes that has any."""
+    found = [Labels.of(given, count, axes) for axes in candidates]
+    return next((own for own in found if any(own.axes)), found[0])
+
+
+def named_backgrounds(background: Any) -> dict[str, Any]:
+    named = background if isinstance(background, Mapping) else {"background": background}
+    return {name: entry for name, entry in named.items() if entry is not None}
+
+
+def _with_open_bins(matrix: Matrix, truth_edges: Any, reco_edges: Any) -> Matrix:
+    """Of a histogram's flow bins, those that an infinite edge asks for."""
+    for side, edges in (("truth", truth_edges), ("reco", reco_edges)):
+        matrix = matrix.transposed()
+        if (own := matrix.rows) is not None:
+            with located(f"{side}_edges"):
+                bins = own.inside if edges is None else Binning.from_edges(edges)
+            places = same_boxes(bins, own) if bins.n_axes == own.n_axes else np.array([-1])
+            matrix = matrix.select_rows(places if (places >= 0).all() else ~own.outside)
+    return matrix
+
+
+def _binning(edges: Any, side: str, shape: Sequence[int]) -> Binning:
+    with located(f"{side}_edges"):
+        bins = Binning.from_edges(edges)
+    count, other = (shape[1], shape[0]) if side == "truth" else shape
+    if len(bins) != count:
+        hint = " It looks transposed: the order is R[reco, truth]." if len(bins) == other else ""
+        raise InputError(f"{side}_edges give {len(bins)} bins, but the response has {count}.{hint}")
+    return bins

@@ -1,0 +1,142 @@
+"""The public way to describe a systematic uncertainty."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from gpunfold.basics.checks import check_choice, check_number
+from gpunfold.errors import InputError
+from gpunfold.model.interpolation import INTERPOLATIONS, Interpolation
+from gpunfold.model.systematics.ensembles import CENTRES, check_flux
+
+if TYPE_CHECKING:
+    from gpunfold.api.problem import Problem
+
+# The options that each kind takes, beside `marginalise` and `group`.
+_OPTIONS = {
+    "normalisation": ("normalisation", "applies_to", "interpolation"),
+    "variation": ("up", "down", "interpolation", "smooth"),
+    "universes": ("universes", "centre", "flux", "flux_ratios"),
+    "covariance": ("covariance", "block", "relative"),
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Systematic:
+    """One uncertainty: a `normalisation`, varied problems, `universes` or a `covariance`.
+
+    With several channels, a varied problem may be a mapping with only the channels that change.
+
+    Parameters
+    ----------
+    normalisation
+        A relative uncertainty, 0.02 for 2 %; or the relative changes up and down, (0.2, -0.1).
+    applies_to
+        What it scales: "signal", which is the default, and backgrounds by name.
+    up, down
+        Either or both: the whole problem, backgrounds included, moved by one standard deviation.
+    interpolation
+        "linear", or "histfactory": log-normal normalisations, and both sides met exactly.
+    smooth
+        Take the simulation's noise out of `up` and `down`.
+    universes
+        Problems that are joint draws of the uncertain parameters. They make one source.
+    centre
+        Their covariance is about the "nominal" or their "mean". The divisor is their number.
+    flux
+        For flux universes: "reference" divides each migration by the nominal generated events.
+        "real" divides each result by its entry of `flux_ratios`.
+    flux_ratios
+        The integrated flux of each universe over the nominal one.
+    covariance
+        Of the expected events in the reco bins; or with `relative`, of their relative changes.
+    block
+        Its first row to use, from 0, and the row after the last.
+    marginalise
+        Whether a GP method fits it as a nuisance parameter. Otherwise, and with any other method,
+        the data are unfolded again with each varied problem.
+    group
+        The group of sources that it counts in.
+
+    Raises
+    ------
+    InputError
+        Unless it is of exactly one kind, with only that kind's options.
+
+    Examples
+    --------
+    >>> from gpunfold import Problem
+    >>> efficiency = Systematic(up=Problem([[0.52]], [0, 1]), down=Problem([[0.48]], [0, 1]))
+    >>> problem = Problem([[0.5]], [0, 1], systematics={"efficiency": efficiency})
+    """
+
+    normalisation: float | tuple[float, float] | None = None
+    up: Problem | Mapping[str, Problem] | None = None
+    down: Problem | Mapping[str, Problem] | None = None
+    marginalise: bool = False
+    applies_to: Sequence[str] | None = None
+    interpolation: Interpolation = "linear"
+    smooth: bool = False
+    universes: Iterable[Problem | Mapping[str, Problem]] | None = None
+    centre: Literal["nominal", "mean"] = "nominal"
+    flux: Literal["reference", "real"] | None = None
+    flux_ratios: Any = None
+    covariance: Any = None
+    block: tuple[int, int] | None = None
+    relative: bool = False
+    group: str | None = None
+
+    def __post_init__(self) -> None:
+        taken = (*_OPTIONS[kind := kind_of(self)], "marginalise", "group")
+        for field in fields(self):
+            value = getattr(self, field.name)
+            unchanged = value is None if field.default is None else value == field.default
+            if field.name not in taken and not unchanged:
+                raise InputError(f"{field.name} does not apply to a systematic's {kind}.")
+        check_choice("interpolation", self.interpolation, INTERPOLATIONS)
+        check_choice("centre", self.centre, CENTRES)
+        if self.normalisation is not None:
+            sizes_of(self)
+        if isinstance(self.applies_to, str):
+            object.__setattr__(self, "applies_to", [self.applies_to])
+        if self.universes is not None:
+            if not isinstance(self.universes, Iterable) or isinstance(self.universes, Mapping):
+                raise InputError("universes must be a list of problems.")
+            object.__setattr__(self, "universes", universes := list(self.universes))
+            check_flux(self.flux, self.flux_ratios, len(universes))
+
+
+def kind_of(systematic: Systematic) -> str:
+    given = {
+        "normalisation": systematic.normalisation,
+        "variation": systematic.down if systematic.up is None else systematic.up,
+        "universes": systematic.universes,
+        "covariance": systematic.covariance,
+    }
+    kinds = [kind for kind, value in given.items() if value is not None]
+    if len(kinds) != 1:
+        raise InputError(
+            "A systematic takes either normalisation, or up and/or down, or universes, or "
+            "covariance."
+        )
+    return kinds[0]
+
+
+def sizes_of(systematic: Systematic) -> tuple[float, float | None]:
+    """The relative change up, and that down if it is given."""
+    sizes: Any = systematic.normalisation
+    if np.ndim(sizes) == 0:
+        if isinstance(sizes, Real) and float(sizes) < 0:
+            raise InputError(f"normalisation must not be negative, but is {sizes}.")
+        check_number("normalisation", np.asarray(sizes).item(), inclusive=True)
+        return float(sizes), None
+    if len(sizes) != 2:
+        raise InputError("normalisation is one number, or the changes up and down.")
+    for size in sizes:
+        check_number("A change of normalisation", size, above=-1)
+    return float(sizes[0]), float(sizes[1])

@@ -1,0 +1,1 @@
+"""Helpers that every layer uses: arrays, checks of arguments, limits and progress."""

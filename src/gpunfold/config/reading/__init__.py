@@ -1,1 +1,0 @@
-"""From an analysis's settings and files to its measurement."""

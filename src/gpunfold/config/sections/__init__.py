@@ -1,0 +1,1 @@
+"""The config's schema: one module for each section."""

@@ -1,0 +1,1 @@
+"""Event lists: reading their columns in chunks, and filling histograms from them."""

@@ -1,0 +1,1 @@
+"""Cuts and formulas on the columns of an event list, evaluated without `eval`."""

@@ -1,0 +1,212 @@
+"""From the text of an expression to a tree of operations."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpunfold.errors import InputError, suggest
+from gpunfold.formats.events.expressions.operations import (
+    BINARY,
+    COMPARISONS,
+    CONSTANTS,
+    FUNCTIONS,
+    OTHER_SPELLINGS,
+    UNARY,
+    Operation,
+    choose,
+)
+
+_WORD = r"[^\W\d][\w$]*"
+_TOKEN = re.compile(
+    rf"""\s*(?:
+    (?P<number>0[xX][0-9a-fA-F]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)[fF]?
+    |`(?P<quoted>[^`]+)`
+    |(?P<name>{_WORD}(?:(?:\.|::){_WORD}|\[\s*[0-9]{{1,6}}\s*\])*)
+    |(?P<sign>\*\*|//|&&|\|\||<<|>>|[<>=!]=|[-+*/%^<>!~&|?:(),]))""",
+    re.VERBOSE,
+)
+_NAMESPACE = re.compile(r"^(?:np\.|numpy\.|math\.|tmath::|std::)")
+_SYNONYMS = {"&&": "and", "||": "or", "^": "**"}
+_KEYWORDS = ("and", "or", "not", "if", "else")
+# How tightly each operator binds.
+_LEVELS = {
+    sign: level
+    for level, signs in enumerate(
+        ("? if", "or", "and", "not", "|", "&", " ".join(COMPARISONS), "<< >>", "+ -", "* / // %"), 1
+    )
+    for sign in signs.split()
+} | {"**": 12}
+_UNARY_LEVEL = 11
+_MOST_TOKENS = 600
+_DEEPEST = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A `column`, or an `operation` on its `operands`."""
+
+    operation: Operation | None = None
+    operands: tuple[Node, ...] = ()
+    column: str = ""
+    # A comparison without brackets of its own.
+    compares: bool = False
+
+    def columns(self) -> Iterator[str]:
+        if self.operation is None:
+            yield self.column
+        for operand in self.operands:
+            yield from operand.columns()
+
+    def evaluate(self, columns: Mapping[str, Any]) -> Any:
+        if self.operation is None:
+            return columns[self.column]
+        values = []
+        for operand in self.operands:
+            values.append(operand.evaluate(columns))
+        with np.errstate(all="ignore"):  # what is not finite is dealt with where it is used
+            return self.operation(*values)
+
+
+def parse(text: str, exists: Callable[[str], bool]) -> Node:
+    """A column that `exists` wins over a constant of its name.
+
+    >>> cut = parse("abs(eta) < 2.5 && !veto", lambda name: False)
+    >>> cut.evaluate({"eta": np.array([1, -3, 2]), "veto": np.array([0, 0, 1])}).tolist()
+    [True, False, False]
+    """
+    parser = _Parser(_tokens(text), exists)
+    node = parser.expression(0)
+    parser.expect("end")
+    return node
+
+
+def _tokens(text: str) -> list[tuple[str, str]]:
+    """Each one's kind and text. A sign is its own kind."""
+    tokens, at, text = [], 0, text.strip()
+    while at < len(text):
+        if (match := _TOKEN.match(text, at)) is None or match.lastgroup is None:
+            rest = text[at:].lstrip()
+            hint = " Compare with ==." if rest[0] == "=" else ""
+            raise InputError(f"{rest[:20]!r} is not understood.{hint}")
+        kind, word, at = match.lastgroup, match[match.lastgroup], match.end()
+        plain = kind == "sign" or (kind == "name" and word in _KEYWORDS)
+        tokens.append((_SYNONYMS.get(word, word) if plain else kind, word))
+    if len(tokens) > _MOST_TOKENS:
+        raise InputError(f"It has more than {_MOST_TOKENS} parts.")
+    return [*tokens, ("end", "")]
+
+
+def _constant(value: float) -> Node:
+    return Node(lambda: value)
+
+
+def _number(word: str) -> float:
+    whole = int(word, 16) if "x" in word.lower() else int(word[:30]) if word.isdecimal() else None
+    if whole is not None and whole < 2**63:
+        return whole
+    if "x" in word.lower():
+        raise InputError(f"{word} has more than 63 bits.")
+    return float(word)
+
+
+class _Parser:
+    def __init__(self, tokens: list[tuple[str, str]], exists: Callable[[str], bool]) -> None:
+        self._tokens, self._exists, self._at, self._depth = tokens, exists, 0, 0
+
+    @property
+    def _next(self) -> str:
+        return self._tokens[self._at][0]
+
+    def _take(self) -> tuple[str, str]:
+        self._at += 1
+        return self._tokens[self._at - 1]
+
+    def expect(self, kind: str) -> None:
+        if self._next != kind:
+            raise self._unexpected("nothing more" if kind == "end" else repr(kind))
+        self._take()
+
+    def _unexpected(self, wanted: str) -> InputError:
+        word = self._tokens[self._at][1]
+        found = f"It has {word!r}" if word else "It ends"
+        return InputError(f"{found} where {wanted} is expected.")
+
+    def expression(self, above: int) -> Node:
+        """With all operators that bind more tightly than the level `above`."""
+        self._depth += 1
+        if self._depth > _DEEPEST:
+            raise InputError(f"It is nested more than {_DEEPEST} deep.")
+        left = self._operand()
+        while (level := _LEVELS.get(self._next, 0)) > above and self._next != "not":
+            left = self._continued(left, level)
+        self._depth -= 1
+        return left
+
+    def _continued(self, left: Node, level: int) -> Node:
+        if self._next in COMPARISONS:
+            return self._chain(left, level)
+        sign = self._take()[0]
+        if sign in ("?", "if"):
+            middle = self.expression(0)
+            self.expect(":" if sign == "?" else "else")
+            first = (left, middle) if sign == "?" else (middle, left)
+            return Node(choose, (*first, self.expression(0)))
+        right = self.expression(level - (sign == "**"))
+        if sign in ("&", "|") and left.compares != right.compares:
+            # Python and C++ would group this differently.
+            raise InputError(f"Put brackets around the comparison beside {sign}.")
+        return Node(BINARY[sign], (left, right), compares=sign in ("&", "|") and left.compares)
+
+    def _chain(self, left: Node, level: int) -> Node:
+        """`1 < x < 2` means both."""
+        whole = None
+        while self._next in COMPARISONS:
+            operation, right = COMPARISONS[self._take()[0]], self.expression(level)
+            link, left = Node(operation, (left, right)), right
+            whole = link if whole is None else Node(BINARY["and"], (whole, link))
+        assert whole is not None
+        return replace(whole, compares=True)
+
+    def _operand(self) -> Node:
+        if self._next not in ("number", "quoted", "name", "(", "not", *UNARY):
+            raise self._unexpected("a column or a number")
+        kind, word = self._take()
+        if kind == "number":
+            return _constant(_number(word))
+        if kind == "quoted":
+            return Node(column=word)
+        if kind == "(":
+            inner = self.expression(0)
+            self.expect(")")
+            return replace(inner, compares=False)
+        if kind == "not":
+            return Node(UNARY["!"], (self.expression(_LEVELS["not"]),))
+        if kind in UNARY:
+            return Node(UNARY[kind], (self.expression(_UNARY_LEVEL),))
+        bare = _NAMESPACE.sub("", word.lower())
+        if self._next == "(":
+            bare = "copysign" if word.lower() == "tmath::sign" else bare
+            return self._call(word, OTHER_SPELLINGS.get(bare, bare))
+        if bare in CONSTANTS and not self._exists(word):
+            return _constant(CONSTANTS[bare])
+        return Node(column="".join(word.split()))
+
+    def _call(self, word: str, name: str) -> Node:
+        if name not in FUNCTIONS:
+            raise InputError(f"There is no function {word!r}. {suggest(name, FUNCTIONS)}")
+        operation, count = FUNCTIONS[name]
+        arguments = list[Node]()
+        self.expect("(")
+        while self._next != ")":
+            if arguments:
+                self.expect(",")
+            arguments.append(self.expression(0))
+        self.expect(")")
+        if len(arguments) != count:
+            raise InputError(f"{word} takes {count} argument(s), not {len(arguments)}.")
+        return Node(operation, tuple(arguments))

@@ -1,0 +1,1 @@
+"""Opening, decoding and safely writing files, whatever they hold."""

@@ -1,0 +1,1 @@
+"""HEPData's tables, as they are submitted and as its site offers them."""

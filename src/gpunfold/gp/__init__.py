@@ -1,0 +1,1 @@
+"""The Gaussian-process engine: priors, their evidence, and the averaged posterior."""

@@ -1,0 +1,1 @@
+"""Peaks, steps and kinks on top of a smooth prior."""

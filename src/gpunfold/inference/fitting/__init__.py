@@ -1,0 +1,1 @@
+"""The steps of unfolding: one fit, a refit for each variation, and their combination."""

@@ -1,0 +1,1 @@
+"""Testing a prediction by folding it, and comparing it with the data."""

@@ -1,0 +1,1 @@
+"""Several results with their correlations, and quantities that follow from them."""

@@ -1,0 +1,1 @@
+"""What unfolding returns: spectra, results and their intervals."""

@@ -1,8 +1,0 @@
-"""Where the pipeline's files are."""
-
-from pathlib import Path
-
-PACKAGE = Path(__file__).resolve().parent
-# An installed wheel carries the Snakefile, workflow/ and scripts/ inside the package.
-ROOT = PACKAGE / "_pipeline" if (PACKAGE / "_pipeline").is_dir() else PACKAGE.parents[1]
-SNAKEFILE = str(ROOT / "Snakefile")

@@ -1,0 +1,1 @@
+"""The method `fully_bayesian`, and its sampler."""

@@ -1,1 +1,0 @@
-"""The default estimator: a Gaussian process on the logarithm of the spectrum."""

@@ -1,0 +1,1 @@
+"""The method `maximum_likelihood`, with and without nuisance parameters."""

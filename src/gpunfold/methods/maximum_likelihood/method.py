@@ -1,0 +1,153 @@
+"""The unregularised estimate."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from gpunfold.basics.arrays import Array, Mask, floats, matvec
+from gpunfold.basics.checks import check_choice
+from gpunfold.errors import InputError
+from gpunfold.methods.base import Fitter, Method, Traits, setting
+from gpunfold.methods.least_squares import least_squares_gain, require_full_rank
+from gpunfold.methods.maximum_likelihood.minuit import (
+    BOUND_NOTE,
+    LOWEST_EXPECTATION,
+    Cost,
+    gaussian_cost,
+    minimise,
+    poisson_cost,
+)
+from gpunfold.methods.maximum_likelihood.profile import Profile
+from gpunfold.system.fit import Fit
+from gpunfold.system.noise import propagate, propagate_variances, whiten
+from gpunfold.system.system import System
+
+# HESSE needs of the order of bins² calls.
+_MOST_MINUIT_BINS = 150
+_REWEIGHTINGS = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class MaximumLikelihood(Method):
+    """No regularisation: unbiased, and often with huge, anticorrelated errors.
+
+    Parameters
+    ----------
+    likelihood
+        "gaussian", "poisson", or "auto", which is Poisson for counts.
+    solver
+        "minuit" always runs MIGRAD and HESSE; "auto" only where no closed form exists.
+    profile
+        True fits every background normalisation and systematic as a nuisance parameter, and
+        "marginalised" those that are marked so. Free backgrounds are always fitted.
+
+    Raises
+    ------
+    InputError
+        For an unknown choice, or a number out of range.
+
+    Examples
+    --------
+    >>> MaximumLikelihood(likelihood="gaussian").name
+    'maximum_likelihood'
+    """
+
+    name: ClassVar[str] = "maximum_likelihood"
+    traits: ClassVar[Traits] = Traits(joint=True)
+
+    likelihood: str = setting(
+        "auto", "`gaussian` or `poisson`. `auto` is Poisson for counts, and Gaussian otherwise."
+    )
+    solver: str = setting(
+        "auto", "`minuit` runs MIGRAD and HESSE. `auto` does so only where no closed form exists."
+    )
+
+    profile: bool | str = setting(
+        False,
+        "`true` fits every background normalisation and systematic as a nuisance parameter, and "
+        "`marginalised` those with that `treatment`.",
+    )
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.profile, bool) and self.profile != "marginalised":
+            raise InputError(f"profile is true, false or marginalised, not {self.profile!r}.")
+        check_choice("likelihood", self.likelihood, ("auto", "gaussian", "poisson"))
+        check_choice("solver", self.solver, ("auto", "minuit"))
+
+    @property
+    def nuisances(self) -> str:
+        return {False: "none", True: "all", "marginalised": "marginalised"}[self.profile]
+
+    def prepare(self, system: System) -> Fitter:
+        if self.likelihood == "poisson" and system.covariance is not None:
+            raise InputError(
+                "A Poisson likelihood needs plain counts, but the data have errors or a "
+                "covariance. Use `likelihood: gaussian`."
+            )
+        require_full_rank(system)
+        if not system.has_nuisances:
+            return partial(self._fit, system)
+        if self.solver == "minuit":
+            raise InputError("A fit with nuisance parameters has its own solver. Remove `solver`.")
+        return Profile(system, system.covariance is None and self.likelihood != "gaussian").fit
+
+    def _fit(self, system: System, data: Array, detailed: bool) -> Fit:
+        values, gain, noise, converged = _reweighted_least_squares(system, data)
+        poisson = system.covariance is None and self.likelihood != "gaussian"
+        n_reco, n_truth = system.response.shape
+        needed = poisson and n_reco > n_truth and n_truth <= _MOST_MINUIT_BINS
+        failure, warnings = "The reweighted least-squares fit did not converge.", {}
+        hessian_covariance = None
+        if self.solver == "minuit" or needed:
+            failure = "MIGRAD found no valid minimum, or HESSE no accurate covariance."
+            hessian_covariance = propagate(gain, noise)
+            for toy, counts in enumerate(data):
+                cost: Cost = poisson_cost(counts) if poisson else gaussian_cost(counts, noise[toy])
+                axes = _error_axes(system.response, noise[toy : toy + 1])
+                values[toy], hessian_covariance[toy], converged[toy] = minimise(
+                    cost, system, values[toy], axes
+                )
+            if poisson:
+                bounded = np.asarray((system.fold(values) < 2 * LOWEST_EXPECTATION).any(axis=1))
+                # The curvature at the bound would claim errors of next to nothing.
+                hessian_covariance[bounded] = propagate(gain[bounded], noise[bounded])
+                warnings[BOUND_NOTE] = bounded
+        return Fit(
+            values=values,
+            jacobian=gain,
+            data_noise=noise,
+            data_covariance=hessian_covariance,
+            warnings=warnings,
+            failures={failure: ~converged},
+        )
+
+
+def _error_axes(response: Array, noise: Array) -> Array:
+    """L with L Lᵀ = (RᵀV⁻¹R)⁻¹."""
+    return floats(np.linalg.inv(np.linalg.qr(whiten(noise, response)[0]).R))
+
+
+def _reweighted_least_squares(system: System, data: Array) -> tuple[Array, Array, Array, Mask]:
+    """μ̂ = (RᵀV⁻¹R)⁻¹ RᵀV⁻¹ (n − β), which is R⁻¹ (n − β) for a square R.
+
+    For counts, V is the fitted expectation. That fixed point also maximises the Poisson
+    likelihood, as long as every bin expects at least one event.
+    """
+    signal, noise = data - system.background, system.data_noise(data).copy()
+    gain = least_squares_gain(system.response, noise)
+    values = matvec(gain, signal)
+    converged = np.full(len(data), not system.follows_expectation)
+    for step in range(_REWEIGHTINGS):
+        toys = np.flatnonzero(~converged)
+        if not len(toys):
+            break
+        fitted = system.data_noise(system.fold(values[toys]))
+        # What has not settled in a few steps is oscillating, which averaging ends.
+        noise[toys] = fitted if step < 6 else (noise[toys] + fitted) / 2
+        gain[toys] = least_squares_gain(system.response, noise[toys])
+        change = matvec(gain[toys], signal[toys]) - values[toys]
+        values[toys] += change
+        converged[toys] = (change**2 < 1e-10 * propagate_variances(gain[toys], noise[toys])).all(1)
+    return floats(values), gain, noise, converged

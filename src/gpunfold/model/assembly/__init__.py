@@ -1,0 +1,1 @@
+"""From histograms to a checked measurement with its data."""

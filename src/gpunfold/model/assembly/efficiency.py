@@ -1,0 +1,64 @@
+"""An efficiency that is given apart from the response."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpunfold.basics.arrays import Array, Mask, floats, ratio
+from gpunfold.errors import InputError
+from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.contents import Histogram
+from gpunfold.histograms.lookup import BinLookup
+from gpunfold.model.assembly.simulation import Simulation, cell_variances
+from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY
+
+
+def efficiency_of(columns: Binning, efficiency: Histogram, reported: Mask, bounded: bool) -> Array:
+    """For each column. In flow bins for which it has none, that of the nearest bin."""
+    assert efficiency.bins is not None
+    if (efficiency.values < 0).any():
+        raise InputError("It is negative in some bins.")
+    if bounded and (largest := efficiency.in_range().values.max()) > IMPOSSIBLE_EFFICIENCY:
+        raise InputError(f"It reaches {largest:.3g}. If it is in per cent, give `scale: 0.01`.")
+    lookup = BinLookup(efficiency.bins)
+    if lookup.bins.n_axes != columns.n_axes:
+        raise InputError(f"It has {lookup.bins.n_axes} axes, but the truth {columns.n_axes}.")
+    slack = 1e-3 * (columns.inside.high - columns.inside.low).min(axis=0)
+    cells, last = lookup.locate(columns.low + slack), lookup.locate(columns.high - slack)
+    if (wrong := reported & ((cells != last) | lookup.bins.outside[cells])).any():
+        raise InputError(
+            f"None of its bins holds all of the truth bin {columns.name_bins(wrong, 3)}. It needs "
+            "the response's own truth bins, or wider ones."
+        )
+    values = efficiency.merged(lookup).values
+    known = ~lookup.bins.outside | (values > 0)
+    return np.asarray(values[lookup.bins.nearest(known)][cells])
+
+
+def error_notes(efficiency: Histogram) -> list[str]:
+    own = efficiency.in_range()
+    if own.variances is None or not own.variances.any():
+        return []
+    largest = ratio(np.sqrt(own.variances), own.values).max()
+    return [
+        f"The errors of the efficiency, up to {largest:.1%} of it, are not propagated. To include "
+        "them, vary `efficiency` in a systematic."
+    ]
+
+
+def with_efficiency(
+    simulation: Simulation, factors: Array, lookup: BinLookup, probabilities: bool
+) -> Simulation:
+    """With each column of its response multiplied. The share of fakes in each reco bin of the
+    `lookup` stays.
+    """
+    matrix, truth, reco = simulation.migration, simulation.truth, simulation.reco
+    matrix = replace(matrix, variances=cell_variances(matrix, probabilities))
+    if truth is None:  # then the matched events are those that the efficiency has let through
+        generated = matrix.values.sum(axis=0) / np.where(factors > 0, factors, 1)
+        truth, factors = Histogram(generated, None, matrix.columns), floats(factors > 0)
+    scaled = matrix.scaled(factors)
+    if reco is not None:
+        before, after = (m.row_sums().merged(lookup).values for m in (matrix, scaled))
+        reco = reco.merged(lookup).scaled(np.where(before != 0, ratio(after, before), 1))
+    return Simulation(scaled, truth, reco)

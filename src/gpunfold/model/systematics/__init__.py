@@ -1,0 +1,1 @@
+"""The kinds of systematic uncertainty, one module each, and how they are built."""

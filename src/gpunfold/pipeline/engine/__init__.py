@@ -1,0 +1,1 @@
+"""What Snakemake cannot do itself: receipts, code digests, fast starts, and recovery."""

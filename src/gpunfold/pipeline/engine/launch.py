@@ -1,0 +1,72 @@
+"""Runs a stage's script: `python -m gpunfold.pipeline.engine.launch SCRIPT ARGUMENTS`.
+
+Most jobs take less time than importing NumPy does. On the machine of `gpunfold run`, a job is
+therefore handed to a fork of that process, which has the libraries loaded. Anywhere else, and
+for a job with several threads, the script runs in this process.
+"""
+
+import gc
+import json
+import os
+import runpy
+import socket
+import sys
+
+# Holds the session that the workers belong to, a colon, and the path of their socket.
+WORKERS = "GPUNFOLD_WORKERS"
+
+
+def collect_seldom() -> None:
+    """Imports and figures make many objects and little garbage."""
+    gc.set_threshold(200_000)
+
+
+def run_script(arguments: list[str]) -> int:
+    collect_seldom()
+    sys.argv = arguments
+    try:
+        runpy.run_path(arguments[0], run_name="__main__")
+    except SystemExit as stop:
+        if isinstance(stop.code, str):
+            print(stop.code, file=sys.stderr)
+        return int(bool(stop.code))
+    finally:
+        sys.stdout.flush()
+        sys.stderr.flush()
+    return 0
+
+
+def _hand_over(arguments: list[str]) -> int | None:
+    """The job's exit status, or None if no worker is there for it."""
+    session, _, address = os.environ.get(WORKERS, "").partition(":")
+    # A cluster's job inherits the variable, but must stay within its own allocation.
+    if session != str(os.getsid(0)) or os.environ.get("OMP_NUM_THREADS") != "1":
+        return None
+    with socket.socket(socket.AF_UNIX) as connection:
+        try:
+            connection.connect(address)
+        except OSError:
+            return None
+        # A list of files may be a pipe that only this process can open.
+        words = [line for word in arguments for line in expanded(word)]
+        socket.send_fds(connection, [b"."], [sys.stdout.fileno(), sys.stderr.fileno()])
+        job = {"arguments": words, "folder": os.getcwd(), "environment": dict(os.environ)}  # noqa: PTH109
+        connection.sendall(json.dumps(job).encode() + b"\n")
+        if status := connection.recv(1):
+            return status[0]
+    print("error: The job's process was killed, perhaps for lack of memory.", file=sys.stderr)
+    return 1
+
+
+def expanded(word: str) -> list[str]:
+    """@FILE stands for the lines of that file, for more paths than a command may have."""
+    if not word.startswith("@/"):
+        return [word]
+    with open(word[1:], encoding="utf-8") as file:  # noqa: PTH123
+        return [line for line in file.read().splitlines() if line]
+
+
+if __name__ == "__main__":
+    handed_over = _hand_over(sys.argv[1:])
+    # Skipping the interpreter's clean-up saves a tenth of a short job.
+    os._exit(run_script(sys.argv[1:]) if handed_over is None else handed_over)

@@ -1,0 +1,8 @@
+"""Where the pipeline's files are."""
+
+from pathlib import Path
+
+PACKAGE = Path(__file__).resolve().parents[1]
+# An installed wheel carries the Snakefile, workflow/ and scripts/ inside the package.
+ROOT = PACKAGE / "_pipeline" if (PACKAGE / "_pipeline").is_dir() else PACKAGE.parents[1]
+SNAKEFILE = str(ROOT / "Snakefile")

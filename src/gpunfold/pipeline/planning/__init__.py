@@ -1,0 +1,1 @@
+"""Which jobs a config has, with their settings and resources."""

@@ -1,0 +1,1 @@
+"""From a config and the files that it names to a measurement."""

@@ -1,1 +1,0 @@
-"""Drawing from a posterior, and judging the draws."""

@@ -1,0 +1,97 @@
+"""What a method returns: estimates for a stack of toys, with all that their errors need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+from numpy.typing import NDArray
+
+from gpunfold.basics.arrays import Array, Mask
+from gpunfold.system.system import Comparison
+
+# Of the intervals. Positive estimates have "gamma" if they are posterior means, and else "log".
+Skew: TypeAlias = Literal["none", "log", "gamma"]
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A tuning criterion `values[curve, x, y]` on a grid, and the point (x, y) that was chosen."""
+
+    criterion: str
+    axes: dict[str, Array]
+    values: Array
+    chosen: list[float]
+    curves: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A "peak", "dip", "step" or "kink" in truth / simulation, from `low` to `high` by axis.
+
+    `significance` is local, in standard deviations. `log10_odds` compares with smooth spectra, and
+    allows for all the places that were searched.
+    """
+
+    kind: str
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    significance: float
+    log10_odds: float
+
+    def __str__(self) -> str:
+        place = " × ".join(f"[{a:.4g}, {b:.4g}]" for a, b in zip(self.low, self.high, strict=True))
+        return (
+            f"The data show a {self.kind} that the reference lacks, near {place}: "
+            f"{self.significance:.1f} σ locally, with odds of 10^{self.log10_odds:.1f} over the "
+            "whole range. Refitted systematics are not allowed for. If none is expected, check "
+            "the response, the backgrounds and any feed-in there."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """The nuisance parameters after a fit, as [toy, parameter].
+
+    `covariances` [toy, bin, parameter] are those with the estimate. `expected` is the reco
+    histogram at the fit.
+    """
+
+    values: Array
+    errors: Array
+    covariances: Array
+    expected: Array
+    expected_variances: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A method's estimates for a stack of data histograms; the first axis is the toy."""
+
+    values: Array
+    # ∂values/∂data, and the noise of the data that it propagates.
+    jacobian: Array
+    data_noise: Array
+    # Replaces that propagation where the method has a better figure, such as HESSE's.
+    data_covariance: Array | None = None
+    # A Bayesian method's covariance, and the data and the whole noise that its likelihood had.
+    posterior: Array | None = None
+    comparison: Comparison | None = None
+    # From a method that does not integrate them out.
+    parameters: Parameters | None = None
+    # ∂values/∂reference at a fixed response, and the covariance of that reference.
+    reference_jacobian: Array | None = None
+    reference_covariance: Array | None = None
+    # Each bin takes one degree of freedom, whatever nuisances do to the response.
+    unregularised: bool = False
+    # Draws from the posterior, as [toy, draw, bin].
+    samples: Array | None = None
+    # Covariance added for conservative intervals.
+    margin: Array | None = None
+    hyperparameters: dict[str, NDArray[Any]] = field(default_factory=dict)
+    # Each warning, with the toys to which it applies. A failure is a fit that did not converge.
+    warnings: dict[str, Mask] = field(default_factory=dict)
+    failures: dict[str, Mask] = field(default_factory=dict)
+    scan: Scan | None = None
+    # Of the first toy.
+    features: tuple[Feature, ...] = ()
