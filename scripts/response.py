@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from gpunfold.config.sections.binning import Binnings, Flow
-from gpunfold.config.sections.inputs import SINGLE, setup_of
+from gpunfold.config.sections.inputs import setup_of
 from gpunfold.config.sections.toy import Toy
+from gpunfold.model.channel import SINGLE
 from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.reading.inputs import read_experiment
 from gpunfold.storage.artefacts import load_arrays

@@ -74,7 +74,7 @@ def problem(events, interpolation="linear", marginalise=True):
         own["ee"].reference,
         {
             name: gpunfold.Background(b.values, uncertainty="free" if b.free else 0.3, **options)
-            for name, b in ee.channel.backgrounds.items()
+            for name, b in ee.backgrounds.items()
         },
         reco_edges=RECO["ee"],
         systematics={"electron": lepton},

@@ -107,5 +107,5 @@ def test_a_toy_with_a_background_and_a_wrong_simulation_unfolds_to_its_truth():
     result = fit(experiment, LogGP())
     truth = -50_000 * np.diff(np.linspace(1, 5, 9) ** -2.0) / (1 - 6**-2)
     np.testing.assert_allclose(experiment.generated[:8], truth)
-    assert experiment.measurement.channel.background.sum() == pytest.approx(6400, rel=0.01)
+    assert experiment.measurement.background.sum() == pytest.approx(6400, rel=0.01)
     assert np.abs((result.values - truth) / result.errors).max() < 3

@@ -113,14 +113,14 @@ def test_sub_bins_add_up_to_every_cell_and_have_the_detectors_response(parts):
     parents = 1.0 * (fine.refinement.parents == np.arange(len(coarse.truth))[:, None])
     np.testing.assert_allclose(parents @ fine.reference, coarse.generated)
     np.testing.assert_allclose(
-        fine.response.matrix * fine.reference @ parents.T,
-        coarse.response.matrix * coarse.generated,
+        fine.response_matrix * fine.reference @ parents.T,
+        coarse.response_matrix * coarse.generated,
         atol=1e-6,
     )
     inside = ~fine.truth.outside
     nodes = (fine.truth.low[inside] < X) & (fine.truth.high[inside] > X)
     exact = detector() * spectrum(0.5) @ nodes.T / (nodes @ spectrum(0.5))
-    np.testing.assert_allclose(fine.response.matrix[:, inside], exact, atol=0.006)
+    np.testing.assert_allclose(fine.response_matrix[:, inside], exact, atol=0.006)
 
 
 @pytest.mark.parametrize("marginalise", [False, True])

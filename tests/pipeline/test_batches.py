@@ -46,7 +46,7 @@ def test_a_batch_opens_each_file_once(monkeypatch):
     systematics = {f"s{i}": {"up": source} for i, source in enumerate(sources[1:], 1)}
     found = variations_of(inputs=inputs, systematics=systematics)
     assert (opens["in.root"], opens["data.csv"]) == (1, 1)
-    assert found["s5", "up"].measurement.response.matrix[0, 0] == pytest.approx(405 / 900)
+    assert found["s5", "up"].measurement.response_matrix[0, 0] == pytest.approx(405 / 900)
 
 
 def event_inputs():
@@ -67,9 +67,11 @@ def test_variations_of_an_event_list_are_filled_in_one_pass_as_they_would_be_alo
     assert len(passes) == 1
     for name, change in changes.items():
         alone = measure(inputs | {"mc_events": inputs["mc_events"] | change}, binning=BINNING)
-        together = found[name, "up"].measurement.response
-        np.testing.assert_allclose(together.matrix, alone.measurement.response.matrix)
-        np.testing.assert_allclose(together.noise.matched, alone.measurement.response.noise.matched)
+        together = found[name, "up"].measurement.lead_channel.response
+        np.testing.assert_allclose(together.matrix, alone.measurement.response_matrix)
+        np.testing.assert_allclose(
+            together.noise.matched, alone.measurement.lead_channel.response.noise.matched
+        )
 
 
 def test_a_fault_in_that_pass_names_the_variation_that_has_it():

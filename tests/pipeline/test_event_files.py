@@ -49,7 +49,7 @@ def test_stored_sums_replace_the_reading_and_change_no_digit(monkeypatch):
     def read(**options):
         nominal = read_experiment(setup, binning, flow, **options)
         (varied,) = read_variations(setup, study.variations, binning, flow, **options).values()
-        return nominal.data, nominal.measurement.response.matrix, varied.measurement.response.matrix
+        return nominal.data, nominal.measurement.response_matrix, varied.measurement.response_matrix
 
     alone = read()
     for job in Plan(project).jobs.values():

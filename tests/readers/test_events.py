@@ -85,8 +85,10 @@ def test_events_in_many_files_and_chunks_match_numpy_histograms(form, monkeypatc
 
     generated = np.histogram(frame.t, truth_edges, weights=weight * frame.signal)[0]
     np.testing.assert_allclose(measurement.reference, generated)
-    np.testing.assert_allclose(measurement.response.matrix, filled(weight) / generated)
-    np.testing.assert_allclose(measurement.response.noise.matched * generated**2, filled(weight**2))
+    np.testing.assert_allclose(measurement.response_matrix, filled(weight) / generated)
+    np.testing.assert_allclose(
+        measurement.lead_channel.response.noise.matched * generated**2, filled(weight**2)
+    )
     np.testing.assert_allclose(
         measurement.fold(generated), np.histogram(frame.r, EDGES, weights=weight * frame.found)[0]
     )
@@ -100,7 +102,7 @@ def test_events_in_many_files_and_chunks_match_numpy_histograms(form, monkeypatc
 def test_a_reco_weight_changes_the_efficiency_and_not_the_truth():
     source = f"mc.{store(events().assign(half=0.5), 'parquet', 'mc')}"
     nominal, varied = read(source).measurement, read(source, reco_weight="half").measurement
-    np.testing.assert_allclose(varied.response.matrix, nominal.response.matrix / 2)
+    np.testing.assert_allclose(varied.response_matrix, nominal.response_matrix / 2)
     np.testing.assert_allclose(varied.reference, nominal.reference)
 
 
@@ -111,7 +113,7 @@ def test_a_missing_reco_value_is_a_miss():
         "mc_events": {"source": "mc.csv", "truth": "t", "reco": "r"},
     }
     measurement = measure(given, binning=BINNING).measurement
-    assert np.diag(measurement.response.matrix).tolist() == [0.5, 0.5, 1]
+    assert np.diag(measurement.response_matrix).tolist() == [0.5, 0.5, 1]
     assert "'r' is missing or NaN" in " ".join(measurement.notes)
 
 

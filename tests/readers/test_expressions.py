@@ -117,7 +117,7 @@ def test_a_simulations_cut_removes_events_and_its_flags_lose_them():
         measure({"data": data, "mc_events": COLUMNS | own}, binning=BINNING).measurement
         for own in (cut, {"source": "cut.parquet"})
     )
-    assert first.response.folding == pytest.approx(second.response.folding)
+    assert first.folding == pytest.approx(second.folding)
     assert first.reference == pytest.approx(second.reference)
     same = {"data": data | {"where": "sf > 1"}, "mc_events": COLUMNS | cut}
     assert any(

@@ -189,7 +189,7 @@ def test_variances_stay_with_their_cells(truth_axis):
     )
     given["migration"]["truth_axis"] = truth_axis
     np.testing.assert_allclose(
-        measure(given).measurement.response.noise.matched * 100**2, variances
+        measure(given).measurement.lead_channel.response.noise.matched * 100**2, variances
     )
 
 

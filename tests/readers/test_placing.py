@@ -103,7 +103,7 @@ def test_a_varied_migration_keeps_the_nominal_fakes():
     varied = read_variations(analysis.setup, study.variations, analysis.binning, analysis.flow)[
         "s", "up"
     ]
-    assert varied.measurement.channel.background == pytest.approx([5] * 4)
+    assert varied.measurement.background == pytest.approx([5] * 4)
     assert "nominal fakes are kept" in " ".join(varied.remarks)
 
 
@@ -229,6 +229,6 @@ def test_mc_truth_overrides_a_stored_responses_own():
     own = measure(given).measurement
     write_table("truth.csv", 2 * own.reference[:8], edges=own.truth.edges[0])
     np.testing.assert_allclose(
-        measure(given | {"mc_truth": "truth.csv"}).measurement.response.matrix[:, :8],
-        own.response.matrix[:, :8] / 2,
+        measure(given | {"mc_truth": "truth.csv"}).measurement.response_matrix[:, :8],
+        own.response_matrix[:, :8] / 2,
     )

@@ -53,7 +53,7 @@ def test_a_family_that_changes_only_the_object_keeps_the_file_and_its_options():
     """).studies["a"]
     assert study.analysis.groups == {"jes_1": "jes", "jes_eta": "jes"}
     varied = reading_of(study).side(("jes_eta", "up"), study.variations["jes_eta", "up"], False)
-    np.testing.assert_allclose(varied.measurement.response.matrix, 0.6 * np.eye(2))
+    np.testing.assert_allclose(varied.measurement.response_matrix, 0.6 * np.eye(2))
     assert varied.remarks == ()
 
 

@@ -71,7 +71,7 @@ def test_stored_results_load_whole(unpacked):
         "log_gp",
     )
     experiment = unpack_experiment(load_arrays(Path("results/options/response.npz")))
-    assert experiment.measurement.channel.fixed_fakes
+    assert experiment.measurement.fixed_fakes
     assert unpack_samples(load_arrays(Path("results/histograms/truths.npz"))).closure.truth.any()
 
 

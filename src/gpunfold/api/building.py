@@ -11,15 +11,14 @@ from gpunfold.basics.arrays import Array, floats
 from gpunfold.errors import InputError, located, suggest
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.objects import as_covariance
-from gpunfold.model.assembly.channels import has_signal, joined
+from gpunfold.model.assembly.channels import joined
 from gpunfold.model.assembly.recipe import Recipe, assemble
+from gpunfold.model.channel import SINGLE
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.sources import Side, Source, Variation
 from gpunfold.model.systematics import ensembles, variations
 from gpunfold.model.systematics.normalisations import normalisation, scalings_of
 
-# The key of what is not one of several channels.
-WHOLE = ""
 _SHARED = ("marginalise", "interpolation", "smooth", "centre", "flux", "relative", "group")
 
 
@@ -31,14 +30,14 @@ class Made:
     recipe: Recipe | None = None
 
 
-# By channel, or only `WHOLE`.
+# By channel, or only `SINGLE`.
 Channels = Mapping[str, Made]
 
 
 def measurement_of(
     channels: Channels, given: Mapping[str, Mapping[str, Systematic]]
 ) -> Measurement:
-    """`given` has the systematics of each channel, and under `WHOLE` those of all."""
+    """`given` has the systematics of each channel, and under `SINGLE` those of all."""
     builder, entries = _Builder(channels), dict[str, dict[str, Systematic]]()
     for channel, systematics in given.items():
         if not isinstance(systematics, Mapping):
@@ -62,7 +61,7 @@ class _Builder:
     def __init__(self, channels: Channels) -> None:
         self._channels = channels
         self._nominals = {name: made.measurement for name, made in channels.items()}
-        self.nominal = self._nominals[WHOLE] if WHOLE in channels else joined(self._nominals)
+        self.nominal = self._nominals[SINGLE] if SINGLE in channels else joined(self._nominals)
 
     def source(self, name: str, entries: Mapping[str, Systematic]) -> Source:
         first = _first(entries)
@@ -102,15 +101,15 @@ class _Builder:
         return normalisation(scalings, first.marginalise, first.interpolation)
 
     def _covariance(self, entries: Mapping[str, Systematic]) -> Source:
-        first, channel = _first(entries), self.nominal.channel
+        first, whole = _first(entries), self.nominal
         matrix = _matrix(first)
-        root = np.zeros((len(channel), len(matrix)))
+        root = np.zeros((whole.n_reco, len(matrix)))
         for name, own in entries.items():
             if not np.array_equal(
-                _matrix(own, channel.part(name).edges if name else channel.edges), matrix
+                _matrix(own, whole.channels[name].edges if name else whole.reco_edges), matrix
             ):
                 raise InputError("Its channels must have blocks of one matrix, or other names.")
-            rows = root[channel.rows[name]] if name else root
+            rows = root[whole.rows[name]] if name else root
             block = ensembles.covariance_root(matrix, own.block)
             if len(block) != len(rows):
                 raise InputError(f"It has {len(block)} rows, but there are {len(rows)} reco bins.")
@@ -140,12 +139,12 @@ class _Builder:
             if before.recipe is not None and made.recipe is not None:
                 recipe = variations.reconciled(made.recipe, before.recipe, not reference_flux)
                 other = assemble(recipe)
-            if has_signal(other) != has_signal(before.measurement):
+            if other.has_signal != before.measurement.has_signal:
                 raise InputError(f"In {name}, only one of it and the nominal is a control region.")
-            if reference_flux and has_signal(other):
+            if reference_flux and other.has_signal:
                 other = ensembles.in_reference_flux(other, before.measurement)
             changed[name] = other
-        whole = changed.get(WHOLE) or joined(self._nominals | changed, self.nominal.channel.lead)
+        whole = changed.get(SINGLE) or joined(self._nominals | changed, self.nominal.lead)
         whole = whole if flux is None else ensembles.in_real_flux(whole, flux)
         return variations.compared(whole, self.nominal)
 
@@ -158,11 +157,11 @@ class _Builder:
                 own = getattr(problem, "made", None)
                 if own is None:
                     raise InputError("It must be a gpunfold.Problem.")
-                found |= {name: own[WHOLE]} if WHOLE in own else own
-        if WHOLE in found.keys() - self._channels.keys():
+                found |= {name: own[SINGLE]} if SINGLE in own else own
+        if SINGLE in found.keys() - self._channels.keys():
             raise InputError("Say which channels it changes, as in {'ee': problem}.")
         for name in found.keys() - self._channels.keys():
-            known = suggest(name, self._channels.keys() - {WHOLE})
+            known = suggest(name, self._channels.keys() - {SINGLE})
             raise InputError(f"There is no channel {name!r}. {known}")
         return found
 
@@ -173,7 +172,7 @@ def _matrix(source: Systematic, bins: Binning | None = None) -> Array:
 
 
 def _check_alike(entries: Mapping[str, Systematic]) -> None:
-    if WHOLE in entries:
+    if SINGLE in entries:
         raise InputError("Give it either for all channels, or in each that it changes.")
     first = _first(entries)
     for channel, own in entries.items():
@@ -189,4 +188,4 @@ def _check_alike(entries: Mapping[str, Systematic]) -> None:
 
 def changed(made: Made, **parts: Any) -> Made:
     """It no longer follows from a recipe."""
-    return Made(replace(made.measurement, detail=None, **parts))
+    return Made(replace(made.measurement, **parts).with_channel(fine_counts=None))

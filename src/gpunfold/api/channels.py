@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from gpunfold.api.building import WHOLE, Made
+from gpunfold.api.building import Made
 from gpunfold.api.problem import Problem, named_backgrounds, problem_of
 from gpunfold.api.systematic import Systematic
 from gpunfold.errors import InputError, located
@@ -11,6 +11,7 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.objects import as_histogram
 from gpunfold.model.assembly import recipe
 from gpunfold.model.assembly.background import Background
+from gpunfold.model.channel import SINGLE
 
 
 def control_region(
@@ -51,7 +52,7 @@ def control_region(
         bins = shape.bins if reco_edges is None else Binning.from_edges(reco_edges)
     count = len(shape.values if bins is None else bins)
     made = Made(recipe.control_region(bins, count, backgrounds))
-    return problem_of({WHOLE: made}, {WHOLE: systematics or {}})
+    return problem_of({SINGLE: made}, {SINGLE: systematics or {}})
 
 
 def problem_from_channels(
@@ -94,11 +95,11 @@ def problem_from_channels(
     for name, problem in channels.items():
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise InputError(f"{name!r} cannot name a channel. Use a line of text.")
-        if not isinstance(problem, Problem) or WHOLE not in problem.made:
+        if not isinstance(problem, Problem) or SINGLE not in problem.made:
             raise InputError(f"Channel {name} must be a gpunfold.Problem with one channel.")
-    given = {name: problem.given[WHOLE] for name, problem in channels.items()}
-    made = {name: problem.made[WHOLE] for name, problem in channels.items()}
-    joint = problem_of(made, given | {WHOLE: systematics or {}})
+    given = {name: problem.given[SINGLE] for name, problem in channels.items()}
+    made = {name: problem.made[SINGLE] for name, problem in channels.items()}
+    joint = problem_of(made, given | {SINGLE: systematics or {}})
     joint.labels = next((p.labels for p in channels.values() if any(p.labels.axes)), joint.labels)
-    joint.reco_names = {name: own.reco_names.get(WHOLE, ()) for name, own in channels.items()}
+    joint.reco_names = {name: own.reco_names.get(SINGLE, ()) for name, own in channels.items()}
     return joint

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.api.building import WHOLE, Channels, Made, changed, measurement_of
+from gpunfold.api.building import Channels, Made, changed, measurement_of
 from gpunfold.api.systematic import Systematic
 from gpunfold.basics.arrays import Array
 from gpunfold.basics.display import presentation
@@ -33,6 +33,7 @@ from gpunfold.model.assembly.consistency import check_orientation
 from gpunfold.model.assembly.efficiency import efficiency_of, error_notes, with_efficiency
 from gpunfold.model.assembly.recipe import Recipe, assemble, checked_measurement, spectrum_on_truth
 from gpunfold.model.assembly.simulation import Simulation
+from gpunfold.model.channel import SINGLE
 from gpunfold.model.labels import Labels
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import Response
@@ -105,12 +106,12 @@ class Problem:
         exact = Response.exact(matrix.values)
         check_axis(matrix.columns, truth, "The response's truth axis", notes)
         check_axis(matrix.rows, reco, "The response's reco axis", notes)
-        self.reco_names = {WHOLE: stored.names[0]}
+        self.reco_names = {SINGLE: stored.names[0]}
         backgrounds = _in_order(named_backgrounds(background), stored.names[0])
         reference = with_axes_in_order(reference, stored.names[1])
         nominal = checked_measurement(exact, truth, reco, reference, backgrounds, units is not None)
         nominal = replace(nominal, notes=(*nominal.notes, *notes))
-        _fill(self, {WHOLE: Made(nominal)}, {WHOLE: systematics or {}})
+        _fill(self, {SINGLE: Made(nominal)}, {SINGLE: systematics or {}})
         given = truth_edges if isinstance(truth_edges, list | tuple) else [truth_edges]
         candidates = (
             [own for own in given if hasattr(own, "traits")],
@@ -125,12 +126,12 @@ class Problem:
     @property
     def response(self) -> Array:
         """R[reco, truth], with a column for each flow bin that feeds in."""
-        return self.internal.response.matrix
+        return self.internal.response_matrix
 
     @response.setter
     def response(self, matrix: Array) -> None:
-        response = replace(self.internal.response, matrix=np.asarray(matrix, float))
-        self._change(channel=replace(self.internal.channel, response=response))
+        response = replace(self.internal.lead_channel.response, matrix=np.asarray(matrix, float))
+        self._change(channels={SINGLE: replace(self.internal.lead_channel, response=response)})
 
     @property
     def reference(self) -> Array | None:
@@ -142,10 +143,10 @@ class Problem:
         self._change(reference=None if values is None else np.asarray(values, float))
 
     def _change(self, **parts: Any) -> None:
-        if WHOLE not in self.made:
+        if SINGLE not in self.made:
             raise InputError("A problem with channels cannot be changed. Join them anew.")
-        self.made = {WHOLE: changed(self.made[WHOLE], **parts)}
-        nominal = self.made[WHOLE].measurement
+        self.made = {SINGLE: changed(self.made[SINGLE], **parts)}
+        nominal = self.made[SINGLE].measurement
         sources = {
             name: s if isinstance(s, Normalisation) else replace(s, nominal=nominal)
             for name, s in self.internal.systematics.items()
@@ -155,12 +156,12 @@ class Problem:
     @property
     def channels(self) -> dict[str, slice]:
         """The reco bins of each channel, in `response`, `fold` and a result's `refolded`."""
-        return dict(self.internal.channel.rows)
+        return {name: self.internal.rows[name] for name in self.internal.channel_names}
 
     @property
     def background(self) -> Array:
         """The sum of all backgrounds."""
-        return self.internal.channel.background
+        return self.internal.background
 
     def plot(self, kind: str = "response", *, ax: Any = None, **settings: Any) -> Any:
         """Draw the "response", or the "efficiency" with purity and stability.
@@ -302,8 +303,8 @@ def problem_from_simulation(
         separate_reco=mc_reco is not None,
         notes=tuple(notes),
     )
-    problem = problem_of({WHOLE: Made(assemble(recipe), recipe)}, {WHOLE: systematics or {}})
-    problem.reco_names = {WHOLE: reco_names}
+    problem = problem_of({SINGLE: Made(assemble(recipe), recipe)}, {SINGLE: systematics or {}})
+    problem.reco_names = {SINGLE: reco_names}
     problem.labels = _labels(labels, matrix.columns.n_axes, (sides[1], axes_of(mc_truth)))
     return problem
 
@@ -322,7 +323,7 @@ def data_in_order(problem: Problem, data: Any) -> Any:
     names = problem.reco_names
     if isinstance(data, Mapping):
         return {key: with_axes_in_order(own, names.get(key, ())) for key, own in data.items()}
-    return with_axes_in_order(data, names.get(WHOLE, ()))
+    return with_axes_in_order(data, names.get(SINGLE, ()))
 
 
 def _labels(given: str | Sequence[str] | None, count: int, candidates: Iterable[Any]) -> Labels:

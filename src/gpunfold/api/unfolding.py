@@ -15,7 +15,6 @@ from gpunfold.methods.base import Method
 from gpunfold.methods.linear_gp.method import LinearGP
 from gpunfold.methods.log_gp import LogGP
 from gpunfold.methods.registry import METHODS
-from gpunfold.model.assembly.channels import has_signal
 from gpunfold.model.assembly.data import observe_any, stacked_toys
 from gpunfold.model.assembly.observing import observe_many
 from gpunfold.model.observation import Experiment
@@ -80,7 +79,7 @@ def unfold(
     experiment = _experiment(problem, data, covariance, likelihood)
     measurement, observation = experiment.measurement, experiment.observation
     if replicas is not None:
-        replicas = stacked_toys(measurement.channel, replicas, "replicas")
+        replicas = stacked_toys(measurement, replicas, "replicas")
         measurement = bootstrapped(measurement, observation.values[0], replicas)
     result = Procedure(measurement, method, observation.covariance).result(observation, level)
     return labelled(result, problem.labels, experiment)
@@ -119,8 +118,7 @@ def unfold_many(
     (3, 2)
     """
     method = _checked(problem, method, level)
-    channel = problem.internal.channel
-    observation = observe_many(channel, stacked_toys(channel, toys), covariance)
+    observation = observe_many(problem.internal, stacked_toys(problem.internal, toys), covariance)
     return Procedure(problem.internal, method, observation.covariance).batch(observation, level)
 
 
@@ -249,14 +247,14 @@ def validate(
 
 def _experiment(problem: Problem, data: Any, covariance: Any, likelihood: str) -> Experiment:
     measurement, data = problem.internal, data_in_order(problem, data)
-    return Experiment(measurement, observe_any(measurement.channel, data, covariance, likelihood))
+    return Experiment(measurement, observe_any(measurement, data, covariance, likelihood))
 
 
 def _checked(problem: Problem, method: Method | str | None, level: float) -> Method:
     sigmas(level)
     if not isinstance(problem, Problem):
         raise InputError("The first argument must be a gpunfold.Problem.")
-    if not has_signal(problem.internal):
+    if not problem.internal.has_signal:
         raise InputError("A control region has no signal. Join it with problem_from_channels.")
     if isinstance(method, str):
         if (name := method.strip().lower()) not in METHODS:

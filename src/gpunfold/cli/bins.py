@@ -11,11 +11,12 @@ from gpunfold.basics.checks import check_number
 from gpunfold.config.load import load_config
 from gpunfold.config.sections.analysis import Analysis
 from gpunfold.config.sections.binning import Axis, Binnings, configured_bins
-from gpunfold.config.sections.inputs import SINGLE, Inputs
+from gpunfold.config.sections.inputs import Inputs
 from gpunfold.errors import InputError, located
 from gpunfold.formats.files.open_files import keeping_files_open
 from gpunfold.model.assembly.channels import joined
 from gpunfold.model.assembly.recipe import assemble
+from gpunfold.model.channel import SINGLE
 from gpunfold.model.measurement import Measurement
 from gpunfold.reading.files import Files
 from gpunfold.reading.inputs import Reading
@@ -124,7 +125,7 @@ def _simulation(analysis: Analysis, free_reco: bool) -> Measurement:
     fine = Binnings.model_construct(truth=_finely(binning.truth), reco=reco)
     if analysis.toy is not None:
         toy = bin_events(analysis.toy, generate_events(analysis.toy), fine, analysis.flow)
-        return replace(toy.measurement, detail=None)
+        return toy.measurement.with_channel(fine_counts=None)
     signals = {name: inputs for name, inputs in analysis.setup.items() if inputs.has_signal}
     free = all(map(_is_unbinned, signals.values()))
     found, files, lent = {}, Files(), None
@@ -137,4 +138,4 @@ def _simulation(analysis: Analysis, free_reco: bool) -> Measurement:
             assert recipe is not None
             found[name] = assemble(replace(recipe, fine=None) if free else recipe)
         lent = lent or found[name].reported
-    return found[SINGLE] if SINGLE in found else joined(found)
+    return joined(found)

@@ -5,10 +5,11 @@ from typing import Any
 
 from gpunfold.config.messages import at_keys
 from gpunfold.config.sections.base import SubkeyError, known_keys
-from gpunfold.config.sections.inputs import RESPONSE_KEYS, SINGLE, ChannelInputs, Inputs, Setup
+from gpunfold.config.sections.inputs import RESPONSE_KEYS, ChannelInputs, Inputs, Setup
 from gpunfold.config.sections.placeholders import CHANNEL, substituted
 from gpunfold.config.sections.sources import FileSource
 from gpunfold.errors import suggest
+from gpunfold.model.channel import SINGLE
 
 # These belong to a background, not to its file.
 _OF_BACKGROUND = ("uncertainty", "interpolation", "group")

@@ -5,8 +5,7 @@ import numpy as np
 from gpunfold.basics.arrays import Array
 from gpunfold.gp.laplace import Laplace
 from gpunfold.histograms.binning import Binning
-from gpunfold.model.measurement import Channel, Measurement
-from gpunfold.model.response import Response
+from gpunfold.model.measurement import Measurement
 from gpunfold.system.starts import starting_shape
 from gpunfold.system.system import System
 
@@ -48,8 +47,7 @@ def _denoised(bins: Binning, counts: Array, variances: Array | None) -> tuple[Ar
     weight = variances[nearest] / counts[nearest]
     effective_counts = np.maximum(counts, 0) / weight
     unit = weight.min()  # keeps the efficiencies, unit / weight, below one
-    channel = Channel(edges=None, response=Response.exact(np.diag(unit / weight)))
-    counting = System(Measurement(truth=bins, channel=channel))
+    counting = System(Measurement.of_exact_response(np.diag(unit / weight), bins))
     posterior = Laplace.of(counting, starting_shape(counting)).fit(effective_counts[None])
     if not posterior.converged[0]:
         return counts[bins.nearest(counts > 0)], np.diag(1 / np.maximum(effective_counts, 1))

@@ -2,155 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Indices, Mask, floats
 from gpunfold.histograms.binning import Binning
-from gpunfold.model.fine_counts import FineCounts
+from gpunfold.model.backgrounds import FIXED_FAKES, BackgroundTemplate
+from gpunfold.model.channel import SINGLE, Channel
 from gpunfold.model.response import Response
 from gpunfold.model.scaled_counts import ScaledCounts
 from gpunfold.model.sources import Source, is_plain
-
-FIXED_FAKES = "fakes"
-
-
-@dataclass(frozen=True, eq=False)
-class BackgroundTemplate:
-    """A background. The relative `uncertainty` of its normalisation may differ by bin.
-
-    That normalisation is fitted if it is `free`, or `controlled` by a control region, or if the
-    user asked to `marginalise` it.
-    """
-
-    values: Array
-    variances: Array
-    uncertainty: Array | float = 0.0
-    free: bool = False
-    marginalise: bool = False
-    controlled: bool = False
-    # None leaves it to the analysis.
-    interpolation: str | None = None
-
-    @property
-    def shift(self) -> Array:
-        return self.uncertainty * self.values
-
-    @property
-    def is_fitted(self) -> bool:
-        return self.free or self.controlled or (self.marginalise and bool(self.shift.any()))
-
-    def scaled(self, factor: Array | float) -> BackgroundTemplate:
-        return replace(self, values=factor * self.values, variances=factor**2 * self.variances)
-
-    def with_values(self, values: Array) -> BackgroundTemplate:
-        return replace(self, values=values)
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """The bins and the signal of one of several channels. See `Measurement` for the fields."""
-
-    name: str
-    edges: Binning | None
-    response: Response
-    generated: Array | None = None
-    detail: FineCounts | None = None
-    simulated_reco: Array | None = None
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Channel:
-    """The reco bins, and all that fills them: of one data set, or of several `parts` in a row."""
-
-    # None where the reco bins have no edges.
-    edges: Binning | None
-    response: Response
-    backgrounds: Mapping[str, BackgroundTemplate] = field(default_factory=dict)
-    # Whether the background `FIXED_FAKES` comes from the signal's own simulation.
-    fixed_fakes: bool = False
-    simulated_reco: Array | None = None
-    # Set with the data, if their variance follows the expectation though they are not counts.
-    scaling: ScaledCounts | None = None
-    parts: tuple[Part, ...] = ()
-    # The part that gives the reference.
-    lead: str | None = None
-
-    def __len__(self) -> int:
-        return len(self.response.matrix)
-
-    @property
-    def bins(self) -> Binning:
-        return Binning.numbered(len(self)) if self.edges is None else self.edges
-
-    @property
-    def background(self) -> Array:
-        parts = (entry.values for entry in self.backgrounds.values())
-        return floats(sum(parts, np.zeros(len(self))))
-
-    @property
-    def free(self) -> list[str]:
-        return [name for name, entry in self.backgrounds.items() if entry.free]
-
-    @cached_property
-    def rows(self) -> dict[str, slice]:
-        """Of each part."""
-        ends = pairwise(accumulate((len(part.response.matrix) for part in self.parts), initial=0))
-        return {part.name: slice(*span) for part, span in zip(self.parts, ends, strict=True)}
-
-    @property
-    def layout(self) -> list[tuple[slice, Binning]]:
-        """The rows and the bins of each data set."""
-        if not self.parts:
-            return [(slice(0, len(self)), self.bins)]
-        sizes = [len(part.response.matrix) for part in self.parts]
-        bins = [p.edges or Binning.numbered(n) for p, n in zip(self.parts, sizes, strict=True)]
-        return list(zip(self.rows.values(), bins, strict=True))
-
-    def name_bins(self, which: Mask) -> str:
-        if not self.parts:
-            return self.bins.name_bins(which)
-        return "; ".join(
-            f"{bins.name_bins(which[rows])} of {name}"
-            for name, (rows, bins) in zip(self.rows, self.layout, strict=True)
-            if which[rows].any()
-        )
-
-    def with_parts(self, parts: Sequence[Part]) -> Channel:
-        response = Response.stacked([part.response for part in parts])
-        return replace(self, parts=tuple(parts), response=response)
-
-    def part(self, name: str) -> Channel:
-        own, rows = self.parts[list(self.rows).index(name)], self.rows[name]
-        backgrounds = {
-            key: replace(
-                entry,
-                values=entry.values[rows],
-                variances=entry.variances[rows],
-                uncertainty=float(np.broadcast_to(entry.uncertainty, len(self))[rows].max()),
-            )
-            for key, entry in self.backgrounds.items()
-            if entry.values[rows].any()
-        }
-        return Channel(
-            edges=own.edges,
-            response=own.response,
-            backgrounds=backgrounds,
-            fixed_fakes=self.fixed_fakes and FIXED_FAKES in backgrounds,
-            simulated_reco=own.simulated_reco,
-        )
 
 
 @dataclass(frozen=True, eq=False)
 class Refinement:
     """How a measurement on sub-bins belongs to the one on the `coarse` bins.
 
-    Sub-bin s lies in `parents[s]`. Its reference is already smooth, with this covariance of its
-    logarithm. Each of the `errors` is a plausible fault δR of its response.
+    Sub-bin s lies in `parents[s]`. The reference on the sub-bins is already smooth, with this
+    covariance of its logarithm. Each of the `errors` is a plausible fault δR of their response.
     """
 
     coarse: Binning
@@ -161,16 +35,25 @@ class Refinement:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Measurement:
-    """Everything but the data. `truth` has the flow bins that feed in, which are not reported."""
+    """Everything but the data.
+
+    `truth` includes the flow bins that feed in, which are not reported. An array over reco bins
+    has those of all channels in a row.
+    """
 
     truth: Binning
-    channel: Channel
+    # Never empty. The only channel has the name `SINGLE`, unless the user gave it one.
+    channels: Mapping[str, Channel]
+    # The channel that gives the reference.
+    lead: str = SINGLE
+    backgrounds: Mapping[str, BackgroundTemplate] = field(default_factory=dict)
+    # Whether the background `FIXED_FAKES` comes from the signal's own simulation.
+    fixed_fakes: bool = False
+    # Set with the data, if their variance follows the expectation though they are not counts.
+    scaling: ScaledCounts | None = None
+    # The truth that a prior is centred on: by default the simulated one.
     reference: Array | None = None
     reference_variances: Array | None = None
-    # The simulated truth behind the response; None for a response that is exact.
-    generated: Array | None = None
-    # The simulation on its own truth bins, where those are finer or reach further.
-    detail: FineCounts | None = None
     # Whether the simulated truth lacks a flow bin that feeds in, whose size is then arbitrary.
     unrecorded_flow: bool = False
     refinement: Refinement | None = None
@@ -179,39 +62,166 @@ class Measurement:
     groups: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
+    @classmethod
+    def of_exact_response(
+        cls, matrix: Array, truth: Binning, reference: Array | None = None
+    ) -> Measurement:
+        """Return the simplest measurement: one channel without edges, fakes or backgrounds."""
+        channel = Channel(None, Response.exact(matrix))
+        return cls(truth=truth, channels={SINGLE: channel}, reference=reference)
+
+    # Channels and reco bins
+
+    @property
+    def channel_names(self) -> list[str]:
+        """The names that the user gave: none for a `SINGLE` channel."""
+        return [name for name in self.channels if name != SINGLE]
+
+    @property
+    def has_named_channels(self) -> bool:
+        """Whether the user gave channels. Even one is then fitted as several would be."""
+        return SINGLE not in self.channels
+
+    @property
+    def lead_channel(self) -> Channel:
+        return self.channels[self.lead]
+
+    @cached_property
+    def rows(self) -> dict[str, slice]:
+        """The place of each channel among all reco bins."""
+        ends = accumulate((channel.n_reco for channel in self.channels.values()), initial=0)
+        spans = zip(self.channels, pairwise(ends), strict=True)
+        return {name: slice(*span) for name, span in spans}
+
+    @cached_property
+    def n_reco(self) -> int:
+        return sum(channel.n_reco for channel in self.channels.values())
+
+    @property
+    def reco_edges(self) -> Binning | None:
+        """The reco bins, if they have edges. Those of named channels in a row have none."""
+        return None if self.has_named_channels else self.lead_channel.edges
+
+    @property
+    def reco_bins(self) -> Binning:
+        """The reco bins, numbered if they have no edges."""
+        return Binning.numbered(self.n_reco) if self.reco_edges is None else self.reco_edges
+
+    def name_reco_bins(self, which: Mask) -> str:
+        """Describe some reco bins for a message."""
+        if not self.has_named_channels:
+            return self.reco_bins.name_bins(which)
+        return "; ".join(
+            f"{self.channels[name].bins.name_bins(which[rows])} of {name}"
+            for name, rows in self.rows.items()
+            if which[rows].any()
+        )
+
+    def alone(self, name: str) -> Measurement:
+        """Return a named channel as a measurement of its own, without systematics.
+
+        The `SINGLE` channel is the whole measurement.
+        """
+        if name == SINGLE:
+            return self
+        channel, rows = self.channels[name], self.rows[name]
+        backgrounds = {
+            key: background.in_rows(rows)
+            for key, background in self.backgrounds.items()
+            if background.values[rows].any()
+        }
+        shares_reference = name == self.lead or channel.generated is None
+        return Measurement(
+            truth=self.truth,
+            channels={SINGLE: channel},
+            backgrounds=backgrounds,
+            fixed_fakes=self.fixed_fakes and FIXED_FAKES in backgrounds,
+            reference=self.reference if shares_reference else channel.generated,
+            reference_variances=self.reference_variances if shares_reference else None,
+        )
+
+    # The expectation
+
     @property
     def reported(self) -> Binning:
+        """The truth bins of the result."""
         return (self.truth if self.refinement is None else self.refinement.coarse).inside
 
     @property
-    def response(self) -> Response:
-        return self.channel.response
+    def responses(self) -> list[Response]:
+        """The response of each channel. Their fakes and their noise are independent."""
+        return [channel.response for channel in self.channels.values()]
+
+    @cached_property
+    def response_matrix(self) -> Array:
+        """R[reco, truth], without fakes."""
+        return _in_a_row([response.matrix for response in self.responses])
+
+    @cached_property
+    def fake_rate(self) -> Array:
+        """The fakes in each reco bin, for each reconstructed signal event of its channel."""
+        return _in_a_row([response.fake_rate for response in self.responses])
+
+    @property
+    def folding(self) -> Array:
+        """R[reco, truth], with the fakes that grow with the signal."""
+        if not self.fake_rate.any():
+            return self.response_matrix
+        return _in_a_row([response.folding for response in self.responses])
+
+    @property
+    def has_signal(self) -> bool:
+        return any(channel.has_signal for channel in self.channels.values())
+
+    @cached_property
+    def generated(self) -> Array | None:
+        """The lead channel's simulated truth; None if any channel has an exact response."""
+        channels = self.channels.values()
+        if any(channel.generated is None and channel.has_signal for channel in channels):
+            return None
+        return self.lead_channel.generated
+
+    @property
+    def background(self) -> Array:
+        """The sum of all backgrounds."""
+        values = (background.values for background in self.backgrounds.values())
+        return floats(sum(values, np.zeros(self.n_reco)))
+
+    @property
+    def free_backgrounds(self) -> list[str]:
+        """The backgrounds whose normalisation is left to the fit."""
+        return [name for name, background in self.backgrounds.items() if background.free]
 
     def fold(self, truth: Array) -> Array:
-        return self.response.folding @ truth + self.channel.background
+        return self.folding @ truth + self.background
 
     def with_flow_content(self, truth: Array) -> Array:
-        """A spectrum whose empty flow bins follow their neighbours, as the reference's do."""
+        """Fill a spectrum's empty flow bins: they follow their neighbours as the reference's do."""
         if self.reference is None:
             return truth
         nearest = self.truth.nearest(~self.truth.outside & (self.reference > 0))
         followed = self.reference * truth[nearest] / self.reference[nearest]
         return np.where(self.truth.outside & (truth == 0), followed, truth)
 
+    # Changed copies
+
+    def with_channel(self, **changes: Any) -> Measurement:
+        """Return a copy in which the `SINGLE` channel has other fields."""
+        return replace(self, channels={SINGLE: replace(self.channels[SINGLE], **changes)})
+
     def with_scaling(self, scaling: ScaledCounts | None) -> Measurement:
-        if scaling is self.channel.scaling:
-            return self
-        return replace(self, channel=replace(self.channel, scaling=scaling))
+        return self if scaling is self.scaling else replace(self, scaling=scaling)
 
     def with_backgrounds(self, backgrounds: Mapping[str, BackgroundTemplate]) -> Measurement:
-        return replace(self, channel=replace(self.channel, backgrounds=backgrounds))
+        return replace(self, backgrounds=backgrounds)
 
     def marginalising_backgrounds(self, marginalise: bool) -> Measurement:
-        entries = self.channel.backgrounds.items()
+        entries = self.backgrounds.items()
         return self.with_backgrounds({n: replace(b, marginalise=marginalise) for n, b in entries})
 
     def with_rates(self, rates: Mapping[str, float]) -> Measurement:
-        entries = self.channel.backgrounds.items()
+        """Return a copy in which the named backgrounds are multiplied by these factors."""
+        entries = self.backgrounds.items()
         return self.with_backgrounds({n: b.scaled(rates.get(n, 1.0)) for n, b in entries})
 
     @property
@@ -221,25 +231,18 @@ class Measurement:
         return {name: source for name, source in entries if source.marginalise > is_plain(source)}
 
     def unmarginalised(self) -> Measurement:
-        """With only the parameters that every fit must have."""
+        """Return a copy with only the parameters of free backgrounds and control regions."""
         return replace(self.marginalising_backgrounds(False), systematics={})
 
     def without_nuisances(self) -> Measurement:
+        """Return a copy without systematics, and with every background fixed."""
         fixed = {
-            name: replace(entry, free=False, marginalise=False, controlled=False)
-            for name, entry in self.channel.backgrounds.items()
+            name: replace(background, free=False, marginalise=False, controlled=False)
+            for name, background in self.backgrounds.items()
         }
-        return replace(self.with_backgrounds(fixed), systematics={})
+        return replace(self, backgrounds=fixed, systematics={})
 
-    def part(self, name: str) -> Measurement:
-        """One of its channels alone, without systematics."""
-        own = self.channel.parts[list(self.channel.rows).index(name)]
-        follows = name == self.channel.lead or own.generated is None
-        return Measurement(
-            truth=self.truth,
-            channel=self.channel.part(name),
-            reference=self.reference if follows else own.generated,
-            reference_variances=self.reference_variances if follows else None,
-            generated=own.generated,
-            detail=own.detail,
-        )
+
+def _in_a_row(arrays: list[Array]) -> Array:
+    """Join the channels' arrays along their reco axis. A single one is not copied."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)

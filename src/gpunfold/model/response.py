@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -36,36 +36,22 @@ class SimulationNoise:
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """`matrix` is R[reco, truth]. `fake_rate[reco]` is per reconstructed signal event.
-
-    That of several channels has their own as `blocks`, whose fakes and noise are independent.
-    """
+    """One channel's R[reco, truth]. `fake_rate[reco]` is per reconstructed signal event."""
 
     matrix: Array
     fake_rate: Array
     noise: SimulationNoise | None = None
-    blocks: tuple[Response, ...] = ()
 
     @classmethod
     def exact(cls, matrix: Array) -> Response:
+        """Return a response without fakes or statistical noise."""
         return cls(matrix, np.zeros(len(matrix)))
-
-    @classmethod
-    def stacked(cls, blocks: Sequence[Response]) -> Response:
-        matrix = np.vstack([block.matrix for block in blocks])
-        return cls(matrix, np.concatenate([b.fake_rate for b in blocks]), None, tuple(blocks))
-
-    @property
-    def has_noise(self) -> bool:
-        return any(block.noise is not None for block in self.blocks or [self])
 
     @property
     def folding(self) -> Array:
         """The matrix with the fakes, which grow with the reconstructed signal."""
         if not self.fake_rate.any():
             return self.matrix
-        if self.blocks:
-            return np.vstack([block.folding for block in self.blocks])
         return floats(self.matrix + np.outer(self.fake_rate, self.matrix.sum(axis=0)))
 
 
@@ -110,21 +96,22 @@ class FoldedNoise:
         return floats(matvec(matched, truth**2) + self.noise.fakes[self.used] * signal**2)
 
 
-def folded_noises(response: Response, used: Mask) -> list[tuple[slice, FoldedNoise]]:
-    """For each block that has any, with its place among the used bins."""
-    found, start = [], 0
-    for block in response.blocks or [response]:
-        first, own = int(used[:start].sum()), used[start : start + len(block.matrix)]
-        if block.noise is not None:
-            place = slice(first, first + int(own.sum()))
-            found.append((place, FoldedNoise(block.matrix, block.noise, own)))
-        start += len(block.matrix)
-    return found
+def folded_noises(responses: Iterable[Response], used: Mask) -> list[tuple[slice, FoldedNoise]]:
+    """Return the noise of each channel that has any, with its place among the `used` reco bins."""
+    noises, start = [], 0
+    for response in responses:
+        used_here = used[start : start + len(response.matrix)]
+        if response.noise is not None:
+            first = int(used[:start].sum())
+            place = slice(first, first + int(used_here.sum()))
+            noises.append((place, FoldedNoise(response.matrix, response.noise, used_here)))
+        start += len(response.matrix)
+    return noises
 
 
-def simulation_variances(response: Response, truth: Array) -> Array:
-    """Of R μ in all reco bins, for one μ."""
-    variances = np.zeros(len(response.matrix))
-    for place, noise in folded_noises(response, np.ones(len(variances), bool)):
+def simulation_variances(responses: Sequence[Response], truth: Array) -> Array:
+    """Return the variances of R μ in the reco bins of all channels, for one μ."""
+    variances = np.zeros(sum(len(response.matrix) for response in responses))
+    for place, noise in folded_noises(responses, np.ones(len(variances), bool)):
         variances[place] = noise.variances(truth[None])[0]
     return variances

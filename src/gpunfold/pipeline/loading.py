@@ -37,7 +37,7 @@ def load_experiment(job: JobContext) -> Experiment:
             marginalise=settings.get("backgrounds") == "marginalise",
             interpolation=entry.interpolation or settings.get("interpolation"),
         )
-        for name, entry in experiment.measurement.channel.backgrounds.items()
+        for name, entry in experiment.measurement.backgrounds.items()
     }
     nominal = experiment.measurement.with_backgrounds(backgrounds)
     sources: dict[str, Source] = dict(normalisations_of(settings))

@@ -4,8 +4,8 @@ import numpy as np
 
 from gpunfold.basics.arrays import Array
 from gpunfold.histograms.binning import Binning
-from gpunfold.model.assembly.channels import has_signal
-from gpunfold.model.measurement import BackgroundTemplate, Channel
+from gpunfold.model.backgrounds import BackgroundTemplate
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Experiment
 from gpunfold.system.noise import chi_squared
 from gpunfold.system.system import full_system
@@ -31,7 +31,7 @@ def _likelihood(experiment: Experiment) -> str:
     covariance = experiment.observation.covariance
     if covariance is None:
         return "Poisson counts"
-    if experiment.observation.scaling is not None and experiment.measurement.channel.parts:
+    if experiment.observation.scaling is not None and experiment.measurement.has_named_channels:
         return "Poisson, scaled Poisson or Gaussian, as each channel's errors call for"
     if experiment.observation.scaling is not None:
         return "scaled Poisson, for weighted or subtracted counts"
@@ -52,14 +52,11 @@ def _against_data(experiment: Experiment) -> str:
 
 def _closes(experiment: Experiment) -> str:
     measurement = experiment.measurement
-    if measurement.channel.simulated_reco is None or measurement.reference is None:
+    simulated = measurement.lead_channel.simulated_reco
+    if simulated is None or measurement.reference is None:
         return "not tested: it needs mc_truth and mc_reco"
-    filled = measurement.channel.simulated_reco > 0
-    share = (
-        1
-        - (measurement.response.matrix @ measurement.reference)[filled]
-        / measurement.channel.simulated_reco[filled]
-    )
+    filled = simulated > 0
+    share = 1 - (measurement.response_matrix @ measurement.reference)[filled] / simulated[filled]
     if np.abs(share).max() < 1e-4:
         return "yes: the folded truth is the simulated reco"
     return f"only with fakes, which make {share.min():.1%} to {share.max():.1%} of a reco bin"
@@ -72,41 +69,43 @@ def _conditioning(number: float | None) -> str:
 
 
 def _fakes(experiment: Experiment, share: float) -> str:
-    if not share and experiment.measurement.channel.fixed_fakes:
+    if not share and experiment.measurement.fixed_fakes:
         return "fixed, as a background"
     return f"{share:.2%} of the simulated reco events"
 
 
-def _backgrounds(channel: Channel) -> str:
+def _backgrounds(measurement: Measurement) -> str:
     def uncertainty(entry: BackgroundTemplate) -> str:
         size = float(np.max(entry.uncertainty))
         return ", free" if entry.free else f" ± {size:.1%}" * (size > 0)
 
-    entries = channel.backgrounds.items()
+    entries = measurement.backgrounds.items()
     return "; ".join(f"{n} {b.values.sum():.6g}{uncertainty(b)}" for n, b in entries) or "none"
 
 
 def _channel(experiment: Experiment, name: str) -> str:
-    own, rows = experiment.measurement.part(name), experiment.measurement.channel.rows[name]
+    own, rows = experiment.measurement.alone(name), experiment.measurement.rows[name]
     signal = "a control region"
-    if has_signal(own):
+    if own.has_signal:
         figures = diagnose(own)
         signal = f"efficiency {_span(figures.efficiency)}; fakes {figures.fake_share:.2%}"
     events = experiment.data[rows].sum()
-    bins, backgrounds = _bins(own.channel.bins), _backgrounds(own.channel)
+    bins, backgrounds = _bins(own.reco_bins), _backgrounds(own)
     return f"{events:.6g} events; bins: {bins}; {signal}; backgrounds: {backgrounds}"
 
 
 def describe(experiment: Experiment) -> dict[str, str]:
     whole = experiment.measurement
-    if whole.channel.parts:
+    if whole.has_named_channels:
         return {
             "Truth bins": _bins(whole.truth),
             "Data": f"{experiment.data.sum():.6g} events; {_likelihood(experiment)}",
-            **{f"Channel {name}": _channel(experiment, name) for name in whole.channel.rows},
-            "Reference": "none" if whole.reference is None else f"from {whole.channel.lead}",
+            **{f"Channel {name}": _channel(experiment, name) for name in whole.rows},
+            "Reference": "none" if whole.reference is None else f"from {whole.lead}",
             "Condition number": _conditioning(diagnose(whole).condition_number),
-            "Simulation statistics": "included" if whole.response.has_noise else "none",
+            "Simulation statistics": "included"
+            if any(r.noise for r in whole.responses)
+            else "none",
             "Simulation against data": _against_data(experiment),
         }
     measurement, figures = experiment.measurement, diagnose(experiment.measurement)
@@ -118,16 +117,18 @@ def describe(experiment: Experiment) -> dict[str, str]:
         )
     return {
         "Truth bins": _bins(measurement.truth),
-        "Reco bins": _bins(measurement.channel.bins),
+        "Reco bins": _bins(measurement.reco_bins),
         "Data": f"{experiment.data.sum():.6g} events; {_likelihood(experiment)}",
-        "Backgrounds": _backgrounds(measurement.channel),
+        "Backgrounds": _backgrounds(measurement),
         "Efficiency": _span(figures.efficiency),
         "Purity": _span(figures.purity),
         "Stability": _span(figures.stability),
         "Fakes": _fakes(experiment, figures.fake_share),
         "Flow": f"{figures.feed_in_share:.2%} of the signal feeds in from outside the truth range",
         "Condition number": _conditioning(figures.condition_number),
-        "Simulation statistics": "none" if measurement.response.noise is None else "included",
+        "Simulation statistics": "none"
+        if measurement.lead_channel.response.noise is None
+        else "included",
         "Folded simulation closes": _closes(experiment),
         "Simulation against data": _against_data(experiment),
         "Bins narrower than the resolution": narrow,

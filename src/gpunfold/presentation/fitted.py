@@ -36,19 +36,19 @@ def before_and_after(experiment: Experiment, result: Result) -> dict[str, Stage]
     measurement, fitted, link = experiment.measurement, result.internal.fitted, result.internal.link
     if fitted is None or link is None:
         return {}
-    channel, forward = measurement.channel, link.forward
-    has_signal = measurement.response.folding.any(axis=1)
+    forward = link.forward
+    has_signal = measurement.folding.any(axis=1)
     after = (result.refolded - sum(fitted.backgrounds.values())) * has_signal
     signal, label = after, "Signal (fitted)"
     if measurement.reference is not None:
-        signal, label = measurement.response.folding @ measurement.reference, "Signal (scaled)"
+        signal, label = measurement.folding @ measurement.reference, "Signal (scaled)"
         excess = signal_in(
             measurement, experiment.observation.values, experiment.observation.covariance
         )
         signal = signal * max(excess.sum(), 0) / signal.sum()
-    errors, own = np.zeros(len(channel)), signal[forward.used]
+    errors, own = np.zeros(measurement.n_reco), signal[forward.used]
     errors[forward.used] = deviations(forward.model_covariance(own, list(link.changes.values())))
-    nominal = {name: entry.values for name, entry in channel.backgrounds.items()}
+    nominal = {name: entry.values for name, entry in measurement.backgrounds.items()}
     return {
         "before the fit": Stage(signal, label, nominal, errors),
         "after the fit": Stage(after, "Signal", fitted.backgrounds, fitted.errors),
@@ -57,7 +57,7 @@ def before_and_after(experiment: Experiment, result: Result) -> dict[str, Stage]
 
 def channel_rows(experiment: Experiment, result: Result) -> list[dict[str, Any]]:
     """One for each reco bin."""
-    channel, stages = experiment.measurement.channel, before_and_after(experiment, result)
+    measurement, stages = experiment.measurement, before_and_after(experiment, result)
     columns = {"data": experiment.data, "data_error": data_errors(experiment)}
     for key, stage in zip(("before", "after"), stages.values(), strict=True):
         columns |= {
@@ -68,10 +68,10 @@ def channel_rows(experiment: Experiment, result: Result) -> list[dict[str, Any]]
         columns |= {f"{key}:background:{name}": own for name, own in stage.backgrounds.items()}
     return [
         {"channel": name}
-        | {key: float(edges[index]) for key, edges in bins.columns().items()}
-        | {key: float(values[rows][index]) for key, values in columns.items()}
-        for name, (rows, bins) in zip(channel.rows or [""], channel.layout, strict=True)
-        for index in range(len(bins))
+        | {key: float(edges[index]) for key, edges in channel.bins.columns().items()}
+        | {key: float(values[measurement.rows[name]][index]) for key, values in columns.items()}
+        for name, channel in measurement.channels.items()
+        for index in range(channel.n_reco)
     ]
 
 

@@ -178,7 +178,7 @@ def plot_spectrum(
             figures |= _of_measurement(experiment.measurement)
             figures["data"] = lambda c: inputs.ingredients(c, experiment)
             figures["refolding"] = lambda c: spectra.refolding(c, experiment, own)
-            for index, name in enumerate(experiment.measurement.channel.rows):
+            for index, name in enumerate(experiment.measurement.channel_names):
                 figures[f"channel {name}"] = partial(
                     channels.channel, experiment=experiment, result=own, index=index
                 )

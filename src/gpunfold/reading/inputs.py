@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from gpunfold.config.sections.binning import Binnings, Flow, configured_bins
-from gpunfold.config.sections.inputs import RESPONSE_KEYS, SINGLE, ChannelInputs, Inputs, Setup
+from gpunfold.config.sections.inputs import RESPONSE_KEYS, ChannelInputs, Inputs, Setup
 from gpunfold.config.sections.sources import RecoSource, sources_in
 from gpunfold.errors import InputError, located
 from gpunfold.formats.files.open_files import keeping_files_open
@@ -18,6 +18,7 @@ from gpunfold.model.assembly.channels import joined
 from gpunfold.model.assembly.data import joined_observations
 from gpunfold.model.assembly.observing import observe
 from gpunfold.model.assembly.recipe import Recipe, assemble, check_reference, control_region
+from gpunfold.model.channel import SINGLE
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Experiment
 from gpunfold.reading.covariances import read_covariance
@@ -153,7 +154,7 @@ class Reading:
             measurement = self._control_region() if recipe is None else assemble(recipe)
         with located(self._label(("data", "data_covariance"), " with ")):
             observation = observe(
-                measurement.channel,
+                measurement,
                 self._data,
                 self._covariance,
                 self.inputs.likelihood,

@@ -10,7 +10,7 @@ from gpunfold.config.sections.sources import HistogramSource
 from gpunfold.errors import located
 from gpunfold.model.assembly.data import joined_observations
 from gpunfold.model.assembly.observing import observe
-from gpunfold.model.measurement import Channel, Measurement
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Observation
 from gpunfold.reading.placing import AxisPlacement
 from gpunfold.validation.samples import ClosureSample, own_truth
@@ -28,20 +28,20 @@ def read_samples(
     if settings.closure is None:
         return truths, None
 
-    def read_reco(key: str, source: HistogramSource, channel: Channel) -> Observation:
-        reco = AxisPlacement.like("reco", channel.bins)
-        histogram = reco.read(key, source, notes).select(reco.lookup.locate(channel.bins.low))
+    def read_reco(key: str, source: HistogramSource, single: Measurement) -> Observation:
+        reco = AxisPlacement.like("reco", single.reco_bins)
+        histogram = reco.read(key, source, notes).select(reco.lookup.locate(single.reco_bins.low))
         with located(f"{key} ({source.label})"):
-            return observe(channel, replace(histogram, bins=None))
+            return observe(single, replace(histogram, bins=None))
 
-    whole, given = measurement.channel, settings.closure.channels
+    whole, given = measurement, settings.closure.channels
     if settings.closure.reco is not None:
         observation = read_reco("validation.closure.reco", settings.closure.reco, whole)
     else:
         observation = joined_observations(
             {
                 name: read_reco(
-                    f"validation.closure.channels.{name}", given[name], whole.part(name)
+                    f"validation.closure.channels.{name}", given[name], whole.alone(name)
                 )
                 if name in given
                 else Observation(np.zeros((1, rows.stop - rows.start)), None)

@@ -1,7 +1,6 @@
 """Toy events, and a measurement from them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -111,12 +110,12 @@ def bin_events(toy: Toy, events: dict[str, Array], binning: Binnings, flow: Flow
         return one.scaled(toy.events)
 
     measurement = assembled(Simulation(pairs.matrix(), pairs.histogram(1)), True)
-    channel = replace(measurement.channel, simulated_reco=pairs.histogram(0).values[used])
+    measurement = measurement.with_channel(simulated_reco=pairs.histogram(0).values[used])
     cumulative, bins = _mixture(toy, toy.spectrum).cumulative, measurement.truth
     known = ToyTruth(
         truth=toy.events * (cumulative(bins.high[:, 0]) - cumulative(bins.low[:, 0])),
         signal=expected(toy.spectrum).migration.values[used].sum(axis=1),
         exact=assembled(expected(toy.simulated_spectrum or toy.spectrum), False),
     )
-    observation = observe(channel, histogram(measured, 1.0))
-    return Experiment(replace(measurement, channel=channel), observation, known)
+    observation = observe(measurement, histogram(measured, 1.0))
+    return Experiment(measurement, observation, known)

@@ -7,13 +7,13 @@ import numpy as np
 
 from gpunfold.basics.arrays import Array, floats
 from gpunfold.config.sections.binning import Binnings, Flow
-from gpunfold.config.sections.inputs import SINGLE, Setup
+from gpunfold.config.sections.inputs import Setup
 from gpunfold.config.sections.sources import FileSource, sources_in
 from gpunfold.config.sections.systematics import SystematicSettings
 from gpunfold.config.varying import dropped_options
 from gpunfold.errors import InputError, located
 from gpunfold.formats.files.open_files import keeping_files_open
-from gpunfold.model.assembly.channels import has_signal
+from gpunfold.model.channel import SINGLE
 from gpunfold.model.observation import Experiment
 from gpunfold.model.sources import Ensemble, Side
 from gpunfold.model.systematics import ensembles
@@ -77,15 +77,15 @@ class VariedReading:
     def covariance(self, name: str, settings: SystematicSettings, marginalise: bool) -> Ensemble:
         source, measurement = settings.covariance, self.nominal.measurement
         assert source is not None
-        readings, rows = self._readings.readings, measurement.channel.rows or {SINGLE: slice(None)}
+        readings, rows = self._readings.readings, measurement.rows
         chosen = settings.channels or list(readings)
         with located(f"systematics.{name}.covariance ({source.label})"):
             own = read_root(
                 source, self._files, [(readings[n].reco, readings[n].used) for n in chosen]
             )
             root, places = (
-                np.zeros((len(measurement.channel), own.shape[1])),
-                np.arange(len(measurement.channel)),
+                np.zeros((measurement.n_reco, own.shape[1])),
+                np.arange(measurement.n_reco),
             )
             root[np.concatenate([places[rows[channel]] for channel in chosen])] = own
             return ensembles.covariance_source(measurement, root, source.relative, marginalise)
@@ -109,12 +109,12 @@ class VariedReading:
                 other = reading.experiment(recipe)
                 notes = (*dropped_options(before.inputs, inputs), *other.measurement.notes)
                 measurement = replace(other.measurement, notes=notes)
-                if reference_flux and has_signal(measurement):
+                if reference_flux and measurement.has_signal:
                     measurement = ensembles.in_reference_flux(
                         measurement, experiments[name].measurement
                     )
                 experiments[name] = replace(other, measurement=measurement)
-        whole = as_one(experiments, self.nominal.measurement.channel.lead)
+        whole = as_one(experiments, self.nominal.measurement.lead)
         measurement = (
             whole.measurement if flux is None else ensembles.in_real_flux(whole.measurement, flux)
         )

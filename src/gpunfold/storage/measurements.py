@@ -6,14 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from gpunfold.histograms.binning import Binning
+from gpunfold.model.backgrounds import BackgroundTemplate
+from gpunfold.model.channel import SINGLE, Channel
 from gpunfold.model.fine_counts import FineCounts
-from gpunfold.model.measurement import BackgroundTemplate, Channel, Measurement, Part
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Experiment, Observation, ToyTruth
 from gpunfold.model.response import Response, SimulationNoise
 from gpunfold.model.scaled_counts import ScaledCounts
 from gpunfold.model.sources import Side
 from gpunfold.model.systematics.variations import compared
 from gpunfold.storage.artefacts import load_arrays
+
+_NOISE_KEYS = "matched missed fakes matrix columns"
+_BACKGROUND_KEYS = "values variances uncertainty free marginalise controlled interpolation"
+_SCALING_KEYS = "weights extra observed variances given"
 
 
 def pack_bins(bins: Binning, prefix: str) -> dict[str, Any]:
@@ -24,79 +30,85 @@ def unpack_bins(content: Mapping[str, Any], prefix: str) -> Binning:
     return Binning(*(content[f"{prefix}{name}"] for name in ("low", "high", "outside")))
 
 
+def _fields(record: Any, keys: str) -> dict[str, Any] | None:
+    """Return the named fields of a record, if there is one. Their names are part of the format."""
+    return None if record is None else {key: getattr(record, key) for key in keys.split()}
+
+
 def _pack_counts(counts: FineCounts) -> dict[str, Any]:
-    return vars(counts) | {"bins": pack_bins(counts.bins, "")}
+    return {
+        "bins": pack_bins(counts.bins, ""),
+        "parents": counts.parents,
+        "matched": counts.matched,
+        "generated": counts.generated,
+        "matched_variances": counts.matched_variances,
+        "generated_variances": counts.generated_variances,
+    }
 
 
 def _unpack_counts(content: Mapping[str, Any]) -> FineCounts:
     return FineCounts(**{**content, "bins": unpack_bins(content["bins"], "")})
 
 
-def _pack_signal(own: Part) -> dict[str, Any]:
-    response = own.response
+def _pack_channel(channel: Channel) -> dict[str, Any]:
     return {
-        "response": response.matrix,
-        **pack_bins(own.edges or Binning.numbered(len(response.matrix)), "reco_"),
-        "fake_rate": response.fake_rate,
-        "simulation_noise": response.noise and vars(response.noise),
-        "simulated_reco": own.simulated_reco,
-        "simulated_truth": own.generated,
-        "detail": own.detail and _pack_counts(own.detail),
+        "response": channel.response.matrix,
+        **pack_bins(channel.bins, "reco_"),
+        "fake_rate": channel.response.fake_rate,
+        "simulation_noise": _fields(channel.response.noise, _NOISE_KEYS),
+        "simulated_reco": channel.simulated_reco,
+        "simulated_truth": channel.generated,
+        "detail": channel.fine_counts and _pack_counts(channel.fine_counts),
     }
 
 
-def _unpack_signal(name: str, content: Mapping[str, Any]) -> Part:
+def _unpack_channel(content: Mapping[str, Any]) -> Channel:
     noise = content["simulation_noise"] and SimulationNoise(**content["simulation_noise"])
-    return Part(
-        name,
-        unpack_bins(content, "reco_"),
-        Response(content["response"], content["fake_rate"], noise),
-        content["simulated_truth"],
-        content["detail"] and _unpack_counts(content["detail"]),
-        content["simulated_reco"],
+    return Channel(
+        edges=unpack_bins(content, "reco_"),
+        response=Response(content["response"], content["fake_rate"], noise),
+        generated=content["simulated_truth"],
+        fine_counts=content["detail"] and _unpack_counts(content["detail"]),
+        simulated_reco=content["simulated_reco"],
     )
 
 
 def _pack_measurement(measurement: Measurement) -> dict[str, Any]:
-    """Without its systematics, which are stored apart. Channels are also stored in a row."""
-    channel = measurement.channel
-    simulation = measurement.generated, measurement.detail, channel.simulated_reco
+    """Pack all but the systematics, which are stored apart.
+
+    The top level has the whole response, for users who read the file. That is the single channel,
+    or else the named ones in a row, which are then also stored one by one.
+    """
+    whole = measurement.lead_channel
+    if measurement.has_named_channels:
+        in_a_row = Response(measurement.response_matrix, measurement.fake_rate)
+        whole = Channel(None, in_a_row, measurement.generated)
+    backgrounds, channels = measurement.backgrounds, measurement.channels
     return {
-        **_pack_signal(Part("", channel.edges, channel.response, *simulation)),
+        **_pack_channel(whole),
         **pack_bins(measurement.truth, "truth_"),
         "reference": measurement.reference,
         "reference_variances": measurement.reference_variances,
-        "fixed_fakes": channel.fixed_fakes,
-        "backgrounds": {name: vars(entry) for name, entry in channel.backgrounds.items()},
-        "scaling": channel.scaling and vars(channel.scaling),
-        "channels": {part.name: _pack_signal(part) for part in channel.parts},
-        "lead": channel.lead,
+        "fixed_fakes": measurement.fixed_fakes,
+        "backgrounds": {name: _fields(b, _BACKGROUND_KEYS) for name, b in backgrounds.items()},
+        "scaling": _fields(measurement.scaling, _SCALING_KEYS),
+        "channels": {name: _pack_channel(channels[name]) for name in measurement.channel_names},
+        "lead": measurement.lead or None,
         "notes": measurement.notes,
     }
 
 
 def _unpack_measurement(content: Mapping[str, Any]) -> Measurement:
-    whole = _unpack_signal("", content)
-    channel = Channel(
-        edges=whole.edges,
-        response=whole.response,
-        backgrounds={
-            name: BackgroundTemplate(**entry) for name, entry in content["backgrounds"].items()
-        },
-        fixed_fakes=content["fixed_fakes"],
-        simulated_reco=whole.simulated_reco,
-        scaling=content.get("scaling") and ScaledCounts(**content["scaling"]),
-        lead=content.get("lead"),
-    )
-    if parts := [_unpack_signal(*entry) for entry in content.get("channels", {}).items()]:
-        channel = replace(channel, edges=None).with_parts(parts)
+    channels = content.get("channels") or {SINGLE: content}
     return Measurement(
         truth=unpack_bins(content, "truth_"),
-        channel=channel,
+        channels={name: _unpack_channel(channel) for name, channel in channels.items()},
+        lead=content.get("lead") or SINGLE,
+        backgrounds={name: BackgroundTemplate(**b) for name, b in content["backgrounds"].items()},
+        fixed_fakes=content["fixed_fakes"],
+        scaling=content.get("scaling") and ScaledCounts(**content["scaling"]),
         reference=content["reference"],
         reference_variances=content["reference_variances"],
-        generated=whole.generated,
-        detail=whole.detail,
         notes=tuple(content["notes"]),
     )
 
@@ -106,7 +118,7 @@ def pack_observation(observation: Observation) -> dict[str, Any]:
         "data": observation.values[0],
         "data_covariance": observation.covariance,
         "data_notes": observation.notes,
-        "data_scaling": observation.scaling and vars(observation.scaling),
+        "data_scaling": _fields(observation.scaling, _SCALING_KEYS),
     }
 
 
@@ -137,7 +149,13 @@ def unpack_experiment(content: Mapping[str, Any]) -> Experiment:
 
 
 def pack_varied(varied: Side) -> dict[str, Any]:
-    return vars(varied) | {"measurement": _pack_measurement(varied.measurement)}
+    return {
+        "measurement": _pack_measurement(varied.measurement),
+        "data_shift": varied.data_shift,
+        "covariance": varied.covariance,
+        "changes_covariance": varied.changes_covariance,
+        "remarks": varied.remarks,
+    }
 
 
 def unpack_varied(content: Mapping[str, Any]) -> Side:

@@ -8,9 +8,9 @@ import numpy as np
 
 from gpunfold.basics import limits
 from gpunfold.basics.arrays import Array, Indices
-from gpunfold.model.assembly.channels import has_signal
+from gpunfold.model.channel import Channel
 from gpunfold.model.fine_counts import FineCounts
-from gpunfold.model.measurement import Measurement, Part
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import Response
 from gpunfold.model.sources import Source, Variation
 from gpunfold.model.systematics.variations import alike
@@ -23,23 +23,20 @@ from gpunfold.subdivision.splitting import DISCRETE, Inferred, NoDetectorError
 
 def _signals(measurement: Measurement) -> dict[str, Measurement]:
     """Its channels that have a signal, with the one that gives the reference first."""
-    channel = measurement.channel
-    if not channel.parts:
-        return {"": measurement}
-    parts = {
-        name: measurement.part(name) for name in dict.fromkeys([str(channel.lead), *channel.rows])
+    names = dict.fromkeys([measurement.lead, *measurement.channels])
+    return {
+        name: measurement.alone(name) for name in names if measurement.channels[name].has_signal
     }
-    return {name: own for name, own in parts.items() if has_signal(own)}
 
 
 def _stacked(nominal: Measurement, atoms: dict[str, FineCounts]) -> FineCounts:
     """As if one simulation had filled all channels, with the precision of the poorest."""
     first = next(iter(atoms.values()))
-    if not nominal.channel.parts:
+    if not nominal.has_named_channels:
         return first
-    matched, variances = np.zeros((len(nominal.channel), len(first.bins))), []
+    matched, variances = np.zeros((nominal.n_reco, len(first.bins))), []
     for name, own in atoms.items():
-        matched[nominal.channel.rows[name]] = own.matrix * first.generated
+        matched[nominal.rows[name]] = own.matrix * first.generated
         if own.generated_variances is not None:
             scale = first.generated.sum() / own.generated.sum()
             variances.append(own.generated_variances * scale**2)
@@ -119,13 +116,11 @@ class Subdivision:
                 }
                 base = source.nominal
                 same = (
-                    base.response is measurement.response
+                    base.channels is measurement.channels
                     and base.reference is measurement.reference
                 )
                 nominal = (
-                    refined.with_backgrounds(base.channel.backgrounds)
-                    if same
-                    else self._refined(base)
+                    refined.with_backgrounds(base.backgrounds) if same else self._refined(base)
                 )
                 source = replace(source, nominal=nominal, sides=sides)
             sources[name] = source
@@ -138,7 +133,7 @@ class Subdivision:
         unchanged = name and all(
             alike(mine, theirs)
             for mine, theirs in (
-                (own.response.folding, nominal.response.folding),
+                (own.folding, nominal.folding),
                 (own.generated, nominal.generated),
                 (own.reference, nominal.reference),
             )
@@ -151,23 +146,33 @@ class Subdivision:
 
     def _refined(self, measurement: Measurement) -> Measurement:
         found = {name: self._part(name, own) for name, own in _signals(measurement).items()}
-        refined, shape = next(iter(found.values()))
-        assert refined.refinement is not None
-        errors, channel = list(refined.refinement.errors), measurement.channel
-        if channel.parts:
-            empty = np.zeros((len(channel), len(refined.truth)))
-            errors = [empty.copy() for _ in errors]
-            responses = {name: Response.exact(empty[rows]) for name, rows in channel.rows.items()}
-            for name, (own, _) in found.items():
-                assert own.refinement is not None
-                responses[name] = own.response
-                for error, block in zip(errors, own.refinement.errors, strict=False):
-                    error[channel.rows[name]] = block
-            parts = [Part(part.name, part.edges, responses[part.name]) for part in channel.parts]
-            refined = replace(refined, channel=channel.with_parts(parts), notes=measurement.notes)
-        first = first_order_error(refined.response.matrix, refined.truth, shape, self._continuous)
-        assert refined.refinement is not None
-        return replace(refined, refinement=replace(refined.refinement, errors=(first, *errors)))
+        lead, shape = next(iter(found.values()))
+        assert lead.refinement is not None
+        size = len(lead.truth)
+        errors = [np.zeros((measurement.n_reco, size)) for _ in lead.refinement.errors]
+        channels = {}
+        for name, channel in measurement.channels.items():
+            if name not in found:  # a control region
+                empty = Response.exact(np.zeros((channel.n_reco, size)))
+                channels[name] = Channel(channel.edges, empty)
+                continue
+            signal = found[name][0]
+            assert signal.refinement is not None
+            channels[name] = Channel(channel.edges, signal.lead_channel.response)
+            for error, block in zip(errors, signal.refinement.errors, strict=False):
+                error[measurement.rows[name]] = block
+        refined = Measurement(
+            truth=lead.truth,
+            channels=channels,
+            lead=measurement.lead,
+            backgrounds=measurement.backgrounds,
+            fixed_fakes=measurement.fixed_fakes,
+            scaling=measurement.scaling,
+            reference=lead.reference,
+            notes=measurement.notes,
+        )
+        first = first_order_error(refined.response_matrix, lead.truth, shape, self._continuous)
+        return replace(refined, refinement=replace(lead.refinement, errors=(first, *errors)))
 
 
 def _too_sharp(bins: str) -> str:

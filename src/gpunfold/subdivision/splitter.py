@@ -11,6 +11,7 @@ from gpunfold.basics.arrays import Array, Indices, Mask, floats, ratio, sums_by
 from gpunfold.gp.denoising import smoothed
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import same_boxes, sum_into
+from gpunfold.model.channel import SINGLE, Channel
 from gpunfold.model.fine_counts import FineCounts
 from gpunfold.model.measurement import Measurement, Refinement
 from gpunfold.model.response import Response
@@ -73,12 +74,12 @@ def _counts(measurement: Measurement) -> FineCounts:
         sizes = np.where(measurement.truth.outside, 1, measurement.truth.volumes)
         generated = sizes if generated is None else np.maximum(generated, 1e-30 * generated.max())
     assert generated is not None
-    return FineCounts.of(measurement.response, measurement.truth, generated)
+    return FineCounts.of(measurement.lead_channel.response, measurement.truth, generated)
 
 
 def finest(measurement: Measurement) -> FineCounts:
     """With the bins of the measurement that its finer inputs leave out, which are empty."""
-    detail, own = measurement.detail, _counts(measurement)
+    detail, own = measurement.lead_channel.fine_counts, _counts(measurement)
     if detail is None:
         return own
     absent = ~np.isin(own.parents, detail.parents)
@@ -113,13 +114,13 @@ class Splitter:
         return atoms.summed(grouping.groups, grouping.bins, grouping.parents)
 
     def obstacle(self, axis: int, forced: bool) -> str | None:
-        reco, bins = self._nominal.channel.edges, self.units.bins
+        reco, bins = self._nominal.reco_edges, self.units.bins
         possible = forced and reco is not None and reco.n_axes == bins.n_axes
         return None if possible else obstacle(bins, reco, axis)
 
     def inferred(self, axis: int, like: Inferred | None) -> Inferred:
         """With the slices of another channel, if it is given. Raises `NoDetectorError`."""
-        reco = self._nominal.channel.edges
+        reco = self._nominal.reco_edges
         assert reco is not None
         return infer_slices(
             self.units, self._smooth[0], reco, axis, like.models[0] if like else None
@@ -156,7 +157,10 @@ class Splitter:
         )
 
     def refined(self, measurement: Measurement) -> tuple[Measurement, Array]:
-        """With the errors of the detector model alone. Also its smooth simulated truth."""
+        """Return one channel's signal on the finer bins, and its smooth simulated truth there.
+
+        It has no backgrounds, and its refinement has only the errors of the detector model.
+        """
         units, split = self._units_of(measurement)
         own_bins, nominal = split is not self._split, self._nominal
         smooth, covariance = self._smooth
@@ -178,19 +182,16 @@ class Splitter:
             reference = None
         elif not alike(measurement.reference, measurement.generated):
             reference, covariance = _own_reference(measurement, split.bins, parents, shape)
-        noise = measurement.response.noise
+        noise = measurement.lead_channel.response.noise
         if noise is not None and (noise := units.noise(noise.fakes)) is not None:
             noise = replace(noise, matrix=units.matrix, columns=split.sources)
+        response = Response(matrix, measurement.fake_rate, noise)
         errors = [] if own_bins else self._errors
         return Measurement(
             truth=split.bins,
-            channel=replace(
-                measurement.channel,
-                response=Response(matrix, measurement.response.fake_rate, noise),
-            ),
+            channels={SINGLE: Channel(measurement.reco_edges, response)},
             reference=reference,
             refinement=Refinement(measurement.truth, parents, covariance, tuple(errors)),
-            notes=measurement.notes,
         ), shape
 
 

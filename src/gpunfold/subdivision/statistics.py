@@ -17,14 +17,12 @@ def decades(measurement: Measurement, data: Array, covariance: Array | None) -> 
 def precision(measurement: Measurement, decade: int, covariance: Array | None) -> Array:
     """For each reco bin: the effective events in the data for each simulated one."""
     assert measurement.generated is not None
-    simulated = np.maximum(measurement.response.matrix @ measurement.generated, 0)
+    simulated = np.maximum(measurement.response_matrix @ measurement.generated, 0)
     events = 10.0**decade
     total = events if covariance is None else np.sqrt(events * diagonal_of(covariance).sum())
     scale = total / simulated.sum()
     signal = scale * simulated
-    variances = (
-        signal + measurement.channel.background if covariance is None else diagonal_of(covariance)
-    )
+    variances = signal + measurement.background if covariance is None else diagonal_of(covariance)
     return ratio(scale * signal, np.abs(variances))
 
 

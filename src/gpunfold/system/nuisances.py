@@ -28,7 +28,7 @@ class _Effects:
 
 def nuisances_of(measurement: Measurement, selection: Selection) -> Morphing:
     """Those that a fit has."""
-    backgrounds = [name for name, b in measurement.channel.backgrounds.items() if b.is_fitted]
+    backgrounds = [name for name, b in measurement.backgrounds.items() if b.is_fitted]
     return morphing_of(measurement, selection, backgrounds, measurement.marginalised)
 
 
@@ -54,7 +54,7 @@ class _Builder:
         self._free: list[bool] = []
         self._smooth: list[bool] = []
         self._signal = _Effects()
-        self._others = {name: _Effects() for name in measurement.channel.backgrounds}
+        self._others = {name: _Effects() for name in measurement.backgrounds}
 
     def _new(self, name: str, interpolation: str, count: int = 1, free: bool = False) -> int:
         first = len(self._free)
@@ -80,7 +80,7 @@ class _Builder:
             effects.relative.append((parameter, up[self._used], down[self._used]))
 
     def add_background(self, name: str) -> None:
-        entry = self._measurement.channel.backgrounds[name]
+        entry = self._measurement.backgrounds[name]
         interpolation = "linear" if entry.free else entry.interpolation or "linear"
         up = np.ones(len(self._used)) * (1 if entry.free else entry.uncertainty)
         parameter = self._new(name, interpolation, free=entry.free)
@@ -91,7 +91,7 @@ class _Builder:
             return self._add_ensemble(name, source)
         parameter = self._new(name, source.interpolation)
         if isinstance(source, Normalisation):
-            for process, sides in relative_changes(source, self._measurement.channel).items():
+            for process, sides in relative_changes(source, self._measurement).items():
                 self._scale(process, parameter, *sides)
             return None
         assert isinstance(source, Variation)
@@ -100,7 +100,7 @@ class _Builder:
         return None
 
     def _add_ensemble(self, name: str, ensemble: Ensemble) -> None:
-        modes, processes = ensemble.modes, [None, *self._measurement.channel.backgrounds]
+        modes, processes = ensemble.modes, [None, *self._measurement.backgrounds]
         first = self._new(name, "linear", len(modes.weights))
         signal = None, response_modes(ensemble, self._measurement)
         for process, rows in (signal, *modes.backgrounds.items()):
@@ -127,8 +127,8 @@ class _Builder:
 
     def morphing(self) -> Morphing:
         measurement, used = self._measurement, self._used
-        nominal = {name: b.values[used] for name, b in measurement.channel.backgrounds.items()}
-        response = self._selection.reduced(measurement.response.folding)
+        nominal = {name: b.values[used] for name, b in measurement.backgrounds.items()}
+        response = self._selection.reduced(measurement.folding)
         return Morphing(
             self._spans,
             np.array(self._free, bool),

@@ -14,7 +14,7 @@ _LEAST_DISTINCT = 1e-4
 def _on_reported_bins(measurement: Measurement) -> Array:
     """The signal's columns, with feed-in that has a simulated size tied to its neighbour."""
     folding, refinement, truth = (
-        measurement.response.folding,
+        measurement.folding,
         measurement.refinement,
         measurement.truth,
     )
@@ -31,12 +31,13 @@ def _least_squares(
     measurement: Measurement, data: Array, covariance: Array | None
 ) -> tuple[Array, Array, Array]:
     """Rates and their errors, with the truth left free, and the share of each that is distinct."""
-    channel = measurement.channel
     errors = np.sqrt(np.maximum(data, 1) if covariance is None else diagonal_of(covariance))
     signal = _on_reported_bins(measurement) / errors[:, None]
     signal = signal[:, signal.any(axis=0)]
-    free = np.column_stack([channel.backgrounds[name].values for name in channel.free])
-    columns = np.column_stack([free, data - channel.background]) / errors[:, None]
+    free = np.column_stack(
+        [measurement.backgrounds[name].values for name in measurement.free_backgrounds]
+    )
+    columns = np.column_stack([free, data - measurement.background]) / errors[:, None]
     sizes = np.linalg.norm(columns[:, :-1], axis=0)
     signal /= np.linalg.norm(signal, axis=0)
     rest = columns - signal @ np.linalg.lstsq(signal, columns, rcond=1e-9)[0]
@@ -50,7 +51,7 @@ def rough_rates(
     measurement: Measurement, data: Array, covariance: Array | None
 ) -> dict[str, float]:
     """For one data set. A rate that is not clearly another stays near 1."""
-    if not (names := measurement.channel.free):
+    if not (names := measurement.free_backgrounds):
         return {}
     rates, errors, _ = _least_squares(measurement, data, covariance)
     trusted = np.maximum(1 - ratio(errors, rates - 1) ** 2, 0)
@@ -59,10 +60,10 @@ def rough_rates(
 
 def check_determined(measurement: Measurement, data: Array, covariance: Array | None) -> None:
     """Refuse a rate whose error is larger than all the data."""
-    if not (names := measurement.channel.free):
+    if not (names := measurement.free_backgrounds):
         return
     _, errors, distinct = _least_squares(measurement, data, covariance)
-    sizes = np.array([np.abs(measurement.channel.backgrounds[name].values).sum() for name in names])
+    sizes = np.array([np.abs(measurement.backgrounds[name].values).sum() for name in names])
     lost = (distinct < _LEAST_DISTINCT) | (errors * sizes > np.abs(data).sum())
     if lost.any():
         raise FitError(
@@ -75,9 +76,8 @@ def check_determined(measurement: Measurement, data: Array, covariance: Array | 
 
 def signal_in(measurement: Measurement, data: Array, covariance: Array | None) -> Array:
     """`data[toy, reco]` less the backgrounds, with the free ones at roughly their size."""
-    channel = measurement.channel
-    signal = data - channel.background
-    for row, toy in zip(signal, data if channel.free else (), strict=False):
+    signal = data - measurement.background
+    for row, toy in zip(signal, data if measurement.free_backgrounds else (), strict=False):
         for name, rate in rough_rates(measurement, toy, covariance).items():
-            row -= (rate - 1) * channel.backgrounds[name].values
-    return signal * channel.response.folding.any(axis=1) if channel.parts else signal
+            row -= (rate - 1) * measurement.backgrounds[name].values
+    return signal * measurement.folding.any(axis=1) if measurement.has_named_channels else signal

@@ -34,8 +34,8 @@ class Selection:
         simulated ratio, unless the method `fits_flow`. A bin without efficiency is left out,
         unless the method `extrapolates`.
         """
-        truth, reference, channel = measurement.truth, measurement.reference, measurement.channel
-        seen = np.asarray((channel.response.matrix != 0).any(axis=0))
+        truth, reference = measurement.truth, measurement.reference
+        seen = np.asarray((measurement.response_matrix != 0).any(axis=0))
         if not (seen & ~truth.outside).any():
             raise InputError("No truth bin in the range has any efficiency.")
         populated = np.ones(len(truth), bool) if reference is None else reference > 0
@@ -47,7 +47,7 @@ class Selection:
             source[tied] = truth.nearest(anchors)[tied]
             share[tied] = reference[tied] / reference[source[tied]]
             fitted = fitted & ~tied
-        used = (channel.response.folding != 0).any(axis=1) | (channel.background > 0)
+        used = (measurement.folding != 0).any(axis=1) | (measurement.background > 0)
         source = np.maximum(np.cumsum(fitted) - 1, 0)[source]
         parents, refinement = None, measurement.refinement
         if refinement is not None:

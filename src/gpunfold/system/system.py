@@ -50,21 +50,21 @@ class System:
     ) -> None:
         self.measurement = measurement
         self.selection = selection = Selection.of(measurement, fits_flow, extrapolates)
-        fitted, used, response = selection.fitted, selection.used, measurement.response
+        fitted, used = selection.fitted, selection.used
         self.bins: Binning = measurement.truth[fitted]
         reference, variances = measurement.reference, measurement.reference_variances
         self.reference = None if reference is None else reference[fitted]
         self.reference_variance = (
             variances[fitted] if variances is not None and variances.any() else None
         )
-        self.response = selection.reduced(response.folding)
-        self.background: Array = measurement.channel.background[used]
+        self.response = selection.reduced(measurement.folding)
+        self.background: Array = measurement.background[used]
         self.covariance = self._given = covariance
         if covariance is not None:
             self.covariance = covariance[np.ix_(*[used] * covariance.ndim)]
-        scaling = measurement.channel.scaling
+        scaling = measurement.scaling
         self.scaling = None if scaling is None or covariance is None else scaling[used]
-        self._simulation = folded_noises(response, used)
+        self._simulation = folded_noises(measurement.responses, used)
 
     @cached_property
     def free_flow(self) -> Mask:
@@ -83,7 +83,7 @@ class System:
 
     @cached_property
     def has_nuisances(self) -> bool:
-        backgrounds = self.measurement.channel.backgrounds.values()
+        backgrounds = self.measurement.backgrounds.values()
         return bool(self.measurement.marginalised) or any(b.is_fitted for b in backgrounds)
 
     @cached_property
@@ -94,7 +94,7 @@ class System:
         """
         sources = self.measurement.marginalised.values()
         return self.has_nuisances and bool(
-            self.measurement.channel.parts
+            self.measurement.has_named_channels
             or self.nuisances.free.any()
             or self.nuisances.smooth.any()
             or not all(isinstance(source, Variation) for source in sources)
@@ -123,9 +123,10 @@ class System:
         """Of each free background, over the bins without signal. Were they empty, the expectation
         would follow its rate to zero, and so would the rate's error.
         """
-        channel, control = self.measurement.channel, ~self.response.any(axis=1)
+        measurement, control = self.measurement, ~self.response.any(axis=1)
         shapes = [
-            channel.backgrounds[n].values[self.selection.used] * control for n in channel.free
+            measurement.backgrounds[n].values[self.selection.used] * control
+            for n in measurement.free_backgrounds
         ]
         return np.max([ratio(s, np.abs(s).sum()) for s in shapes], axis=0) if shapes else 0.0
 
@@ -155,7 +156,7 @@ class System:
         """Of those that have any, when they are multiplied by `factors[toy, reco]`."""
         return {
             name: entry.variances[self.selection.used] * factors.get(name, 1.0) ** 2
-            for name, entry in self.measurement.channel.backgrounds.items()
+            for name, entry in self.measurement.backgrounds.items()
             if entry.variances.any()
         }
 
@@ -164,7 +165,7 @@ class System:
         if not self._simulation:
             return None
         truth, size = self.selection.expanded(truth), len(self.response)
-        if not self.measurement.channel.parts:
+        if not self.measurement.has_named_channels:
             return self._simulation[0][1].covariance(truth)
         covariance = np.zeros((len(truth), size, size))
         for place, block in self._simulation:

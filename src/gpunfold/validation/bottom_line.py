@@ -74,7 +74,7 @@ def _in_reco(
     estimate[~measurement.truth.outside] = result.values
     data, found = observation.values[:, used], estimate[fitted][None]
     folded = system.response @ model[fitted] if signal is None else signal[used]
-    backgrounds = measurement.channel.backgrounds.values()
+    backgrounds = measurement.backgrounds.values()
     shifts = [(FREE_RATE * b.values if b.free else b.shift)[used] for b in backgrounds]
     for changes in link.changes.values() if link else ():
         shifts += list(changes[:, 0, used] * (system.response @ found[0]) + changes[:, 1, used])

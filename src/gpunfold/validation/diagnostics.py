@@ -33,8 +33,8 @@ class Diagnostics:
 def diagnose(measurement: Measurement) -> Diagnostics:
     truth, reco, response = (
         measurement.truth,
-        measurement.channel.edges,
-        measurement.response.matrix,
+        measurement.reco_edges,
+        measurement.response_matrix,
     )
     inside = ~truth.outside
     weights = np.ones(len(truth)) if measurement.reference is None else measurement.reference
@@ -48,7 +48,7 @@ def diagnose(measurement: Measurement) -> Diagnostics:
         shares = ratio(np.abs(response), np.abs(response).sum(axis=0)).T[inside]
         variances = np.maximum(shares @ centres**2 - (shares @ centres) ** 2, 0)
         smearing = floats((np.sqrt(variances) / (truth.high - truth.low)[inside]).max(axis=1))
-    fake_rate = measurement.response.fake_rate.sum()
+    fake_rate = measurement.fake_rate.sum()
     return Diagnostics(
         efficiency=response.sum(axis=0)[inside],
         stability=stability,

@@ -10,8 +10,8 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.inference.fitting.procedure import Procedure
 from gpunfold.inference.results.result import Result
 from gpunfold.methods.base import Method
+from gpunfold.model.backgrounds import FIXED_FAKES
 from gpunfold.model.labels import Labels
-from gpunfold.model.measurement import FIXED_FAKES
 from gpunfold.model.observation import Experiment
 from gpunfold.validation import verdicts
 from gpunfold.validation.bottom_line import bottom_line, bottom_line_verdict
@@ -129,8 +129,9 @@ def _closure(
     """A toy's data are themselves independent of its simulation."""
     measurement, truth = experiment.measurement, experiment.generated
     if sample is not None:
-        channel = measurement.channel
-        fakes = {FIXED_FAKES: channel.backgrounds[FIXED_FAKES]} if channel.fixed_fakes else {}
+        fakes = (
+            {FIXED_FAKES: measurement.backgrounds[FIXED_FAKES]} if measurement.fixed_fakes else {}
+        )
         signal = measurement.with_backgrounds(fakes).with_scaling(sample.observation.scaling)
         procedure = Procedure(signal, method, sample.observation.covariance)
         fit, truth = procedure.fit(sample.observation, fit.level), sample.truth

@@ -11,7 +11,6 @@ from gpunfold.basics.arrays import Array, floats, ratio
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import BinLookup, projection, shares_within, sum_into
-from gpunfold.model.assembly.channels import has_signal
 from gpunfold.model.measurement import Measurement
 from gpunfold.subdivision.splitter import finest
 
@@ -50,21 +49,20 @@ class Expectation:
             raise InputError(
                 "Proposing bins needs a simulated truth. Give mc_truth or a reference."
             )
-        channel = measurement.channel
-        parts = [measurement.part(name) for name in channel.rows] or [measurement]
-        signals = [own for own in parts if has_signal(own)]
-        lead = finest(measurement.part(channel.lead) if channel.lead else measurement)
+        parts = [measurement.alone(name) for name in measurement.channels]
+        signals = [own for own in parts if own.has_signal]
+        lead = finest(measurement.alone(measurement.lead))
         self.fine, self.generated = lead.bins, np.maximum(lead.generated, 0)
         blocks = [finest(own).matrix * self.generated for own in signals]
         factor = 1.0 if events is None else events / sum(block.sum() for block in blocks)
         self.generated, self.matched = factor * self.generated, factor * np.vstack(blocks)
         others = [
-            own.channel.background + own.response.fake_rate * factor * block.sum()
+            own.background + own.fake_rate * factor * block.sum()
             for own, block in zip(signals, blocks, strict=True)
         ]
         self.variances = self.matched.sum(axis=1) + np.concatenate(others)
-        self._free = signals[0].channel.bins if free_reco else None
-        self._reco = [(own.channel.edges, len(own.channel)) for own in signals]
+        self._free = signals[0].reco_bins if free_reco else None
+        self._reco = [(own.reco_edges, own.n_reco) for own in signals]
 
     def candidates(self) -> list[Array]:
         """For each axis, the edges that cut no bin of the simulation."""

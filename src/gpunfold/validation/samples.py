@@ -57,11 +57,10 @@ def own_truth(measurement: Measurement, source: Any) -> Array:
 
 
 def closure_sample(measurement: Measurement, truth: Any, reco: Any) -> ClosureSample:
-    channel = measurement.channel
     if isinstance(reco, Mapping):  # a control region has nothing of it
-        empty = [part for part in channel.parts if not part.response.matrix.any()]
-        reco = {part.name: np.zeros(len(part.response.matrix)) for part in empty} | dict(reco)
-    return ClosureSample(own_truth(measurement, truth), observe_any(channel, reco))
+        empty = [n for n in measurement.channel_names if not measurement.channels[n].has_signal]
+        reco = {name: np.zeros(measurement.channels[name].n_reco) for name in empty} | dict(reco)
+    return ClosureSample(own_truth(measurement, truth), observe_any(measurement, reco))
 
 
 def collect_samples(
@@ -99,7 +98,7 @@ def collect_samples(
         sums = np.where(ours >= 0, truth[ours], 0)
         fine[name] = reweighted(finest.truth, parents, finest.reference, sums)
     fine[REFERENCE] = reference
-    signals = {name: finest.response.folding @ truth for name, truth in fine.items()}
+    signals = {name: finest.folding @ truth for name, truth in fine.items()}
     for name, truth in fine.items():
         truths[name] = np.where(theirs >= 0, sums_by(parents, truth, len(coarse))[theirs], 0)
     if known is not None and known.signal is not None:
@@ -120,7 +119,7 @@ def _finest(experiment: Experiment) -> Measurement:
     measurement, covariance = experiment.measurement, experiment.observation.covariance
     if experiment.generator is not None and experiment.generator.exact is not None:
         exact = experiment.generator.exact
-        measurement = exact.with_backgrounds(measurement.channel.backgrounds)
+        measurement = exact.with_backgrounds(measurement.backgrounds)
     precision = 4**4 * statistics.precision_of(
         measurement, experiment.observation.values, covariance
     )

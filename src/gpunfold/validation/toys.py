@@ -55,8 +55,8 @@ class ToySource:
     ) -> None:
         truth = samples.truths[name]
         if samples.own_detector:  # the response's real error is then in every toy
-            exact = replace(measurement.response, noise=None)
-            measurement = replace(measurement, channel=replace(measurement.channel, response=exact))
+            exact = replace(measurement.lead_channel.response, noise=None)
+            measurement = measurement.with_channel(response=exact)
         system = full_system(measurement.with_rates(samples.rates).without_nuisances(), covariance)
         self._used = used = system.selection.used
         self._scaling, self._counted = system.scaling, system.follows_expectation
@@ -67,7 +67,7 @@ class ToySource:
             self._expected = samples.signals[name][used] + system.background
         noise = np.zeros((1, len(self._expected))) if self._counted else system.data_noise(fitted)
         noise = system.add_sample_noise(noise, system.simulation_covariance(fitted), {})
-        spread, backgrounds = as_dense(noise)[0].copy(), measurement.channel.backgrounds
+        spread, backgrounds = as_dense(noise)[0].copy(), measurement.backgrounds
         curved = [n for n, b in backgrounds.items() if b.interpolation == "histfactory" or b.free]
         for entry in (entry for name, entry in backgrounds.items() if name not in curved):
             spread += np.outer(entry.shift[used], entry.shift[used])
@@ -109,7 +109,7 @@ def run_study(
     procedure = Procedure(measurement, procedure.method, covariance)
     truths = samples.truths
     sources = {name: ToySource(measurement, covariance, samples, name, seed) for name in truths}
-    size = max(1, _BLOCK_CELLS // (len(truths) * max(measurement.response.matrix.shape)))
+    size = max(1, _BLOCK_CELLS // (len(truths) * max(measurement.response_matrix.shape)))
     tallies: dict[str, Tally] = {}
     task = f"Toys {toys.start} to {toys.stop} with {procedure.method.name}"
     with Progress(task, "toys", len(toys) * len(truths)) as progress:

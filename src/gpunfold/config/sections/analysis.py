@@ -8,7 +8,7 @@ from pydantic import field_validator, model_validator
 from gpunfold.config.sections.base import Section, Several, SubkeyError, key
 from gpunfold.config.sections.binning import Axis, Binnings, Flow
 from gpunfold.config.sections.derived import Derived, check_operands
-from gpunfold.config.sections.inputs import SINGLE, ChannelInputs, Inputs, Setup
+from gpunfold.config.sections.inputs import ChannelInputs, Inputs, Setup
 from gpunfold.config.sections.methods import DEFAULT_METHOD, MethodSettings, MlSettings
 from gpunfold.config.sections.outputs import PlotSettings, Publish, Validation
 from gpunfold.config.sections.placeholders import CHANNEL, substituted
@@ -17,6 +17,7 @@ from gpunfold.config.sections.toy import Toy
 from gpunfold.errors import suggest
 from gpunfold.methods.registry import METHODS
 from gpunfold.methods.wiener_svd import WienerSVD
+from gpunfold.model.channel import SINGLE
 from gpunfold.model.interpolation import Interpolation
 from gpunfold.model.source_names import check_group_names, check_source_names
 

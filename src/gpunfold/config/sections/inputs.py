@@ -116,7 +116,6 @@ class ChannelInputs(Inputs):
 
 # The inputs of an analysis by channel, or else under `SINGLE`.
 Setup = dict[str, Inputs]
-SINGLE = ""
 
 
 def plain_setup(setup: Setup) -> dict[str, dict[str, Any]]:

@@ -102,7 +102,7 @@ class Budget:
         """The linear effect [toy, bin, mode] of ensembles that are not part of the fit."""
         if not ensembles:
             return {}
-        system, free = self.system, self.system.measurement.channel.free
+        system, free = self.system, self.system.measurement.free_backgrounds
         morphing = morphing_of(system.measurement, system.selection, free, ensembles)
         theta = np.zeros((len(self.values), len(morphing)))
         if self.parameters is not None:
@@ -132,7 +132,7 @@ class Budget:
     def _background_shifts(self) -> dict[str, Array]:
         return {
             name: -matvec(self.jacobian, entry.shift[self.system.selection.used])
-            for name, entry in self.system.measurement.channel.backgrounds.items()
+            for name, entry in self.system.measurement.backgrounds.items()
             if np.any(entry.uncertainty) and not entry.is_fitted
         }
 

@@ -46,7 +46,7 @@ class Diagnosis:
         own, floored = system.data_noise(expected, 0), system.data_noise(expected)
         bins = len(system.response) if own.ndim > 2 else float((own / floored).sum())
         fitted = len(system.bins) if self.fit.unregularised else effective_dof(system, self.fit)
-        ndf = max(bins - fitted - len(system.measurement.channel.free), 0.0)
+        ndf = max(bins - fitted - len(system.measurement.free_backgrounds), 0.0)
         return ChiSquared(chi2, ndf, p_value(chi2, ndf))
 
     def notes(self) -> list[str]:
@@ -65,13 +65,13 @@ class Diagnosis:
         return [
             f"The refolded result does not describe the data: χ² is {goodness.chi2:.4g} for "
             f"{goodness.ndf:.3g} degrees of freedom, with pulls of up to {pulls.max():.3g} in the "
-            f"reco bins {system.measurement.channel.name_bins(faulty)}. The regularisation is "
+            f"reco bins {system.measurement.name_reco_bins(faulty)}. The regularisation is "
             "too strong, or the response, backgrounds or errors are wrong."
         ]
 
     def _about_bins(self) -> list[str]:
         measurement, selection = self.system.measurement, self.system.selection
-        truth, reco = measurement.truth, measurement.channel
+        truth = measurement.truth
         fitted, used, unmeasured = selection.fitted, selection.used, selection.unmeasured
         if (refinement := measurement.refinement) is not None:
             truth = refinement.coarse
@@ -90,12 +90,12 @@ class Diagnosis:
                     "Empty truth bins are left out of the fit, and zero",
                 ),
                 (
-                    reco.name_bins,
+                    measurement.name_reco_bins,
                     ~used & (self.data == 0),
                     "Empty reco bins are left out of the fit",
                 ),
                 (
-                    reco.name_bins,
+                    measurement.name_reco_bins,
                     ~used & (self.data != 0),
                     "Data that no simulation reaches are left out",
                 ),

@@ -25,7 +25,7 @@ def pulls_and_rates(budget: Budget) -> tuple[dict[str, Pull], dict[str, Rate]]:
 
 def fitted_model(budget: Budget) -> FittedModel:
     system, parameters = budget.system, budget.parameters
-    channel, used = system.measurement.channel, system.selection.used
+    measurement, used = system.measurement, system.selection.used
 
     def on_all_bins(values: Array) -> Array:
         whole = np.zeros(len(used))
@@ -34,14 +34,17 @@ def fitted_model(budget: Budget) -> FittedModel:
 
     if parameters is None or budget.point is None:
         variances = (system.banded.times(budget.scatter) * system.response).sum(axis=-1)
-        backgrounds = {name: entry.values for name, entry in channel.backgrounds.items()}
+        backgrounds = {name: entry.values for name, entry in measurement.backgrounds.items()}
         return FittedModel(backgrounds, on_all_bins(np.sqrt(np.maximum(variances, 0))), {})
     impacts = ratio(parameters.covariances[0], parameters.errors[0])
     spans = system.nuisances.spans
     return FittedModel(
         {n: on_all_bins(values) for n, values in budget.point.backgrounds.items() if n != OFFSET},
         on_all_bins(floats(np.sqrt(np.maximum(parameters.expected_variances, 0)))),
-        {name: system.selection.reported(impacts[:, spans[name].start]) for name in channel.free},
+        {
+            name: system.selection.reported(impacts[:, spans[name].start])
+            for name in measurement.free_backgrounds
+        },
     )
 
 
@@ -56,14 +59,14 @@ def _one_sided(budget: Budget) -> list[str]:
 
 
 def parameter_notes(budget: Budget, pulls: dict[str, Pull], rates: dict[str, Rate]) -> list[str]:
-    channel = budget.system.measurement.channel
-    signal = channel.response.folding.any(axis=1)
-    loose = [name for name in rates if not channel.backgrounds[name].values[~signal].any()]
+    measurement = budget.system.measurement
+    signal = measurement.folding.any(axis=1)
+    loose = [name for name in rates if not measurement.backgrounds[name].values[~signal].any()]
     scarce = [
         name
         for name, rate in rates.items()
         if name not in loose
-        and rate.value * channel.backgrounds[name].values[~signal].sum() < _FEW_EVENTS
+        and rate.value * measurement.backgrounds[name].values[~signal].sum() < _FEW_EVENTS
         and rate.value < np.sqrt(_FEW_EVENTS) * rate.error
     ]
     findings = {

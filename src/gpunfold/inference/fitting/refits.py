@@ -32,7 +32,7 @@ from gpunfold.subdivision.refinement import Subdivision
 
 def with_own_likelihood(method: Method, measurement: Measurement) -> Measurement:
     """The paper's and the established methods take a given covariance as it is."""
-    scaling = measurement.channel.scaling
+    scaling = measurement.scaling
     keeps = scaling is None or not scaling.given or method.traits.rescales_variances
     return measurement if keeps else measurement.with_scaling(None)
 
@@ -101,7 +101,7 @@ class Refitter:
             return {d: (rest(s) if inside else s, s.remarks) for d, s in source.sides.items()}
         if inside:
             return {"up": (None, ())}
-        changes = relative_changes(source, self.measurement.channel).items()
+        changes = relative_changes(source, self.measurement).items()
         return {
             direction: (Side(scaled(self.measurement, {n: 1 + c[i] for n, c in changes})), ())
             for i, direction in enumerate(("up", "down"))
@@ -132,7 +132,7 @@ class Refitter:
         other, method = for_refit(varied, self.measurement), self._method
         if varied.changes_covariance:
             return Unfolder(with_own_likelihood(method, other), method, varied.covariance)
-        other = other.with_scaling(self.measurement.channel.scaling)
+        other = other.with_scaling(self.measurement.scaling)
         return Unfolder(other, method, self._covariance)
 
     def _data(self, varied: Side, data: Array) -> Array:

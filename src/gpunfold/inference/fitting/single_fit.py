@@ -47,7 +47,7 @@ class Unfolder:
 
     def __init__(self, measurement: Measurement, method: Method, covariance: Array | None) -> None:
         self.method, traits = method, method.traits
-        backgrounds = measurement.channel.backgrounds.items()
+        backgrounds = measurement.backgrounds.items()
         if not traits.joint and (names := [n for n, b in backgrounds if b.free or b.controlled]):
             raise FitError(
                 f"{method.name} cannot fit a background, as {', '.join(names)} would need: it is "
@@ -134,7 +134,7 @@ class Unfolder:
         refolded[used] = budget.expected[0]
         diagnosis = Diagnosis(budget, data[0])
         raised = [text for text, toys in (fit.failures | fit.warnings).items() if toys[0]]
-        first = [source_names.DATA, source_names.SIMULATION, *measurement.channel.backgrounds]
+        first = [source_names.DATA, source_names.SIMULATION, *measurement.backgrounds]
         resolution = self._resolution(budget)
         gain = np.zeros((len(resolution), len(used)))
         gain[:, used] = reported(budget.jacobian[0], 0)
@@ -198,7 +198,7 @@ class Unfolder:
     def _resolution(self, budget: Budget) -> Array:
         """A reported bin changes with the shape within it that the fit has found."""
         measurement, selection = self.system.measurement, self.system.selection
-        columns = measurement.response.folding[selection.used][:, ~selection.outside]
+        columns = measurement.folding[selection.used][:, ~selection.outside]
         if selection.parents is not None:
             values = selection.expanded(budget.values[0])[~selection.outside]
             columns = ratio(selection.summed(columns * values), selection.summed(values))

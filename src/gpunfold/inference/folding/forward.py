@@ -93,14 +93,14 @@ class LazyForward:
         if measurement.generated is not None:
             precision = statistics.precision_of(measurement, values, covariance)
             measurement = Subdivision(measurement, precision).refined(measurement)
-        own, fitted = measurement.channel.backgrounds, self.fitted_backgrounds
+        own, fitted = measurement.backgrounds, self.fitted_backgrounds
         moved = [name for name, entry in own.items() if entry.free or entry.controlled]
         rates = {n: fitted[n].sum() / own[n].values.sum() for n in moved if fitted and own[n].free}
         measurement = measurement.with_rates({name: max(r, 1e-9) for name, r in rates.items()})
         forward = _forward(full_system(measurement.without_nuisances(), covariance), values)
         if not fitted or not moved:
             return forward
-        own, used = measurement.channel.backgrounds, forward.used
+        own, used = measurement.backgrounds, forward.used
         # The data's variance is that of the background which a control region has found.
         excess = sum(fitted[name] - own[name].values for name in moved)
         free = floats([own[name].values[used] for name in rates]) if rates else None
@@ -115,7 +115,7 @@ def _forward(system: System, values: Array) -> Forward:
         (anchor[0], None) if system.reference is None else denoised_reference(system)
     )
     signal, noise = anchor[0] @ system.response.T, system.simulation_covariance(anchor)
-    backgrounds, nothing = measurement.channel.backgrounds.values(), np.zeros(used.sum())
+    backgrounds, nothing = measurement.backgrounds.values(), np.zeros(used.sum())
     known = system.reference is not None and not system.free_flow.any()
     return Forward(
         used=used,

@@ -13,8 +13,7 @@ from gpunfold.errors import FitError
 from gpunfold.gp.laplace import Laplace
 from gpunfold.gp.misfit import fit_allowing_misfit
 from gpunfold.inference.folding.forward import Forward
-from gpunfold.model.measurement import Channel, Measurement
-from gpunfold.model.response import Response
+from gpunfold.model.measurement import Measurement
 from gpunfold.system.system import full_system
 
 # The relative error with which the process sees the sums. They are made exact afterwards.
@@ -76,8 +75,7 @@ def _process(
     if rest.any():
         rows = np.vstack([members, rest])
         data, noise = np.append(sums, 0), np.append(noise, sums.max() ** 2)
-    channel = Channel(edges=None, response=Response.exact(rows))
-    summing = Measurement(truth=forward.bins, channel=channel, reference=forward.shape)
+    summing = Measurement.of_exact_response(rows, forward.bins, forward.shape)
     laplace = Laplace.of(
         full_system(summing, noise), forward.shape, forward.shape_log_covariance, local=True
     )

@@ -23,8 +23,7 @@ class Sample(NamedTuple):
     source: str
 
     def reco_bins(self, measurements: Mapping[str, Measurement]) -> Binning:
-        whole = measurements[self.analysis].channel
-        return (whole.part(self.channel) if self.channel else whole).bins
+        return measurements[self.analysis].alone(self.channel).reco_bins
 
 
 class Overlap(NamedTuple):
@@ -48,17 +47,17 @@ class Analysed(NamedTuple):
 def _changes(sample: Sample, analysed: Analysed) -> sparse.csr_array:
     """[reco, cell]: how an event of unit weight changes the data or their expectation."""
     whole, result, _ = analysed
-    own = whole.part(sample.channel) if sample.channel else whole
-    rows = np.arange(len(whole.channel))[whole.channel.rows.get(sample.channel, slice(None))]
-    placing = sparse.eye_array(len(whole.channel), format="csc")[:, rows]
+    own = whole.alone(sample.channel)
+    rows = np.arange(whole.n_reco)[whole.rows.get(sample.channel, slice(None))]
+    placing = sparse.eye_array(whole.n_reco, format="csc")[:, rows]
     if sample.source != SIMULATION:
         rate = result.rates.get(sample.source)
         return sparse.csr_array(placing * (1 if rate is None else rate.value))
     assert own.generated is not None
     truth = np.zeros(len(whole.truth))
     truth[~whole.truth.outside] = result.values
-    truth, matrix = whole.with_flow_content(truth), own.response.matrix
-    fakes = (matrix @ truth).sum() / (matrix @ own.generated).sum() * (not own.channel.fixed_fakes)
+    truth, matrix = whole.with_flow_content(truth), own.response_matrix
+    fakes = (matrix @ truth).sum() / (matrix @ own.generated).sum() * (not own.fixed_fakes)
     scales = np.append(ratio(truth, own.generated), fakes)
     matched = sparse.kron(sparse.eye_array(len(rows)), scales[None])
     generated = np.pad(-matrix * scales[:-1], [(0, 0), (0, 1)])

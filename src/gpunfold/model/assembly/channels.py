@@ -9,8 +9,10 @@ from gpunfold.basics.arrays import Array, Indices, floats, ratio
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import same_boxes
+from gpunfold.model.backgrounds import BackgroundTemplate
+from gpunfold.model.channel import SINGLE, Channel
 from gpunfold.model.fine_counts import FineCounts
-from gpunfold.model.measurement import BackgroundTemplate, Channel, Measurement, Part
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import Response
 
 # Beyond this factor, two simulations do not mean the same by a flow bin.
@@ -21,60 +23,66 @@ _MIXED = (
 )
 
 
-def has_signal(measurement: Measurement) -> bool:
-    return bool(measurement.response.matrix.any())
-
-
 def joined(channels: Mapping[str, Measurement], lead: str | None = None) -> Measurement:
-    """The channel `lead` gives the reference. By default it is the one that knows it best."""
-    signal = {name: own for name, own in sorted(channels.items()) if has_signal(own)}
-    if not signal:
-        raise InputError("No channel has a signal. Give at least one a response.")
-    lead = lead if lead in signal else max(signal, key=lambda name: _standing(signal[name]))
-    assert lead is not None
-    first = signal[lead]
-    for name, own in signal.items():
-        if not own.reported.matches(first.reported):
-            raise InputError(
-                f"The channels {lead} and {name} have different truth bins. Merge them onto "
-                "common ones."
-            )
-    truth, reference = _common_truth([first, *signal.values()])
-    simulated = all(own.generated is not None for own in signal.values())
-    parts = _with_common_detail(
-        [_part(name, own, truth, reference, first) for name, own in channels.items()]
-    )
-    channel = Channel(
-        edges=None,
-        response=first.response,
-        backgrounds=_backgrounds(channels),
-        fixed_fakes=any(own.channel.fixed_fakes for own in channels.values()),
-        lead=lead,
-    ).with_parts(parts)
-    cells, variances = same_boxes(truth, first.truth), first.reference_variances
-    notes = channel_notes({name: own.notes for name, own in channels.items()})
-    notes += [_MIXED] * (not simulated and any(m.generated is not None for m in signal.values()))
+    """Join measurements of one channel each. The `SINGLE` one is returned as it is.
+
+    The channel `lead` gives the reference. By default it is the one that knows it best.
+    """
+    if SINGLE in channels:
+        return channels[SINGLE]
+    signals = {name: single for name, single in sorted(channels.items()) if single.has_signal}
+    lead = _checked_lead(signals, lead)
+    leading = signals[lead]
+    truth, reference = _common_truth([leading, *signals.values()])
+    on_common_bins = {
+        name: _on_truth_bins(single, truth, reference, leading) for name, single in channels.items()
+    }
+    variances = leading.reference_variances
+    if variances is not None:
+        variances = _taken(variances, same_boxes(truth, leading.truth))
+    notes = channel_notes({name: single.notes for name, single in channels.items()})
+    if len({single.generated is None for single in signals.values()}) > 1:
+        notes.append(_MIXED)
     return Measurement(
         truth=truth,
-        channel=channel,
+        channels=_with_common_fine_counts(on_common_bins),
+        lead=lead,
+        backgrounds={name: _background(name, channels) for name in _background_names(channels)},
+        fixed_fakes=any(single.fixed_fakes for single in channels.values()),
         reference=reference,
-        reference_variances=None if variances is None else _taken(variances, cells),
-        generated=next(p.generated for p in parts if p.name == lead) if simulated else None,
+        reference_variances=variances,
         notes=(*notes, *_unscaled_notes(channels)),
     )
 
 
+def _checked_lead(signals: Mapping[str, Measurement], wanted: str | None) -> str:
+    """Choose the lead among the channels with a signal, whose truth bins must all be its own."""
+    if not signals:
+        raise InputError("No channel has a signal. Give at least one a response.")
+    if wanted is not None and wanted in signals:
+        lead = wanted
+    else:
+        lead = max(signals, key=lambda name: _standing(signals[name]))
+    for name, single in signals.items():
+        if not single.reported.matches(signals[lead].reported):
+            raise InputError(
+                f"The channels {lead} and {name} have different truth bins. Merge them onto "
+                "common ones."
+            )
+    return lead
+
+
 def channel_notes(notes: Mapping[str, Iterable[str]]) -> list[str]:
-    """Each text once, with the channels that have it."""
+    """Return each text once, with the names of the channels that have it."""
     names: dict[str, list[str]] = {}
     for name, texts in notes.items():
         for text in texts:
             names.setdefault(text, []).append(name)
-    return [f"In {', '.join(own)}: {text}" for text, own in names.items()]
+    return [f"In {', '.join(channels)}: {text}" for text, channels in names.items()]
 
 
 def _standing(measurement: Measurement) -> tuple[bool, bool, float]:
-    """A reference that the user chose comes first, then the most precise."""
+    """Rank a channel as the lead: a reference that the user chose wins, then the most precise."""
     reference, variances = measurement.reference, measurement.reference_variances
     if reference is None:
         return False, False, 0.0
@@ -85,106 +93,123 @@ def _standing(measurement: Measurement) -> tuple[bool, bool, float]:
 
 
 def _taken(values: Array, cells: Indices) -> Array:
-    """Along the last axis, with zero for the cell −1."""
+    """Take these `cells` along the last axis, with zero for the cell −1."""
     return np.where(cells >= 0, values[..., cells], 0)
 
 
 def _relative_flow(truth: Binning, values: Array) -> tuple[Array, Indices]:
-    """Each bin over the nearest filled one in range, and that one."""
+    """Return each bin's ratio to the nearest filled bin in range, and the index of that bin."""
     nearest = truth.nearest(~truth.outside & (values > 0))
     return values / values[nearest], nearest
 
 
 def _common_truth(measurements: list[Measurement]) -> tuple[Binning, Array | None]:
-    """The first one's bins and reference, and then the flow bins that only others have."""
+    """Return the first one's truth bins and reference, then the flow bins that only others have."""
     truth, reference = measurements[0].truth, measurements[0].reference
-    for own in measurements[1:]:
-        cells = same_boxes(own.truth, truth)
+    for other in measurements[1:]:
+        cells = same_boxes(other.truth, truth)
         if not (extra := cells < 0).any():
             continue
         if reference is not None:
             added = np.zeros(extra.sum())
-            if own.reference is not None:
-                relative, nearest = _relative_flow(own.truth, own.reference)
+            if other.reference is not None:
+                relative, nearest = _relative_flow(other.truth, other.reference)
                 added = (relative * reference[cells[nearest]])[extra]
             reference = np.concatenate([reference, added])
-        truth = truth.joined(own.truth[extra])
+        truth = truth.joined(other.truth[extra])
     return truth, reference
 
 
-def _part(
-    name: str, own: Measurement, truth: Binning, reference: Array | None, lead: Measurement
-) -> Part:
-    channel = own.channel
-    if not has_signal(own):
-        return Part(name, channel.edges, Response.exact(np.zeros((len(channel), len(truth)))))
-    cells, factors = same_boxes(truth, own.truth), np.ones(len(truth))
-    generated, detail, noise = own.generated, own.detail, own.response.noise
+def _on_truth_bins(
+    single: Measurement, truth: Binning, reference: Array | None, lead: Measurement
+) -> Channel:
+    """Return a measurement's one channel on the common `truth` bins."""
+    channel = single.lead_channel
+    if not channel.has_signal:
+        return Channel(channel.edges, Response.exact(np.zeros((channel.n_reco, len(truth)))))
+    cells, factors = same_boxes(truth, single.truth), np.ones(len(truth))
+    generated, counts, noise = channel.generated, channel.fine_counts, channel.response.noise
     if generated is not None:
         generated = _taken(generated, cells)
         if reference is not None and truth.outside.any():
-            # A flow bin that a simulation did not record has an arbitrary size.
-            theirs = reference
-            if lead.generated is not None:
-                known = same_boxes(truth, lead.truth)
-                size = lead.generated.sum() / reference[known >= 0].sum()
-                theirs = np.where(known >= 0, lead.generated[known], size * reference)
-            relative, nearest = _relative_flow(truth, theirs)
+            relative, nearest = _relative_flow(truth, _lead_truth(lead, truth, reference))
             wanted = relative * generated[nearest]
-            change = ratio(wanted, generated)
-            other = np.abs(np.log(np.where(change > 0, change, 1))) > np.log(_OTHER_FLOW)
-            other |= (change > 0) & (own.unrecorded_flow or lead.unrecorded_flow)
-            factors = np.where(truth.outside & other, change, 1)
+            arbitrary = single.unrecorded_flow or lead.unrecorded_flow
+            factors = _flow_factors(ratio(wanted, generated), truth, arbitrary)
             generated = np.where(cells >= 0, generated * factors, wanted)
-    if detail is not None:
-        parents = np.where(detail.parents >= 0, same_boxes(own.truth, truth)[detail.parents], -1)
-        detail = _resized(detail, parents, np.where(parents >= 0, factors[parents], 1))
+    if counts is not None:
+        places = same_boxes(single.truth, truth)
+        parents = np.where(counts.parents >= 0, places[counts.parents], -1)
+        counts = _resized(counts, parents, np.where(parents >= 0, factors[parents], 1))
     if noise is not None:
         matched, missed = (_taken(a, cells) / factors**2 for a in (noise.matched, noise.missed))
         noise = replace(noise, matched=matched, missed=missed)
-    response = Response(_taken(own.response.matrix, cells) / factors, own.response.fake_rate, noise)
-    return Part(name, channel.edges, response, generated, detail, channel.simulated_reco)
+    matrix = _taken(channel.response.matrix, cells) / factors
+    response = Response(matrix, channel.response.fake_rate, noise)
+    return replace(channel, response=response, generated=generated, fine_counts=counts)
 
 
-def _resized(detail: FineCounts, parents: Indices, factors: Array) -> FineCounts:
-    variances = detail.generated_variances
+def _lead_truth(lead: Measurement, truth: Binning, reference: Array) -> Array:
+    """Return the lead's simulated truth on the common bins, and the reference where it has none."""
+    if lead.generated is None:
+        return reference
+    cells = same_boxes(truth, lead.truth)
+    size = lead.generated.sum() / reference[cells >= 0].sum()
+    return np.where(cells >= 0, lead.generated[cells], size * reference)
+
+
+def _flow_factors(change: Array, truth: Binning, arbitrary: bool) -> Array:
+    """Return the `change` that matches the lead for flow bins that need it, and 1 for all others.
+
+    The size of a flow bin is `arbitrary` if a simulation did not record it.
+    """
+    differs = np.abs(np.log(np.where(change > 0, change, 1))) > np.log(_OTHER_FLOW)
+    differs |= (change > 0) & arbitrary
+    return np.where(truth.outside & differs, change, 1)
+
+
+def _resized(counts: FineCounts, parents: Indices, factors: Array) -> FineCounts:
+    variances = counts.generated_variances
     return replace(
-        detail,
+        counts,
         parents=parents,
-        generated=detail.generated * factors,
+        generated=counts.generated * factors,
         generated_variances=None if variances is None else variances * factors**2,
     )
 
 
-def _with_common_detail(parts: list[Part]) -> list[Part]:
-    """Finer truth bins are of use only if every channel has the same."""
-    details = [part.detail for part in parts if part.response.matrix.any()]
-    known = [detail for detail in details if detail is not None]
-    if len(known) < len(details) or not all(d.bins.matches(known[0].bins) for d in known):
-        return [replace(part, detail=None) for part in parts]
-    parents = np.max([detail.parents for detail in known], axis=0)
+def _with_common_fine_counts(channels: Mapping[str, Channel]) -> dict[str, Channel]:
+    """Keep the finer truth bins only if every channel with a signal has the same."""
+    needed = [channel.fine_counts for channel in channels.values() if channel.has_signal]
+    known = [counts for counts in needed if counts is not None]
+    if len(known) < len(needed) or not all(c.bins.matches(known[0].bins) for c in known):
+        return {name: replace(channel, fine_counts=None) for name, channel in channels.items()}
+    parents = np.max([counts.parents for counts in known], axis=0)
 
-    def shared(detail: FineCounts) -> FineCounts:
-        fed = detail.parents == parents
-        return replace(detail, parents=parents, matched=detail.matched * fed)
+    def with_common_parents(channel: Channel) -> Channel:
+        if (counts := channel.fine_counts) is None:
+            return channel
+        matched = counts.matched * (counts.parents == parents)
+        return replace(channel, fine_counts=replace(counts, parents=parents, matched=matched))
 
-    return [replace(part, detail=part.detail and shared(part.detail)) for part in parts]
+    return {name: with_common_parents(channel) for name, channel in channels.items()}
 
 
-def _backgrounds(channels: Mapping[str, Measurement]) -> dict[str, BackgroundTemplate]:
-    names = dict.fromkeys(name for own in channels.values() for name in own.channel.backgrounds)
-    return {name: _background(name, channels) for name in names}
+def _background_names(channels: Mapping[str, Measurement]) -> list[str]:
+    return list(dict.fromkeys(name for single in channels.values() for name in single.backgrounds))
 
 
 def _entries(name: str, channels: Mapping[str, Measurement]) -> dict[str, BackgroundTemplate]:
+    """Return the background of this name in each channel that has it."""
     return {
-        channel: own.channel.backgrounds[name]
-        for channel, own in channels.items()
-        if name in own.channel.backgrounds
+        channel: single.backgrounds[name]
+        for channel, single in channels.items()
+        if name in single.backgrounds
     }
 
 
 def _background(name: str, channels: Mapping[str, Measurement]) -> BackgroundTemplate:
+    """Return the background of this name on the reco bins of all channels in a row."""
     entries = _entries(name, channels)
     free = [channel for channel, entry in entries.items() if entry.free]
     if free and len(free) < len(entries):
@@ -200,8 +225,8 @@ def _background(name: str, channels: Mapping[str, Measurement]) -> BackgroundTem
     def stacked(key: str) -> Array:
         return np.concatenate(
             [
-                np.zeros(len(own.channel)) + getattr(entries.get(channel), key, 0)
-                for channel, own in channels.items()
+                np.zeros(single.n_reco) + getattr(entries.get(channel), key, 0)
+                for channel, single in channels.items()
             ]
         )
 
@@ -211,14 +236,14 @@ def _background(name: str, channels: Mapping[str, Measurement]) -> BackgroundTem
         stacked("uncertainty"),
         free=bool(free),
         marginalise=any(entry.marginalise for entry in entries.values()),
-        controlled=any(e.shift.any() and not has_signal(channels[c]) for c, e in entries.items()),
+        controlled=any(e.shift.any() and not channels[c].has_signal for c, e in entries.items()),
         interpolation=next(iter(ways), None),
     )
 
 
 def _unscaled_notes(channels: Mapping[str, Measurement]) -> list[str]:
     notes = []
-    for name in dict.fromkeys(n for own in channels.values() for n in own.channel.backgrounds):
+    for name in _background_names(channels):
         entries = _entries(name, channels)
         fixed = [channel for channel, entry in entries.items() if not np.any(entry.uncertainty)]
         if 0 < len(fixed) < len(entries):

@@ -9,7 +9,7 @@ from gpunfold.basics.arrays import Array, finite_array
 from gpunfold.errors import InputError, located, suggest
 from gpunfold.model.assembly.channels import channel_notes
 from gpunfold.model.assembly.observing import observe
-from gpunfold.model.measurement import Channel
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Observation
 from gpunfold.model.scaled_counts import ScaledCounts
 
@@ -56,48 +56,52 @@ def _variance_law(observation: Observation) -> Array:
     return np.array([weights, variances - weights * values])
 
 
-def _check_names(channel: Channel, given: Mapping[str, Any], what: str, complete: bool) -> None:
-    if not channel.parts:
+def _check_names(
+    measurement: Measurement, given: Mapping[str, Any], what: str, complete: bool
+) -> None:
+    if not measurement.has_named_channels:
         raise InputError(f"{what} is a mapping, but the problem has no channels.")
-    for name in given.keys() - channel.rows.keys():
+    for name in given.keys() - measurement.rows.keys():
         raise InputError(
-            f"{what} names no channel with {name!r}. {suggest(str(name), channel.rows)}"
+            f"{what} names no channel with {name!r}. {suggest(str(name), measurement.rows)}"
         )
-    if complete and (missing := [name for name in channel.rows if name not in given]):
+    if complete and (missing := [name for name in measurement.rows if name not in given]):
         raise InputError(f"{what} lacks the channel(s) {', '.join(missing)}.")
 
 
 def observe_any(
-    channel: Channel, data: Any, covariance: Any = None, likelihood: str = "auto"
+    measurement: Measurement, data: Any, covariance: Any = None, likelihood: str = "auto"
 ) -> Observation:
     """Data and covariance may each be a mapping by channel, or be for all bins in a row."""
     if isinstance(covariance, Mapping):
-        _check_names(channel, covariance, "covariance", complete=False)
+        _check_names(measurement, covariance, "covariance", complete=False)
         if not isinstance(data, Mapping):
             raise InputError("A covariance by channel needs data by channel.")
     if not isinstance(data, Mapping):
-        return observe(channel, data, covariance, likelihood)
-    _check_names(channel, data, "data", complete=True)
+        return observe(measurement, data, covariance, likelihood)
+    _check_names(measurement, data, "data", complete=True)
     whole = not (covariance is None or isinstance(covariance, Mapping))
     observations = {}
-    for name in channel.rows:
+    for name in measurement.rows:
         own = None if whole or covariance is None else covariance.get(name)
         with located(f"Channel {name}"):
             observations[name] = observe(
-                channel.part(name), data[name], own, "auto" if whole else likelihood, True
+                measurement.alone(name), data[name], own, "auto" if whole else likelihood, True
             )
     joint = joined_observations(observations)
-    return observe(channel, joint.values[0], covariance, likelihood) if whole else joint
+    return observe(measurement, joint.values[0], covariance, likelihood) if whole else joint
 
 
-def stacked_toys(channel: Channel, toys: Any, what: str = "toys") -> Any:
+def stacked_toys(measurement: Measurement, toys: Any, what: str = "toys") -> Any:
     """[toy, reco], also from a mapping by channel."""
     if not isinstance(toys, Mapping):
         return toys
-    _check_names(channel, toys, what, complete=True)
-    parts = [np.atleast_1d(finite_array(toys[name], f"{what}[{name!r}]")) for name in channel.rows]
-    for part, own in zip(parts, channel.parts, strict=True):
-        if len(part) != len(parts[0]) or part[0].size != len(own.response.matrix):
-            shape = (len(parts[0]), len(own.response.matrix))
-            raise InputError(f"{what}[{own.name!r}] must have the shape {shape}, not {part.shape}.")
+    _check_names(measurement, toys, what, complete=True)
+    parts = [
+        np.atleast_1d(finite_array(toys[name], f"{what}[{name!r}]")) for name in measurement.rows
+    ]
+    for part, (name, channel) in zip(parts, measurement.channels.items(), strict=True):
+        if len(part) != len(parts[0]) or part[0].size != channel.n_reco:
+            shape = (len(parts[0]), channel.n_reco)
+            raise InputError(f"{what}[{name!r}] must have the shape {shape}, not {part.shape}.")
     return np.hstack([part.reshape(len(part), -1) for part in parts])

@@ -24,7 +24,7 @@ from gpunfold.histograms.objects import (
     lost_variances_note,
 )
 from gpunfold.model.assembly.recipe import on_bins
-from gpunfold.model.measurement import Channel
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Observation
 from gpunfold.model.scaled_counts import ScaledCounts, scaled_counts
 
@@ -44,7 +44,7 @@ SCALED_NOTE = (
 
 
 def observe(
-    channel: Channel,
+    measurement: Measurement,
     data: Any,
     covariance: Any = None,
     likelihood: str = "auto",
@@ -52,20 +52,20 @@ def observe(
 ) -> Observation:
     """One data histogram, checked against the channel's bins."""
     check_choice("likelihood", likelihood, LIKELIHOODS)
-    histogram = on_bins(data, channel.edges, len(channel), "data")
+    histogram = on_bins(data, measurement.reco_edges, measurement.n_reco, "data")
     values, variances = histogram.values, histogram.variances
     if not (values.any() or may_be_empty):
         raise InputError("The data are zero in every bin.")
     if covariance is not None:
         if likelihood == "poisson":
             raise InputError("`likelihood: poisson` takes no covariance. Remove one of the two.")
-        observation = observe_many(channel, values[None], covariance)
+        observation = observe_many(measurement, values[None], covariance)
         assert observation.covariance is not None
-        notes = _compare_errors(channel, variances, observation.covariance)
+        notes = _compare_errors(measurement, variances, observation.covariance)
         observation = replace(observation, notes=observation.notes + notes)
         return _with_scaling(observation, likelihood, given=likelihood == "auto")
     if likelihood == "poisson" or (likelihood == "auto" and variances is None):
-        observation = observe_many(channel, values[None])
+        observation = observe_many(measurement, values[None])
         if likelihood == "auto" and has_lost_variances(data):
             return replace(
                 observation, notes=(lost_variances_note("the data", "They are taken as counts."),)
@@ -78,7 +78,9 @@ def observe(
             return Observation(values[None], None)
         if _are_poisson_error_bars(values, np.sqrt(np.abs(variances))):
             return Observation(values[None], None, (ERROR_BARS_NOTE,))
-    return _with_scaling(observe_many(channel, values[None], variances), likelihood, given=False)
+    return _with_scaling(
+        observe_many(measurement, values[None], variances), likelihood, given=False
+    )
 
 
 def _with_scaling(observation: Observation, likelihood: str, given: bool) -> Observation:
@@ -99,18 +101,22 @@ def _with_scaling(observation: Observation, likelihood: str, given: bool) -> Obs
     )
 
 
-def observe_many(channel: Channel, toys: Any, covariance: Any = None) -> Observation:
+def observe_many(measurement: Measurement, toys: Any, covariance: Any = None) -> Observation:
     """Many data histograms that share one covariance."""
     if isinstance(toys, list | tuple) and toys and all(map(is_uhi, toys)):
-        toys = [on_bins(toy, channel.edges, len(channel), "toys").values for toy in toys]
+        toys = [
+            on_bins(toy, measurement.reco_edges, measurement.n_reco, "toys").values for toy in toys
+        ]
     values = finite_array(toys, "toys")
-    if values.ndim < 2 or values[0].size != len(channel):
-        raise InputError(f"toys must have the shape (toys, {len(channel)}), not {values.shape}.")
+    if values.ndim < 2 or values[0].size != measurement.n_reco:
+        raise InputError(
+            f"toys must have the shape (toys, {measurement.n_reco}), not {values.shape}."
+        )
     values = values.reshape(len(values), -1)
     if covariance is not None:
-        return Observation(values, *_checked_covariance(channel, values, covariance))
+        return Observation(values, *_checked_covariance(measurement, values, covariance))
     if (values < 0).any():
-        bins = channel.name_bins(np.asarray((values < 0).any(axis=0)))
+        bins = measurement.name_reco_bins(np.asarray((values < 0).any(axis=0)))
         raise InputError(
             f"The data are negative in {bins}, so they are not counts. Give their errors or "
             "covariance, or give the raw counts and the background separately."
@@ -135,31 +141,37 @@ def _are_poisson_error_bars(counts: Array, errors: Array) -> bool:
 
 
 def _checked_covariance(
-    channel: Channel, values: Array, covariance: Any
+    measurement: Measurement, values: Array, covariance: Any
 ) -> tuple[Array, tuple[str, ...]]:
-    given, size = as_covariance(covariance, channel.edges, "covariance", []), values.shape[1]
+    given, size = (
+        as_covariance(covariance, measurement.reco_edges, "covariance", []),
+        values.shape[1],
+    )
     if given.shape not in ((size,), (size, size)):
         raise InputError(f"The covariance has shape {given.shape}, but the data have {size} bins.")
     variances = diagonal_of(given).copy()
     if (variances < 0).any():
-        raise InputError(f"The data's variance is negative in {channel.name_bins(variances < 0)}.")
+        raise InputError(
+            f"The data's variance is negative in {measurement.name_reco_bins(variances < 0)}."
+        )
     exact = variances == 0
     if exact.all() or (len(values) == 1 and (exact & (values[0] != 0)).any()):
+        bins = measurement.name_reco_bins(exact & (values[0] != 0))
         raise InputError(
-            f"The data have content but no error in {channel.name_bins(exact & (values[0] != 0))}. "
+            f"The data have content but no error in {bins}. "
             "Give every filled bin its error, or give no errors for plain counts."
         )
     notes: tuple[str, ...] = ()
     if exact.any():
         # An empty bin is no exact measurement of zero. It could have held one more event, whose
         # weight is about variance / content in the nearest filled bin.
-        nearest = channel.bins.nearest(~exact)[exact]
+        nearest = measurement.reco_bins.nearest(~exact)[exact]
         spread = np.sqrt(variances[nearest])
         content = np.abs(values[0, nearest]) if len(values) == 1 else spread
         variances[exact] = (spread**2 / np.maximum(content, spread)) ** 2
         notes = (
-            f"{_EMPTY} in {channel.name_bins(exact)}. Where one is needed, the weight of one "
-            "event in the nearest filled bin is assumed.",
+            f"{_EMPTY} in {measurement.name_reco_bins(exact)}. Where one is needed, the weight "
+            "of one event in the nearest filled bin is assumed.",
         )
     if given.ndim == 1 or np.count_nonzero(given) == np.count_nonzero(np.diag(given)):
         return variances, notes
@@ -199,7 +211,7 @@ def _check_definite(covariance: Array) -> None:
 
 
 def _compare_errors(
-    channel: Channel, variances: Array | None, covariance: Array
+    measurement: Measurement, variances: Array | None, covariance: Array
 ) -> tuple[str, ...]:
     if variances is None:
         return ()
@@ -208,5 +220,5 @@ def _compare_errors(
         return ()
     return (
         "The data's errors disagree with the diagonal of the covariance in "
-        f"{channel.name_bins(differ)}. Only the covariance is used.",
+        f"{measurement.name_reco_bins(differ)}. Only the covariance is used.",
     )

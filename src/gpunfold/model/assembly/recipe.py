@@ -18,9 +18,11 @@ from gpunfold.model.assembly.background import FREE, Background
 from gpunfold.model.assembly.consistency import check_simulation
 from gpunfold.model.assembly.finer_bins import finer_counts
 from gpunfold.model.assembly.simulation import Division, Simulation, cell_variances, divide
+from gpunfold.model.backgrounds import FIXED_FAKES, BackgroundTemplate
+from gpunfold.model.channel import SINGLE, Channel
 from gpunfold.model.fine_counts import FineCounts
 from gpunfold.model.interpolation import INTERPOLATIONS
-from gpunfold.model.measurement import FIXED_FAKES, BackgroundTemplate, Channel, Measurement
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY, Response
 from gpunfold.model.source_names import check_group_names, check_source_names
 
@@ -90,11 +92,13 @@ def assemble(recipe: Recipe) -> Measurement:
     )
     simulated_reco = None if simulation.reco is None else simulation.reco.values[used]
     measurement = replace(
-        measurement,
-        channel=replace(measurement.channel, fixed_fakes=fixed, simulated_reco=simulated_reco),
+        measurement.with_channel(
+            generated=None if recipe.probabilities else division.generated,
+            fine_counts=_fine_counts(recipe, division),
+            simulated_reco=simulated_reco,
+        ),
+        fixed_fakes=fixed,
         reference_variances=division.generated_variances,
-        generated=None if recipe.probabilities else division.generated,
-        detail=_detail(recipe, division),
         unrecorded_flow=division.unrecorded,
         notes=tuple(dict.fromkeys((*measurement.notes, *notes, *recipe.notes))),
     )
@@ -108,7 +112,7 @@ def assemble(recipe: Recipe) -> Measurement:
     )
 
 
-def _detail(recipe: Recipe, division: Division) -> FineCounts | None:
+def _fine_counts(recipe: Recipe, division: Division) -> FineCounts | None:
     if recipe.fine is None:
         return None
     matrix = recipe.fine.migration.select_rows(recipe.used)
@@ -165,7 +169,6 @@ def _with_backgrounds(
     given = {n: b if isinstance(b, Background) else Background(b) for n, b in backgrounds.items()}
     count = len(response.matrix)
     checked = {name: _process(name, entry, reco, count) for name, entry in given.items()}
-    channel = Channel(edges=reco, response=response, backgrounds=checked)
     groups = {name: entry.group for name, entry in given.items() if entry.group is not None}
     check_group_names(groups, given)
     notes += tuple(
@@ -174,7 +177,12 @@ def _with_backgrounds(
         if entry.variances is None and has_lost_variances(entry.values)
     )
     return Measurement(
-        truth=truth, channel=channel, reference=reference, groups=groups, notes=notes
+        truth=truth,
+        channels={SINGLE: Channel(reco, response)},
+        backgrounds=checked,
+        reference=reference,
+        groups=groups,
+        notes=notes,
     )
 
 
@@ -259,7 +267,7 @@ def spectrum_on_truth(measurement: Measurement, source: Any, name: str) -> Array
         values[~bins.outside] = on_bins(histogram, bins.inside, len(bins.inside), name).values
     else:
         return on_bins(histogram, bins, len(bins), name).values
-    feeding = bins.outside & measurement.response.matrix.any(axis=0)
+    feeding = bins.outside & measurement.response_matrix.any(axis=0)
     if measurement.reference is None and feeding.any() and not values[feeding].any():
         raise InputError(
             f"{name} has no contents for the flow bins {bins.name_bins(feeding)}, which feed the "

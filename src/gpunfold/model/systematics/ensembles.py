@@ -53,13 +53,13 @@ class ModeFinder:
         if count < 1 + about_mean:
             raise InputError(f"An ensemble needs {'two universes' if count else 'a universe'}.")
         self._nominal, self._count, self._about_mean = nominal, count, about_mean
-        folding, truth = nominal.response.folding, nominal.truth
-        self._names = [*nominal.channel.backgrounds, OFFSET]
+        folding, truth = nominal.folding, nominal.truth
+        self._names = [*nominal.backgrounds, OFFSET]
         self._ends = np.cumsum([folding.size, len(self._names) * len(folding)])
         shape = np.ones(len(truth)) if nominal.reference is None else np.abs(nominal.reference)
         x = 2 * truth.unit_positions() - 1
         self._truths = shape[:, None] * np.column_stack([np.ones(len(x)), x, x**2])
-        sizes = [np.abs(folding) @ shape, *(b.values for b in nominal.channel.backgrounds.values())]
+        sizes = [np.abs(folding) @ shape, *(b.values for b in nominal.backgrounds.values())]
         sizes = [*map(np.abs, sizes), np.abs(nominal.fold(shape))]
         self._units = floats([np.where(s > 0, s, s.max() or 1) for s in sizes])
         features = len(folding) * (self._truths.shape[1] + len(self._names))
@@ -71,7 +71,7 @@ class ModeFinder:
         self._changes_data = self._changes_model = False
 
     def add(self, universe: Side) -> None:
-        changes, nothing = changes_of(universe, self._nominal), np.zeros(len(self._nominal.channel))
+        changes, nothing = changes_of(universe, self._nominal), np.zeros(self._nominal.n_reco)
         others = [changes.pop(name, nothing) for name in self._names]
         response = changes.pop(None)
         others[-1] = others[-1] + sum(changes.values())
@@ -91,7 +91,7 @@ class ModeFinder:
 
     def _split(self, rows: Array) -> tuple[Array, Array, Array]:
         response, others, weights = np.hsplit(rows, self._ends)
-        shape = self._nominal.response.matrix.shape
+        shape = self._nominal.response_matrix.shape
         others = others.reshape(len(rows), len(self._names), shape[0])
         return response.reshape(len(rows), *shape), others, weights
 
@@ -173,7 +173,7 @@ def response_modes(ensemble: Ensemble, onto: Measurement) -> Iterable[Array]:
     """On the truth bins of `onto`. Sub-bins share the change of a cell as they share the cell."""
     if ensemble.modes.response is None:
         return ()
-    refinement, folding = onto.refinement, onto.response.folding
+    refinement, folding = onto.refinement, onto.folding
     if refinement is None:
         cells, shares = same_boxes(onto.truth, ensemble.nominal.truth), np.ones(folding.shape)
     else:
@@ -249,7 +249,7 @@ def check_flux(flux: str | None, ratios: Any, count: int) -> None:
 
 def in_real_flux(universe: Measurement, flux_ratio: float) -> Measurement:
     """Dividing the result by Φ(universe) / Φ(nominal) is multiplying the response by it."""
-    return scaled(universe, {None: np.full(len(universe.channel), flux_ratio)})
+    return scaled(universe, {None: np.full(universe.n_reco, flux_ratio)})
 
 
 def in_reference_flux(universe: Measurement, nominal: Measurement) -> Measurement:
@@ -260,12 +260,10 @@ def in_reference_flux(universe: Measurement, nominal: Measurement) -> Measuremen
         )
     cells = same_boxes(universe.truth, nominal.truth)
     generated = np.where(cells >= 0, nominal.generated[cells], universe.generated)
-    factors, response = ratio(universe.generated, generated), universe.response
+    factors, response = ratio(universe.generated, generated), universe.lead_channel.response
     noise = response.noise and replace(response.noise, matched=response.noise.matched * factors**2)
-    channel = replace(
-        universe.channel, response=Response(response.matrix * factors, response.fake_rate, noise)
-    )
-    own, theirs, detail = universe.detail, nominal.detail, None
+    response = Response(response.matrix * factors, response.fake_rate, noise)
+    own, theirs, detail = universe.lead_channel.fine_counts, nominal.lead_channel.fine_counts, None
     if own is not None and theirs is not None and own.bins.matches(theirs.bins):
         detail = replace(
             own, generated=theirs.generated, generated_variances=theirs.generated_variances
@@ -276,10 +274,7 @@ def in_reference_flux(universe: Measurement, nominal: Measurement) -> Measuremen
         return np.where(cells >= 0, floats(values)[cells], floats(fallback)) if known else fallback
 
     return replace(
-        universe,
-        channel=channel,
-        generated=generated,
-        detail=detail,
+        universe.with_channel(response=response, generated=generated, fine_counts=detail),
         reference=nominal_one(nominal.reference, universe.reference),
         reference_variances=nominal_one(nominal.reference_variances, universe.reference_variances),
     )

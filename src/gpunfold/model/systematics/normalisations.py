@@ -9,7 +9,7 @@ from gpunfold.basics.arrays import Array, ratio
 from gpunfold.errors import InputError, suggest
 from gpunfold.model.fine_counts import FineCounts
 from gpunfold.model.interpolation import mirrored
-from gpunfold.model.measurement import Channel, Measurement
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import Response
 from gpunfold.model.sources import Normalisation, Scaling
 
@@ -44,34 +44,36 @@ def normalisation(
     return Normalisation(0.0, marginalise, tuple(scalings), interpolation)
 
 
-def relative_changes(source: Normalisation, channel: Channel) -> dict[str | None, Array]:
+def relative_changes(source: Normalisation, measurement: Measurement) -> dict[str | None, Array]:
     """[up or down, reco] for each background, and for None the signal."""
     changes: dict[str | None, Array] = {}
     for entry in source.scalings or [Scaling(None, None, source.size, -source.size)]:
-        rows = slice(None) if entry.channel is None else channel.rows[entry.channel]
-        sides = changes.setdefault(entry.process, np.zeros((2, len(channel))))
+        rows = slice(None) if entry.channel is None else measurement.rows[entry.channel]
+        sides = changes.setdefault(entry.process, np.zeros((2, measurement.n_reco)))
         sides[:, rows] = [[entry.up], [entry.down]]
     return changes
 
 
-def check_scalings(source: Normalisation, channel: Channel) -> None:
-    taken = np.zeros((1 + len(channel.backgrounds), len(channel)), bool)
-    processes, reached = [None, *channel.backgrounds], False
+def check_scalings(source: Normalisation, measurement: Measurement) -> None:
+    taken = np.zeros((1 + len(measurement.backgrounds), measurement.n_reco), bool)
+    processes, reached = [None, *measurement.backgrounds], False
     for entry in source.scalings:
-        if entry.channel is not None and entry.channel not in channel.rows:
-            known = suggest(entry.channel, channel.rows)
+        if entry.channel is not None and entry.channel not in measurement.channel_names:
+            known = suggest(entry.channel, measurement.channel_names)
             raise InputError(f"There is no channel {entry.channel!r}. {known}")
-        if entry.process is not None and entry.process not in channel.backgrounds:
-            known = suggest(entry.process, [SIGNAL, *channel.backgrounds])
+        if entry.process is not None and entry.process not in measurement.backgrounds:
+            known = suggest(entry.process, [SIGNAL, *measurement.backgrounds])
             raise InputError(f"There is no background {entry.process!r}. {known}")
-        if entry.process is None and SIGNAL in channel.backgrounds:
+        if entry.process is None and SIGNAL in measurement.backgrounds:
             raise InputError(f"A background is named {SIGNAL!r}, which is ambiguous. Rename it.")
-        rows = slice(None) if entry.channel is None else channel.rows[entry.channel]
+        rows = slice(None) if entry.channel is None else measurement.rows[entry.channel]
         if (own := taken[processes.index(entry.process), rows]).any():
             raise InputError(f"It has two sizes for {entry.process or SIGNAL} in one channel.")
         own[:] = True
-        background = channel.backgrounds.get(entry.process or SIGNAL)
-        reached |= bool((background.values if background else channel.response.matrix)[rows].any())
+        background = measurement.backgrounds.get(entry.process or SIGNAL)
+        reached |= bool(
+            (background.values if background else measurement.response_matrix)[rows].any()
+        )
     if source.scalings and not reached:
         raise InputError("Its channels have nothing that it applies to. Check `applies_to`.")
 
@@ -80,29 +82,23 @@ def scaled(measurement: Measurement, factors: Mapping[str | None, Array]) -> Mea
     """`factors[reco]` are for each background, and for None the signal."""
     backgrounds = {
         name: entry.scaled(factors[name]) if name in factors else entry
-        for name, entry in measurement.channel.backgrounds.items()
+        for name, entry in measurement.backgrounds.items()
     }
     measurement = measurement.with_backgrounds(backgrounds)
     if (rows := factors.get(None)) is None:
         return measurement
-    channel, refinement = measurement.channel, measurement.refinement
+    refinement = measurement.refinement
     if refinement is not None:
         refinement = replace(refinement, errors=tuple(rows[:, None] * e for e in refinement.errors))
-    parts = [
-        replace(
-            part,
-            response=_scaled_response(part.response, own := rows[channel.rows[part.name]]),
-            detail=_scaled_counts(part.detail, own),
+    channels = {
+        name: replace(
+            channel,
+            response=_scaled_response(channel.response, rows[measurement.rows[name]]),
+            fine_counts=_scaled_counts(channel.fine_counts, rows[measurement.rows[name]]),
         )
-        for part in channel.parts
-    ]
-    channel = (
-        channel.with_parts(parts)
-        if parts
-        else replace(channel, response=_scaled_response(channel.response, rows))
-    )
-    detail = _scaled_counts(measurement.detail, rows)
-    return replace(measurement, channel=channel, detail=detail, refinement=refinement)
+        for name, channel in measurement.channels.items()
+    }
+    return replace(measurement, channels=channels, refinement=refinement)
 
 
 def _scaled_response(response: Response, factors: Array) -> Response:

@@ -39,21 +39,22 @@ class _Change:
 def _changes(varied: Measurement, nominal: Measurement, folding: Array) -> Iterator[_Change]:
     """`folding` is the variation's, on the nominal truth bins."""
     truth = np.ones(len(nominal.truth)) if nominal.reference is None else nominal.reference
-    own, channel = varied.channel.backgrounds, nominal.channel
+    own = varied.backgrounds
     cells = np.ones(len(varied.truth))
     cells[~varied.truth.outside] = truth[~nominal.truth.outside]
     cells[varied.truth.outside] = 0
-    noise = simulation_variances(nominal.response, truth)
-    noise += simulation_variances(varied.response, cells)
+    noise = simulation_variances(nominal.responses, truth)
+    noise += simulation_variances(varied.responses, cells)
     processes: dict[str | None, tuple[Array, Array, Array]] = {
-        None: (nominal.response.folding @ truth, folding @ truth, noise)
+        None: (nominal.folding @ truth, folding @ truth, noise)
     }
-    for name in channel.backgrounds.keys() & own.keys():
-        old, new = channel.backgrounds[name], own[name]
+    for name in nominal.backgrounds.keys() & own.keys():
+        old, new = nominal.backgrounds[name], own[name]
         processes[name] = old.values, new.values, old.variances + new.variances
     for process, (before, after, variances) in processes.items():
         differs = np.abs(after - before) > 1e-9 * np.abs(before)
-        for span, bins in channel.layout:
+        for name, span in nominal.rows.items():
+            bins = nominal.channels[name].bins
             if not differs[span].any():
                 continue
             usable = (before[span] > 0) & ((after[span] > 0) | (process is not None))
@@ -84,14 +85,14 @@ def is_mostly_noise(varied: Measurement, nominal: Measurement, folding: Array) -
 def smoothed_variation(varied: Measurement, nominal: Measurement, folding: Array) -> Measurement:
     """With a relative change in reco that is smooth. The signal keeps its change of migration."""
     factors: dict[str | None, Array] = {}
-    backgrounds = dict(varied.channel.backgrounds)
+    backgrounds = dict(varied.backgrounds)
     for change in _changes(varied, nominal, folding):
         smooth = np.maximum(1 + _smooth(change), 0)
         if change.process is None:
-            own = factors.setdefault(None, np.ones(len(nominal.channel)))
+            own = factors.setdefault(None, np.ones(nominal.n_reco))
             own[change.rows] = smooth / (1 + change.values)
         else:
-            entry, before = backgrounds[change.process], nominal.channel.backgrounds[change.process]
+            entry, before = backgrounds[change.process], nominal.backgrounds[change.process]
             values = entry.values.copy()
             values[change.rows] = before.values[change.rows] * smooth
             backgrounds[change.process] = entry.with_values(values)

@@ -11,7 +11,8 @@ from gpunfold.histograms.contents import Histogram
 from gpunfold.histograms.lookup import same_boxes, sum_into
 from gpunfold.model.assembly.recipe import Recipe
 from gpunfold.model.assembly.simulation import Simulation, excess_variances
-from gpunfold.model.measurement import FIXED_FAKES, Measurement
+from gpunfold.model.backgrounds import FIXED_FAKES
+from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Observation
 from gpunfold.model.source_names import check_group_names, check_source_names
 from gpunfold.model.sources import OFFSET, Normalisation, Side, Source, Variation
@@ -75,8 +76,8 @@ def compared(
     observations: tuple[Observation, Observation] | None = None,
 ) -> Side:
     """`observations` are the varied and the nominal data, where the variation can change them."""
-    if other.channel.rows != nominal.channel.rows or not (
-        len(other.channel) == len(nominal.channel) and other.reported.matches(nominal.reported)
+    if other.rows != nominal.rows or not (
+        other.n_reco == nominal.n_reco and other.reported.matches(nominal.reported)
     ):
         raise InputError(_OTHER_BINS)
     remarks = [note for note in other.notes if note not in nominal.notes]
@@ -111,10 +112,9 @@ def without_noise(varied: Side, nominal: Measurement, smooth: bool) -> Side:
 
 def _lacking(other: Measurement, nominal: Measurement) -> str:
     def parts(measurement: Measurement) -> dict[str, bool]:
-        channel = measurement.channel
         return {
-            "fakes": channel.fixed_fakes or bool(channel.response.fake_rate.any()),
-            "backgrounds": bool(channel.backgrounds.keys() - {FIXED_FAKES}),
+            "fakes": measurement.fixed_fakes or bool(measurement.fake_rate.any()),
+            "backgrounds": bool(measurement.backgrounds.keys() - {FIXED_FAKES}),
             "reference": measurement.reference is not None,
         }
 
@@ -127,7 +127,7 @@ def _changes_expectation(varied: Side, nominal: Measurement) -> bool:
     return not (
         varied.data_shift is None
         and alike(aligned_folding(other, nominal), aligned_folding(nominal, nominal))
-        and alike(other.channel.background, nominal.channel.background)
+        and alike(other.background, nominal.background)
     )
 
 
@@ -158,21 +158,21 @@ def varies_only_the_reference(variation: Variation) -> bool:
 def with_systematics(
     nominal: Measurement, sources: Mapping[str, Source], groups: Mapping[str, str] | None = None
 ) -> Measurement:
-    names, groups = [*nominal.channel.backgrounds, *sources], {**nominal.groups, **(groups or {})}
+    names, groups = [*nominal.backgrounds, *sources], {**nominal.groups, **(groups or {})}
     check_source_names(names)
     check_group_names(groups, names)
     for name, source in sources.items():
         if isinstance(source, Normalisation):
             with located(f"Systematic {name!r}"):
-                check_scalings(source, nominal.channel)
+                check_scalings(source, nominal)
     return replace(nominal, systematics=dict(sources), groups=groups)
 
 
 def for_refit(varied: Side, nominal: Measurement) -> Measurement:
     """With the nominal measurement's nuisance parameters, so that only the variation differs."""
-    backgrounds = dict(varied.measurement.channel.backgrounds)
-    for name in backgrounds.keys() & nominal.channel.backgrounds.keys():
-        own, known = backgrounds[name], nominal.channel.backgrounds[name]
+    backgrounds = dict(varied.measurement.backgrounds)
+    for name in backgrounds.keys() & nominal.backgrounds.keys():
+        own, known = backgrounds[name], nominal.backgrounds[name]
         # A control region or a free rate belongs to the analysis, whatever a variation repeats.
         keeps = known.free or known.controlled or own.free
         backgrounds[name] = replace(
@@ -197,7 +197,7 @@ def changes_of(
         None: aligned_folding(other, onto) - aligned_folding(nominal, onto)
     }
     for sign, measurement in ((1, other), (-1, nominal)):
-        for name, entry in measurement.channel.backgrounds.items():
+        for name, entry in measurement.backgrounds.items():
             changes[name] = changes.get(name, 0) + sign * entry.values
     if varied.data_shift is not None:
         changes[OFFSET] = -varied.data_shift
@@ -209,7 +209,7 @@ def side_changes(variation: Variation, onto: Measurement) -> dict[str | None, tu
     sides = {d: changes_of(side, variation.nominal, onto) for d, side in variation.sides.items()}
     first = next(iter(sides.values()))
     up, down = (sides.get(d) or {n: -c for n, c in first.items()} for d in ("up", "down"))
-    nothing = np.zeros(len(onto.channel))
+    nothing = np.zeros(onto.n_reco)
     return {name: (up.get(name, nothing), down.get(name, nothing)) for name in up | down}
 
 
@@ -220,8 +220,8 @@ def aligned_folding(varied: Measurement, onto: Measurement) -> Array:
     the nearest bin in range.
     """
     if len(varied.truth) == len(onto.truth) and not onto.truth.outside.any():
-        return varied.response.folding
-    cells, columns = same_boxes(varied.truth, onto.truth), varied.response.folding.copy()
+        return varied.folding
+    cells, columns = same_boxes(varied.truth, onto.truth), varied.folding.copy()
     known = varied.reference is not None and onto.reference is not None
     reference = varied.reference if varied.reference is not None and known else np.ones(len(cells))
     nearest = varied.truth.nearest(~varied.truth.outside & (reference > 0))

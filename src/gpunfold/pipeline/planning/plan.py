@@ -14,11 +14,12 @@ from gpunfold.config.load import Project
 from gpunfold.config.sections.analysis import Analysis
 from gpunfold.config.sections.binning import count_bins
 from gpunfold.config.sections.derived import needed_by
-from gpunfold.config.sections.inputs import SINGLE, Setup, plain_setup
+from gpunfold.config.sections.inputs import Setup, plain_setup
 from gpunfold.config.sections.outputs import DEFAULT_TOYS
 from gpunfold.config.sections.sources import files_in
 from gpunfold.config.study import Study
 from gpunfold.methods.registry import full_settings, method_from_settings, method_label
+from gpunfold.model.channel import SINGLE
 from gpunfold.pipeline.planning.inputs import fill_jobs, normalisations, slug, source_batches
 from gpunfold.pipeline.planning.job import RESULTS, Job
 from gpunfold.reading.overlaps import shared_lists

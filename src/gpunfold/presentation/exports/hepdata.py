@@ -118,18 +118,18 @@ def write_hepdata(
         ),
     }
     if measurement is not None:
-        channel = measurement.channel
-        spans = [f"{rows.start + 1} to {rows.stop} are {n}" for n, rows in channel.rows.items()]
+        named = {name: measurement.rows[name] for name in measurement.channel_names}
+        spans = [f"{rows.start + 1} to {rows.stop} are {name}" for name, rows in named.items()]
         order = f" The reco bins {', '.join(spans)}." * bool(spans)
         matrices["Response"] = (
             "The probability that an event of a truth bin is found in a reco bin, efficiency "
             f"included.{order}",
-            measurement.response.matrix[:, ~measurement.truth.outside],
-            {"Reco": channel.bins, "Truth": bins},
+            measurement.response_matrix[:, ~measurement.truth.outside],
+            {"Reco": measurement.reco_bins, "Truth": bins},
         )
         matrices |= {
             entry.title: (entry.text, entry.values, entry.sides)
-            for entry in comparison_kit(spectrum, channel.bins)
+            for entry in comparison_kit(spectrum, measurement.reco_bins)
             if entry.key != "sampling_covariance"
         }
     submission = Submission()

@@ -40,7 +40,7 @@ def write_root(path: Path, spectrum: Spectrum, measurement: Measurement, naming:
             hist.axis.Variable(edges, label=label)
             for edges, label in zip(bins.edges, naming.axis_labels, strict=True)
         ]
-    folding = [_index_axis(measurement.channel.bins, "Reco"), index]
+    folding = [_index_axis(measurement.reco_bins, "Reco"), index]
     objects: dict[str, Any] = {"NOT_CONVERGED": naming.alert} if naming.alert else {}
     objects |= {
         "unfolded": _histogram(
@@ -50,8 +50,8 @@ def write_root(path: Path, spectrum: Spectrum, measurement: Measurement, naming:
         "upper": _histogram(axes, "Upper end of the interval", spectrum.upper),
         "covariance": _histogram([index, index], "Total covariance", spectrum.covariance),
     }
-    response = measurement.response.matrix[:, inside]
-    blocks = measurement.response.blocks or [measurement.response]
+    response = measurement.response_matrix[:, inside]
+    blocks = measurement.responses
     variances = np.vstack([b.noise.matched if b.noise else 0 * b.matrix for b in blocks])[:, inside]
     objects["response"] = _histogram(folding, "Response", response, variances)
     covariances = spectrum.covariances
@@ -61,7 +61,7 @@ def write_root(path: Path, spectrum: Spectrum, measurement: Measurement, naming:
         objects[f"covariances/{key}"] = _histogram([index, index], name, covariances[name])
         if name in spectrum.shifts:
             objects[f"shifts/{key}"] = _histogram(axes, name, spectrum.shifts[name])
-    for entry in comparison_kit(spectrum, measurement.channel.bins):
+    for entry in comparison_kit(spectrum, measurement.reco_bins):
         sides = [_index_axis(own, label) for label, own in entry.sides.items()]
         objects[entry.key] = _histogram(sides, entry.text, entry.values)
     with replacing(path) as partial, uproot.recreate(partial.open("w+b")) as file:

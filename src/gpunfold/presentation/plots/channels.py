@@ -52,13 +52,14 @@ def _panel(
 
 def channel(canvas: Canvas, experiment: Experiment, result: Result, index: int) -> Figure | None:
     """The data against the model, before and after the fit."""
-    whole = experiment.measurement.channel
+    whole = experiment.measurement
     stages = before_and_after(experiment, result)
-    if not stages or not (whole.parts or result.nuisances or result.rates):
+    if not stages or not (whole.has_named_channels or result.nuisances or result.rates):
         return None
-    span, bins = whole.layout[index]
+    channel_name = list(whole.channels)[index]
+    span, bins = whole.rows[channel_name], whole.channels[channel_name].bins
     rows, x = (
-        np.arange(len(whole))[span][~bins.outside],
+        np.arange(whole.n_reco)[span][~bins.outside],
         canvas.reco_abscissa(bins.inside, result.internal.bins),
     )
     data, errors = experiment.data[rows], data_errors(experiment)[rows]
@@ -70,7 +71,7 @@ def channel(canvas: Canvas, experiment: Experiment, result: Result, index: int) 
             strict=False,
         )
     )
-    name = f"{canvas.part_name(whole.parts[index].name, 40)}: " if whole.parts else ""
+    name = f"{canvas.part_name(channel_name, 40)}: " if whole.has_named_channels else ""
     for (title, stage), (top, bottom) in zip(
         stages.items(), (panels[0::2], panels[1::2]), strict=True
     ):

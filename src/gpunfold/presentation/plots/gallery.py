@@ -74,7 +74,7 @@ def draw_all(folder: Path, outcome: Outcome, settings: PlotSettings) -> None:
     figures = dict(FIGURES)
     for index, setting in enumerate(outcome.sweep["swept"] if outcome.sweep else []):
         figures[f"sweep_{index}"] = partial(studies.sweep, setting=setting)
-    for index in range(len(outcome.experiment.measurement.channel.layout)):
+    for index in range(len(outcome.experiment.measurement.channels)):
         figures[f"channel_{index}"] = partial(_channel, index=index)
     with style.context(STYLE), replacing(folder) as partial_folder:
         partial_folder.mkdir()

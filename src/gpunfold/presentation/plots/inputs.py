@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gpunfold.basics.arrays import Array
-from gpunfold.model.assembly.channels import has_signal
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Experiment
 from gpunfold.presentation.fitted import data_errors
@@ -25,17 +24,17 @@ def known_truth(experiment: Experiment) -> tuple[str, Array] | None:
         return None
     observation = experiment.observation
     signal = signal_in(measurement, observation.values, observation.covariance).sum()
-    scale = signal / (measurement.response.folding @ measurement.reference).sum()
+    scale = signal / (measurement.folding @ measurement.reference).sum()
     return "Simulation (scaled)", measurement.reference * (scale if scale > 0 else 1)
 
 
 def ingredients(canvas: Canvas, experiment: Experiment) -> Figure | None:
     """The data, what the truth or the simulation leads one to expect, and their ratio."""
     measurement, known = experiment.measurement, known_truth(experiment)
-    if measurement.channel.parts:  # each has a figure of its own
+    if measurement.has_named_channels:  # each has a figure of its own
         return None
     figure, (top, *below) = canvas.figure(*([1] if known is None else [3, 1]))
-    bins, inside = measurement.channel.bins.inside, ~measurement.channel.bins.outside
+    bins, inside = measurement.reco_bins.inside, ~measurement.reco_bins.outside
     reco, truth = canvas.abscissa(bins), canvas.abscissa(measurement.reported)
     overlay = measurement.truth.n_axes == bins.n_axes == 1 and not (reco.names or truth.names)
     overlay = overlay and truth.edges[0] < reco.edges[-1] and reco.edges[0] < truth.edges[-1]
@@ -57,8 +56,8 @@ def ingredients(canvas: Canvas, experiment: Experiment) -> Figure | None:
                 values[~measurement.truth.outside] / (1 if alike else np.diff(truth.edges))
             )
             truth.steps(top, series[-1], color=BLUE, linestyle="--", label=name)
-    if measurement.channel.background.any():
-        background = measurement.channel.background[inside] / divisor
+    if measurement.background.any():
+        background = measurement.background[inside] / divisor
         reco.band(top, 0 * background, background, color=ORANGE, label="Background")
     for axes in (top, *below):
         reco.frame(axes, labelled=axes is (top, *below)[-1])
@@ -72,8 +71,8 @@ def ingredients(canvas: Canvas, experiment: Experiment) -> Figure | None:
 
 def bin_quality(canvas: Canvas, measurement: Measurement) -> Figure:
     """Efficiency, purity and stability, for each channel that has a signal."""
-    parts = {name: measurement.part(name) for name in measurement.channel.rows} or {"": measurement}
-    found = {name: diagnose(own) for name, own in parts.items() if has_signal(own)}
+    parts = {name: measurement.alone(name) for name in measurement.channels}
+    found = {name: diagnose(own) for name, own in parts.items() if own.has_signal}
     if len(found) > _MOST_CHANNELS:
         found = {"All channels": diagnose(measurement)}
     keys = [

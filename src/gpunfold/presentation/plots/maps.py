@@ -38,14 +38,12 @@ def _map(
 
 
 def response(canvas: Canvas, measurement: Measurement) -> Figure:
-    truth, reco = measurement.truth, measurement.channel.bins
-    matrix = measurement.response.matrix[np.ix_(~reco.outside, ~truth.outside)]
+    truth, reco = measurement.truth, measurement.reco_bins
+    matrix = measurement.response_matrix[np.ix_(~reco.outside, ~truth.outside)]
     x = canvas.abscissa(truth.inside, "True")
     y = canvas.abscissa(reco.inside, "Reconstructed")
-    if measurement.channel.parts:
-        blocks = {
-            n: own for n, rows in measurement.channel.rows.items() if (own := matrix[rows]).any()
-        }
+    if measurement.has_named_channels:
+        blocks = {n: own for n, rows in measurement.rows.items() if (own := matrix[rows]).any()}
         y = canvas.parts_abscissa({n: len(own) for n, own in blocks.items()}, "Reconstructed bins")
         matrix = np.vstack(list(blocks.values()))
     label = "Probability" if matrix.max() < IMPOSSIBLE_EFFICIENCY else "Response"

@@ -51,12 +51,12 @@ def _pull_panel(axes: Any, x: Any, pulls: Array) -> None:
 
 
 def refolding(canvas: Canvas, experiment: Experiment, result: Result) -> Figure:
-    reco = experiment.measurement.channel.bins
+    reco = experiment.measurement.reco_bins
     figure, (top, bottom) = canvas.figure(3, 1)
     x = canvas.abscissa(reco.inside, "Reconstructed")
     data, errors = experiment.data[~reco.outside], data_errors(experiment)[~reco.outside]
-    if rows := experiment.measurement.channel.rows:
-        sizes = {name: own.stop - own.start for name, own in rows.items()}
+    if experiment.measurement.has_named_channels:
+        sizes = {name: c.n_reco for name, c in experiment.measurement.channels.items()}
         x = canvas.parts_abscissa(sizes, "Reconstructed bins")
     refolded, fit = result.refolded[~reco.outside], result.goodness_of_fit
     x.points(top, x.shown(data), x.shown(data - errors), x.shown(data + errors), label="Data")

@@ -88,7 +88,7 @@ class Chapter:
 
     @property
     def channels(self) -> list[str]:
-        return list(self.outcome.experiment.measurement.channel.rows) or [self.name]
+        return self.outcome.experiment.measurement.channel_names or [self.name]
 
     @property
     def facts(self) -> dict[str, str]:
