@@ -2,11 +2,12 @@
 
 from gpunfold.formats.tables.csv_output import write_rows
 from gpunfold.pipeline.engine.runner import JobContext, run
+from gpunfold.pipeline.planning.settings import CompareSettings
 from gpunfold.pipeline.rows import load_rows
 from gpunfold.storage.artefacts import save_json
 
 
-def main(job: JobContext) -> None:
+def main(job: JobContext[CompareSettings]) -> None:
     rows, estimates = [], {}
     for label, row in zip(job.settings["labels"], load_rows(job), strict=True):
         assert row is not None

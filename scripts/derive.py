@@ -5,6 +5,7 @@ from gpunfold.config.sections.outputs import Publish
 from gpunfold.inference.joint.shared_events import Analysed, Overlap, Sample, event_crosses
 from gpunfold.inference.joint.terms import evaluated, rows_of, stacked, terms_of
 from gpunfold.pipeline.engine.runner import JobContext, run
+from gpunfold.pipeline.planning.settings import DeriveSettings
 from gpunfold.presentation.derived import quantities_of
 from gpunfold.presentation.naming import published
 from gpunfold.presentation.tables import summarise_derived, write_derived_tables
@@ -14,7 +15,7 @@ from gpunfold.storage.provenance import versions
 from gpunfold.storage.results import pack_spectrum, unpack_result
 
 
-def main(job: JobContext) -> None:
+def main(job: JobContext[DeriveSettings]) -> None:
     analyses, publish, responses = {}, {}, job.inputs_by_node("response")
     for name, path in job.inputs_by_node("results").items():
         content, experiment = load_arrays(path), unpack_experiment(load_arrays(responses[name]))

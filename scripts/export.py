@@ -6,6 +6,7 @@ from pathlib import Path
 from gpunfold.config.sections.outputs import PlotSettings
 from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.outcome import load_published
+from gpunfold.pipeline.planning.settings import DrawingSettings
 from gpunfold.presentation.exports.hepdata import write_hepdata
 from gpunfold.presentation.exports.latex import write_latex
 from gpunfold.presentation.exports.root import write_root
@@ -14,7 +15,7 @@ from gpunfold.storage.artefacts import load_arrays
 from gpunfold.storage.measurements import unpack_experiment
 
 
-def main(job: JobContext) -> None:
+def main(job: JobContext[DrawingSettings]) -> None:
     quantity, naming = load_published(load_arrays(job.input("result")))
     measurement = unpack_experiment(load_arrays(job.input("response"))).measurement
     settings = PlotSettings(**job.settings["plot"])

@@ -2,10 +2,11 @@
 
 from gpunfold.config.sections.toy import Toy
 from gpunfold.pipeline.engine.runner import JobContext, run
+from gpunfold.pipeline.planning.settings import GenerateSettings
 from gpunfold.reading.toy import generate_events
 
 
-def main(job: JobContext) -> None:
+def main(job: JobContext[GenerateSettings]) -> None:
     job.save(generate_events(Toy.model_validate(job.settings["toy"])))
 
 

@@ -3,13 +3,14 @@
 from pathlib import Path
 
 from gpunfold.pipeline.engine.runner import JobContext, run
+from gpunfold.pipeline.planning.settings import OverlapsSettings
 from gpunfold.reading.overlaps import EventList, read_overlaps
 from gpunfold.reading.shared_data import BinnedData, read_shared_data
 from gpunfold.storage.artefacts import load_arrays
 from gpunfold.storage.measurements import unpack_experiment
 
 
-def main(job: JobContext) -> None:
+def main(job: JobContext[OverlapsSettings]) -> None:
     if "binned" in job.settings:  # an archive holds this in place of large event files
         job.save(load_arrays(Path(job.settings["binned"])))
         return

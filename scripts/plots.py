@@ -3,10 +3,11 @@
 from gpunfold.config.sections.outputs import PlotSettings
 from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.outcome import load_outcome
+from gpunfold.pipeline.planning.settings import DrawingSettings
 from gpunfold.presentation.plots.gallery import draw_all
 
 
-def main(job: JobContext) -> None:
+def main(job: JobContext[DrawingSettings]) -> None:
     outcome, settings = load_outcome(job.paths["artefacts"]), job.settings["plot"]
     draw_all(job.output("plots"), outcome, PlotSettings(**settings))
 

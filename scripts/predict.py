@@ -4,11 +4,12 @@ from gpunfold.formats.tables.csv_output import write_columns
 from gpunfold.inference.fitting.prediction import predicted
 from gpunfold.inference.results.spectrum import table_columns
 from gpunfold.pipeline.engine.runner import JobContext, run
+from gpunfold.pipeline.planning.settings import PredictSettings
 from gpunfold.pipeline.procedure import load_procedure
 from gpunfold.storage.results import load, pack_spectrum
 
 
-def main(job: JobContext) -> None:
+def main(job: JobContext[PredictSettings]) -> None:
     procedure, experiment = load_procedure(job)
     result, edges = load(job.input("result")), job.settings["edges"]
     spectrum = predicted(

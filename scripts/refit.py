@@ -1,20 +1,15 @@
 """Unfold the data again with each variation of a batch, or with some universes."""
 
-from gpunfold.inference.fitting.combination import Refit, Scatter
 from gpunfold.pipeline.engine.runner import JobContext, run
-from gpunfold.pipeline.procedure import load_procedure
+from gpunfold.pipeline.planning.settings import RefitSettings
+from gpunfold.pipeline.procedure import load_procedure, pack_outside
 
 
-def main(job: JobContext) -> None:
+def main(job: JobContext[RefitSettings]) -> None:
     procedure, experiment = load_procedure(job)
     data, names = experiment.observation.values, job.settings["names"]
-    found = procedure.outside(names, data, slice(*job.settings.get("universes", [None])))
-    job.save(
-        {
-            key: {name: vars(own) for name, own in found.items() if isinstance(own, kind)}
-            for key, kind in (("refits", Refit), ("scatters", Scatter))
-        }
-    )
+    universes = slice(*job.settings["universes"]) if "universes" in job.settings else slice(None)
+    job.save(pack_outside(procedure.outside(names, data, universes)))
 
 
 if __name__ == "__main__":

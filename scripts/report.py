@@ -3,10 +3,11 @@
 from gpunfold.formats.files.atomic import write_text
 from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.outcome import load_derived, load_outcome
+from gpunfold.pipeline.planning.settings import ReportSettings
 from gpunfold.presentation.report.page import Chapter, DerivedChapter, render
 
 
-def main(job: JobContext) -> None:
+def main(job: JobContext[ReportSettings]) -> None:
     chapters, folders, derived = [], job.inputs_by_node("plots"), job.inputs_by_node("derived")
     for name, plots in folders.items():
         if name in derived:

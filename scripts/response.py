@@ -7,13 +7,14 @@ from gpunfold.config.sections.inputs import setup_of
 from gpunfold.config.sections.toy import Toy
 from gpunfold.model.channel import SINGLE
 from gpunfold.pipeline.engine.runner import JobContext, run
-from gpunfold.reading.inputs import read_experiment
+from gpunfold.pipeline.planning.settings import ResponseSettings
+from gpunfold.reading.analysis import read_experiment
 from gpunfold.storage.artefacts import load_arrays
 from gpunfold.storage.measurements import pack_experiment
 from gpunfold.storage.provenance import describe_files
 
 
-def main(job: JobContext) -> None:
+def main(job: JobContext[ResponseSettings]) -> None:
     settings = job.settings
     binning, flow = Binnings(**settings["binning"]), Flow(**settings["flow"])
     if "binned" in settings:  # an archive holds this in place of large event files

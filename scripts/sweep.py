@@ -2,12 +2,13 @@
 
 from gpunfold.formats.tables.csv_output import write_rows
 from gpunfold.pipeline.engine.runner import JobContext, run
+from gpunfold.pipeline.planning.settings import SweepSettings
 from gpunfold.pipeline.rows import load_rows
 from gpunfold.presentation.score_rows import failed_row
 from gpunfold.storage.artefacts import save_json
 
 
-def main(job: JobContext) -> None:
+def main(job: JobContext[SweepSettings]) -> None:
     rows = []
     for combination, row in zip(job.settings["rows"], load_rows(job), strict=True):
         scores = failed_row(combination["invalid"]) if row is None else row.scores

@@ -4,13 +4,14 @@ import math
 
 from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.loading import level_of
+from gpunfold.pipeline.planning.settings import ToysSettings
 from gpunfold.pipeline.procedure import load_procedure
 from gpunfold.storage.artefacts import load_arrays
 from gpunfold.storage.studies import pack_tallies, unpack_samples
 from gpunfold.validation.toys import run_study
 
 
-def main(job: JobContext) -> None:
+def main(job: JobContext[ToysSettings]) -> None:
     settings, procedure = job.settings, load_procedure(job)[0]
     samples = unpack_samples(load_arrays(job.input("truths")))
     affordable = len(procedure.measurement.reported) <= (settings["most_bins"] or math.inf)

@@ -3,11 +3,12 @@
 from gpunfold.basics.arrays import Array
 from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.loading import load_experiment
+from gpunfold.pipeline.planning.settings import TruthsSettings
 from gpunfold.storage.studies import pack_samples
 from gpunfold.validation.samples import collect_samples
 
 
-def main(job: JobContext) -> None:
+def main(job: JobContext[TruthsSettings]) -> None:
     experiment, settings = load_experiment(job), job.settings
     own, closure, notes = dict[str, Array](), None, list[str]()
     if settings["samples"]:

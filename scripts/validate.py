@@ -4,6 +4,7 @@ from dataclasses import asdict
 
 from gpunfold.basics.limits import MOST_BINS_FOR_DEFAULT_TOYS
 from gpunfold.pipeline.engine.runner import JobContext, run
+from gpunfold.pipeline.planning.settings import ValidateSettings
 from gpunfold.pipeline.procedure import load_procedure
 from gpunfold.storage.artefacts import load_arrays, save_json
 from gpunfold.storage.results import load
@@ -12,7 +13,7 @@ from gpunfold.validation.findings import judge
 from gpunfold.validation.tally import STABLE_DIGITS, merge_chunks
 
 
-def main(job: JobContext) -> None:
+def main(job: JobContext[ValidateSettings]) -> None:
     procedure, experiment = load_procedure(job)
     fit, samples = load(job.input("fit")), unpack_samples(load_arrays(job.input("truths")))
     tallies = merge_chunks(unpack_tallies(load_arrays(path)) for path in job.paths["toys"])

@@ -14,7 +14,7 @@ from gpunfold.formats.files.yaml_text import dump_yaml
 from gpunfold.inference.fitting.procedure import Procedure
 from gpunfold.inference.results.intervals import ONE_SIGMA
 from gpunfold.methods.registry import method_from_settings
-from gpunfold.reading.inputs import read_experiment
+from gpunfold.reading.analysis import read_experiment
 
 
 def write_config(path="config.yaml", **analyses):

@@ -1,11 +1,14 @@
 """The project's own rules."""
 
 import ast
+import os
 import re
 import subprocess
 import sys
 import tomllib
 import zipfile
+from collections import defaultdict
+from graphlib import TopologicalSorter
 
 import yaml
 from packaging.requirements import Requirement
@@ -60,6 +63,71 @@ def test_imports_run_one_way():
                 assert RANKS[parts[1]] <= RANKS[layer], f"{path} imports {parts}"
             assert parts[0] != "snakemake" or layer == "cli", path
             assert parts[0] not in OUTER_LIBRARIES or layer in OUTER_LAYERS, path
+
+
+def imported_modules(path):
+    """The package's modules that a file imports, also within functions or only for type checks."""
+    for top, *parts in imports(path):
+        if top == "gpunfold":
+            is_module = PACKAGE.joinpath(*parts).with_suffix(".py").is_file()
+            yield tuple(parts if is_module else parts[:-1])
+
+
+def test_no_modules_or_sub_packages_import_each_other_in_a_circle():
+    uses = defaultdict(set)
+    for path in PACKAGE.rglob("*.py"):
+        module = path.relative_to(PACKAGE).with_suffix("").parts
+        for other in imported_modules(path):
+            # An import counts between the two children of the package in which the paths part.
+            depth = len(os.path.commonprefix([module, other])) + 1
+            uses[module[:depth]].add(other[:depth])
+    assert sum(map(len, uses.values())) > 300
+    TopologicalSorter(uses).prepare()
+
+
+def test_only_the_public_classes_load_a_module_by_name():
+    def having(text):
+        paths = (path for path in PACKAGE.rglob("*.py") if text in path.read_text(encoding="utf-8"))
+        return {path.relative_to(PACKAGE).as_posix() for path in paths}
+
+    assert having("import_module(") == {
+        "__init__.py",
+        "basics/display.py",
+        "pipeline/engine/workers.py",
+    }
+    assert having("basics.display") == {
+        "api/problem.py",
+        "inference/results/spectrum.py",
+        "validation/findings.py",
+    }
+
+
+def test_a_package_can_be_taken_in_at_a_glance():
+    for marker in PACKAGE.glob("*/**/__init__.py"):
+        package = marker.parent
+        members = {*package.glob("*.py"), *package.glob("*/__init__.py")} - {marker}
+        assert len(members) <= 12, package
+
+
+def branches(node):
+    """The decisions that a node adds to McCabe's complexity, with those that ruff leaves out."""
+    if isinstance(node, ast.BoolOp):
+        return len(node.values) - 1
+    if isinstance(node, ast.comprehension):
+        return 1 + len(node.ifs)
+    return isinstance(
+        node, ast.If | ast.IfExp | ast.For | ast.While | ast.ExceptHandler | ast.match_case
+    )
+
+
+def test_no_function_has_a_complexity_above_fifteen():
+    too_complex = [
+        f"{path.name}: {function.name}"
+        for path in [*PACKAGE.rglob("*.py"), *CHECKOUT.glob("scripts/*.py")]
+        for function in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(function, ast.FunctionDef) and 1 + sum(map(branches, ast.walk(function))) > 15
+    ]
+    assert too_complex == []
 
 
 def test_the_conda_environment_equals_the_projects_dependencies():

@@ -10,7 +10,7 @@ from scipy.special import softmax
 import gpunfold
 from gpunfold import Background, FullyBayesian, Joint, Problem, Systematic, unfold, unfold_many
 from gpunfold.gp.priors import AMPLITUDES, Priors, amplitude_log_prior
-from gpunfold.inference.fitting.procedure import as_fitted_by
+from gpunfold.inference.fitting.treatment import as_fitted_by
 from gpunfold.methods.fully_bayesian.convergence import effective_size, r_hat
 from gpunfold.methods.fully_bayesian.exact import ExactModel
 from gpunfold.system.system import System

@@ -13,7 +13,7 @@ from gpunfold import InputError
 from gpunfold.config.load import load_config
 from gpunfold.formats.events import filling
 from gpunfold.pipeline.planning.inputs import batches
-from gpunfold.reading.variations import read_variations
+from gpunfold.reading.analysis import read_variations
 
 pytestmark = pytest.mark.usefixtures("here")
 EDGES = [0, 1, 2]

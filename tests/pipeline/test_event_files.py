@@ -10,9 +10,8 @@ from running import command, read_json, reran, write_config
 from gpunfold.config.load import load_config
 from gpunfold.formats.events import filling
 from gpunfold.pipeline.planning.plan import Plan
+from gpunfold.reading.analysis import read_experiment, read_variations
 from gpunfold.reading.file_sums import filled
-from gpunfold.reading.inputs import read_experiment
-from gpunfold.reading.variations import read_variations
 from gpunfold.storage.artefacts import load_arrays
 
 pytestmark = pytest.mark.usefixtures("here")

@@ -8,7 +8,7 @@ from running import measure, unfolded, write_config, write_matrix, write_root, w
 
 from gpunfold import InputError
 from gpunfold.config.load import load_config
-from gpunfold.reading.variations import read_variations
+from gpunfold.reading.analysis import read_variations
 
 pytestmark = pytest.mark.usefixtures("here")
 EDGES = np.array([0, 10, 20, 40, 80.0])

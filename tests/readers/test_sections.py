@@ -11,7 +11,7 @@ from gpunfold import InputError
 from gpunfold.cli.main import main
 from gpunfold.config.load import load_config
 from gpunfold.config.sharing import with_defaults
-from gpunfold.reading.variations import VariedReading
+from gpunfold.reading.analysis import reader_of_variations
 
 pytestmark = pytest.mark.usefixtures("files")
 INPUTS = (
@@ -39,7 +39,7 @@ def loaded(text):
 
 def reading_of(study):
     analysis = study.analysis
-    return VariedReading(analysis.setup, [], analysis.binning, analysis.flow)
+    return reader_of_variations(analysis.setup, [], analysis.binning, analysis.flow)
 
 
 def test_a_family_that_changes_only_the_object_keeps_the_file_and_its_options():
@@ -100,7 +100,7 @@ def test_a_covariance_lies_on_its_channels(options, rows, block):
         f"{CHANNELS}    systematics: {{s: {{covariance: {{source: covariance.csv{options}}}}}"
     ).studies["a"]
     reading = reading_of(study)
-    (modes,) = reading.covariance("s", study.sources["s"], False).modes.backgrounds.values()
+    (modes,) = reading.ensemble("s", study.sources["s"], []).modes.backgrounds.values()
     expected = np.zeros((4, 4))
     expected[np.ix_(rows, rows)] = np.loadtxt("covariance.csv", delimiter=",")[np.ix_(block, block)]
     np.testing.assert_allclose(modes.T @ modes, expected, atol=1e-9)

@@ -1,7 +1,7 @@
-"""From the systematics that a user specifies, channel by channel, to a measurement's sources."""
+"""From the `Systematic` objects that a user gives, channel by channel, to a measurement."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,181 +11,174 @@ from gpunfold.basics.arrays import Array, floats
 from gpunfold.errors import InputError, located, suggest
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.objects import as_covariance
-from gpunfold.model.assembly.channels import joined
 from gpunfold.model.assembly.recipe import Recipe, assemble
 from gpunfold.model.channel import SINGLE
-from gpunfold.model.measurement import Measurement
-from gpunfold.model.sources import Side, Source, Variation
-from gpunfold.model.systematics import ensembles, variations
-from gpunfold.model.systematics.normalisations import normalisation, scalings_of
+from gpunfold.model.measurement import Measurement, Source
+from gpunfold.model.systematics import varying
+from gpunfold.model.systematics.covariance import covariance_root
+from gpunfold.model.systematics.kinds.variation import Variation
+from gpunfold.model.systematics.smoothing import without_noise
+from gpunfold.model.systematics.varying import ChannelInput, JoinedInputs, VariedChannel
 
-_SHARED = ("marginalise", "interpolation", "smooth", "centre", "flux", "relative", "group")
-
-
-@dataclass(frozen=True, eq=False)
-class Made:
-    """One channel without systematics. Its recipe lets it be reconciled with another."""
-
-    measurement: Measurement
-    recipe: Recipe | None = None
-
-
-# By channel, or only `SINGLE`.
-Channels = Mapping[str, Made]
+# One systematic as it was given in each channel, or under `SINGLE` for all of them.
+_ByChannel = Mapping[str, Systematic]
+# One name is one parameter, so these options must be equal in all its channels.
+_SHARED_OPTIONS = ("marginalise", "interpolation", "smooth", "centre", "flux", "relative", "group")
 
 
 def measurement_of(
-    channels: Channels, given: Mapping[str, Mapping[str, Systematic]]
+    channels: Mapping[str, ChannelInput], systematics: Mapping[str, Mapping[str, Systematic]]
 ) -> Measurement:
-    """`given` has the systematics of each channel, and under `SINGLE` those of all."""
-    builder, entries = _Builder(channels), dict[str, dict[str, Systematic]]()
-    for channel, systematics in given.items():
-        if not isinstance(systematics, Mapping):
+    """Join the channels. `systematics` has those of each, and under `SINGLE` those of all."""
+    nominal, by_name = JoinedInputs.of(channels), _by_name(systematics)
+    sources, groups = {}, {}
+    for name, given in by_name.items():
+        sources[name] = _source(name, given, nominal)
+        if (group := _first(given).group) is not None:
+            groups[name] = group
+    for channel in channels.values():
+        groups |= channel.measurement.groups
+    return varying.with_systematics(nominal.measurement, sources, groups)
+
+
+def _by_name(systematics: Mapping[str, Mapping[str, Systematic]]) -> Mapping[str, _ByChannel]:
+    by_name: dict[str, dict[str, Systematic]] = {}
+    for channel, of_channel in systematics.items():
+        if not isinstance(of_channel, Mapping):
             raise InputError("systematics must map names to gpunfold.Systematic.")
-        for name, systematic in systematics.items():
+        for name, systematic in of_channel.items():
             if not isinstance(systematic, Systematic):
                 raise InputError(f"Systematic {name!r} must be a gpunfold.Systematic.")
-            entries.setdefault(name, {})[channel] = systematic
-    sources = {name: builder.source(name, own) for name, own in entries.items()}
-    groups = {n: group for n, own in entries.items() if (group := _first(own).group) is not None}
-    for made in channels.values():
-        groups |= made.measurement.groups
-    return variations.with_systematics(builder.nominal, sources, groups)
+            by_name.setdefault(name, {})[channel] = systematic
+    return by_name
 
 
-def _first(entries: Mapping[str, Systematic]) -> Systematic:
-    return next(iter(entries.values()))
+def _first(given: _ByChannel) -> Systematic:
+    return next(iter(given.values()))
 
 
-class _Builder:
-    def __init__(self, channels: Channels) -> None:
-        self._channels = channels
-        self._nominals = {name: made.measurement for name, made in channels.items()}
-        self.nominal = self._nominals[SINGLE] if SINGLE in channels else joined(self._nominals)
+def _source(name: str, given: _ByChannel, nominal: JoinedInputs) -> Source:
+    kind = kind_of(_first(given))
+    with located(f"Systematic {name!r}"):
+        if len(given) > 1:
+            _check_alike(given)
+        if kind == "normalisation":
+            return _normalisation(given)
+        if kind == "covariance":
+            return _covariance(given, nominal.measurement)
+        if kind == "universes":
+            return _universes(given, nominal)
+    return _variation(name, given, nominal)
 
-    def source(self, name: str, entries: Mapping[str, Systematic]) -> Source:
-        first = _first(entries)
-        with located(f"Systematic {name!r}"):
-            if len(entries) > 1:
-                _check_alike(entries)
-            if kind_of(first) == "normalisation":
-                return self._normalisation(entries)
-            if kind_of(first) == "covariance":
-                return self._covariance(entries)
-            if kind_of(first) == "universes":
-                return self._ensemble(entries)
-        sides = {}
-        for direction in ("up", "down"):
-            changes = {c: p for c, s in entries.items() if (p := getattr(s, direction)) is not None}
-            if changes:
-                with located(f"Systematic {name!r}, {direction}"):
-                    varied = self._varied(changes)
-                    sides[direction] = variations.without_noise(varied, self.nominal, first.smooth)
-        variation = Variation(self.nominal, sides, first.marginalise, first.interpolation)
-        exact = all(made.recipe is None for made in self._channels.values())
-        if first.marginalise and exact and variations.varies_only_the_reference(variation):
+
+def _check_alike(given: _ByChannel) -> None:
+    if SINGLE in given:
+        raise InputError("Give it either for all channels, or in each that it changes.")
+    first = _first(given)
+    for channel, other in given.items():
+        differing = [key for key in _SHARED_OPTIONS if getattr(other, key) != getattr(first, key)]
+        if kind_of(other) != kind_of(first):
+            differing.append("kind")
+        if not np.array_equal(other.flux_ratios, first.flux_ratios):
+            differing.append("flux_ratios")
+        if differing:
             raise InputError(
-                f"Systematic {name!r} varies only the reference: do not marginalise it."
+                f"One name is one parameter, but its {differing[0]} in {channel} is not that in "
+                f"{next(iter(given))}."
             )
-        return variation
-
-    def _normalisation(self, entries: Mapping[str, Systematic]) -> Source:
-        first = _first(entries)
-        scalings = [
-            scaling
-            for channel, own in entries.items()
-            for scaling in scalings_of(
-                *sizes_of(own), own.applies_to, [channel] if channel else None, own.interpolation
-            )
-        ]
-        return normalisation(scalings, first.marginalise, first.interpolation)
-
-    def _covariance(self, entries: Mapping[str, Systematic]) -> Source:
-        first, whole = _first(entries), self.nominal
-        matrix = _matrix(first)
-        root = np.zeros((whole.n_reco, len(matrix)))
-        for name, own in entries.items():
-            if not np.array_equal(
-                _matrix(own, whole.channels[name].edges if name else whole.reco_edges), matrix
-            ):
-                raise InputError("Its channels must have blocks of one matrix, or other names.")
-            rows = root[whole.rows[name]] if name else root
-            block = ensembles.covariance_root(matrix, own.block)
-            if len(block) != len(rows):
-                raise InputError(f"It has {len(block)} rows, but there are {len(rows)} reco bins.")
-            rows[:] = block
-        return ensembles.covariance_source(self.nominal, root, first.relative, first.marginalise)
-
-    def _ensemble(self, entries: Mapping[str, Systematic]) -> Source:
-        first = _first(entries)
-        lists = [list(own.universes or ()) for own in entries.values()]
-        if len({len(own) for own in lists}) > 1:
-            raise InputError("Its channels have different numbers of universes.")
-        universes = []
-        for index, problems in enumerate(zip(*lists, strict=True)):
-            size = None if first.flux_ratios is None else float(floats(first.flux_ratios)[index])
-            with located(f"universe {index}"):
-                changes = dict(zip(entries, problems, strict=True))
-                universes.append(self._varied(changes, first.flux == "reference", size))
-        about_mean = first.centre == "mean"
-        return ensembles.ensemble_of(self.nominal, universes, about_mean, first.marginalise)
-
-    def _varied(
-        self, changes: Mapping[str, Any], reference_flux: bool = False, flux: float | None = None
-    ) -> Side:
-        changed = {}
-        for name, made in self._by_channel(changes).items():
-            before, other = self._channels[name], made.measurement
-            if before.recipe is not None and made.recipe is not None:
-                recipe = variations.reconciled(made.recipe, before.recipe, not reference_flux)
-                other = assemble(recipe)
-            if other.has_signal != before.measurement.has_signal:
-                raise InputError(f"In {name}, only one of it and the nominal is a control region.")
-            if reference_flux and other.has_signal:
-                other = ensembles.in_reference_flux(other, before.measurement)
-            changed[name] = other
-        whole = changed.get(SINGLE) or joined(self._nominals | changed, self.nominal.lead)
-        whole = whole if flux is None else ensembles.in_real_flux(whole, flux)
-        return variations.compared(whole, self.nominal)
-
-    def _by_channel(self, changes: Mapping[str, Any]) -> dict[str, Made]:
-        found: dict[str, Made] = {}
-        for channel, change in changes.items():
-            for name, problem in (
-                change.items() if isinstance(change, Mapping) else [(channel, change)]
-            ):
-                own = getattr(problem, "made", None)
-                if own is None:
-                    raise InputError("It must be a gpunfold.Problem.")
-                found |= {name: own[SINGLE]} if SINGLE in own else own
-        if SINGLE in found.keys() - self._channels.keys():
-            raise InputError("Say which channels it changes, as in {'ee': problem}.")
-        for name in found.keys() - self._channels.keys():
-            known = suggest(name, self._channels.keys() - {SINGLE})
-            raise InputError(f"There is no channel {name!r}. {known}")
-        return found
 
 
-def _matrix(source: Systematic, bins: Binning | None = None) -> Array:
-    matrix = as_covariance(source.covariance, None if source.block else bins, "The covariance", [])
+def _normalisation(given: _ByChannel) -> Source:
+    scalings = [
+        varying.GivenScaling(*sizes_of(entry), entry.applies_to, [channel] if channel else None)
+        for channel, entry in given.items()
+    ]
+    first = _first(given)
+    return varying.normalisation_source(scalings, first.marginalise, first.interpolation)
+
+
+def _covariance(given: _ByChannel, nominal: Measurement) -> Source:
+    first = _first(given)
+    matrix = _matrix(first)
+    roots: dict[tuple[str, ...], Array] = {}
+    for channel, entry in given.items():
+        if not np.array_equal(_matrix(entry, nominal.alone(channel).reco_edges), matrix):
+            raise InputError("Its channels must have blocks of one matrix, or other names.")
+        roots[(channel,)] = covariance_root(matrix, entry.block)
+    return varying.covariance_source(nominal, roots, first.relative, first.marginalise)
+
+
+def _matrix(systematic: Systematic, bins: Binning | None = None) -> Array:
+    """Return its covariance. A histogram object must have these `bins`, unless a block is used."""
+    bins = None if systematic.block else bins
+    matrix = as_covariance(systematic.covariance, bins, "The covariance", [])
     return np.diag(matrix) if matrix.ndim == 1 else matrix
 
 
-def _check_alike(entries: Mapping[str, Systematic]) -> None:
-    if SINGLE in entries:
-        raise InputError("Give it either for all channels, or in each that it changes.")
-    first = _first(entries)
-    for channel, own in entries.items():
-        differs = [key for key in _SHARED if getattr(own, key) != getattr(first, key)]
-        differs += ["kind"] * (kind_of(own) != kind_of(first))
-        differs += ["flux_ratios"] * (not np.array_equal(own.flux_ratios, first.flux_ratios))
-        if differs:
-            raise InputError(
-                f"One name is one parameter, but its {differs[0]} in {channel} is not that in "
-                f"{next(iter(entries))}."
+def _universes(given: _ByChannel, nominal: JoinedInputs) -> Source:
+    first = _first(given)
+    lists = [list(entry.universes or ()) for entry in given.values()]
+    if len(set(map(len, lists))) > 1:
+        raise InputError("Its channels have different numbers of universes.")
+    universes = []
+    for index, problems in enumerate(zip(*lists, strict=True)):
+        ratio = None if first.flux_ratios is None else float(floats(first.flux_ratios)[index])
+        with located(f"universe {index}"):
+            changes = _changed_channels(dict(zip(given, problems, strict=True)), nominal)
+            universes.append(
+                varying.varied_side(nominal, changes, first.flux == "reference", ratio)
             )
+    ensemble = varying.universes_source(
+        nominal.measurement,
+        universes,
+        len(universes),
+        about_mean=first.centre == "mean",
+        marginalise=first.marginalise,
+    )
+    return replace(ensemble, universes=universes)
 
 
-def changed(made: Made, **parts: Any) -> Made:
-    """It no longer follows from a recipe."""
-    return Made(replace(made.measurement, **parts).with_channel(fine_counts=None))
+def _variation(name: str, given: _ByChannel, nominal: JoinedInputs) -> Source:
+    first, sides = _first(given), {}
+    for direction in ("up", "down"):
+        problems = {channel: getattr(entry, direction) for channel, entry in given.items()}
+        if problems := {channel: p for channel, p in problems.items() if p is not None}:
+            with located(f"Systematic {name!r}, {direction}"):
+                side = varying.varied_side(nominal, _changed_channels(problems, nominal))
+                sides[direction] = without_noise(side, nominal.measurement, first.smooth)
+    variation = Variation(
+        nominal.measurement, sides, marginalise=first.marginalise, interpolation=first.interpolation
+    )
+    exact = all(channel.recipe is None for channel in nominal.channels.values())
+    if first.marginalise and exact and variation.varies_only_the_reference:
+        raise InputError(f"Systematic {name!r} varies only the reference: do not marginalise it.")
+    return variation
+
+
+def _changed_channels(
+    changes: Mapping[str, Any], nominal: JoinedInputs
+) -> dict[str, VariedChannel]:
+    """Return the channels of varied problems. A change is a problem, or problems by channel."""
+    inputs: dict[str, ChannelInput] = {}
+    for channel, change in changes.items():
+        problems = change if isinstance(change, Mapping) else {channel: change}
+        for name, problem in problems.items():
+            if (of_problem := getattr(problem, "channel_inputs", None)) is None:
+                raise InputError("It must be a gpunfold.Problem.")
+            inputs |= {name: of_problem[SINGLE]} if SINGLE in of_problem else of_problem
+    unknown = [name for name in inputs if name not in nominal.channels]
+    if SINGLE in unknown:
+        raise InputError("Say which channels it changes, as in {'ee': problem}.")
+    if unknown:
+        known = suggest(unknown[0], nominal.measurement.channel_names)
+        raise InputError(f"There is no channel {unknown[0]!r}. {known}")
+    return {name: _as_varied(channel) for name, channel in inputs.items()}
+
+
+def _as_varied(channel: ChannelInput) -> VariedChannel:
+    def build(recipe: Recipe | None) -> ChannelInput:
+        if recipe is None or recipe is channel.recipe:
+            return channel
+        return ChannelInput(assemble(recipe), recipe)
+
+    return VariedChannel(channel.recipe, build)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from gpunfold.api.building import Made
 from gpunfold.api.problem import Problem, named_backgrounds, problem_of
 from gpunfold.api.systematic import Systematic
 from gpunfold.errors import InputError, located
@@ -12,6 +11,7 @@ from gpunfold.histograms.objects import as_histogram
 from gpunfold.model.assembly import recipe
 from gpunfold.model.assembly.background import Background
 from gpunfold.model.channel import SINGLE
+from gpunfold.model.systematics.varying import ChannelInput
 
 
 def control_region(
@@ -51,7 +51,7 @@ def control_region(
     with located("reco_edges"):
         bins = shape.bins if reco_edges is None else Binning.from_edges(reco_edges)
     count = len(shape.values if bins is None else bins)
-    made = Made(recipe.control_region(bins, count, backgrounds))
+    made = ChannelInput(recipe.control_region(bins, count, backgrounds))
     return problem_of({SINGLE: made}, {SINGLE: systematics or {}})
 
 
@@ -95,10 +95,10 @@ def problem_from_channels(
     for name, problem in channels.items():
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise InputError(f"{name!r} cannot name a channel. Use a line of text.")
-        if not isinstance(problem, Problem) or SINGLE not in problem.made:
+        if not isinstance(problem, Problem) or SINGLE not in problem.channel_inputs:
             raise InputError(f"Channel {name} must be a gpunfold.Problem with one channel.")
-    given = {name: problem.given[SINGLE] for name, problem in channels.items()}
-    made = {name: problem.made[SINGLE] for name, problem in channels.items()}
+    given = {name: problem.given_systematics[SINGLE] for name, problem in channels.items()}
+    made = {name: problem.channel_inputs[SINGLE] for name, problem in channels.items()}
     joint = problem_of(made, given | {SINGLE: systematics or {}})
     joint.labels = next((p.labels for p in channels.values() if any(p.labels.axes)), joint.labels)
     joint.reco_names = {name: own.reco_names.get(SINGLE, ()) for name, own in channels.items()}

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.api.building import Channels, Made, changed, measurement_of
+from gpunfold.api.building import measurement_of
 from gpunfold.api.systematic import Systematic
 from gpunfold.basics.arrays import Array
 from gpunfold.basics.display import presentation
@@ -37,8 +37,8 @@ from gpunfold.model.channel import SINGLE
 from gpunfold.model.labels import Labels
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import Response
-from gpunfold.model.sources import Normalisation
-from gpunfold.model.systematics.variations import alike
+from gpunfold.model.systematics.changes import alike
+from gpunfold.model.systematics.varying import ChannelInput
 
 
 class Problem:
@@ -78,8 +78,8 @@ class Problem:
 
     # Not part of the public interface.
     internal: Measurement
-    made: Channels
-    given: Mapping[str, Mapping[str, Systematic]]
+    channel_inputs: Mapping[str, ChannelInput]
+    given_systematics: Mapping[str, Mapping[str, Systematic]]
     labels: Labels = Labels()
     reco_names: Mapping[str, Sequence[str]] = MappingProxyType({})
 
@@ -111,7 +111,7 @@ class Problem:
         reference = with_axes_in_order(reference, stored.names[1])
         nominal = checked_measurement(exact, truth, reco, reference, backgrounds, units is not None)
         nominal = replace(nominal, notes=(*nominal.notes, *notes))
-        _fill(self, {SINGLE: Made(nominal)}, {SINGLE: systematics or {}})
+        _fill(self, {SINGLE: ChannelInput(nominal)}, {SINGLE: systematics or {}})
         given = truth_edges if isinstance(truth_edges, list | tuple) else [truth_edges]
         candidates = (
             [own for own in given if hasattr(own, "traits")],
@@ -143,14 +143,13 @@ class Problem:
         self._change(reference=None if values is None else np.asarray(values, float))
 
     def _change(self, **parts: Any) -> None:
-        if SINGLE not in self.made:
+        if SINGLE not in self.channel_inputs:
             raise InputError("A problem with channels cannot be changed. Join them anew.")
-        self.made = {SINGLE: changed(self.made[SINGLE], **parts)}
-        nominal = self.made[SINGLE].measurement
-        sources = {
-            name: s if isinstance(s, Normalisation) else replace(s, nominal=nominal)
-            for name, s in self.internal.systematics.items()
-        }
+        # It no longer follows from a recipe, nor do the simulation's finer counts describe it.
+        nominal = replace(self.channel_inputs[SINGLE].measurement, **parts)
+        nominal = nominal.with_channel(fine_counts=None)
+        self.channel_inputs = {SINGLE: ChannelInput(nominal)}
+        sources = {name: s.about(nominal) for name, s in self.internal.systematics.items()}
         self.internal = replace(nominal, systematics=sources, groups=self.internal.groups)
 
     @property
@@ -200,11 +199,21 @@ class Problem:
         return self.internal.fold(spectrum_on_truth(self.internal, truth, "truth"))
 
 
-def _fill(problem: Problem, made: Channels, given: Mapping[str, Mapping[str, Systematic]]) -> None:
-    problem.internal, problem.made, problem.given = measurement_of(made, given), made, given
+def _fill(
+    problem: Problem,
+    made: Mapping[str, ChannelInput],
+    given: Mapping[str, Mapping[str, Systematic]],
+) -> None:
+    problem.internal, problem.channel_inputs, problem.given_systematics = (
+        measurement_of(made, given),
+        made,
+        given,
+    )
 
 
-def problem_of(made: Channels, given: Mapping[str, Mapping[str, Systematic]]) -> Problem:
+def problem_of(
+    made: Mapping[str, ChannelInput], given: Mapping[str, Mapping[str, Systematic]]
+) -> Problem:
     problem = object.__new__(Problem)
     _fill(problem, made, given)
     return problem
@@ -303,7 +312,9 @@ def problem_from_simulation(
         separate_reco=mc_reco is not None,
         notes=tuple(notes),
     )
-    problem = problem_of({SINGLE: Made(assemble(recipe), recipe)}, {SINGLE: systematics or {}})
+    problem = problem_of(
+        {SINGLE: ChannelInput(assemble(recipe), recipe)}, {SINGLE: systematics or {}}
+    )
     problem.reco_names = {SINGLE: reco_names}
     problem.labels = _labels(labels, matrix.columns.n_axes, (sides[1], axes_of(mc_truth)))
     return problem

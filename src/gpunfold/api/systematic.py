@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
 from gpunfold.basics.checks import check_choice, check_number
 from gpunfold.errors import InputError
 from gpunfold.model.interpolation import INTERPOLATIONS, Interpolation
-from gpunfold.model.systematics.ensembles import CENTRES, check_flux
-
-if TYPE_CHECKING:
-    from gpunfold.api.problem import Problem
+from gpunfold.model.systematics.flux import check_flux
+from gpunfold.model.systematics.universes import CENTRES
+from gpunfold.model.systematics.varying import ChannelInput
 
 # The options that each kind takes, beside `marginalise` and `group`.
 _OPTIONS = {
@@ -24,6 +23,12 @@ _OPTIONS = {
     "universes": ("universes", "centre", "flux", "flux_ratios"),
     "covariance": ("covariance", "block", "relative"),
 }
+
+
+class VariedProblem(Protocol):
+    """A `Problem`. That class has systematics, so this module cannot name it."""
+
+    channel_inputs: Mapping[str, ChannelInput]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,13 +81,13 @@ class Systematic:
     """
 
     normalisation: float | tuple[float, float] | None = None
-    up: Problem | Mapping[str, Problem] | None = None
-    down: Problem | Mapping[str, Problem] | None = None
+    up: VariedProblem | Mapping[str, VariedProblem] | None = None
+    down: VariedProblem | Mapping[str, VariedProblem] | None = None
     marginalise: bool = False
     applies_to: Sequence[str] | None = None
     interpolation: Interpolation = "linear"
     smooth: bool = False
-    universes: Iterable[Problem | Mapping[str, Problem]] | None = None
+    universes: Iterable[VariedProblem | Mapping[str, VariedProblem]] | None = None
     centre: Literal["nominal", "mean"] = "nominal"
     flux: Literal["reference", "real"] | None = None
     flux_ratios: Any = None

@@ -7,7 +7,8 @@ from gpunfold.api.problem import Problem, data_in_order
 from gpunfold.basics.checks import check_count
 from gpunfold.errors import InputError, located, suggest
 from gpunfold.inference.fitting.prediction import predicted
-from gpunfold.inference.fitting.procedure import Procedure, as_fitted_by
+from gpunfold.inference.fitting.procedure import Procedure
+from gpunfold.inference.fitting.treatment import as_fitted_by
 from gpunfold.inference.results.intervals import ONE_SIGMA, sigmas
 from gpunfold.inference.results.result import Batch, Result
 from gpunfold.inference.results.spectrum import Spectrum, labelled
@@ -18,7 +19,7 @@ from gpunfold.methods.registry import METHODS
 from gpunfold.model.assembly.data import observe_any, stacked_toys
 from gpunfold.model.assembly.observing import observe_many
 from gpunfold.model.observation import Experiment
-from gpunfold.model.systematics.ensembles import bootstrapped
+from gpunfold.model.systematics.varying import with_replicas
 from gpunfold.validation.findings import Validation, judge
 from gpunfold.validation.samples import closure_sample, collect_samples, own_truth
 from gpunfold.validation.toys import run_study, tested_part
@@ -80,7 +81,7 @@ def unfold(
     measurement, observation = experiment.measurement, experiment.observation
     if replicas is not None:
         replicas = stacked_toys(measurement, replicas, "replicas")
-        measurement = bootstrapped(measurement, observation.values[0], replicas)
+        measurement = with_replicas(measurement, observation.values[0], replicas)
     result = Procedure(measurement, method, observation.covariance).result(observation, level)
     return labelled(result, problem.labels, experiment)
 

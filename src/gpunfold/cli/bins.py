@@ -19,7 +19,7 @@ from gpunfold.model.assembly.recipe import assemble
 from gpunfold.model.channel import SINGLE
 from gpunfold.model.measurement import Measurement
 from gpunfold.reading.files import Files
-from gpunfold.reading.inputs import Reading
+from gpunfold.reading.inputs import ChannelReading
 from gpunfold.reading.toy import bin_events, generate_events
 from gpunfold.validation.proposal import Expectation, Proposal, proposed
 
@@ -134,7 +134,7 @@ def _simulation(analysis: Analysis, free_reco: bool) -> Measurement:
         if free:
             own = fine if free_reco else fine.model_copy(update={"reco": own.reco})
         with located(name):
-            recipe = Reading(inputs, own, analysis.flow, files, lent, blind=True).recipe
+            recipe = ChannelReading(inputs, own, analysis.flow, files, lent, blind=True).recipe
             assert recipe is not None
             found[name] = assemble(replace(recipe, fine=None) if free else recipe)
         lent = lent or found[name].reported

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,13 @@ from gpunfold.errors import InputError, located
 from gpunfold.formats.binned import read_matrix
 from gpunfold.formats.files.open_files import keeping_files_open
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.fitting.combination import Outside, Refit, Scatter, variation_warnings
+from gpunfold.inference.fitting.outside import Outside, Refit, Scatter, variation_warnings
 from gpunfold.inference.fitting.single_fit import Unfolder
 from gpunfold.inference.joint.terms import Term
 from gpunfold.methods.linear_gp.prediction import checked_edges
 from gpunfold.methods.registry import method_from_settings, method_label
 from gpunfold.model.observation import Experiment
-from gpunfold.model.systematics.variations import with_systematics
+from gpunfold.model.systematics.varying import with_systematics
 from gpunfold.pipeline.loading import normalisations_of
 from gpunfold.pipeline.planning.inputs import normalisations
 from gpunfold.pipeline.planning.plan import Plan
@@ -30,13 +31,15 @@ from gpunfold.presentation.derived import quantities_of
 from gpunfold.presentation.description import describe
 from gpunfold.presentation.labels import check_labels
 from gpunfold.presentation.naming import Naming
+from gpunfold.reading.analysis import reader_of_variations
 from gpunfold.reading.samples import read_samples
 from gpunfold.reading.theory import read_predictions
-from gpunfold.reading.variations import VariedReading
 from gpunfold.system.rates import check_determined
 
 # Reading more than this twice would cost more than an early message is worth.
 _SMALL_BYTES = 50_000_000
+# The fewest that make an ensemble. They show a wrong pattern of names, at little cost.
+_UNIVERSES_BEFORE_A_RUN = 2
 
 
 def check(config: Path) -> int:
@@ -105,26 +108,24 @@ def check_before_run(config: Path, project: Project, plan: Plan) -> None:
 
 
 def _read_sources(study: Study, every_universe: bool) -> tuple[Experiment, dict[str, Outside]]:
-    """The nominal inputs, and the remarks on each systematic."""
-    analysis, found = study.analysis, dict[str, Outside]()
-    universes = {n: own if every_universe else own[:2] for n, own in study.universes.items()}
-    expected = [*study.variations.values(), *(s for own in universes.values() for s in own)]
-    reading = VariedReading(analysis.setup, expected, analysis.binning, analysis.flow)
+    """Read the nominal inputs and each systematic, of which only the remarks are kept."""
+    analysis, ensembles = study.analysis, dict[str, Outside]()
+    universes = {
+        name: setups if every_universe else setups[:_UNIVERSES_BEFORE_A_RUN]
+        for name, setups in study.universes.items()
+    }
+    expected = [*study.variations.values(), *chain.from_iterable(universes.values())]
+    reader = reader_of_variations(analysis.setup, expected, analysis.binning, analysis.flow)
     sides: dict[str, dict[str, dict[str, int]]] = {}
     for (name, direction), setup in study.variations.items():
-        varied = reading.side((name, direction), setup, study.sources[name].smooth)
-        sides.setdefault(name, {})[direction] = dict.fromkeys(varied.remarks, 1)
+        side = reader.side((name, direction), setup, study.sources[name].smooth)
+        sides.setdefault(name, {})[direction] = dict.fromkeys(side.remarks, 1)
     for name, settings in study.sources.items():
-        if settings.covariance is not None:
-            reading.covariance(name, settings, False)
-        elif name in universes:
-            with located(f"systematics.{name}"):
-                finder = reading.finder(settings, len(universes[name]))
-            for universe in reading.universes(name, settings, universes[name]):
-                finder.add(universe)
-            with located(f"systematics.{name}"):
-                found[name] = Scatter(finder.ensemble((), False, settings.bootstrap).remarks)
-    return reading.nominal, found | {name: Refit({}, own) for name, own in sides.items()}
+        if settings.covariance is not None or name in universes:
+            ensemble = reader.ensemble(name, settings, universes.get(name, []))
+            ensembles[name] = Scatter(ensemble.remarks)
+    variations = {name: Refit({}, remarks) for name, remarks in sides.items()}
+    return reader.experiment, ensembles | variations
 
 
 def _check_derived(project: Project, bins: Mapping[str, Binning]) -> None:
@@ -162,7 +163,7 @@ def _read_all(study: Study, every_universe: bool = False) -> tuple[Experiment, l
     read_predictions(measurement.reported, analysis.publish, notes)
     read_samples(measurement, analysis.validation, notes)
     check_determined(measurement, experiment.data, experiment.observation.covariance)
-    with_systematics(measurement, normalisations_of({"normalisations": normalisations(study)}))
+    with_systematics(measurement, normalisations_of(normalisations(study)))
     with located("method"):
         _prepare(experiment, analysis.method)
     if analysis.predict is not None:

@@ -10,6 +10,8 @@ from gpunfold.basics.arrays import Array
 
 # The name of the background that holds the fakes, where they do not scale with the signal.
 FIXED_FAKES = "fakes"
+# Stands among the backgrounds for a change of the expectation that belongs to none of them.
+OFFSET = ""
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from gpunfold.model.backgrounds import FIXED_FAKES, BackgroundTemplate
 from gpunfold.model.channel import SINGLE, Channel
 from gpunfold.model.response import Response
 from gpunfold.model.scaled_counts import ScaledCounts
-from gpunfold.model.sources import Source, is_plain
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,9 +226,9 @@ class Measurement:
 
     @property
     def marginalised(self) -> dict[str, Source]:
-        """The systematics that a method fits as nuisance parameters, if it can."""
+        """The systematics that are marked as nuisance parameters, for a method that has any."""
         entries = self.systematics.items()
-        return {name: source for name, source in entries if source.marginalise > is_plain(source)}
+        return {name: s for name, s in entries if s.marginalise and s.data_constrain_it}
 
     def unmarginalised(self) -> Measurement:
         """Return a copy with only the parameters of free backgrounds and control regions."""
@@ -246,3 +246,102 @@ class Measurement:
 def _in_a_row(arrays: list[Array]) -> Array:
     """Join the channels' arrays along their reco axis. A single one is not copied."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+# A measurement holds its sources of uncertainty, and a source holds varied measurements.
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """A measurement moved by one standard deviation, and what that does to its data."""
+
+    measurement: Measurement
+    data_shift: Array | None = None
+    # The data's variances or covariance then, if `changes_covariance`. None means counts.
+    covariance: Array | None = None
+    changes_covariance: bool = False
+    # What the user should know about it, beyond what holds for the nominal measurement too.
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def changes_data(self) -> bool:
+        return self.data_shift is not None or self.changes_covariance
+
+
+class SideToRefit(NamedTuple):
+    """What is left of a side outside the fit, if anything, and the remarks on the whole side."""
+
+    side: Side | None
+    remarks: tuple[str, ...] = ()
+
+
+class ParameterEffect(NamedTuple):
+    """What a nuisance parameter at θ = +1 and at θ = −1 does to one process.
+
+    `up` and `down` are added to a background [reco], or to the signal's folding matrix
+    [reco, truth]. If `relative`, the process is multiplied by 1 + them [reco].
+    """
+
+    # A background's name, or None for the signal.
+    process: str | None
+    up: Array
+    down: Array
+    relative: bool = False
+    # Which of the source's own parameters, if it has several.
+    parameter: int = 0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source(ABC):
+    """A systematic uncertainty. Each kind is a subclass in `systematics/kinds/`.
+
+    A new kind needs `effects`, for fits and toys, and `sides_to_refit`, for when it stays outside
+    a fit. The other rules have defaults.
+    """
+
+    # Whether the user wants it fitted as a nuisance parameter.
+    marginalise: bool = False
+    interpolation: str = "linear"
+    # False if the truth can make up for all of its effect, so that a fit gains nothing from it.
+    data_constrain_it: ClassVar[bool] = True
+    # Whether one channel's data seldom move it far, so that a fit may expand about θ = 0.
+    stays_near_zero: ClassVar[bool] = False
+
+    @abstractmethod
+    def effects(self, onto: Measurement) -> Iterator[ParameterEffect]:
+        """Yield what its parameters do to the expectation, on the bins of `onto`."""
+
+    def sides_to_refit(
+        self, measurement: Measurement, fitted: bool, has_prior: bool
+    ) -> dict[str, SideToRefit]:
+        """Return "up", "down" or both: the measurements to unfold the data with once more.
+
+        If the source is `fitted`, that is only what its parameter cannot express. `has_prior`
+        says whether the method uses the reference as one.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no sides to refit.")
+
+    @property
+    def can_be_fitted(self) -> bool:
+        """Whether a method that fits all it can should fit this, though the user did not ask."""
+        return True
+
+    @property
+    def mode_weights(self) -> Array | None:
+        """The weights [parameter, universe] of an ensemble; None for a single parameter."""
+        return None
+
+    def check(self, measurement: Measurement) -> None:  # noqa: B027
+        """Raise `InputError` if it names something that the measurement lacks."""
+
+    def about(self, nominal: Measurement) -> Self:
+        """Return it as a change of another nominal measurement."""
+        return self
+
+    def on_finer_bins(self, refined: Callable[[Measurement], Measurement]) -> Self:
+        """Return it with the measurements that its `effects` need put through `refined`."""
+        return self
+
+    def in_toys(self) -> Self | None:
+        """Return the form in which toys fluctuate and unfold it, or None if they leave it out."""
+        return self

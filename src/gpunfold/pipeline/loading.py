@@ -2,52 +2,78 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
 
 from gpunfold.inference.results.intervals import ONE_SIGMA
+from gpunfold.model.measurement import Measurement, Source
 from gpunfold.model.observation import Experiment
-from gpunfold.model.sources import Normalisation, Scaling, Source, Variation
-from gpunfold.model.systematics.variations import with_systematics
+from gpunfold.model.systematics.kinds.normalisation import Normalisation, Scaling
+from gpunfold.model.systematics.kinds.overall_scale import OverallScale
+from gpunfold.model.systematics.kinds.variation import Variation
+from gpunfold.model.systematics.varying import with_systematics
 from gpunfold.pipeline.engine.runner import JobContext
+from gpunfold.pipeline.planning.settings import (
+    FitSettings,
+    MeasurementSettings,
+    NormalisationSettings,
+    VariationsSettings,
+)
 from gpunfold.storage.artefacts import load_arrays
 from gpunfold.storage.ensembles import unpack_ensemble
 from gpunfold.storage.measurements import unpack_experiment, unpack_varied
 
 
-def level_of(settings: Mapping[str, Any]) -> float:
+def level_of(settings: FitSettings) -> float:
+    """Return the probability of a job's intervals."""
     return float(settings.get("level") or ONE_SIGMA)
 
 
-def normalisations_of(settings: Mapping[str, Any]) -> dict[str, Normalisation]:
-    entries = settings.get("normalisations", {}).items()
-    return {
-        name: Normalisation(
-            **entry | {"scalings": tuple(Scaling(**own) for own in entry["scalings"])}
-        )
-        for name, entry in entries
-    }
+def normalisations_of(settings: Mapping[str, NormalisationSettings]) -> dict[str, Source]:
+    """Return the sources that need no file, and so travel in a job's settings."""
+    sources: dict[str, Source] = {}
+    for name, entry in settings.items():
+        marginalise = entry["marginalise"]
+        if scalings := tuple(Scaling(**scaling) for scaling in entry["scalings"]):
+            sources[name] = Normalisation(
+                scalings, marginalise=marginalise, interpolation=entry["interpolation"]
+            )
+        else:
+            sources[name] = OverallScale(entry["size"], marginalise=marginalise)
+    return sources
 
 
-def load_experiment(job: JobContext) -> Experiment:
-    """With the systematics that the job was given, which are all that it depends on."""
+def load_experiment(job: JobContext[MeasurementSettings]) -> Experiment:
+    """Return the experiment with only those systematics that the job was given."""
     settings, experiment = job.settings, unpack_experiment(load_arrays(job.input("response")))
     backgrounds = {
         name: replace(
-            entry,
+            background,
             marginalise=settings.get("backgrounds") == "marginalise",
-            interpolation=entry.interpolation or settings.get("interpolation"),
+            interpolation=background.interpolation or settings["interpolation"],
         )
-        for name, entry in experiment.measurement.backgrounds.items()
+        for name, background in experiment.measurement.backgrounds.items()
     }
     nominal = experiment.measurement.with_backgrounds(backgrounds)
-    sources: dict[str, Source] = dict(normalisations_of(settings))
+    sources = normalisations_of(settings.get("normalisations", {}))
     for path in job.paths.get("variations", []):
-        batch = load_arrays(path)
-        for name, ensemble in batch.get("ensembles", {}).items():
-            sources[name] = unpack_ensemble(ensemble, nominal, path)
-        for name, sides in batch["variations"].items():
-            own = batch["job"]["settings"]
-            interpolation = next(s["interpolation"] for s in own["sides"] if s["name"] == name)
-            varied = {direction: unpack_varied(side) for direction, side in sides.items()}
-            sources[name] = Variation(nominal, varied, own["marginalise"], interpolation)
+        sources |= _load_batch(path, nominal)
     return replace(experiment, measurement=with_systematics(nominal, sources))
+
+
+def _load_batch(path: Path, nominal: Measurement) -> dict[str, Source]:
+    """Return the sources that one `variations` job has stored."""
+    batch = load_arrays(path)
+    settings: VariationsSettings = batch["job"]["settings"]
+    sources: dict[str, Source] = {
+        name: unpack_ensemble(ensemble, nominal, path)
+        for name, ensemble in batch.get("ensembles", {}).items()
+    }
+    interpolations = {side["name"]: side["interpolation"] for side in settings["sides"]}
+    for name, sides in batch["variations"].items():
+        sources[name] = Variation(
+            nominal,
+            {direction: unpack_varied(side) for direction, side in sides.items()},
+            marginalise=settings["marginalise"],
+            interpolation=interpolations[name],
+        )
+    return sources

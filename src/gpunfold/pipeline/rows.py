@@ -23,7 +23,7 @@ class Row:
     node: str = ""
 
 
-def load_rows(job: JobContext) -> Iterator[Row | None]:
+def load_rows(job: JobContext[object]) -> Iterator[Row | None]:
     """None for a combination that was never run."""
     results, toys = job.inputs_by_node("results"), job.inputs_by_node("toys")
     for node, chunks in zip(job.needs["combine"], job.needs["toys"], strict=True):

@@ -1,15 +1,15 @@
 """Tables and figures of what is in memory."""
 
 import html
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
 from gpunfold.api.problem import Problem
+from gpunfold.basics.arrays import Array
 from gpunfold.config.sections.outputs import PlotSettings, Publish
 from gpunfold.errors import InputError, located, suggest
 from gpunfold.histograms.binning import Binning
@@ -17,15 +17,14 @@ from gpunfold.inference.folding.given import on_same_bins
 from gpunfold.inference.results.result import Result
 from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model import source_names
-from gpunfold.model.labels import Labels
-from gpunfold.model.measurement import Measurement
 from gpunfold.presentation.labels import check_labels
 from gpunfold.presentation.naming import NOT_CONVERGED
 from gpunfold.presentation.rounding import with_error
 from gpunfold.validation.findings import Validation
 
 _MOST_ROWS = 40
-_FILE_NAMES = {"unfolded": "result", "published": "result", "ingredients": "data"}
+# The pipeline's figures of the result, for which `plot` has one.
+_RESULT_FILES = ("unfolded", "published")
 Table = list[list[str]]
 
 
@@ -95,20 +94,24 @@ def _settings(options: Mapping[str, Any], bins: Binning) -> PlotSettings:
 
 
 def _drawn(
-    figures: Mapping[str, Callable[[Any], Any]],
+    ingredients: Mapping[str, Any],
     kind: str,
     axes: Any,
     settings: PlotSettings,
     labels: Sequence[str],
     alert: str = "",
 ) -> Any:
-    """Given axes keep their own style."""
+    """Draw the figure `kind`, which may be the name of its file. Given axes keep their style."""
     from matplotlib import pyplot, style
     from matplotlib.axes import Axes
 
     from gpunfold.presentation.plots.drawing.canvas import Canvas
     from gpunfold.presentation.plots.drawing.style import STYLE
+    from gpunfold.presentation.plots.figures import FIGURES, drawings
 
+    figures = drawings(ingredients, by_alias=True)
+    if kind in FIGURES:
+        kind = FIGURES[kind].alias or kind
     if kind not in figures:
         raise InputError(f"There is no figure {kind!r} here. {suggest(str(kind), figures)}")
     given = [] if axes is None else list(np.ravel(np.array(axes, object)))
@@ -131,88 +134,61 @@ def plot_spectrum(
     predictions: Mapping[str, Any] | None,
     options: Mapping[str, Any],
 ) -> Any:
-    from gpunfold.presentation.plots import channels, inputs, maps, results, scans, spectra, studies
-
-    internal, curves, kind = spectrum.internal, {}, _FILE_NAMES.get(kind, kind)
+    """Draw a figure of a spectrum or a result, as `Spectrum.plot` describes."""
+    internal = spectrum.internal
+    kind = "result" if kind in _RESULT_FILES else kind
     if predictions is not None and (kind != "result" or not isinstance(predictions, Mapping)):
         raise InputError(
             "predictions must map names to histograms, and go with the figure 'result'."
         )
-    for name, prediction in (predictions or {}).items():
-        with located(f"predictions[{name!r}]"):
-            curves[str(name)] = on_same_bins(prediction, internal.bins).values
-    experiment = internal.experiment
-    # Those that name one quantity or number of axes may not suit what was derived from it.
-    stored = internal.labels.plot.items()
-    kept = {
-        k: v
-        for k, v in stored
-        if k != "y_label" and (k != "labels" or isinstance(spectrum, Result))
-    }
-    settings = _settings({**kept, **options}, internal.bins)
-    if predictions is None and experiment is not None and (known := inputs.known_truth(experiment)):
-        curves[known[0]] = known[1][~experiment.measurement.truth.outside]
-
-    def main(canvas: Any) -> Any:
-        quantity = internal.labels.quantity
-        label = settings.y_label or (None if quantity == Labels().quantity else quantity)
-        named = {canvas.name(name, 30): curve for name, curve in curves.items()}
-        if internal.link is None and not named and spectrum.values.min() < 0:
-            return results.about_neutral(canvas, spectrum, canvas.text(label or ""), 0)
-        return results.result(canvas, spectrum, named, label and canvas.text(label))
-
-    figures: dict[str, Callable[[Any], Any]] = {
-        "result": main,
-        "uncertainties": lambda c: studies.breakdown(
-            c, spectrum, bool((spectrum.values >= 0).all()), {}
-        ),
-        "correlation": lambda c: maps.correlation_map(c, spectrum, {}),
-    }
-    if isinstance(own := spectrum, Result):
-        figures |= {
-            "resolution": lambda c: maps.resolution(c, own),
-            "scan": lambda c: scans.scan(c, internal.scan),
-            "ranking": lambda c: channels.ranking(c, own, own),
-        }
-        if experiment is not None:
-            figures |= _of_measurement(experiment.measurement)
-            figures["data"] = lambda c: inputs.ingredients(c, experiment)
-            figures["refolding"] = lambda c: spectra.refolding(c, experiment, own)
-            for index, name in enumerate(experiment.measurement.channel_names):
-                figures[f"channel {name}"] = partial(
-                    channels.channel, experiment=experiment, result=own, index=index
-                )
+    ingredients = _ingredients(spectrum) | {"curves": _curves(spectrum, predictions)}
+    # The config's labels name one quantity and its axes, which a derived spectrum may not have.
+    unsuited = ["y_label"] if isinstance(spectrum, Result) else ["y_label", "labels"]
+    stored = {key: value for key, value in internal.labels.plot.items() if key not in unsuited}
+    settings = _settings({**stored, **options}, internal.bins)
+    labels = internal.labels.of_axes(internal.bins.n_axes)
     alert = "" if getattr(spectrum, "converged", True) else NOT_CONVERGED
-    return _drawn(
-        figures, kind, axes, settings, internal.labels.of_axes(internal.bins.n_axes), alert
-    )
+    return _drawn(ingredients, kind, axes, settings, labels, alert)
 
 
-def _of_measurement(measurement: Measurement) -> dict[str, Callable[[Any], Any]]:
-    from gpunfold.presentation.plots import inputs, maps
-
-    return {
-        "response": lambda canvas: maps.response(canvas, measurement),
-        "efficiency": lambda canvas: inputs.bin_quality(canvas, measurement),
+def _ingredients(spectrum: Spectrum) -> dict[str, Any]:
+    """Return what a spectrum has of the ingredients that `plots.figures` lists."""
+    relative, experiment = bool((spectrum.values >= 0).all()), spectrum.internal.experiment
+    ingredients: dict[str, Any] = {"spectrum": spectrum, "quantity": spectrum, "relative": relative}
+    if not isinstance(spectrum, Result):
+        return ingredients
+    ingredients |= {"result": spectrum, "scan": spectrum.internal.scan}
+    if experiment is None:
+        return ingredients
+    names = experiment.measurement.channel_names
+    return ingredients | {
+        "measurement": experiment.measurement,
+        "experiment": experiment,
+        "channels": {f" {name}": index for index, name in enumerate(names)},
     }
+
+
+def _curves(spectrum: Spectrum, predictions: Mapping[str, Any] | None) -> dict[str, Array]:
+    """Return the predictions on the spectrum's bins. By default that is the known truth."""
+    from gpunfold.presentation.plots.inputs import known_curves
+
+    if predictions is None:
+        experiment = spectrum.internal.experiment
+        return {} if experiment is None else known_curves(experiment)
+    curves = {}
+    for name, prediction in predictions.items():
+        with located(f"predictions[{name!r}]"):
+            curves[str(name)] = on_same_bins(prediction, spectrum.internal.bins).values
+    return curves
 
 
 def plot_problem(problem: Problem, kind: str, axes: Any, options: Mapping[str, Any]) -> Any:
     truth = problem.internal.truth
     labels = problem.labels.of_axes(truth.n_axes)
-    return _drawn(_of_measurement(problem.internal), kind, axes, _settings(options, truth), labels)
+    return _drawn({"measurement": problem.internal}, kind, axes, _settings(options, truth), labels)
 
 
-def plot_validation(found: Validation, kind: str, axes: Any, options: Mapping[str, Any]) -> Any:
-    from gpunfold.presentation.plots import spectra, studies
-
-    bins, labels = found.internal
-    figures = {
-        name: partial(draw, findings=vars(found), bins=bins)
-        for name, draw in (
-            ("coverage", studies.coverage),
-            ("truths", studies.truths),
-            ("closure", spectra.closure),
-        )
-    }
-    return _drawn(figures, kind, axes, _settings(options, bins), labels.of_axes(bins.n_axes))
+def plot_validation(checks: Validation, kind: str, axes: Any, options: Mapping[str, Any]) -> Any:
+    bins, labels = checks.internal
+    ingredients = {"findings": vars(checks), "bins": bins}
+    return _drawn(ingredients, kind, axes, _settings(options, bins), labels.of_axes(bins.n_axes))

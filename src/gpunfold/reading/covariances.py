@@ -10,7 +10,7 @@ from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Matrix
 from gpunfold.model.assembly.observing import check_symmetric
-from gpunfold.model.systematics.ensembles import block_rows, covariance_root
+from gpunfold.model.systematics.covariance import block_rows, covariance_root
 from gpunfold.reading.files import Files
 from gpunfold.reading.placing import AxisPlacement, check_order_is_used, widths
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from gpunfold.histograms.lookup import BinLookup
 from gpunfold.histograms.refining import finer_lookup
 from gpunfold.model.assembly.consistency import check_orientation
 from gpunfold.model.assembly.efficiency import efficiency_of, error_notes, with_efficiency
+from gpunfold.model.assembly.recipe import Recipe
 from gpunfold.model.assembly.simulation import Simulation
 from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY
 from gpunfold.reading.files import Files
@@ -37,88 +38,129 @@ def input_label(key: str, source: FileSource) -> str:
     return f"{key} ({source.label})"
 
 
-@dataclass(frozen=True, eq=False)
-class BinnedSimulation:
-    """The simulation on the analysis's bins. `reference` is its truth as the user gave it."""
+class SimulationReader:
+    """Reads one channel's simulation in two steps: `find_bins`, and then `recipe`.
 
-    simulation: Simulation
-    fine: Simulation
-    reference: Histogram | None
-    truth: AxisPlacement
-    reco: AxisPlacement
+    Doubts about the files are added to `notes`.
+    """
 
+    def __init__(self, inputs: Inputs, flow: Flow, files: Files, notes: list[str]) -> None:
+        self._inputs, self._flow, self._files, self._notes = inputs, flow, files, notes
+        self._key = next(key for key in RESPONSE_KEYS if getattr(inputs, key))
+        self._place = input_label(self._key, getattr(inputs, self._key))
+        self._matrix_source = inputs.migration or inputs.response
+        # What `find_bins` has read, on the bins that the files have. Events are filled later.
+        self._histograms: dict[str, Histogram] = {}
+        self._stored: Simulation | None = None
 
-def read_simulation(
-    inputs: Inputs,
-    binning: Binnings,
-    flow: Flow,
-    files: Files,
-    notes: list[str],
-    lent: Binning | None,
-    blind: bool = False,
-) -> BinnedSimulation:
-    """`lent` are truth bins for a matrix that has none, if there is no simulated truth."""
-    raw = _read_unplaced(inputs, files, notes, blind)
-    key = next(key for key in RESPONSE_KEYS if getattr(inputs, key))
-    place, matrix_source = (
-        input_label(key, getattr(inputs, key)),
-        inputs.migration or inputs.response,
-    )
-    stored = outline = None
-    names: tuple[tuple[str, ...], ...] = ((), ())
-    with located(place):
-        if inputs.roounfold is not None:
-            stored, uses_flow = read_roounfold(inputs.roounfold)
-            outline = stored.migration
-            notes += [_UNUSED_FLOW] * (uses_flow and flow.reco == "misses")
-        elif matrix_source is not None:
-            stored = Simulation(files.matrix(matrix_source, notes, matrix_source.truth_axis))
-            notes += title_notes(*stored.migration.titles)
-            outline, names = _outline(stored.migration, matrix_source), stored.migration.names
-            raw = {key: own.in_order(names[key == "mc_truth"]) for key, own in raw.items()}
-    lenders = {key: lending_edges(own, getattr(inputs, key)) for key, own in raw.items()}
-    with _blaming_overlaps(lenders, inputs), located(place):
-        if outline is not None and matrix_source is not None:
-            measured = lenders.get("mc_reco", lenders.get("data"))
-            check_orientation(Simulation(outline, lenders.get("mc_truth"), measured))
-        truth, reco = _sides(outline, lenders, binning, flow, lent)
-    truth, reco = replace(truth, names=names[1]), replace(reco, names=names[0])
-    for name, lender in lenders.items():  # before a matrix borrows their edges, and is blamed
-        with located(input_label(name, getattr(inputs, name))):
-            (truth if name == "mc_truth" else reco).check(lender)
-    if stored is None:
-        assert inputs.mc_events is not None
-        with located(key):
-            finer = finer_lookup(truth.lookup, len(reco.lookup.bins))
-            stored = files.simulated_events(
-                inputs.mc_events, finer, reco.lookup, truth.lookup, notes
-            )
-    elif matrix_source is not None:
-        with located(place):
-            stored = _placed(stored.migration, matrix_source, truth, reco, key == "migration")
-    given = {}
-    for name, side in (("mc_truth", truth), ("mc_reco", reco)):
-        if (source := getattr(inputs, name)) is not None:
-            with located(input_label(name, source)):
-                given[name] = side.place(raw[name], source, notes)
-                given[name].merged(side.lookup)  # so that a mismatch names this file
-    matrix, generated = stored.migration, given.get("mc_truth", stored.truth)
-    reference = generated and generated.merged(truth.lookup)
-    probabilities = inputs.response is not None
-    if inputs.response is not None:
-        with located(place):
-            matrix, generated = _weighted_response(matrix, generated, truth, inputs.response, notes)
-    simulation = Simulation(matrix, generated, given.get("mc_reco", stored.reco))
-    if inputs.efficiency is not None:
+    def find_bins(
+        self, binning: Binnings, lent_truth: Binning | None, blind: bool
+    ) -> tuple[AxisPlacement, AxisPlacement]:
+        """Return the analysis's truth and reco bins, from the config or else from the files.
+
+        `lent_truth` are truth bins for a matrix that has none, if there is no simulated truth.
+        """
+        inputs = self._inputs
+        self._histograms = _read_unplaced(inputs, self._files, self._notes, blind)
+        with located(self._place):
+            outline, (reco_names, truth_names) = self._read_matrix()
+        lenders = {
+            key: lending_edges(histogram, getattr(inputs, key))
+            for key, histogram in self._histograms.items()
+        }
+        with _blaming_overlaps(lenders, inputs), located(self._place):
+            if outline is not None and self._matrix_source is not None:
+                measured = lenders.get("mc_reco", lenders.get("data"))
+                check_orientation(Simulation(outline, lenders.get("mc_truth"), measured))
+            truth, reco = _placements(outline, lenders, binning, self._flow, lent_truth)
+        truth, reco = replace(truth, names=truth_names), replace(reco, names=reco_names)
+        for key, lender in lenders.items():  # before a matrix borrows their edges, and is blamed
+            with located(input_label(key, getattr(inputs, key))):
+                (truth if key == "mc_truth" else reco).check(lender)
+        return truth, reco
+
+    def _read_matrix(self) -> tuple[Matrix | None, tuple[tuple[str, ...], ...]]:
+        """Return the matrix with the edges that count, and the names of its reco and truth axes."""
+        source = self._matrix_source
+        if self._inputs.roounfold is not None:
+            self._stored, uses_flow = read_roounfold(self._inputs.roounfold)
+            if uses_flow and self._flow.reco == "misses":
+                self._notes.append(_UNUSED_FLOW)
+            return self._stored.migration, ((), ())
+        if source is None:
+            return None, ((), ())
+        matrix = self._files.matrix(source, self._notes, source.truth_axis)
+        self._stored = Simulation(matrix)
+        self._notes += title_notes(*matrix.titles)
+        outline, (reco_names, truth_names) = _outline(matrix, source), matrix.names
+        self._histograms = {
+            key: histogram.in_order(truth_names if key == "mc_truth" else reco_names)
+            for key, histogram in self._histograms.items()
+        }
+        return outline, matrix.names
+
+    def recipe(self, truth: AxisPlacement, reco: AxisPlacement) -> Recipe:
+        """Return the simulation on these bins, with the options that say how to use it."""
+        inputs, simulation = self._inputs, self._placed_contents(truth, reco)
+        given_truth = simulation.truth and simulation.truth.merged(truth.lookup)
+        simulation = self._weighted(simulation, truth, reco)
+        with located(self._place):
+            merged = simulation.merged(truth.lookup, reco.lookup)
+        if self._flow.truth_includes is not None:  # then the edges of the outer bins mean nothing
+            simulation = simulation.with_plain_flow(truth.lookup)
+        return Recipe(
+            simulation=merged,
+            fine=simulation.finer_part(reco.lookup),
+            flow_is_fakes=self._flow.truth == "fakes",
+            fixed_fakes=inputs.fakes == "fixed",
+            statistics=inputs.mc_statistics,
+            probabilities=inputs.response is not None,
+            units=inputs.response is not None and inputs.response.units is not None,
+            given_truth=given_truth,
+            separate_reco=inputs.mc_reco is not None,
+        )
+
+    def _placed_contents(self, truth: AxisPlacement, reco: AxisPlacement) -> Simulation:
+        """Return the migration, the simulated truth and the simulated reco, each with edges."""
+        inputs, stored = self._inputs, self._stored
+        if stored is None:
+            assert inputs.mc_events is not None
+            with located(self._key):
+                finer = finer_lookup(truth.lookup, len(reco.lookup.bins))
+                stored = self._files.simulated_events(
+                    inputs.mc_events, finer, reco.lookup, truth.lookup, self._notes
+                )
+        elif self._matrix_source is not None:
+            with located(self._place):
+                are_events = self._key == "migration"
+                stored = _placed(stored.migration, self._matrix_source, truth, reco, are_events)
+        given = {}
+        for key, axis in (("mc_truth", truth), ("mc_reco", reco)):
+            if (source := getattr(inputs, key)) is not None:
+                with located(input_label(key, source)):
+                    given[key] = axis.place(self._histograms[key], source, self._notes)
+                    given[key].merged(axis.lookup)  # so that a mismatch names this file
+        return Simulation(
+            stored.migration, given.get("mc_truth", stored.truth), given.get("mc_reco", stored.reco)
+        )
+
+    def _weighted(
+        self, simulation: Simulation, truth: AxisPlacement, reco: AxisPlacement
+    ) -> Simulation:
+        """Turn a response's probabilities into events, and apply a separate efficiency."""
+        inputs, notes = self._inputs, self._notes
+        if inputs.response is not None:
+            with located(self._place):
+                matrix, generated = _weighted_response(
+                    simulation.migration, simulation.truth, truth, inputs.response, notes
+                )
+            simulation = Simulation(matrix, generated, simulation.reco)
+        if inputs.efficiency is None:
+            return simulation
         with located(input_label("efficiency", inputs.efficiency)):
-            factors = _efficiency(inputs, simulation.truth_bins, truth, files, notes)
-        with located(place):
-            simulation = with_efficiency(simulation, factors, reco.lookup, probabilities)
-    with located(place):
-        merged = simulation.merged(truth.lookup, reco.lookup)
-    if flow.truth_includes is not None:  # then the edges of the outer bins mean nothing
-        simulation = simulation.with_plain_flow(truth.lookup)
-    return BinnedSimulation(merged, simulation.finer_part(reco.lookup), reference, truth, reco)
+            factors = _efficiency(inputs, simulation.truth_bins, truth, self._files, notes)
+        with located(self._place):
+            return with_efficiency(simulation, factors, reco.lookup, inputs.response is not None)
 
 
 def lending_edges(histogram: Histogram, source: HistogramSource) -> Histogram:
@@ -171,7 +213,7 @@ def _read_unplaced(
     return raw
 
 
-def _sides(
+def _placements(
     matrix: Matrix | None,
     raw: dict[str, Histogram],
     binning: Binnings,

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.model.measurement import Measurement
-from gpunfold.model.sources import Ensemble, EnsembleModes, Side
+from gpunfold.model.measurement import Measurement, Side
+from gpunfold.model.systematics.kinds.ensemble import Ensemble, EnsembleKind, EnsembleModes
 from gpunfold.storage.artefacts import ArtefactWriter, with_arrays, without_arrays
+from gpunfold.storage.fields import stored_fields
 from gpunfold.storage.measurements import pack_varied, unpack_varied
 
 
@@ -50,14 +51,28 @@ class StoredUniverses(Sequence[Side]):
 
 def pack_ensemble(ensemble: Ensemble, universes: int) -> dict[str, Any]:
     """The artefact must hold that many `universes`."""
-    return vars(ensemble) | {"nominal": None, "modes": vars(ensemble.modes), "universes": universes}
+    return {
+        "nominal": None,
+        "modes": stored_fields(ensemble.modes),
+        "universes": universes,
+        "about_mean": ensemble.about_mean,
+        "marginalise": ensemble.marginalise,
+        "bootstrap": ensemble.kind == "bootstrap",
+        "changes_data": ensemble.changes_data,
+        "remarks": ensemble.remarks,
+    }
 
 
 def unpack_ensemble(content: Mapping[str, Any], nominal: Measurement, path: Path) -> Ensemble:
-    own = {
-        "nominal": nominal,
-        "modes": EnsembleModes(**content["modes"]),
-        "universes": StoredUniverses(path, content["universes"]),
-        "remarks": tuple(content["remarks"]),
-    }
-    return Ensemble(**{**content, **own})
+    """Return the ensemble about `nominal`. Its universes stay in the artefact at `path`."""
+    kind: EnsembleKind = "universes" if content["universes"] else "covariance"
+    return Ensemble(
+        "bootstrap" if content["bootstrap"] else kind,
+        nominal,
+        EnsembleModes(**content["modes"]),
+        StoredUniverses(path, content["universes"]),
+        about_mean=content["about_mean"],
+        marginalise=content["marginalise"],
+        changes_data=content["changes_data"],
+        remarks=tuple(content["remarks"]),
+    )

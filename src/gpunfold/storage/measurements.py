@@ -9,17 +9,13 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.model.backgrounds import BackgroundTemplate
 from gpunfold.model.channel import SINGLE, Channel
 from gpunfold.model.fine_counts import FineCounts
-from gpunfold.model.measurement import Measurement
+from gpunfold.model.measurement import Measurement, Side
 from gpunfold.model.observation import Experiment, Observation, ToyTruth
 from gpunfold.model.response import Response, SimulationNoise
 from gpunfold.model.scaled_counts import ScaledCounts
-from gpunfold.model.sources import Side
-from gpunfold.model.systematics.variations import compared
+from gpunfold.model.systematics.changes import compared
 from gpunfold.storage.artefacts import load_arrays
-
-_NOISE_KEYS = "matched missed fakes matrix columns"
-_BACKGROUND_KEYS = "values variances uncertainty free marginalise controlled interpolation"
-_SCALING_KEYS = "weights extra observed variances given"
+from gpunfold.storage.fields import stored_fields
 
 
 def pack_bins(bins: Binning, prefix: str) -> dict[str, Any]:
@@ -30,20 +26,8 @@ def unpack_bins(content: Mapping[str, Any], prefix: str) -> Binning:
     return Binning(*(content[f"{prefix}{name}"] for name in ("low", "high", "outside")))
 
 
-def _fields(record: Any, keys: str) -> dict[str, Any] | None:
-    """Return the named fields of a record, if there is one. Their names are part of the format."""
-    return None if record is None else {key: getattr(record, key) for key in keys.split()}
-
-
 def _pack_counts(counts: FineCounts) -> dict[str, Any]:
-    return {
-        "bins": pack_bins(counts.bins, ""),
-        "parents": counts.parents,
-        "matched": counts.matched,
-        "generated": counts.generated,
-        "matched_variances": counts.matched_variances,
-        "generated_variances": counts.generated_variances,
-    }
+    return stored_fields(counts) | {"bins": pack_bins(counts.bins, "")}
 
 
 def _unpack_counts(content: Mapping[str, Any]) -> FineCounts:
@@ -55,7 +39,7 @@ def _pack_channel(channel: Channel) -> dict[str, Any]:
         "response": channel.response.matrix,
         **pack_bins(channel.bins, "reco_"),
         "fake_rate": channel.response.fake_rate,
-        "simulation_noise": _fields(channel.response.noise, _NOISE_KEYS),
+        "simulation_noise": channel.response.noise and stored_fields(channel.response.noise),
         "simulated_reco": channel.simulated_reco,
         "simulated_truth": channel.generated,
         "detail": channel.fine_counts and _pack_counts(channel.fine_counts),
@@ -90,8 +74,8 @@ def _pack_measurement(measurement: Measurement) -> dict[str, Any]:
         "reference": measurement.reference,
         "reference_variances": measurement.reference_variances,
         "fixed_fakes": measurement.fixed_fakes,
-        "backgrounds": {name: _fields(b, _BACKGROUND_KEYS) for name, b in backgrounds.items()},
-        "scaling": _fields(measurement.scaling, _SCALING_KEYS),
+        "backgrounds": {name: stored_fields(b) for name, b in backgrounds.items()},
+        "scaling": measurement.scaling and stored_fields(measurement.scaling),
         "channels": {name: _pack_channel(channels[name]) for name in measurement.channel_names},
         "lead": measurement.lead or None,
         "notes": measurement.notes,
@@ -118,7 +102,7 @@ def pack_observation(observation: Observation) -> dict[str, Any]:
         "data": observation.values[0],
         "data_covariance": observation.covariance,
         "data_notes": observation.notes,
-        "data_scaling": _fields(observation.scaling, _SCALING_KEYS),
+        "data_scaling": observation.scaling and stored_fields(observation.scaling),
     }
 
 
@@ -149,13 +133,7 @@ def unpack_experiment(content: Mapping[str, Any]) -> Experiment:
 
 
 def pack_varied(varied: Side) -> dict[str, Any]:
-    return {
-        "measurement": _pack_measurement(varied.measurement),
-        "data_shift": varied.data_shift,
-        "covariance": varied.covariance,
-        "changes_covariance": varied.changes_covariance,
-        "remarks": varied.remarks,
-    }
+    return stored_fields(varied) | {"measurement": _pack_measurement(varied.measurement)}
 
 
 def unpack_varied(content: Mapping[str, Any]) -> Side:

@@ -20,6 +20,7 @@ from gpunfold.inference.results.spectrum import Internal, Spectrum, labelled
 from gpunfold.model.labels import Labels
 from gpunfold.model.observation import Experiment
 from gpunfold.storage.artefacts import load_arrays
+from gpunfold.storage.fields import stored_fields
 from gpunfold.storage.measurements import pack_bins, unpack_bins, unpack_experiment
 from gpunfold.system.fit import Feature, Scan
 
@@ -77,7 +78,7 @@ def _spectrum_fields(content: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _pack_link(link: Link) -> dict[str, Any]:
-    forward = vars(link.forward) | {"bins": pack_bins(link.forward.bins, "")}
+    forward = stored_fields(link.forward) | {"bins": pack_bins(link.forward.bins, "")}
     return {"forward": forward, "changes": link.changes, "gain": link.gain}
 
 
@@ -99,13 +100,13 @@ def pack_result(result: Result) -> dict[str, Any]:
         "sampling_covariance": result.sampling_covariance,
         "data_fraction": result.data_fraction,
         "warnings": result.warnings,
-        "goodness_of_fit": vars(result.goodness_of_fit),
-        "nuisances": {name: vars(pull) for name, pull in result.nuisances.items()},
-        "rates": {name: vars(rate) for name, rate in result.rates.items()},
-        "fitted": result.internal.fitted and vars(result.internal.fitted),
-        "features": [vars(feature) for feature in result.features],
+        "goodness_of_fit": stored_fields(result.goodness_of_fit),
+        "nuisances": {name: stored_fields(pull) for name, pull in result.nuisances.items()},
+        "rates": {name: stored_fields(rate) for name, rate in result.rates.items()},
+        "fitted": result.internal.fitted and stored_fields(result.internal.fitted),
+        "features": [stored_fields(feature) for feature in result.features],
         "surface": scan and scan.values,
-        "scan": scan and {k: v for k, v in vars(scan).items() if k != "values"},
+        "scan": scan and stored_fields(scan),
         "link": link and _pack_link(link),
     }
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from gpunfold.storage.fields import stored_fields
 from gpunfold.storage.measurements import pack_observation, unpack_observation
 from gpunfold.validation.samples import ClosureSample, Samples
 from gpunfold.validation.tally import Tally
@@ -11,7 +12,7 @@ from gpunfold.validation.tally import Tally
 def pack_samples(samples: Samples) -> dict[str, Any]:
     closure = samples.closure
     packed = closure and {"truth": closure.truth, **pack_observation(closure.observation)}
-    return vars(samples) | {"closure": packed}
+    return stored_fields(samples) | {"closure": packed}
 
 
 def unpack_samples(content: Mapping[str, Any]) -> Samples:
@@ -30,7 +31,7 @@ def unpack_samples(content: Mapping[str, Any]) -> Samples:
 
 
 def pack_tallies(tallies: Mapping[str, Tally]) -> dict[str, Any]:
-    return {"tallies": {name: vars(tally) for name, tally in tallies.items()}}
+    return {"tallies": {name: stored_fields(tally) for name, tally in tallies.items()}}
 
 
 def unpack_tallies(content: Mapping[str, Any]) -> dict[str, Tally]:

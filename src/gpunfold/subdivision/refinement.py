@@ -12,8 +12,7 @@ from gpunfold.model.channel import Channel
 from gpunfold.model.fine_counts import FineCounts
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import Response
-from gpunfold.model.sources import Source, Variation
-from gpunfold.model.systematics.variations import alike
+from gpunfold.model.systematics.changes import alike
 from gpunfold.subdivision import layout
 from gpunfold.subdivision.discrete import is_discrete
 from gpunfold.subdivision.residual import first_order_error
@@ -107,23 +106,13 @@ class Subdivision:
     def refined(self, measurement: Measurement) -> Measurement:
         """The nominal measurement with its systematics, or one of its variations."""
         refined = self._refined(measurement)
-        sources: dict[str, Source] = {}
-        for name, source in measurement.systematics.items():
-            if isinstance(source, Variation):
-                sides = {
-                    direction: replace(side, measurement=self._refined(side.measurement))
-                    for direction, side in source.sides.items()
-                }
-                base = source.nominal
-                same = (
-                    base.channels is measurement.channels
-                    and base.reference is measurement.reference
-                )
-                nominal = (
-                    refined.with_backgrounds(base.backgrounds) if same else self._refined(base)
-                )
-                source = replace(source, nominal=nominal, sides=sides)
-            sources[name] = source
+
+        def on_these_bins(other: Measurement) -> Measurement:
+            if other.channels is measurement.channels and other.reference is measurement.reference:
+                return refined.with_backgrounds(other.backgrounds)
+            return self._refined(other)
+
+        sources = {n: s.on_finer_bins(on_these_bins) for n, s in measurement.systematics.items()}
         notes = (*measurement.notes, *self.notes)
         return replace(refined, systematics=sources, groups=measurement.groups, notes=notes)
 

@@ -15,7 +15,7 @@ from gpunfold.model.channel import SINGLE, Channel
 from gpunfold.model.fine_counts import FineCounts
 from gpunfold.model.measurement import Measurement, Refinement
 from gpunfold.model.response import Response
-from gpunfold.model.systematics.variations import alike
+from gpunfold.model.systematics.changes import alike
 from gpunfold.subdivision import layout
 from gpunfold.subdivision.curves import SLICES
 from gpunfold.subdivision.reweighting import continued, reweighted

@@ -12,7 +12,6 @@ from gpunfold.basics.arrays import Array, Mask, diagonal, floats, matvec, ratio
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import folded_noises
-from gpunfold.model.sources import Variation
 from gpunfold.system.banded import Banded
 from gpunfold.system.morphing import Morphing
 from gpunfold.system.noise import add_noise, variances_of
@@ -97,7 +96,7 @@ class System:
             self.measurement.has_named_channels
             or self.nuisances.free.any()
             or self.nuisances.smooth.any()
-            or not all(isinstance(source, Variation) for source in sources)
+            or not all(source.stays_near_zero for source in sources)
         )
 
     @cached_property

@@ -10,7 +10,6 @@ from gpunfold.basics.progress import Progress
 from gpunfold.inference.fitting.procedure import Procedure
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Observation
-from gpunfold.model.sources import Ensemble
 from gpunfold.system.noise import as_dense
 from gpunfold.system.nuisances import morphing_of
 from gpunfold.system.system import full_system
@@ -29,13 +28,9 @@ def tested_part(measurement: Measurement, systematics: bool) -> Measurement:
 
 
 def for_toys(measurement: Measurement) -> Measurement:
-    """Refitting every universe in every toy is out of reach, so their effect is linear there."""
-    sources = {
-        name: replace(source, universes=()) if isinstance(source, Ensemble) else source
-        for name, source in measurement.systematics.items()
-        if not (isinstance(source, Ensemble) and source.bootstrap)
-    }
-    return replace(measurement, systematics=sources)
+    """Return the measurement with each source in the form that toys can afford."""
+    sources = {name: source.in_toys() for name, source in measurement.systematics.items()}
+    return replace(measurement, systematics={n: s for n, s in sources.items() if s is not None})
 
 
 class ToySource:

@@ -19,7 +19,7 @@ from gpunfold.basics.arrays import (
     symmetrised,
 )
 from gpunfold.model import source_names
-from gpunfold.model.sources import Ensemble
+from gpunfold.model.systematics.kinds.ensemble import Ensemble
 from gpunfold.system.fit import Fit, Parameters
 from gpunfold.system.morphing import Point
 from gpunfold.system.noise import propagate, propagate_variances, weigh
@@ -71,7 +71,8 @@ class Budget:
         }
 
     def _is_ensemble(self, name: str) -> bool:
-        return isinstance(self.system.measurement.systematics.get(name), Ensemble)
+        source = self.system.measurement.systematics.get(name)
+        return source is not None and source.mode_weights is not None
 
     @cached_property
     def fitted_shifts(self) -> dict[str, Array]:

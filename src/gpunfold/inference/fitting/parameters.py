@@ -5,7 +5,7 @@ import numpy as np
 from gpunfold.basics.arrays import Array, floats, ratio
 from gpunfold.inference.fitting.budget import Budget
 from gpunfold.inference.results.fitted import FittedModel, Pull, Rate
-from gpunfold.model.sources import OFFSET
+from gpunfold.model.backgrounds import OFFSET
 
 _LARGE_PULL, _FEW_EVENTS = 3.0, 5
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.fitting.procedure import as_fitted_by
+from gpunfold.inference.fitting.treatment import as_fitted_by
 from gpunfold.inference.results.result import Result
 from gpunfold.inference.results.spectrum import Spectrum, mapped
 from gpunfold.methods.base import Method

@@ -1,7 +1,7 @@
 """Unfolding the data again with each variation or universe, on the bins that the method fits."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,76 +10,67 @@ import numpy as np
 from gpunfold.basics.arrays import Array
 from gpunfold.basics.progress import Progress
 from gpunfold.errors import located
-from gpunfold.inference.fitting.combination import (
+from gpunfold.inference.fitting.outside import (
     Outside,
     Refit,
+    Rescaling,
     Scatter,
-    effect_of,
     variation_warnings,
 )
 from gpunfold.inference.fitting.single_fit import Estimates, Unfolder
+from gpunfold.inference.fitting.treatment import Treatment, with_likelihood_of
 from gpunfold.inference.results.intervals import interval, quantiles
 from gpunfold.inference.results.result import Batch
 from gpunfold.methods.base import Method
 from gpunfold.methods.fully_bayesian.moments import widened
-from gpunfold.model.measurement import Measurement
+from gpunfold.model.measurement import Measurement, Side
 from gpunfold.model.observation import Observation
-from gpunfold.model.sources import Ensemble, Normalisation, Side, Variation, is_plain
-from gpunfold.model.systematics.normalisations import relative_changes, scaled
-from gpunfold.model.systematics.variations import for_refit, outside_part
+from gpunfold.model.systematics.kinds.ensemble import Ensemble
+from gpunfold.model.systematics.kinds.overall_scale import OverallScale
 from gpunfold.subdivision.refinement import Subdivision
 
 
-def with_own_likelihood(method: Method, measurement: Measurement) -> Measurement:
-    """The paper's and the established methods take a given covariance as it is."""
-    scaling = measurement.scaling
-    keeps = scaling is None or not scaling.given or method.traits.rescales_variances
-    return measurement if keeps else measurement.with_scaling(None)
-
-
 class Refitter:
-    """`measurement` is the given one on the bins of the `subdivision`, if there is one."""
+    """A method prepared for the nominal measurement, and on request for each varied one.
+
+    `measurement` is the given one on the bins of the `subdivision`, if there is one.
+    """
 
     def __init__(
         self,
         measurement: Measurement,
+        treatments: Mapping[str, Treatment],
         subdivision: Subdivision | None,
         method: Method,
         covariance: Array | None,
     ) -> None:
         self.measurement = subdivision.refined(measurement) if subdivision else measurement
-        self._subdivision, self._method, self._covariance = subdivision, method, covariance
+        self._treatments, self._subdivision = treatments, subdivision
+        self._method, self._covariance = method, covariance
 
     @cached_property
     def nominal(self) -> Unfolder:
         return Unfolder(self.measurement, self._method, self._covariance)
 
-    def fits(self, name: str) -> bool:
-        source = self.measurement.systematics[name]
-        return source.marginalise and self._method.nuisances != "none" and not is_plain(source)
+    def _is_fitted(self, name: str) -> bool:
+        return self._treatments[name] is Treatment.FITTED
 
-    def outside(self, name: str, data: Array, universes: slice) -> Outside:
-        source = self.measurement.systematics[name]
-        if not isinstance(source, Ensemble):
-            return self._sides(name, source, data, diagnose=True)
-        scatter = Scatter(source.remarks, about_mean=source.about_mean, bootstrap=source.bootstrap)
-        if self.fits(name):
-            return scatter
-        if not source.universes:
-            return replace(scatter, loadings=self.nominal.loadings(data, source))
-        values, warnings = [], Counter[str]()
-        for estimates in self._universes(name, source, data, universes):
-            values.append(estimates.values[0])
-            warnings.update(estimates.warnings)
-        return replace(scatter, estimates=np.array(values), warnings=warnings)
+    def outside(
+        self, name: str, data: Array, universes: slice = slice(None), diagnose: bool = True
+    ) -> Outside:
+        """Find what a source does outside the fit. Only an ensemble needs a single data set.
 
-    def _sides(
-        self, name: str, source: Normalisation | Variation, data: Array, diagnose: bool
-    ) -> Normalisation | Refit:
-        if isinstance(source, Normalisation) and is_plain(source):
-            return source
+        With `diagnose`, the refits of a variation get all the warnings that a result would.
+        """
+        source = self.measurement.systematics[name]
+        if isinstance(source, OverallScale):
+            return Rescaling(source, self._treatments[name])
+        if isinstance(source, Ensemble):
+            return self._scatter(name, source, data, universes)
+        has_prior = self._method.traits.bayesian
+        sides = source.sides_to_refit(self.measurement, self._is_fitted(name), has_prior)
         values, warnings = {}, {}
-        for direction, (side, remarks) in self._refitted_parts(source, self.fits(name)).items():
+        for direction, (side, remarks) in sides.items():
             warnings[direction] = dict.fromkeys(remarks, len(data))
             if side is not None:
                 with located(f"Systematic {name!r}, {direction}"):
@@ -88,81 +79,72 @@ class Refitter:
                 warnings[direction] |= estimates.warnings
         return Refit(values, warnings)
 
-    def _refitted_parts(
-        self, source: Normalisation | Variation, inside: bool
-    ) -> dict[str, tuple[Side | None, tuple[str, ...]]]:
-        """Of each side, with its remarks."""
-        if isinstance(source, Variation):
-            has_prior = self._method.traits.bayesian
+    def _scatter(self, name: str, ensemble: Ensemble, data: Array, universes: slice) -> Scatter:
+        scatter = Scatter(
+            ensemble.remarks, about_mean=ensemble.about_mean, bootstrap=ensemble.kind == "bootstrap"
+        )
+        if self._is_fitted(name):
+            return scatter
+        if not ensemble.universes:
+            return replace(scatter, loadings=self.nominal.loadings(data, ensemble))
+        values, warnings = [], Counter[str]()
+        for estimates in self._in_universes(name, ensemble, data, universes):
+            values.append(estimates.values[0])
+            warnings.update(estimates.warnings)
+        return replace(scatter, estimates=np.array(values), warnings=warnings)
 
-            def rest(side: Side) -> Side | None:
-                return outside_part(side, source.nominal) if has_prior else None
-
-            return {d: (rest(s) if inside else s, s.remarks) for d, s in source.sides.items()}
-        if inside:
-            return {"up": (None, ())}
-        changes = relative_changes(source, self.measurement).items()
-        return {
-            direction: (Side(scaled(self.measurement, {n: 1 + c[i] for n, c in changes})), ())
-            for i, direction in enumerate(("up", "down"))
-        }
-
-    def _universes(
-        self, name: str, source: Ensemble, data: Array, which: slice = slice(None)
+    def _in_universes(
+        self, name: str, ensemble: Ensemble, data: Array, which: slice = slice(None)
     ) -> Iterator[Estimates]:
-        numbers = range(len(source.universes))[which]
+        """Unfold the data in each universe in turn."""
+        numbers = range(len(ensemble.universes))[which]
         with Progress(f"Refitting {name}", "universes", len(numbers)) as progress:
             for number in numbers:
-                universe = source.universes[number]
-                if source.bootstrap:  # its Poisson weights do not make the data weighted
-                    universe, unfolder = replace(universe, changes_covariance=False), self.nominal
+                universe = ensemble.universes[number]
                 with located(f"Systematic {name!r}, universe {number}"):
-                    if not source.bootstrap:
+                    if ensemble.kind == "bootstrap":
+                        # A replica's Poisson weights do not make the data weighted.
+                        universe = replace(universe, changes_covariance=False)
+                        unfolder = self.nominal
+                    else:
                         unfolder = self._unfolder(self._refined(universe))
                     estimates = unfolder.estimates(self._data(universe, data))
                 yield estimates
                 progress.advance(1)
 
-    def _refined(self, varied: Side) -> Side:
+    def _refined(self, side: Side) -> Side:
         if self._subdivision is None:
-            return varied
-        return replace(varied, measurement=self._subdivision.refined(varied.measurement))
+            return side
+        return replace(side, measurement=self._subdivision.refined(side.measurement))
 
-    def _unfolder(self, varied: Side) -> Unfolder:
-        other, method = for_refit(varied, self.measurement), self._method
-        if varied.changes_covariance:
-            return Unfolder(with_own_likelihood(method, other), method, varied.covariance)
-        other = other.with_scaling(self.measurement.scaling)
-        return Unfolder(other, method, self._covariance)
+    def _unfolder(self, side: Side) -> Unfolder:
+        """Prepare the method for a varied measurement."""
+        varied, method = _with_nominal_parameters(side.measurement, self.measurement), self._method
+        if side.changes_covariance:
+            return Unfolder(with_likelihood_of(method, varied), method, side.covariance)
+        return Unfolder(varied.with_scaling(self.measurement.scaling), method, self._covariance)
 
-    def _data(self, varied: Side, data: Array) -> Array:
-        if varied.data_shift is None:
+    def _data(self, side: Side, data: Array) -> Array:
+        """Return the data as the side changes them. Counts cannot fall below zero."""
+        if side.data_shift is None:
             return data
-        counts = (varied.covariance if varied.changes_covariance else self._covariance) is None
-        return np.maximum(data + varied.data_shift, 0 if counts else -np.inf)
-
-    def _ensemble_variances(self, name: str, source: Ensemble, data: Array, values: Array) -> Array:
-        sums, count = np.zeros((2, *values.shape)), len(source.universes)
-        for estimates in self._universes(name, source, data):
-            sums += [estimates.values - values, (estimates.values - values) ** 2]
-        return np.asarray(sums[1] / count - source.about_mean * (sums[0] / count) ** 2)
+        are_counts = (side.covariance if side.changes_covariance else self._covariance) is None
+        return np.maximum(data + side.data_shift, 0 if are_counts else -np.inf)
 
     def batch(self, observation: Observation, level: float) -> Batch:
-        data, sources = observation.values, self.measurement.systematics.items()
-        ensembles = {n: s for n, s in sources if isinstance(s, Ensemble) and not self.fits(n)}
-        linear = {name: source for name, source in ensembles.items() if not source.universes}
+        """Unfold many data sets, with the variance from every source in their intervals."""
+        data, sources = observation.values, self.measurement.systematics
+        ensembles = {name: s for name, s in sources.items() if isinstance(s, Ensemble)}
+        unfitted = {name: e for name, e in ensembles.items() if not self._is_fitted(name)}
+        linear = {name: ensemble for name, ensemble in unfitted.items() if not ensemble.universes}
         estimates = self.nominal.estimates(data, ensembles=linear)
         values, variances = estimates.values, estimates.variances
-        for name in ensembles.keys() - linear.keys():
-            variances = variances + self._ensemble_variances(name, ensembles[name], data, values)
-        outside = {
-            name: self._sides(name, source, data, diagnose=False)
-            for name, source in sources
-            if not isinstance(source, Ensemble)
-        }
-        for name, source in outside.items():
-            effect, fitted = effect_of(source, values), estimates.fitted_shifts.get(name, 0.0)
-            variances = variances + effect.shift * (effect.shift + 2 * fitted) + effect.common**2
+        for name, ensemble in unfitted.items():
+            if ensemble.universes:
+                variances = variances + self._universe_variances(name, ensemble, data, values)
+        others = [name for name in sources if name not in ensembles]
+        outside = {name: self.outside(name, data, diagnose=False) for name in others}
+        variances = _with_outside(variances, estimates, outside, data.shape[1])
         errors = np.sqrt(np.maximum(variances, 0))
         lower, upper = interval(values, errors, level, self._method.skew)
         if estimates.samples is not None:
@@ -179,3 +161,42 @@ class Refitter:
             converged=estimates.converged,
             warnings=warnings | variation_warnings(outside, warnings),
         )
+
+    def _universe_variances(
+        self, name: str, ensemble: Ensemble, data: Array, values: Array
+    ) -> Array:
+        """Return the variance [toy, bin] of the estimates over all universes."""
+        sums, count = np.zeros((2, *values.shape)), len(ensemble.universes)
+        for estimates in self._in_universes(name, ensemble, data):
+            sums += [estimates.values - values, (estimates.values - values) ** 2]
+        mean, mean_square = sums / count
+        return np.asarray(mean_square - mean**2 if ensemble.about_mean else mean_square)
+
+
+def _with_outside(
+    variances: Array, estimates: Estimates, outside: Mapping[str, Outside], n_reco: int
+) -> Array:
+    """Add each source to the variances. Its shift adds to the one that it has inside the fit."""
+    for name, source in outside.items():
+        shift, common, *_ = source.contribution(estimates.values, n_reco)
+        if shift is not None:
+            variances = variances + shift * (shift + 2 * estimates.fitted_shifts.get(name, 0.0))
+        if common is not None:
+            variances = variances + common**2
+    return variances
+
+
+def _with_nominal_parameters(varied: Measurement, nominal: Measurement) -> Measurement:
+    """Give a variation the nominal nuisance parameters, so that only the variation differs."""
+    backgrounds = dict(varied.backgrounds)
+    for name in backgrounds.keys() & nominal.backgrounds.keys():
+        new, old = backgrounds[name], nominal.backgrounds[name]
+        # A control region or a free rate belongs to the analysis, whatever a variation repeats.
+        keeps_uncertainty = old.free or old.controlled or new.free
+        backgrounds[name] = replace(
+            old,
+            values=new.values,
+            variances=new.variances,
+            uncertainty=old.uncertainty if keeps_uncertainty else new.uncertainty,
+        )
+    return replace(varied, backgrounds=backgrounds, systematics=nominal.marginalised)

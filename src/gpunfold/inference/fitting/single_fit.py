@@ -13,14 +13,15 @@ from gpunfold.errors import FitError
 from gpunfold.inference.fitting.budget import Budget
 from gpunfold.inference.fitting.diagnosis import Diagnosis, effective_dof
 from gpunfold.inference.fitting.parameters import fitted_model, parameter_notes, pulls_and_rates
+from gpunfold.inference.fitting.treatment import seen_by
 from gpunfold.inference.results.result import Result
 from gpunfold.inference.results.spectrum import Internal, with_samples
 from gpunfold.methods.base import Method
 from gpunfold.methods.fully_bayesian.moments import widened
 from gpunfold.model import source_names
-from gpunfold.model.measurement import Measurement
+from gpunfold.model.measurement import Measurement, Source
 from gpunfold.model.observation import Observation
-from gpunfold.model.sources import Ensemble, Source
+from gpunfold.model.systematics.kinds.ensemble import Ensemble
 from gpunfold.system.fit import Fit
 from gpunfold.system.system import System
 
@@ -54,7 +55,7 @@ class Unfolder:
                 "free, or in a control region. Use a method such as log_gp or maximum_likelihood."
             )
         self.system = System(
-            measurement.unmarginalised() if method.nuisances == "none" else measurement,
+            seen_by(method, measurement),
             covariance,
             fits_flow=traits.fits_flow,
             extrapolates=traits.extrapolates,
@@ -79,8 +80,8 @@ class Unfolder:
         return self._by_draw(modes, ensemble)
 
     def _by_draw(self, modes: Array, ensemble: Source) -> Array:
-        assert isinstance(ensemble, Ensemble)
-        return ensemble.modes.weights.T @ self.system.selection.reported(modes[0].T)
+        assert ensemble.mode_weights is not None
+        return ensemble.mode_weights.T @ self.system.selection.reported(modes[0].T)
 
     def estimates(
         self, data: Array, diagnose: bool = False, ensembles: Mapping[str, Ensemble] | None = None

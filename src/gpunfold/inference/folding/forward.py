@@ -13,7 +13,6 @@ from gpunfold.gp.denoising import denoised_reference
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Observation
-from gpunfold.model.sources import Ensemble
 from gpunfold.subdivision import statistics
 from gpunfold.subdivision.refinement import Subdivision
 from gpunfold.system.noise import as_dense
@@ -152,10 +151,7 @@ def systematic_changes(
 
     The directions are an ensemble's modes, or else (up ∓ down) / 2.
     """
-    sources = {
-        name: source if isinstance(source, Ensemble) else replace(source, interpolation="linear")
-        for name, source in ((name, measurement.systematics[name]) for name in names)
-    }
+    sources = {n: replace(measurement.systematics[n], interpolation="linear") for n in names}
     if not sources:
         return {}
     system = full_system(replace(measurement, systematics={}), None)
@@ -170,10 +166,6 @@ def systematic_changes(
         into[:, 0, used], into[:, 1, used] = ratio(signal[0].T, point.signal), rest[0].T
     spans = {name: morphing.spans[name] for name in sources}
     return {
-        name: changes[0, span] if isinstance(sources[name], Ensemble) else changes[:, span.start]
+        name: changes[:, span.start] if sources[name].mode_weights is None else changes[0, span]
         for name, span in spans.items()
     }
-
-
-def normalisation_changes(size: float, reco_bins: int) -> Array:
-    return floats([[np.full(reco_bins, size), np.zeros(reco_bins)]])

@@ -9,6 +9,7 @@ from gpunfold.basics.arrays import Array, finite_array
 from gpunfold.errors import InputError, located, suggest
 from gpunfold.model.assembly.channels import channel_notes
 from gpunfold.model.assembly.observing import observe
+from gpunfold.model.channel import SINGLE
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Observation
 from gpunfold.model.scaled_counts import ScaledCounts
@@ -22,6 +23,9 @@ _FROM_DATA = (
 
 
 def joined_observations(observations: Mapping[str, Observation]) -> Observation:
+    """Join the data of all channels. Those of the `SINGLE` one are returned as they are."""
+    if SINGLE in observations:
+        return observations[SINGLE]
     parts = list(observations.values())
     values = np.hstack([own.values for own in parts])
     if not values.any():

@@ -1,1 +1,1 @@
-"""The kinds of systematic uncertainty, one module each, and how they are built."""
+"""How systematic uncertainties are built. `varying` is the way in, and `kinds` has the results."""

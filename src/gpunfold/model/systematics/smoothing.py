@@ -1,29 +1,38 @@
 """Telling a variation from the noise of its simulation, and taking that noise out."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpunfold.basics.arrays import Array, Indices, floats, ratio
-from gpunfold.model.measurement import Measurement
+from gpunfold.basics.arrays import Array, Indices, Mask, floats, ratio
+from gpunfold.histograms.binning import Binning
+from gpunfold.model.measurement import Measurement, Side
 from gpunfold.model.response import simulation_variances
-from gpunfold.model.systematics.normalisations import scaled
+from gpunfold.model.systematics.changes import aligned_folding
+from gpunfold.model.systematics.scaling import scaled
 
 NOISE_NOTE = (
     "It is mostly simulation noise: its change jumps from bin to bin, by no more than its "
     "statistics allow. That inflates its effect, or in a fit over-constrains it. Give it "
     "`smooth: true`, or more events."
 )
-# In variances of two independent samples: the most that noise can be, and the least that matters.
-_MOST_NOISE, _LEAST_CHANGE = 2.0, 0.01
-_NOISY_SHARE, _FEWEST_TRIPLES = 0.4, 4
+# The unit of the next two is the variance that two independent samples would differ by.
+# Noise cannot be larger than this, even if the stored errors are somewhat low.
+_MOST_NOISE = 2.0
+# A change below this is too small to matter, whatever it consists of.
+_LEAST_CHANGE = 0.01
+# A change is called noise if its jumps explain more than this share of its mean square.
+_NOISY_SHARE = 0.4
+# Fewer second differences than this say too little about the noise.
+_FEWEST_TRIPLES = 4
+# The penalties that are tried: from one that changes nothing to one that leaves a straight line.
 _STRENGTHS = np.logspace(-3, 9, 49)
 
 
 @dataclass(frozen=True, eq=False)
 class _Change:
-    """Of one process in the `rows` of one channel: its relative `values` and their `errors`.
+    """The relative change of one process in the `rows` of one channel, with its `errors`.
 
     Each of the `triples` is three neighbours among them. Unless `known`, the errors have any scale.
     """
@@ -36,41 +45,61 @@ class _Change:
     known: bool
 
 
-def _changes(varied: Measurement, nominal: Measurement, folding: Array) -> Iterator[_Change]:
-    """`folding` is the variation's, on the nominal truth bins."""
-    truth = np.ones(len(nominal.truth)) if nominal.reference is None else nominal.reference
-    own = varied.backgrounds
-    cells = np.ones(len(varied.truth))
-    cells[~varied.truth.outside] = truth[~nominal.truth.outside]
-    cells[varied.truth.outside] = 0
-    noise = simulation_variances(nominal.responses, truth)
-    noise += simulation_variances(varied.responses, cells)
-    processes: dict[str | None, tuple[Array, Array, Array]] = {
-        None: (nominal.folding @ truth, folding @ truth, noise)
-    }
-    for name in nominal.backgrounds.keys() & own.keys():
-        old, new = nominal.backgrounds[name], own[name]
-        processes[name] = old.values, new.values, old.variances + new.variances
-    for process, (before, after, variances) in processes.items():
+def without_noise(side: Side, nominal: Measurement, smooth: bool) -> Side:
+    """Smooth a side of a variation if the user asked for it, or else remark if they should."""
+    changes = list(_changes(side.measurement, nominal))
+    if smooth:
+        return replace(side, measurement=_smoothed(side.measurement, nominal, changes))
+    if _is_mostly_noise([change for change in changes if change.known]):
+        return replace(side, remarks=(*side.remarks, NOISE_NOTE))
+    return side
+
+
+def _changes(varied: Measurement, nominal: Measurement) -> Iterator[_Change]:
+    """Yield the change of each process, in each channel where it has one."""
+    for process, (before, after, variances) in _contents(varied, nominal).items():
         differs = np.abs(after - before) > 1e-9 * np.abs(before)
         for name, span in nominal.rows.items():
-            bins = nominal.channels[name].bins
             if not differs[span].any():
                 continue
-            usable = (before[span] > 0) & ((after[span] > 0) | (process is not None))
-            rows, numbers = span.start + np.flatnonzero(usable), np.cumsum(usable) - 1
-            lines = [line[usable[line]] for a in range(bins.n_axes) for line in bins.lines(a)]
-            triples = [numbers[line[i : i + 3]] for line in lines for i in range(len(line) - 2)]
-            known = bool((variances[rows] > 0).all())
-            errors = np.sqrt((variances if known else before)[rows]) / before[rows]
-            if triples:
+            usable = before[span] > 0
+            if process is None:  # the signal is smoothed by a factor, which cannot lift a zero
+                usable &= after[span] > 0
+            if triples := _triples(nominal.channels[name].bins, usable):
+                rows = span.start + np.flatnonzero(usable)
+                known = bool((variances[rows] > 0).all())
+                errors = np.sqrt((variances if known else before)[rows]) / before[rows]
                 values = after[rows] / before[rows] - 1
                 yield _Change(process, rows, values, errors, np.array(triples), known)
 
 
-def is_mostly_noise(varied: Measurement, nominal: Measurement, folding: Array) -> bool:
-    """Second differences see the noise alone, even if both samples have the same events."""
-    changes = [change for change in _changes(varied, nominal, folding) if change.known]
+def _contents(
+    varied: Measurement, nominal: Measurement
+) -> dict[str | None, tuple[Array, Array, Array]]:
+    """Return each process in reco: nominal, varied, and the sum of their variances."""
+    truth = np.ones(len(nominal.truth)) if nominal.reference is None else nominal.reference
+    on_varied_bins = np.zeros(len(varied.truth))
+    on_varied_bins[~varied.truth.outside] = truth[~nominal.truth.outside]
+    noise = simulation_variances(nominal.responses, truth)
+    noise += simulation_variances(varied.responses, on_varied_bins)
+    contents: dict[str | None, tuple[Array, Array, Array]] = {
+        None: (nominal.folding @ truth, aligned_folding(varied, nominal) @ truth, noise)
+    }
+    for name, old in nominal.backgrounds.items():
+        if (new := varied.backgrounds.get(name)) is not None:
+            contents[name] = old.values, new.values, old.variances + new.variances
+    return contents
+
+
+def _triples(bins: Binning, usable: Mask) -> list[Indices]:
+    """Return all runs of three usable bins along any axis, numbered among the usable ones."""
+    numbers = np.cumsum(usable) - 1
+    lines = [line[usable[line]] for axis in range(bins.n_axes) for line in bins.lines(axis)]
+    return [numbers[line[i : i + 3]] for line in lines for i in range(len(line) - 2)]
+
+
+def _is_mostly_noise(changes: list[_Change]) -> bool:
+    """Judge by second differences, which see only noise, even if both samples share events."""
     if sum(len(change.triples) for change in changes) < _FEWEST_TRIPLES:
         return False
     jumps = [
@@ -82,31 +111,31 @@ def is_mostly_noise(varied: Measurement, nominal: Measurement, folding: Array) -
     return bool(whole > _LEAST_CHANGE and _NOISY_SHARE * whole < noise < 2 * _MOST_NOISE)
 
 
-def smoothed_variation(varied: Measurement, nominal: Measurement, folding: Array) -> Measurement:
-    """With a relative change in reco that is smooth. The signal keeps its change of migration."""
+def _smoothed(varied: Measurement, nominal: Measurement, changes: list[_Change]) -> Measurement:
+    """Make the relative change in reco smooth. The signal keeps its change of migration."""
     factors: dict[str | None, Array] = {}
     backgrounds = dict(varied.backgrounds)
-    for change in _changes(varied, nominal, folding):
-        smooth = np.maximum(1 + _smooth(change), 0)
-        if change.process is None:
-            own = factors.setdefault(None, np.ones(nominal.n_reco))
-            own[change.rows] = smooth / (1 + change.values)
+    for change in changes:
+        smooth, process = np.maximum(1 + _smooth_values(change), 0), change.process
+        if process is None:
+            of_signal = factors.setdefault(None, np.ones(nominal.n_reco))
+            of_signal[change.rows] = smooth / (1 + change.values)
         else:
-            entry, before = backgrounds[change.process], nominal.backgrounds[change.process]
-            values = entry.values.copy()
-            values[change.rows] = before.values[change.rows] * smooth
-            backgrounds[change.process] = entry.with_values(values)
+            values = backgrounds[process].values.copy()
+            values[change.rows] = nominal.backgrounds[process].values[change.rows] * smooth
+            backgrounds[process] = backgrounds[process].with_values(values)
     return scaled(varied.with_backgrounds(backgrounds), factors)
 
 
-def _smooth(change: _Change) -> Array:
-    """Penalised second differences, at the strength that the marginal likelihood prefers."""
+def _smooth_values(change: _Change) -> Array:
+    """Penalise second differences, at the strength that the marginal likelihood prefers."""
     bends = np.zeros((len(change.triples), len(change.values)))
     np.put_along_axis(bends, change.triples, floats([[1, -2, 1]]), axis=1)
     bends *= change.errors / np.median(change.errors)
     _, sizes, modes = np.linalg.svd(bends, full_matrices=False)
     modes, sizes = modes[sizes > 1e-9 * sizes[0]], sizes[sizes > 1e-9 * sizes[0]]
     amounts = modes @ (change.values / change.errors)
+    # [strength, mode]: the share of each amount that is taken for noise.
     noisy = 1 / (1 + 1 / (_STRENGTHS[:, None] * sizes**2))
     squares = noisy @ amounts**2
     noise = np.clip(squares / len(sizes), 1e-300, _MOST_NOISE if change.known else np.inf)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from gpunfold.basics.progress import logger
 from gpunfold.errors import InputError
@@ -27,10 +27,12 @@ from gpunfold.storage.artefacts import load_arrays, save_arrays
 
 _QUIET_SECONDS = 4.0
 _USAGE = "usage: SCRIPT SETTINGS LOG --output FILE... [--NAME FILE... | --NAME @LIST]..."
+# One of those in `planning/settings.py`.
+Settings_co = TypeVar("Settings_co", covariant=True)
 
 
 @dataclass(frozen=True)
-class JobContext:
+class JobContext(Generic[Settings_co]):
     """A job as its script sees it. `paths` has the rule's files by name.
 
     `needs` is the plan's nest of upstream jobs, as their folders within `results`. `facts` go
@@ -38,7 +40,7 @@ class JobContext:
     """
 
     stage: str
-    settings: dict[str, Any]
+    settings: Settings_co
     needs: dict[str, Any]
     files: list[str]
     tolerant: bool
@@ -102,7 +104,7 @@ def _parse_paths(words: Sequence[str]) -> dict[str, list[Path]]:
     return paths
 
 
-def _read_order(settings: Path, log: Path, words: Sequence[str]) -> JobContext:
+def _read_order(settings: Path, log: Path, words: Sequence[str]) -> JobContext[Any]:
     order = json.loads(settings.read_bytes())["order"]
     folder = log.parents[1]
     results = [folder, *folder.parents][len(Path(order["node"]).parts)]
@@ -116,33 +118,31 @@ def _read_order(settings: Path, log: Path, words: Sequence[str]) -> JobContext:
     )
 
 
-def run(stage: Callable[[JobContext], None]) -> None:
+def run(stage: Callable[[JobContext[Any]], None]) -> None:
     if sys.argv[3:4] != ["--output"]:
         sys.exit(_USAGE)
     log = Path(sys.argv[2])
-    order = _read_order(Path(sys.argv[1]), log, sys.argv[3:])
+    job = _read_order(Path(sys.argv[1]), log, sys.argv[3:])
     _start_log(log)
-    receipt = receipt_path(order.folder, order.stage)
+    receipt = receipt_path(job.folder, job.stage)
     receipt.unlink(missing_ok=True)
-    logger.info("%s in %s, with %s", order.stage, order.folder, json.dumps(order.settings))
+    logger.info("%s in %s, with %s", job.stage, job.folder, json.dumps(job.settings))
     try:
-        order.facts["inputs"] = large_checksums(order.files)
-        stage(order)
+        job.facts["inputs"] = large_checksums(job.files)
+        stage(job)
     except InputError as error:
         logger.info("error: %s", error)
-        if not order.tolerant:
+        if not job.tolerant:
             write_receipt(receipt, [], error=str(error))
             sys.exit(1)
-        _store_failure(order, str(error))
+        _store_failure(job, str(error))
     except MemoryError:
-        logger.error(
-            "error: The %s stage in %s failed for lack of memory.", order.stage, order.folder
-        )
+        logger.error("error: The %s stage in %s failed for lack of memory.", job.stage, job.folder)
         sys.exit(1)
     except Exception:
-        logger.exception("The %s stage failed in %s.", order.stage, order.folder)
+        logger.exception("The %s stage failed in %s.", job.stage, job.folder)
         sys.exit(1)
-    write_receipt(receipt, order.paths["output"], fingerprint=order.fingerprint, **order.facts)
+    write_receipt(receipt, job.paths["output"], fingerprint=job.fingerprint, **job.facts)
 
 
 def _start_log(path: Path) -> None:
@@ -162,7 +162,7 @@ def _start_log(path: Path) -> None:
     logger.setLevel(logging.INFO)
 
 
-def _store_failure(order: JobContext, reason: str) -> None:
-    order.save({"failure": reason})
-    for path in order.paths["output"][1:]:
+def _store_failure(job: JobContext[Any], reason: str) -> None:
+    job.save({"failure": reason})
+    for path in job.paths["output"][1:]:
         write_text(path, json.dumps({"failure": reason}) if path.suffix == ".json" else "")

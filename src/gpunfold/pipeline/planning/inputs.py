@@ -1,126 +1,147 @@
-"""The jobs that read an analysis's systematics, and the settings that say how they are fitted."""
+"""The jobs that read an analysis's event lists and systematics, and what they are told."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
 
 from gpunfold.config.sections.binning import Binnings
 from gpunfold.config.sections.inputs import Setup, plain_setup
 from gpunfold.config.sections.sources import files_in
 from gpunfold.config.study import Study
-from gpunfold.model.systematics.normalisations import normalisation, scalings_of
+from gpunfold.model.systematics.kinds.normalisation import Normalisation
+from gpunfold.model.systematics.varying import GivenScaling, normalisation_source
 from gpunfold.pipeline.engine.receipts import canonical, digest
 from gpunfold.pipeline.planning.job import Job
+from gpunfold.pipeline.planning.settings import (
+    BatchSettings,
+    EnsembleSettings,
+    FillSettings,
+    NormalisationSettings,
+    SideSettings,
+)
 from gpunfold.reading.file_sums import Request, requests
+
+# A job reads this many variations at most. More would save start-ups, but a change of one
+# variation reruns its whole batch.
+_MOST_SYSTEMATICS = 16
+# A job holds the responses of its whole batch, which this many cells keep within its memory.
+_MOST_CELLS = 20_000_000
+# The sums of more universes than this, for each file, could outgrow the files themselves.
+_MOST_REQUESTS = 128
 
 
 @dataclass(frozen=True)
 class VariationBatch:
-    """What one `variations` job reads. `roles` name its parts in a way that outlasts releases."""
+    """What one `variations` job reads."""
 
+    # The name of its folder.
     label: str
-    marginalised: bool
-    settings: dict[str, Any]
-    files: list[str]
-    roles: list[str]
-    # Those that it reads, unless an archive stands in for them.
-    setups: list[Setup]
+    settings: BatchSettings
+    files: list[str] = field(default_factory=list)
+    # The names of its parts in an archive, which outlast releases.
+    roles: list[str] = field(default_factory=list)
+    # The varied inputs that it reads, unless an archive stands in for them.
+    setups: list[Setup] = field(default_factory=list)
 
 
 def source_batches(
     study: Study, bins: tuple[int, int] | None, role: str, binned: Mapping[str, str]
 ) -> Iterator[VariationBatch]:
-    """`binned` maps roles to stored artefacts that stand in for the reading."""
+    """Share out a study's variations and ensembles among jobs.
+
+    `binned` maps roles to stored artefacts that stand in for the reading.
+    """
     names = dict.fromkeys(name for name, _ in study.variations)
-    for kind, inside in (("marginalised", True), ("refitted", False)):
-        own = (name for name in names if study.marginalises(name) == inside)
-        for label, members in batches(own, bins).items():
+    for kind, marginalise in (("marginalised", True), ("refitted", False)):
+        of_kind = (name for name in names if study.marginalises(name) == marginalise)
+        for label, members in batches(of_kind, bins).items():
             yield _variations(study, f"{kind}-{label}", members, role, binned)
     for name, settings in study.sources.items():
         if settings.universe or settings.covariance:
             yield _ensemble(study, name, f"{role}/ensemble/{name}", binned)
 
 
-def _changed(setups: list[Setup], study: Study) -> list[str]:
-    return files_in(*setups, study.analysis.setup)
+def _is_overruled(study: Study, name: str) -> bool:
+    return study.asks_to_marginalise(name) and not study.marginalises(name)
 
 
 def _variations(
     study: Study, label: str, names: list[str], role: str, binned: Mapping[str, str]
 ) -> VariationBatch:
-    sides: list[dict[str, Any]] = []
-    files, roles, setups = [], [], []
+    """Return the batch with both sides of these variations."""
+    sides, files, roles, setups = [], [], [], []
     for name, direction in sorted(key for key in study.variations if key[0] in names):
-        setup = study.variations[name, direction]
-        roles.append(own := f"{role}/{direction}/{name}")
-        side = {
-            "name": name,
-            "direction": direction,
-            "overruled": study.asks_to_marginalise(name) > study.marginalises(name),
-            "smooth": study.sources[name].smooth,
-            "interpolation": study.interpolation(name),
-        }
-        sides.append(
-            side | ({"binned": binned[own]} if own in binned else {"inputs": plain_setup(setup)})
+        side = SideSettings(
+            name=name,
+            direction=direction,
+            overruled=_is_overruled(study, name),
+            smooth=study.sources[name].smooth,
+            interpolation=study.interpolation(name),
         )
-        setups += [setup] * (own not in binned)
-        files += [binned[own]] if own in binned else _changed([setup], study)
-    marginalised = study.marginalises(names[0])
-    settings = {"sides": sides, "marginalise": marginalised}
-    return VariationBatch(label, marginalised, settings, list(dict.fromkeys(files)), roles, setups)
+        side_role, setup = f"{role}/{direction}/{name}", study.variations[name, direction]
+        if side_role in binned:
+            side["binned"] = binned[side_role]
+            files.append(binned[side_role])
+        else:
+            side["inputs"] = plain_setup(setup)
+            files += files_in(setup, study.analysis.setup)
+            setups.append(setup)
+        sides.append(side)
+        roles.append(side_role)
+    settings = BatchSettings(sides=sides, marginalise=study.marginalises(names[0]))
+    return VariationBatch(label, settings, list(dict.fromkeys(files)), roles, setups)
 
 
 def _ensemble(study: Study, name: str, role: str, binned: Mapping[str, str]) -> VariationBatch:
+    """Return the batch with one source's universes, or its covariance."""
     source, universes = study.sources[name], study.universes.get(name, [])
-    marginalised = study.marginalises(name)
-    options = {
-        key: value for key, value in source.plain().items() if key not in ("treatment", "group")
-    }
-    ensemble = {
-        "name": name,
-        "options": options,
-        "universes": [plain_setup(setup) for setup in universes],
-        "overruled": study.asks_to_marginalise(name) > marginalised,
-    }
-    files = list(dict.fromkeys([*_changed(universes, study), *files_in(source)]))
+    ensemble = EnsembleSettings(
+        name=name,
+        options={k: v for k, v in source.plain().items() if k not in ("treatment", "group")},
+        universes=[plain_setup(setup) for setup in universes],
+        overruled=_is_overruled(study, name),
+    )
+    files = list(dict.fromkeys([*files_in(*universes, study.analysis.setup), *files_in(source)]))
     if role in binned:
         ensemble["binned"], files, universes = binned[role], [binned[role]], []
-    settings = {"sides": [], "ensemble": ensemble, "marginalise": marginalised}
-    return VariationBatch(
-        f"ensemble-{slug(name)}", marginalised, settings, files, [role], universes
-    )
+    settings = BatchSettings(sides=[], ensemble=ensemble, marginalise=study.marginalises(name))
+    return VariationBatch(f"ensemble-{slug(name)}", settings, files, [role], universes)
 
 
-def normalisations(study: Study) -> dict[str, dict[str, Any]]:
-    """By name, as the fields of `Normalisation`."""
-    found = {}
-    for name, source in study.sources.items():
-        interpolation = study.interpolation(name)
-        scalings = [
-            scaling
-            for own in source.normalisation or ()
-            for scaling in scalings_of(
-                own.up,
-                own.down,
-                own.applies_to or source.applies_to,
-                own.channels or source.channels,
-                interpolation,
+def normalisations(study: Study) -> dict[str, NormalisationSettings]:
+    """Return a study's normalisations by name. They need no file, and no job to read them."""
+    entries = {}
+    for name, settings in study.sources.items():
+        if not settings.normalisation:
+            continue
+        given = [
+            GivenScaling(
+                entry.up,
+                entry.down,
+                entry.applies_to or settings.applies_to,
+                entry.channels or settings.channels,
             )
+            for entry in settings.normalisation
         ]
-        if scalings:
-            found[name] = asdict(normalisation(scalings, study.marginalises(name), interpolation))
-    return found
-
-
-_MOST_SYSTEMATICS = 16
-# A job holds the responses of its whole batch.
-_MOST_CELLS = 20_000_000
+        source = normalisation_source(given, study.marginalises(name), study.interpolation(name))
+        if isinstance(source, Normalisation):
+            size, scalings = 0.0, [asdict(scaling) for scaling in source.scalings]
+        else:
+            size, scalings = source.size, []
+        entries[name] = NormalisationSettings(
+            size=size,
+            marginalise=source.marginalise,
+            scalings=scalings,
+            interpolation=source.interpolation,
+        )
+    return entries
 
 
 def batches(names: Iterable[str], bins: tuple[int, int] | None) -> dict[str, list[str]]:
-    """By a label. A batch that is too large splits in two by the next bit of each name's digest.
+    """Group names under labels, such that adding a name leaves most groups as they are.
+
+    A group that is too large splits in two by the next bit of each name's digest.
 
     >>> batches(["b", "a"], None)
     {'0': ['a', 'b']}
@@ -134,31 +155,32 @@ def _split(names: list[str], label: str, size: int) -> dict[str, list[str]]:
         return {label: names} if names else {}
     halves: tuple[list[str], list[str]] = ([], [])
     for name in names:
-        halves[int(digest(name), 16) >> len(label) & 1].append(name)
+        bit = (int(digest(name), 16) >> len(label)) & 1
+        halves[bit].append(name)
     return _split(halves[0], f"{label}0", size) | _split(halves[1], f"{label}1", size)
 
 
 def slug(text: str) -> str:
-    """A folder name for any text."""
+    """Return a folder name for any text. Even texts that differ in case alone get two."""
     plain = re.sub(r"[^A-Za-z0-9_]+", "_", text).strip("_")[:40]
     return plain if plain == text and text.islower() else f"{plain}_{digest(text)[:6]}"
-
-
-# The sums of more universes than this, for each file, could outgrow the files themselves.
-_MOST_REQUESTS = 128
 
 
 def fill_jobs(
     setups: Sequence[Setup], binning: Binnings, bins: tuple[int, int] | None, known: Setup | None
 ) -> Iterator[tuple[str, Job]]:
-    """With the name of their folder. What the `known` inputs fill is left to their jobs."""
-    taken = {(file, canonical(own)) for file, own in requests([known] if known else [], binning)}
+    """Yield a job for each file of the long event lists, with the name of its folder.
+
+    What the `known` inputs fill is left to their jobs.
+    """
+    filled = requests([known] if known else [], binning)
+    taken = {(file, canonical(request)) for file, request in filled}
     by_file: dict[str, dict[str, Request]] = {}
     for file, request in requests(setups, binning):
         if (file, spelling := canonical(request)) not in taken:
             by_file.setdefault(file, {})[spelling] = request
     for file, wanted in by_file.items():
         if len(wanted) <= _MOST_REQUESTS:
-            settings = {"file": file, "requests": [wanted[key] for key in sorted(wanted)]}
+            settings = FillSettings(file=file, requests=[wanted[key] for key in sorted(wanted)])
             job = Job("fill", settings, files=[file], bins=bins)
             yield f"{slug(Path(file).stem)}-{job.identity[:8]}", job

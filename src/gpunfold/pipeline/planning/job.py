@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -40,7 +40,8 @@ class Job:
     """
 
     stage: str
-    settings: dict[str, Any]
+    # One of those in `settings.py`.
+    settings: Mapping[str, Any]
     needs: dict[str, Any] = field(default_factory=dict)
     files: list[str] = field(default_factory=list)
     node: str = ""

@@ -28,6 +28,14 @@ def known_truth(experiment: Experiment) -> tuple[str, Array] | None:
     return "Simulation (scaled)", measurement.reference * (scale if scale > 0 else 1)
 
 
+def known_curves(experiment: Experiment) -> dict[str, Array]:
+    """Return the `known_truth` on the reported bins, by its label, if there is one."""
+    if (known := known_truth(experiment)) is None:
+        return {}
+    label, values = known
+    return {label: values[~experiment.measurement.truth.outside]}
+
+
 def ingredients(canvas: Canvas, experiment: Experiment) -> Figure | None:
     """The data, what the truth or the simulation leads one to expect, and their ratio."""
     measurement, known = experiment.measurement, known_truth(experiment)

@@ -1,0 +1,1 @@
+"""The kinds of systematic uncertainty: one `Source` in each module, with its rules."""
