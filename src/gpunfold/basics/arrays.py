@@ -14,17 +14,20 @@ Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
+# A positive number near the smallest float, which keeps logarithms and quotients finite.
 TINY = 1e-300
-# Above this many rows, matrices come singly, and their algebra outweighs all else.
+# Matrices with more rows than this come singly, not in stacks, and their algebra outweighs all
+# other costs. Code switches there to algorithms that suit one large matrix.
 LARGE = 400
 
 
 def floats(values: Any) -> Array:
+    """Return `values` as an array of floats, without a copy if they already are one."""
     return np.asarray(values, dtype=np.float64)
 
 
 def finite_array(values: Any, name: str, ndim: int | None = None) -> Array:
-    """A copy of `values` as floats, refused unless every entry is a finite number."""
+    """Return a copy of `values` as floats. Refuse them unless every entry is a finite number."""
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked entries. Fill them first.")
     try:
@@ -44,16 +47,18 @@ def finite_array(values: Any, name: str, ndim: int | None = None) -> Array:
 
 
 def are_counts(values: Array) -> bool:
+    """Return whether all values are whole numbers, and none is negative."""
     return bool(np.all((values >= 0) & (values == np.round(values))))
 
 
 def ratio(top: Array | float, bottom: Array | float) -> Array:
-    """top / bottom, and zero where bottom is zero."""
+    """Return top / bottom, and zero where bottom is zero."""
     top, bottom = np.broadcast_arrays(floats(top), floats(bottom))
     return floats(np.divide(top, bottom, out=np.zeros(top.shape), where=bottom != 0))
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
+    """Multiply each matrix [..., row, column] by its vector [..., column]."""
     return (matrix @ vector[..., None])[..., 0]
 
 
@@ -62,21 +67,23 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def outer(left: Array, right: Array) -> Array:
+    """Return the outer product over the last axis, for each entry of a stack."""
     return left[..., :, None] * right[..., None, :]
 
 
 def diagonal(matrix: Array) -> Array:
+    """Return a read-only view of the diagonal of each matrix in a stack."""
     return np.diagonal(matrix, axis1=-2, axis2=-1)
 
 
 def add_to_diagonal(matrix: Array, values: Array | float) -> Array:
-    """Add in place, and return the matrix."""
+    """Add `values` to the diagonal of each matrix in place, and return the same array."""
     np.einsum("...ii->...i", matrix)[...] += values
     return matrix
 
 
 def sandwich(bread: Array, filling: Array) -> Array:
-    """B F Bᵀ, which propagates a covariance F through a Jacobian B."""
+    """Return B F Bᵀ, which propagates a covariance F through a Jacobian B."""
     return bread @ filling @ bread.mT
 
 
@@ -85,16 +92,18 @@ def symmetrised(matrix: Array) -> Array:
 
 
 def deviations(covariance: Array) -> Array:
+    """Return the standard deviations. A negative variance counts as zero."""
     return np.sqrt(np.maximum(diagonal(covariance), 0))
 
 
 def correlation(covariance: Array) -> Array:
+    """Return the correlation matrix, with zeros for entries that have no variance."""
     sigma = deviations(covariance)
     return ratio(covariance, outer(sigma, sigma))
 
 
 def square_root(covariance: Array) -> Array:
-    """L with L Lᵀ = covariance, accurate also where the variances span many decades.
+    """Return L with L Lᵀ = covariance, accurate also where the variances span many decades.
 
     It does not depend on the signs that LAPACK gives eigenvectors, so toys are portable.
     """
@@ -104,15 +113,16 @@ def square_root(covariance: Array) -> Array:
 
 
 def softmax(log_weights: Array) -> Array:
+    """Return exp(`log_weights`), normalised to a sum of 1 along the last axis."""
     weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
     return floats(weights / weights.sum(axis=-1, keepdims=True))
 
 
 def sums_by(groups: Indices, values: Array | Mask, size: int = 0) -> Array:
-    """The sum of the values in each group, for at least `size` groups."""
+    """Return the sum of the values in each group, for at least `size` groups."""
     return floats(np.bincount(groups, values, size))
 
 
 def diagonal_of(covariance: Array) -> Array:
-    """Of one covariance that is given as a matrix, or already as variances."""
+    """Return the variances of one covariance, given as a matrix or already as variances."""
     return covariance if covariance.ndim == 1 else np.diag(covariance)

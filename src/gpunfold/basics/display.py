@@ -8,5 +8,8 @@ from typing import Any
 
 
 def presentation() -> Any:
-    """Loaded by name, so that the numerical code neither needs it nor reruns when it changes."""
+    """Return the module that prints and plots.
+
+    It is loaded by name, so that the numerical code neither needs it nor reruns when it changes.
+    """
     return import_module("gpunfold.presentation.notebook")

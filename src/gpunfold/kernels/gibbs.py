@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpunfold.basics.arrays import Array, floats, outer
-from gpunfold.kernels.base import Kernel
+from gpunfold.kernels.base import LARGEST_EXPONENT, Kernel
 
 
 class Gibbs(Kernel):
@@ -20,11 +20,12 @@ class Gibbs(Kernel):
 
     def __call__(self, points: Array, lengths: Array) -> Array:
         x = points[:, 0]
-        local = lengths[..., :1] * (1 - x) + lengths[..., 1:] * x
-        inverse = 1 / (local[..., :, None] ** 2 + local[..., None, :] ** 2)
-        exponent = np.maximum(-(np.subtract.outer(x, x) ** 2) * inverse, -80.0)
-        return floats(np.sqrt(outer(2 * local, local) * inverse) * np.exp(exponent))
+        length_at = lengths[..., :1] * (1 - x) + lengths[..., 1:] * x
+        inverse_squares = 1 / (length_at[..., :, None] ** 2 + length_at[..., None, :] ** 2)
+        exponent = np.maximum(-(np.subtract.outer(x, x) ** 2) * inverse_squares, -LARGEST_EXPONENT)
+        return floats(np.sqrt(outer(2 * length_at, length_at) * inverse_squares) * np.exp(exponent))
 
     def derived(self, lengths: Array, low: Array, span: Array) -> dict[str, Array]:
+        """Return the paper's b and c, for an axis that starts at `low` and has this `span`."""
         slope = (lengths[..., 1] - lengths[..., 0]) / span[0]
         return {"b": slope, "c": lengths[..., 0] - slope * low[0]}

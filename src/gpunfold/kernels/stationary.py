@@ -3,22 +3,21 @@
 import numpy as np
 
 from gpunfold.basics.arrays import Array, floats
-from gpunfold.kernels.base import StationaryKernel
+from gpunfold.kernels.base import LARGEST_EXPONENT, StationaryKernel
 
 
 class SquaredExponential(StationaryKernel):
     """k = exp(−r²/2): the paper's eq. (13)."""
 
     def profile(self, squared_distance: Array) -> Array:
-        # The floor keeps later products clear of subnormal numbers, which are slow.
-        return np.exp(np.maximum(-0.5 * squared_distance, -80.0))
+        return np.exp(np.maximum(-0.5 * squared_distance, -LARGEST_EXPONENT))
 
 
 class Matern32(StationaryKernel):
     """k = (1 + s) exp(−s), with s = √3 r."""
 
     def profile(self, squared_distance: Array) -> Array:
-        s = np.minimum(np.sqrt(3 * squared_distance), 80.0)
+        s = np.minimum(np.sqrt(3 * squared_distance), LARGEST_EXPONENT)
         return floats((1 + s) * np.exp(-s))
 
 
@@ -26,5 +25,5 @@ class Matern52(StationaryKernel):
     """k = (1 + s + s²/3) exp(−s), with s = √5 r."""
 
     def profile(self, squared_distance: Array) -> Array:
-        s = np.minimum(np.sqrt(5 * squared_distance), 80.0)
+        s = np.minimum(np.sqrt(5 * squared_distance), LARGEST_EXPONENT)
         return floats((1 + s + s**2 / 3) * np.exp(-s))
