@@ -1,4 +1,7 @@
-"""A Gaussian likelihood in the eigenbasis of one prior, which serves all amplitudes at once."""
+"""A Gaussian likelihood in the eigenbasis of one prior, which serves all amplitudes at once.
+
+The prior covariance of f is A K, for an amplitude A and K = Φ Φᵀ. Φ is called its *factor*.
+"""
 
 from __future__ import annotations
 
@@ -26,9 +29,10 @@ _MOST_INFORMATION = 1e10
 
 @dataclass(frozen=True, eq=False)
 class Absorbed:
-    """The part Z c of f. Given the rest g, c has the mean `fitted` − `following` g.
+    """The posterior of a part Z c of f that was integrated out, where c is standard normal.
 
-    `gain` is its covariance times Zᵀ.
+    Z is the `factor`. Given the rest r = f − Z c, the mean of c is `fitted` − `following` r, and
+    its covariance times Zᵀ is `gain`.
     """
 
     factor: Array
@@ -37,20 +41,21 @@ class Absorbed:
     fitted: Array
 
     def mean(self, rest: Array) -> Array:
-        """Of f, from that of the rest."""
+        """Return the posterior mean of f, given that of the rest."""
         return rest + matvec(self.factor, self.fitted - matvec(self.following, rest))
 
     def covariance(self, rest: Array) -> Array:
-        """Likewise."""
+        """Return the posterior covariance of f, given that of the rest."""
         half = rest - self.factor @ (self.following @ rest)
         return symmetrised(half + (self.gain.mT - half @ self.following.mT) @ self.factor.mT)
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """exp(gᵀf − fᵀHf/2), with the `information` H and the `linear` term g, for each toy.
+    """A Gaussian likelihood of f for each toy: exp(gᵀf − fᵀHf/2).
 
-    With few reco bins it is also kept as exp(−|y − J f|²/2), for J the `slopes` and y the `target`.
+    H is the `information[toy, bin, bin]`, and g the `linear[toy, bin]` term. With few reco bins it
+    is also kept as exp(−|y − J f|²/2), for J the `slopes[toy, reco, bin]` and y the `target`.
     """
 
     information: Array
@@ -63,23 +68,28 @@ class Likelihood:
         return Likelihood(self.information[toys], self.linear[toys], *in_reco)
 
     def along(self, columns: Array) -> Array:
-        """bᵀHb for each column b, as [toy, column]."""
+        """Return the information bᵀHb on the height of each column b, as [toy, column]."""
         if self.slopes is not None:
             return floats(((self.slopes @ columns) ** 2).sum(axis=1))
         return floats(((self.information @ columns) * columns).sum(axis=1))
 
     def without(self, fixed: Array) -> tuple[Likelihood, Absorbed]:
-        """Without a part of f of covariance Z Zᵀ."""
-        seen = fixed.mT @ self.information
-        inner = add_to_diagonal(seen @ fixed, 1.0)
-        gain = solve(inner, np.broadcast_to(fixed.mT, seen.shape))
+        """Integrate out a part of f whose prior covariance is Z Zᵀ, for Z the factor `fixed`.
+
+        Returns the likelihood of the rest of f, and the record that adds the part back.
+        """
+        coupling = fixed.mT @ self.information
+        precision = add_to_diagonal(coupling @ fixed, 1.0)
+        gain = solve(precision, np.broadcast_to(fixed.mT, coupling.shape))
         absorbed = Absorbed(fixed, gain, gain @ self.information, matvec(gain, self.linear))
         too_precise = np.abs(self.information).max() > _MOST_INFORMATION
         if self.slopes is None or self.target is None or too_precise:
-            information = symmetrised(self.information - seen.mT @ absorbed.following)
-            return Likelihood(information, self.linear - matvec(seen.mT, absorbed.fitted)), absorbed
-        moved = self.slopes @ fixed
-        whitener = np.linalg.inv(np.linalg.cholesky(add_to_diagonal(moved @ moved.mT, 1.0)))
+            information = symmetrised(self.information - coupling.mT @ absorbed.following)
+            linear = self.linear - matvec(coupling.mT, absorbed.fitted)
+            return Likelihood(information, linear), absorbed
+        # In reco space, the part is further noise.
+        folded = self.slopes @ fixed
+        whitener = np.linalg.inv(np.linalg.cholesky(add_to_diagonal(folded @ folded.mT, 1.0)))
         slopes, target = whitener @ self.slopes, matvec(whitener, self.target)
         # Both forms must have the same rounding, since their difference is taken.
         return Likelihood(slopes.mT @ slopes, matvec(slopes.mT, target), slopes, target), absorbed
@@ -87,11 +97,16 @@ class Likelihood:
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """At the amplitude a, the posterior mean is `basis` (`shrink[a]` · `projections`).
+    """The posterior of f under one prior, in directions that the data measure independently.
 
-    Given the `prior` K, the modes are those of reco space, J K Jᵀ, and the covariance is
-    A (K − basis diag(shrink) basisᵀ). Otherwise they are those of the prior's factor, ΦᵀHΦ, and
-    it is basis diag(shrink) basisᵀ. The basis is `frame` times `vectors`.
+    Each mode has an eigenvalue λ and a projection c of the data, both [toy, mode]. At the amplitude
+    A, `shrink[toy, amplitude, mode]` is s = A / (1 + Aλ), and the posterior mean is B (s · c), for
+    the `basis` B. The smaller of two eigenproblems is solved:
+
+    - That of the prior's factor, ΦᵀHΦ. `prior` is None, `frame` is Φ, and the posterior covariance
+      is B diag(s) Bᵀ.
+    - That of reco space, J K Jᵀ. `prior` is K, `frame` is K Jᵀ, and the posterior covariance is
+      A (K − B diag(s) Bᵀ).
     """
 
     frame: Array
@@ -103,17 +118,18 @@ class Modes:
 
     @classmethod
     def of(cls, likelihood: Likelihood, factor: Array) -> Modes:
+        """Diagonalise the likelihood for the prior whose factor is Φ[bin, rank]."""
         slopes, target = likelihood.slopes, likelihood.target
         if slopes is None or target is None or factor.shape[1] <= slopes.shape[1]:
             values, vectors = np.linalg.eigh(sandwich(factor.T, likelihood.information))
-            frame, seen, prior = factor[None], matvec(factor.T, likelihood.linear), None
+            frame, unrotated, prior = factor[None], matvec(factor.T, likelihood.linear), None
         else:
             prior = factor @ factor.T
-            frame, seen = prior @ slopes.mT, target
+            frame, unrotated = prior @ slopes.mT, target
             values, vectors = np.linalg.eigh(slopes @ frame)
         values = np.maximum(values, 0)
         shrink = 1 / (1 / AMPLITUDES[:, None] + values[:, None, :])
-        return cls(frame, vectors, values, matvec(vectors.mT, seen), shrink, prior)
+        return cls(frame, vectors, values, matvec(vectors.mT, unrotated), shrink, prior)
 
     def __getitem__(self, toys: Rows) -> Modes:
         frame = self.frame if self.prior is None else self.frame[toys]
@@ -122,21 +138,25 @@ class Modes:
 
     @cached_property
     def basis(self) -> Array:
+        """The modes as vectors of f, [toy, bin, mode]."""
         return self.frame @ self.vectors
 
     @property
     def strengths(self) -> Array | float:
-        """What turns the square of a projection into the data's information."""
+        """The factor on each squared projection in the evidence: λ in reco space, or else 1."""
         return 1.0 if self.prior is None else self.eigenvalues
 
     def log_evidence(self) -> Array:
-        """ln Z(A) = ½ Σ [A c² / (1 + Aλ) − ln(1 + Aλ)], as [toy, amplitude]."""
+        """Return the log evidence [toy, amplitude], up to a term that all priors share.
+
+        It is ½ Σ [A c² / (1 + Aλ) − ln(1 + Aλ)] over the modes, with c² times its `strengths`.
+        """
         log_determinant = -np.log(self.shrink / AMPLITUDES[:, None]).sum(axis=-1)
         fitted = matvec(self.shrink, self.strengths * self.projections**2)
         return floats((fitted - log_determinant) / 2)
 
     def covariance(self, weights: Array) -> Array:
-        """Summed over the amplitudes with `weights[toy, amplitude]`."""
+        """Return the sum of the posterior covariances, with `weights[toy, amplitude]`."""
         basis = self.basis
         if self.prior is None:
             return (basis * (weights[:, None, :] @ self.shrink)) @ basis.mT
@@ -146,7 +166,7 @@ class Modes:
         return floats(total)
 
     def projector(self, likelihood: Likelihood) -> Array:
-        """[toy, mode, bin]: from any f to the projections that its data would have."""
+        """Return the map [toy, mode, bin] from any f to the projections of its expected data."""
         if self.prior is None:
             return self.basis.mT @ likelihood.information
         assert likelihood.slopes is not None
