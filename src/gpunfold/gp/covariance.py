@@ -1,4 +1,4 @@
-"""What becomes of the Laplace approximation's covariance of ln μ before it is reported."""
+"""Corrections to the Laplace approximation's covariance of ln μ, before it is reported."""
 
 from collections.abc import Callable
 
@@ -24,10 +24,14 @@ from gpunfold.system.system import Comparison, System
 
 # An interval this many errors wide covers at 68 % while the bias is below two errors.
 CONSERVATIVE_FACTOR = 2.5
-# Of ln μ. With no error as large, the observed curvature changes them by about a per cent.
+# A toy gets the observed curvature only if some error of ln μ is above this. Otherwise that would
+# change its errors by about a per cent.
 _LARGE_ERROR = 0.25
-# Of a bin's variance.
+# With many bins, a widening by less than this share of a bin's variance is skipped, to save time.
 _UNNOTICED = 1e-6
+# Added to the information in units of its diagonal, and the least such diagonal. It keeps the
+# unregularised covariance finite in directions that the data do not measure.
+_LEAST_INFORMATION = 1e-12
 
 
 def with_observed_curvature(
@@ -37,21 +41,25 @@ def with_observed_curvature(
     weighted_response: Callable[[], Array],
     covariance: Array,
 ) -> Array:
-    """Narrower wherever the likelihood bends more than Fisher's information says.
+    """Narrow the covariance wherever the likelihood bends more than Fisher's information says.
 
-    After a deficit it falls in proportion to μ, and not to μ². `weighted_response` gives N⁻¹ R.
+    After a deficit, the curvature falls in proportion to μ, and not to μ². `weighted_response`
+    gives N⁻¹ R, for the noise N and the response R.
     """
     toys = np.flatnonzero(diagonal(covariance).max(axis=1) > _LARGE_ERROR**2)
     if not len(toys):
         return covariance
-    truth, own, weighted = truth[toys], covariance[toys], weighted_response()[toys]
+    truth, selected, weighted = truth[toys], covariance[toys], weighted_response()[toys]
     residual = comparison.data[toys] - system.fold(truth)
-    growth = system.covariance is None if system.scaling is None else system.scaling.weights
-    pulls = growth * weigh(comparison.noise[toys], residual[..., None])[..., 0]
+
+    # The excess of the observed curvature over the expected one.
+    pulls = _variance_growth(system) * weigh(comparison.noise[toys], residual[..., None])[..., 0]
     excess = symmetrised((weighted.mT * pulls[:, None, :]) @ system.response) * outer(truth, truth)
     excess = add_to_diagonal(excess, -truth * matvec(weighted.mT, residual))
-    values, vectors = np.linalg.eigh(correlation(own))
-    root = deviations(own)[..., None] * vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
+
+    # In a basis where the covariance is 1 and the excess is diagonal, add its positive part.
+    values, vectors = np.linalg.eigh(correlation(selected))
+    root = deviations(selected)[..., None] * vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
     values, vectors = np.linalg.eigh(sandwich(root.mT, excess))
     root = root @ vectors / np.sqrt(1 + np.maximum(values, 0))[:, None, :]
     narrowed = covariance.copy()
@@ -59,19 +67,30 @@ def with_observed_curvature(
     return narrowed
 
 
+def _variance_growth(system: System) -> Array | float:
+    """Return how much the data's variance in a reco bin grows with each unit of expectation."""
+    if system.scaling is not None:
+        return system.scaling.weights
+    is_poisson = system.covariance is None
+    return 1.0 if is_poisson else 0.0
+
+
 def at_least(covariance: Array, spread: Array) -> Array:
-    """Widen the posterior in any direction in which the estimate scatters more than it says."""
+    """Widen `covariance` in any direction in which the estimate's sampling `spread` is larger."""
     scale = outer(deviations(covariance), deviations(covariance))
     room = (covariance - spread) / scale
     if room.shape[-1] > LARGE:
-        return floats(covariance + floats([_negative_part(own) for own in room]) * scale)
+        return floats(covariance + floats([_negative_part(matrix) for matrix in room]) * scale)
     eigenvalues, vectors = np.linalg.eigh(room)
     excess = (vectors * np.maximum(-eigenvalues, 0)[:, None, :]) @ vectors.mT
     return floats(covariance + excess * scale)
 
 
 def _negative_part(matrix: Array) -> Array:
-    """Of a large matrix, in which few eigenvalues matter, if any."""
+    """Return what must be added to a large symmetric matrix to cancel its negative eigenvalues.
+
+    Only those are computed, since they are few, if any.
+    """
     from scipy.linalg import eigh
 
     values, vectors = eigh(matrix, subset_by_value=(-np.inf, -_UNNOTICED), check_finite=False)
@@ -81,21 +100,24 @@ def _negative_part(matrix: Array) -> Array:
 def conservative_margin(
     laplace: Laplace, data: Array, posterior: Posterior, covariance: Array
 ) -> Array:
-    """What widens the errors of ln μ by `CONSERVATIVE_FACTOR`.
+    """Return the further covariance of ln μ that widens its errors by `CONSERVATIVE_FACTOR`.
 
     No bin is widened beyond what contains the unregularised interval, which needs no assumption.
     """
     information, score = laplace.linearise(data, posterior.values)
-    scale = np.sqrt(np.maximum(diagonal(information), 1e-12))
-    unregularised = np.linalg.inv(add_to_diagonal(information / outer(scale, scale), 1e-12))
+    scale = np.sqrt(np.maximum(diagonal(information), _LEAST_INFORMATION))
+    unregularised = np.linalg.inv(
+        add_to_diagonal(information / outer(scale, scale), _LEAST_INFORMATION)
+    )
     unregularised = floats(unregularised / outer(scale, scale))
     selection, truth = laplace.system.selection, posterior.values
     sizes = outer(truth, truth)
-    errors, widest = (
+    errors, unregularised_errors = (
         np.sqrt(np.maximum(selection.reported_variances(matrix * sizes), 0))
         for matrix in (covariance, unregularised)
     )
-    reach = np.abs(selection.reported(truth * matvec(unregularised, score))) + widest
+    unregularised_shift = selection.reported(truth * matvec(unregularised, score))
+    reach = np.abs(unregularised_shift) + unregularised_errors
     factor = np.clip(ratio(reach, errors), 1, CONSERVATIVE_FACTOR)
     extra = selection.spread(np.sqrt(factor**2 - 1))
     return covariance * outer(extra, extra)

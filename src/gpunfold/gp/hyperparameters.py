@@ -1,18 +1,23 @@
-"""What the evidence says about the priors."""
+"""What the evidence says about the priors: typical hyperparameters, warnings and a scan."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpunfold.basics.arrays import Array, Mask, matvec, softmax
+from gpunfold.basics.arrays import Array, Mask, floats, matvec, softmax
 from gpunfold.gp.priors import AMPLITUDES, FLEXIBLE, LENGTHS, Candidate, Priors
 from gpunfold.kernels.registry import KERNELS
 from gpunfold.system.fit import Scan
 
+# A toy is warned of if more than this share of its weight is on the largest amplitude.
+_MOST_AT_LARGEST_AMPLITUDE = 0.5
+# The same for the shortest length scale, which is one of only a few and so gets weight more easily.
+_MOST_AT_SHORTEST_LENGTH = 0.8
+
 
 class Hyperposterior:
-    """Posterior weights [toy, candidate, amplitude]."""
+    """The posterior over the priors, held as weights [toy, candidate, amplitude]."""
 
     def __init__(self, priors: Priors, log_posteriors: dict[Candidate, Array]) -> None:
         self._priors = priors
@@ -23,11 +28,11 @@ class Hyperposterior:
         self._labels = sorted({c.label for c in self._candidates})
 
     def summary(self) -> dict[str, NDArray[Any]]:
-        """Geometric posterior means, and the family with most weight."""
+        """Return each toy's geometric posterior means, and the family with most weight."""
         log_lengths = np.log([self._priors.length_scales(c) for c in self._candidates])
         lengths = np.exp(matvec(log_lengths.T, self._by_candidate))
         members = np.array([[c.label == label for c in self._candidates] for label in self._labels])
-        by_family = matvec(members * 1.0, self._by_candidate)
+        by_family = matvec(floats(members), self._by_candidate)
         names = KERNELS[FLEXIBLE.kernel].length_names(self._priors.bins.n_axes)
         return {
             "amplitude": np.exp((self._weights.sum(axis=1) * np.log(AMPLITUDES)).sum(axis=1)),
@@ -37,17 +42,23 @@ class Hyperposterior:
         }
 
     def warnings(self) -> dict[str, Mask]:
+        """Return the warnings about hyperparameters at a bound, each with the toys it concerns."""
         shortest = np.array([min(c.steps) == 0 for c in self._candidates])
+        at_largest = self._weights[..., -1].sum(axis=1) > _MOST_AT_LARGEST_AMPLITUDE
+        at_shortest = self._by_candidate[:, shortest].sum(axis=1) > _MOST_AT_SHORTEST_LENGTH
         return {
             "The amplitude is at its upper bound: the reference is wrong by many orders of "
-            "magnitude in shape. Check the inputs.": self._weights[..., -1].sum(axis=1) > 0.5,
+            "magnitude in shape. Check the inputs.": at_largest,
             "The length scale is at its lower bound: the data differ from the reference from one "
             "bin to the next. Look for a sharp feature, or for noise that the inputs do not "
-            "declare.": self._by_candidate[:, shortest].sum(axis=1) > 0.8,
+            "declare.": at_shortest,
         }
 
     def scan(self) -> Scan:
-        """The first toy's log posterior for each family, at its best along any further axes."""
+        """Return the first toy's log posterior as [family, amplitude, length on the first axis].
+
+        The lengths on any further axes are at their best. A place that was not tried is NaN.
+        """
         values = np.full((len(self._labels), len(AMPLITUDES), len(LENGTHS)), np.nan)
         for candidate, logs in zip(self._candidates, self._logs[0], strict=True):
             column = values[self._labels.index(candidate.label), :, candidate.steps[0]]

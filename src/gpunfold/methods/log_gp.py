@@ -20,6 +20,7 @@ from gpunfold.system.fit import Fit, Skew
 from gpunfold.system.noise import is_diagonal, propagate, weigh
 from gpunfold.system.system import System
 
+# The most parts of a truth bin along each axis. The fit's time grows steeply with their number.
 _MOST_PARTS = 24
 
 
@@ -110,27 +111,34 @@ class LogGP(Method):
     def _fit(
         self, laplace: Laplace, base_covariance: Array | None, data: Array, detailed: bool
     ) -> Fit:
+        """Fit `data[toy, reco]`. `base_covariance` is that of the logarithm of the reference."""
         allowance = fit_allowing_misfit(laplace, data)
         system, posterior = laplace.system, allowance.posterior
         laplace = replace(laplace, slack=allowance.slack)
         truth, covariance = posterior.values, posterior.covariance
         comparison = laplace.compare(data, truth)
         noise = comparison.noise
-        # It is large, and many events with diagonal noise do without it.
-        weighted = cache(partial(weigh, noise, system.response))
+        # N⁻¹ R is large, so it is made on demand. Many events with diagonal noise do without it.
+        weighted_response = cache(partial(weigh, noise, system.response))
         if self.low_count_intervals:
-            covariance = with_observed_curvature(system, comparison, truth, weighted, covariance)
-        # ∂E[f]/∂score is the posterior covariance, so this includes the retuning of the priors.
+            covariance = with_observed_curvature(
+                system, comparison, truth, weighted_response, covariance
+            )
+
+        # The gain is ∂ ln μ / ∂data. As ∂E[f]/∂score is the posterior covariance, it includes the
+        # retuning of the priors.
         if is_diagonal(noise):
             gain = (system.banded.times(truth[:, :, None] * covariance) / noise[..., None]).mT
         else:
-            gain = (covariance * truth[:, None, :]) @ weighted().mT
+            gain = (covariance * truth[:, None, :]) @ weighted_response().mT
         spread, reference_jacobian = propagate(gain, noise), None
         if base_covariance is not None:
+            # ∂ ln μ / ∂ ln reference: the part of a change that the data do not undo.
             unresolved = add_to_diagonal(-gain @ system.response * truth[:, None, :], 1.0)
             spread += sandwich(unresolved, base_covariance)
             reference_jacobian = truth[:, :, None] * unresolved
         covariance = at_least(covariance, spread)
+
         margin = None
         if self.intervals == "conservative":
             margin = conservative_margin(laplace, data, posterior, covariance) * outer(truth, truth)
@@ -156,6 +164,10 @@ class LogGP(Method):
 
 
 def prior_warnings(laplace: Laplace, allowance: Allowance) -> dict[str, Mask]:
+    """Return the warnings of a fit, each with the toys that it concerns.
+
+    They are about hyperparameters at a bound, a misfit, and bins without a positive reference.
+    """
     system = laplace.system
     warnings = Hyperposterior(laplace.priors, allowance.posterior.log_posteriors).warnings()
     for error in np.unique(allowance.relative_error[allowance.relative_error > 0]):
