@@ -1,4 +1,4 @@
-"""What a method takes and what it returns."""
+"""The base class of the unfolding methods, and the checks and warnings that they share."""
 
 from __future__ import annotations
 
@@ -14,27 +14,35 @@ from gpunfold.errors import InputError
 from gpunfold.system.fit import Fit, Skew
 from gpunfold.system.system import System
 
-# Takes data[toy, reco] and whether to add what only a single, full result needs.
+# A fitter takes data[toy, reco], and a flag `detailed` that asks for what only a single, full
+# result needs, such as the scan of a tuning criterion.
 Fitter: TypeAlias = Callable[[Array, bool], Fit]
+
+# A reference counts as normalised if the data's signal over the folded reference is in this range.
+# A narrower range would also warn of the ordinary differences between data and simulation.
+_NORMALISED_RANGE = (2 / 3, 3 / 2)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Traits:
-    # It has a posterior, and so can marginalise.
+    """What a method can do, for the code that prepares its input and reads its fits."""
+
+    # The method has a posterior, and so can marginalise.
     bayesian: bool = False
-    # It can fit free backgrounds and control regions.
+    # The method can fit free backgrounds and control regions.
     joint: bool = False
-    # It lets even given variances follow the expectation, where they would bias the fit.
+    # The method lets even given variances follow the expectation, where they would bias the fit.
     rescales_variances: bool = False
-    # Its fits have `samples`.
+    # The method's fits have `samples`.
     samples: bool = False
-    # See `Selection`.
+    # The method fits the flow bins. Otherwise `Selection` ties them to the nearest bin in range.
     fits_flow: bool = False
+    # The method estimates bins without efficiency. Otherwise `Selection` leaves them out.
     extrapolates: bool = False
 
 
 class Method(ABC):
-    """A frozen dataclass of settings. Its fields are also its keys in the config.
+    """An unfolding method: a frozen dataclass of settings, whose fields are its config keys.
 
     `traits`, `sub_bins`, `nuisances` and `prepare` are not part of the public interface.
     """
@@ -44,36 +52,41 @@ class Method(ABC):
 
     @property
     def sub_bins(self) -> int | str:
-        """The parts of a truth bin that it fits, or "auto"."""
+        """The number of parts into which the fit divides each truth bin, or "auto"."""
         return 1
 
     @property
     def nuisances(self) -> str:
-        """The sources that it fits: "none", the "marginalised" ones, or "all"."""
+        """The sources that the method fits: "none", the "marginalised" ones, or "all"."""
         return "marginalised" if self.traits.bayesian else "none"
 
     @property
     def skew(self) -> Skew:
+        """The shape of the intervals about the estimate. See `Skew`."""
         return "none"
 
     @abstractmethod
     def prepare(self, system: System) -> Fitter:
-        """Do the work that does not depend on the data."""
+        """Do the work that does not depend on the data, and return the fitter."""
 
 
 def setting(default: Any, description: str) -> Any:
-    """A field whose description goes into the config's schema and reference."""
+    """Return a dataclass field whose description goes into the config's schema and reference."""
     return field(default=default, metadata={"description": description})
 
 
 def required_reference(system: System, purpose: str) -> Array:
+    """Return the reference, or raise an error that says that `purpose` needs one."""
     if system.reference is None:
         raise InputError(f"{purpose} needs a reference: give the simulated truth (mc_truth).")
     return system.reference
 
 
 def unnormalised_reference(system: System, data: Array, remedy: str) -> dict[str, Mask]:
-    """A warning for methods that pull towards the reference as it is."""
+    """Return a warning for the toys whose signal is far from the folded reference in its total.
+
+    It concerns methods that pull towards the reference as it is. `remedy` is the setting to advise.
+    """
     if system.reference is None:
         return {}
     excess = system.signal_in(data).sum(axis=1) / (system.response @ system.reference).sum()
@@ -81,11 +94,12 @@ def unnormalised_reference(system: System, data: Array, remedy: str) -> dict[str
         "The reference is not normalised to the data, and this method pulls the result towards "
         f"it as it is. Scale the simulation, or use `{remedy}`."
     )
-    return {text: np.asarray((excess < 2 / 3) | (excess > 3 / 2))}
+    lowest, highest = _NORMALISED_RANGE
+    return {text: np.asarray((excess < lowest) | (excess > highest))}
 
 
 def biased_by_own_variances(system: System, data: Array) -> dict[str, Mask]:
-    """A warning for least squares with the variances that weighted data have stored."""
+    """Return a warning if least squares will use the variances that weighted data have stored."""
     text = (
         "This method weighs the data by their own variances, whatever the likelihood. With few "
         "events the result comes out low. log_gp does not."

@@ -51,19 +51,24 @@ class Iterative(Method):
         return partial(self._fit, system)
 
     def _fit(self, system: System, data: Array, detailed: bool) -> Fit:
+        """Iterate, and carry the derivatives along, so that the errors allow for every step."""
         response, signal = system.response, data - system.background
-        back = ratio(response, response.sum(axis=0)).T
+        # R_ij / ε_j as [truth, reco]: where the reconstructed events of each truth bin go.
+        migration = ratio(response, response.sum(axis=0)).T
         values = np.tile(starting_shape(system), (len(data), 1))
         n_reco, n_truth = response.shape
-        # The derivatives by the data and by the start, side by side, through all iterations.
+        # [toy, truth, reco + truth]: the derivatives by the data, and then those by the start.
         derivatives = np.tile(np.eye(n_truth, n_reco + n_truth, n_reco), (len(data), 1, 1))
         unstable = np.zeros(len(data), bool)
         for _ in range(self.iterations):
-            inverse = ratio(1.0, matvec(response, values))
-            unfolding = values[:, :, None] * back * inverse[:, None, :]
-            factor = matvec(back, signal * inverse)
-            step = add_to_diagonal(-(unfolding * (signal * inverse)[:, None, :]) @ response, factor)
-            derivatives = step @ derivatives
+            inverse_folded = ratio(1.0, matvec(response, values))
+            signal_over_folded = signal * inverse_folded
+            unfolding = values[:, :, None] * migration * inverse_folded[:, None, :]
+            factor = matvec(migration, signal_over_folded)
+            by_previous_values = add_to_diagonal(
+                -(unfolding * signal_over_folded[:, None, :]) @ response, factor
+            )
+            derivatives = by_previous_values @ derivatives
             derivatives[..., :n_reco] += unfolding
             values = values * factor
             unstable |= (factor < 0).any(axis=1)

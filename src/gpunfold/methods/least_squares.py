@@ -8,18 +8,27 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.system.noise import whiten
 from gpunfold.system.system import System
 
+# With unit columns, a diagonal entry of the QR factor below this is rounding noise: its column
+# depends on the others.
+_SMALLEST_PIVOT = 1e-15
+
 
 def least_squares_gain(response: Array, noise: Array, penalty: Array | None = None) -> Array:
-    """D = (RᵀV⁻¹R + PᵀP)⁻¹ RᵀV⁻¹, by QR, which does not square the condition number."""
+    """Return the gain D = (RᵀV⁻¹R + PᵀP)⁻¹ RᵀV⁻¹ [toy, truth, reco], which unfolds the data.
+
+    V is the `noise` and P the `penalty`. D is found by QR, which does not square the condition
+    number.
+    """
     design = whiten(noise, response)
     if penalty is not None:
         rows = np.broadcast_to(penalty, (len(noise), *penalty.shape[-2:]))
         design = np.concatenate([design, rows], axis=1)
     norms = np.sqrt((design**2).sum(axis=1, keepdims=True))
     q, r = np.linalg.qr(ratio(design, norms))
-    if r.shape[-2] < r.shape[-1] or (np.abs(diagonal(r)) < 1e-15).any():
+    if r.shape[-2] < r.shape[-1] or (np.abs(diagonal(r)) < _SMALLEST_PIVOT).any():
         raise FitError("The data and the regularisation together do not determine every bin.")
-    return whiten(noise, (solve(r, q[:, : len(response)].mT) / norms.mT).mT, transposed=True).mT
+    whitened_gain = solve(r, q[:, : len(response)].mT) / norms.mT
+    return whiten(noise, whitened_gain.mT, transposed=True).mT
 
 
 def require_full_rank(system: System) -> None:
@@ -43,7 +52,11 @@ def require_full_rank(system: System) -> None:
 
 
 def second_differences(bins: Binning, *, reflect: bool = False) -> Array:
-    """Rows (1, −2, 1) along each axis. With `reflect`, one row for each bin, summed over axes."""
+    """Return the curvature matrix [row, bin], with rows (1, −2, 1) along each axis.
+
+    With `reflect` the matrix is square: the two ends of an axis get a first difference, and each
+    bin's row is the sum over the axes.
+    """
     size = len(bins)
     laplacian, rows = np.zeros((size, size)), [np.zeros((0, size))]
     for axis in range(bins.n_axes):
@@ -57,4 +70,5 @@ def second_differences(bins: Binning, *, reflect: bool = False) -> Array:
 
 
 def reference_noise(system: System) -> Array | None:
+    """Return the covariance of the simulated reference, or None if it has no variances."""
     return None if system.reference_variance is None else np.diag(system.reference_variance)

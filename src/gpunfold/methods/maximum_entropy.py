@@ -6,7 +6,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpunfold.basics.arrays import Array, Mask, add_to_diagonal, floats, matvec, outer, ratio, solve
+from gpunfold.basics.arrays import (
+    TINY,
+    Array,
+    Mask,
+    add_to_diagonal,
+    floats,
+    matvec,
+    outer,
+    ratio,
+    solve,
+)
 from gpunfold.basics.checks import check_choice, check_number
 from gpunfold.errors import FitError
 from gpunfold.methods.base import Fitter, Method, Traits, setting
@@ -17,14 +27,37 @@ from gpunfold.system.noise import propagate_variances
 from gpunfold.system.starts import starting_shape
 from gpunfold.system.system import System
 
-# Of α times the signal's effective events. At 1, data and entropy weigh about the same.
+# The scanned values of α times the signal's effective events. At 1, data and entropy weigh about
+# the same.
 _STRENGTHS = np.geomspace(1e-2, 1e6, 33)
-_MOST_STEPS, _MOST_HALVINGS = 200, 30
-# Of ln L.
+# Newton steps after which a fit counts as failed. Only fits that do not settle take them all.
+_MOST_STEPS = 200
+# Halvings of a step that does not lead uphill. After these, about 1e-9 of it is left.
+_MOST_HALVINGS = 30
+# A fit has converged when its next step promises less than this gain in ln L.
 _TOLERANCE = 1e-10
+# The step must also change each bin by less than this share, since small bins promise little.
+_SETTLED_CHANGE = 1e-5
+# A bin below this share of the total may go on falling, which would otherwise never end.
+_NEGLIGIBLE_SHARE = 1e-12
+# No bin falls below this share of the total, so that its logarithm stays finite.
 _LEAST_SHARE = 1e-40
-# Of the scaled reference.
+# A step may lower the objective by this much, so that rounding does not block it at the maximum.
+_ABSOLUTE_SLACK = 1e-9
+# Rounding grows with the objective's terms, so this share of their size is allowed as well.
+_RELATIVE_SLACK = 1e-14
+# A bin below this share of the scaled reference is reported: its error has shrunk with it.
 _VANISHED = 1e-3
+_AT_LOWER_BOUND = (
+    "α is at the lower bound of its scan: the reference already meets the rule. The "
+    "result is the scaled reference, with far too small errors. A variation that ends "
+    "there has too large an effect. Give alpha."
+)
+_AT_UPPER_BOUND = (
+    "No α meets the rule, so it is at the upper bound of its scan. The result is "
+    "hardly regularised. Give alpha."
+)
+# The rules that choose α, each with the label of its scan.
 _CRITERIA = {"bias": "Σ b² / W over the truth bins", "chi2": "2 Δ ln L over the reco bins"}
 
 
@@ -74,24 +107,20 @@ class MaximumEntropy(Method):
         return partial(self._fit, _Objective(system))
 
     def _fit(self, objective: "_Objective", data: Array, detailed: bool) -> Fit:
+        """Choose α unless it is given, and maximise the objective there."""
         system, scan, warnings = objective.system, None, {}
-        truth, possible = objective.start(data)
-        if not possible.any():
+        truth, has_signal = objective.start(data)
+        if not has_signal.any():
             raise FitError("Maximum entropy needs more events in the data than in the background.")
-        data = np.where(possible[:, None], data, system.fold(truth))
+        # A toy without signal is reported as failed. Stand-in data let the others go on.
+        data = np.where(has_signal[:, None], data, system.fold(truth))
         alpha = np.full(len(data), self.alpha or 0.0)
         if self.alpha is None:
-            alphas, criteria, truth = _scanned(objective, self.rule, data, truth, detailed)
-            alpha, met = _crossing(alphas, criteria)
+            alphas, criteria, truth = _scan_alpha(objective, self.rule, data, truth, detailed)
+            alpha, rule_met = _crossing(alphas, criteria)
             axes = {"alpha": alphas[0]}
             scan = Scan(_CRITERIA[self.rule], axes, criteria[:1, :, None], [alpha[0]])
-            warnings = {
-                "α is at the lower bound of its scan: the reference already meets the rule. The "
-                "result is the scaled reference, with far too small errors. A variation that ends "
-                "there has too large an effect. Give alpha.": (criteria[:, 0] <= 1),
-                "No α meets the rule, so it is at the upper bound of its scan. The result is "
-                "hardly regularised. Give alpha.": ~met,
-            }
+            warnings = {_AT_LOWER_BOUND: criteria[:, 0] <= 1, _AT_UPPER_BOUND: ~rule_met}
         truth, converged = objective.maximum(data, alpha, truth)
         text = "Some bins have all but vanished, and their errors with them. Give a smaller alpha."
         warnings[text] = np.asarray((truth < _VANISHED * objective.start(data)[0]).any(axis=1))
@@ -106,140 +135,194 @@ class MaximumEntropy(Method):
             warnings=warnings,
             failures={
                 "The fit did not converge: the result is its last iterate.": ~converged,
-                "The data have no more events than the background.": ~possible,
+                "The data have no more events than the background.": ~has_signal,
             },
             scan=scan,
         )
 
 
 class _Objective:
-    """ln L + S / α, among the spectra whose expectation has the data's total."""
+    """The objective ln L + S / α, among the spectra whose expectation has the data's total.
+
+    S = −Σ p ln(p / q) is the cross-entropy, for the shares p of the truth μ and q of the reference.
+    Arrays have a leading axis of toys.
+    """
 
     def __init__(self, system: System) -> None:
         self.system, self.likelihood = system, likelihood_of(system)
         self._reference, self._efficiency = starting_shape(system), system.response.sum(axis=0)
 
     def start(self, data: Array) -> tuple[Array, Mask]:
-        """The scaled reference, and whether there is any signal to scale it to."""
+        """Return the reference scaled to the data, and whether there is a signal to scale to."""
         signal = (data - self.system.background).sum(axis=1)
         truth = np.tile(self._reference, (len(data), 1))
         return self._scaled(truth, np.where(signal > 0, signal, 1)), signal > 0
 
     def _scaled(self, truth: Array, signal: Array) -> Array:
+        """Return the truth, scaled so that it folds to `signal` events in all."""
         return floats(truth * (signal / (truth * self._efficiency).sum(axis=1))[:, None])
 
     def _entropy(self, truth: Array) -> tuple[Array, Array]:
-        """S as [toy, 1], and minus its gradient times the total."""
+        """Return S as [toy, 1], and −∂S/∂μ times the total of μ."""
         shares = truth / truth.sum(axis=1, keepdims=True)
         logs = np.log(shares * self._reference.sum() / self._reference)
         entropy = -(shares * logs).sum(axis=1, keepdims=True)
         return entropy, logs + entropy
 
     def _value(self, data: Array, alpha: Array, truth: Array) -> Array:
-        log = self.likelihood.log(data, self.system.fold(truth))
-        return log + self._entropy(truth)[0][:, 0] / alpha
+        log_likelihood = self.likelihood.log(data, self.system.fold(truth))
+        return log_likelihood + self._entropy(truth)[0][:, 0] / alpha
 
-    def _solved(
-        self, data: Array, alpha: Array, truth: Array, right: Array, totals: Array, exact: bool
+    def _truth_changes(
+        self,
+        data: Array,
+        alpha: Array,
+        truth: Array,
+        gradients: Array,
+        totals: Array,
+        exact: bool,
     ) -> Array:
-        """The changes of μ for these of the gradient, and of the signal's `totals` [toy, 1, k]."""
+        """Solve Newton's equations for k changes of μ, as [toy, truth, k].
+
+        Each answers a column of `gradients` [toy, truth, k], and changes the signal's total by its
+        entry of `totals` [toy, 1, k]. A Lagrange multiplier borders the Hessian for that, and the
+        unknowns are in units of √μ. Unless `exact`, the Hessian lacks the terms that can keep the
+        entropy from being concave, as the search for the maximum needs it to be.
+        """
         system, total = self.system, truth.sum(axis=1)[:, None, None]
-        bend = self.likelihood.curvatures(data, system.fold(truth), system.response)[0]
+        weighted_response = self.likelihood.curvatures(data, system.fold(truth), system.response)[0]
         slopes, root = self._entropy(truth)[1], np.sqrt(truth)
-        # Without these terms the entropy is concave, which the search needs.
-        twist = exact * (slopes[:, :, None] + slopes[:, None, :])
-        entropy = add_to_diagonal(-(1 + twist) * outer(root, root) / total, 1.0)
-        hessian = (system.response.T @ bend) * outer(root, root)
-        hessian += entropy / (total * alpha[:, None, None])
+        slope_terms = slopes[:, :, None] + slopes[:, None, :] if exact else 0.0
+        entropy_hessian = add_to_diagonal(-(1 + slope_terms) * outer(root, root) / total, 1.0)
+        hessian = (system.response.T @ weighted_response) * outer(root, root)
+        hessian += entropy_hessian / (total * alpha[:, None, None])
         border = root * self._efficiency
         bordered = np.pad(hessian, [(0, 0), (0, 1), (0, 1)])
         bordered[:, -1, :-1] = bordered[:, :-1, -1] = border
-        sides = np.concatenate([root[..., None] * right, totals], axis=1)
-        return root[..., None] * solve(bordered, sides)[:, :-1]
+        right_sides = np.concatenate([root[..., None] * gradients, totals], axis=1)
+        return root[..., None] * solve(bordered, right_sides)[:, :-1]
 
     def maximum(self, data: Array, alpha: Array, start: Array) -> tuple[Array, Mask]:
-        """By Newton's method. The `start` must have the right total."""
+        """Return the best truth by Newton's method, and whether each toy converged.
+
+        The `start` must fold to the data's total, since the steps keep it.
+        """
         truth, converged = start.copy(), np.zeros(len(data), bool)
         for _ in range(_MOST_STEPS):
-            if not len(toys := np.flatnonzero(~converged)):
+            toys = np.flatnonzero(~converged)
+            if not len(toys):
                 break
-            truth[toys], gain = self._stepped(data[toys], alpha[toys], truth[toys])
+            truth[toys], gain = self._newton_step(data[toys], alpha[toys], truth[toys])
             converged[toys] = gain < _TOLERANCE
         return truth, converged
 
-    def _stepped(self, data: Array, alpha: Array, truth: Array) -> tuple[Array, Array]:
-        """Uphill, and the gain that the full step promised."""
+    def _newton_step(self, data: Array, alpha: Array, truth: Array) -> tuple[Array, Array]:
+        """Return the truth after one step uphill, and the gain that the full step promised.
+
+        The gain is reported as at least 1 while any bin is still moving.
+        """
         system, total = self.system, truth.sum(axis=1, keepdims=True)
         gradient = matvec(system.response.T, self.likelihood.score(data, system.fold(truth)))
         gradient -= self._entropy(truth)[1] / (total * alpha[:, None])
-        kept = np.zeros((len(data), 1, 1))
-        step = self._solved(data, alpha, truth, gradient[..., None], kept, exact=False)[..., 0]
-        gain, before = (gradient * step).sum(axis=1), self._value(data, alpha, truth)
-        signal, found = (truth * self._efficiency).sum(axis=1), truth.copy()
-        waiting, relative = np.ones(len(data), bool), step / truth
+        same_total = np.zeros((len(data), 1, 1))
+        step = self._truth_changes(
+            data, alpha, truth, gradient[..., None], same_total, exact=False
+        )[..., 0]
+        gain = (gradient * step).sum(axis=1)
+        new_truth = self._line_search(data, alpha, truth, step)
+        # A bin on its way to zero, or back, promises little, so the gain alone would stop too soon.
+        vanishing = (step < 0) & (truth < _NEGLIGIBLE_SHARE * total)
+        settled = (np.abs(step) < _SETTLED_CHANGE * truth) | vanishing
+        return new_truth, np.where(settled.all(axis=1), gain, np.maximum(gain, 1))
+
+    def _line_search(self, data: Array, alpha: Array, truth: Array, step: Array) -> Array:
+        """Return the truth moved by the step, which is halved until the objective does not fall."""
+        total, signal = truth.sum(axis=1, keepdims=True), (truth * self._efficiency).sum(axis=1)
+        slack = _ABSOLUTE_SLACK + _RELATIVE_SLACK * (1 / alpha + np.abs(data).sum(axis=1))
+        least_value = self._value(data, alpha, truth) - slack
+        new_truth, waiting, relative_step = truth.copy(), np.ones(len(data), bool), step / truth
         for _ in range(_MOST_HALVINGS):
-            # Straight, except where that would come near zero.
-            bent = np.exp(2 * np.minimum(relative, -0.5) + 1) / 2
-            moved = truth * np.where(relative > -0.5, 1 + relative, bent)
+            moved = truth * _positive_factor(relative_step)
             moved = self._scaled(np.maximum(moved, _LEAST_SHARE * total), signal)
-            slack = 1e-9 + 1e-14 * (1 / alpha + np.abs(data).sum(axis=1))
-            better = waiting & (self._value(data, alpha, moved) >= before - slack)
-            found[better], waiting = moved[better], waiting & ~better
+            accepted = waiting & (self._value(data, alpha, moved) >= least_value)
+            new_truth[accepted] = moved[accepted]
+            waiting = waiting & ~accepted
             if not waiting.any():
                 break
-            relative /= 2
-        # A bin on its way to zero, or back, promises little.
-        settled = (np.abs(step) < 1e-5 * truth) | ((step < 0) & (truth < 1e-12 * total))
-        return found, np.where(settled.all(axis=1), gain, np.maximum(gain, 1))
+            relative_step /= 2
+        return new_truth
 
     def derivatives(self, data: Array, alpha: Array, truth: Array) -> tuple[Array, Array]:
-        """Of the maximum by the data, and by the reference."""
-        system, total = self.system, truth.sum(axis=1)[:, None, None]
-        mixed = self.likelihood.curvatures(data, system.fold(truth), system.response)[1].mT
+        """Return ∂μ/∂data and ∂μ/∂reference, for a `truth` that is the maximum."""
+        system, total, n_reco = self.system, truth.sum(axis=1)[:, None, None], data.shape[1]
+        # The derivatives of the objective's gradient, which the maximum moves to cancel.
+        by_data = self.likelihood.curvatures(data, system.fold(truth), system.response)[1].mT
         by_reference = np.eye(len(self._reference)) - truth[:, None, :] / total
         by_reference /= total * alpha[:, None, None] * self._reference
-        right = np.concatenate([mixed, by_reference], axis=2)
-        totals = np.zeros((len(data), 1, right.shape[2]))
-        totals[..., : data.shape[1]] = 1
-        both = self._solved(data, alpha, truth, right, totals, exact=True)
-        return both[..., : data.shape[1]], both[..., data.shape[1] :]
+        gradients = np.concatenate([by_data, by_reference], axis=2)
+        # One more event in the data is one more in the signal. The reference leaves that total.
+        totals = np.zeros((len(data), 1, gradients.shape[2]))
+        totals[..., :n_reco] = 1
+        changes = self._truth_changes(data, alpha, truth, gradients, totals, exact=True)
+        return changes[..., :n_reco], changes[..., n_reco:]
 
     def criterion(self, rule: str, data: Array, alpha: Array, truth: Array) -> Array:
-        """The rule is met where it is at most 1."""
+        """Return the rule's statistic per bin. The rule is met where that is at most 1.
+
+        For "bias" it is the mean of b² / W, for the estimated biases b and their variances W.
+        """
         system, expected = self.system, self.system.fold(truth)
         if rule == "chi2":
             return floats(-2 * self.likelihood.log(data, expected) / data.shape[1])
         jacobian = self.derivatives(data, alpha, truth)[0]
+        biases = matvec(jacobian, expected - data)
         bias_slopes = jacobian @ add_to_diagonal(system.response @ jacobian, -1.0)
         variances = propagate_variances(bias_slopes, system.data_noise(expected))
-        return floats(ratio(matvec(jacobian, expected - data) ** 2, variances).mean(axis=1))
+        return floats(ratio(biases**2, variances).mean(axis=1))
 
 
-def _scanned(
-    objective: _Objective, rule: str, data: Array, truth: Array, whole: bool
+def _positive_factor(relative_step: Array) -> Array:
+    """Return 1 + step down to one half, and below that an exponential that joins it smoothly."""
+    tail = np.exp(2 * np.minimum(relative_step, -0.5) + 1) / 2
+    return np.where(relative_step > -0.5, 1 + relative_step, tail)
+
+
+def _scan_alpha(
+    objective: _Objective, rule: str, data: Array, truth: Array, whole_range: bool
 ) -> tuple[Array, Array, Array]:
-    """α and the criterion as [toy, point], and the fit at which each toy first meets its rule."""
+    """Return α and the criterion as [toy, point], and the fit where each toy first meets the rule.
+
+    α rises, and each fit starts from the one before. Unless the `whole_range` is wanted, a toy
+    stops once it meets the rule, and its further criteria are NaN.
+    """
     system = objective.system
     signal, noise = system.fold(truth) - system.background, system.data_noise(system.fold(truth))
-    spread = noise.reshape(len(data), -1).sum(axis=1)
-    alphas = _STRENGTHS * (spread / signal.sum(axis=1) ** 2)[:, None]
-    criteria, first, truth = np.full(alphas.shape, np.nan), truth.copy(), truth.copy()
+    variance_of_total = noise.reshape(len(data), -1).sum(axis=1)
+    alphas = _STRENGTHS * (variance_of_total / signal.sum(axis=1) ** 2)[:, None]
+    criteria = np.full(alphas.shape, np.nan)
+    first_to_meet, truth = truth.copy(), truth.copy()
     for point in range(len(_STRENGTHS)):
         waiting = ~(criteria <= 1).any(axis=1)
-        if not len(toys := np.flatnonzero(waiting | whole)):
+        toys = np.flatnonzero(waiting | whole_range)
+        if not len(toys):
             break
-        own = data[toys], alphas[toys, point]
-        truth[toys] = objective.maximum(*own, truth[toys])[0]
-        criteria[toys, point] = objective.criterion(rule, *own, truth[toys])
-        first[waiting] = truth[waiting]
-    return alphas, criteria, first
+        toy_data, alpha = data[toys], alphas[toys, point]
+        truth[toys] = objective.maximum(toy_data, alpha, truth[toys])[0]
+        criteria[toys, point] = objective.criterion(rule, toy_data, alpha, truth[toys])
+        first_to_meet[waiting] = truth[waiting]
+    return alphas, criteria, first_to_meet
 
 
 def _crossing(alphas: Array, criteria: Array) -> tuple[Array, Mask]:
-    """Where the criterion first falls to 1, interpolated in the logarithms; and whether it does."""
+    """Return the α at which the criterion first falls to 1, and whether it does.
+
+    α is interpolated in the logarithms of both. A toy that never gets there has the largest α.
+    """
     met, toys = np.asarray((criteria <= 1).any(axis=1)), np.arange(len(alphas))
     after = np.where(met, (criteria <= 1).argmax(axis=1), alphas.shape[1] - 1)
     before = np.where(met, np.maximum(after - 1, 0), after)
-    high, low = (np.log(np.clip(criteria[toys, at], 1e-300, 1e300)) for at in (before, after))
+    log_before, log_after = (
+        np.log(np.clip(criteria[toys, point], TINY, 1e300)) for point in (before, after)
+    )
     step = alphas[toys, after] / alphas[toys, before]
-    return alphas[toys, before] * step ** ratio(high, high - low), met
+    return alphas[toys, before] * step ** ratio(log_before, log_before - log_after), met

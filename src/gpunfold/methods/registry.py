@@ -18,28 +18,36 @@ from gpunfold.methods.wiener_svd import WienerSVD
 METHODS: dict[str, type[Method]] = {
     method.name: method
     for method in (
-        *(LogGP, LinearGP, FullyBayesian, MaximumLikelihood),
-        *(Tikhonov, Iterative, SVD, WienerSVD, MaximumEntropy),
+        LogGP,
+        LinearGP,
+        FullyBayesian,
+        MaximumLikelihood,
+        Tikhonov,
+        Iterative,
+        SVD,
+        WienerSVD,
+        MaximumEntropy,
     )
 }
 
 
 def method_from_settings(settings: Mapping[str, Any]) -> Method:
+    """Build the method that `settings["name"]` names, with the other entries as arguments."""
     arguments = dict(settings)
     return METHODS[arguments.pop("name")](**arguments)
 
 
 def full_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """With every default written out."""
+    """Return the settings with every default written out, and with lists in place of tuples."""
     method: Any = method_from_settings(settings)
-    given = {field.name: getattr(method, field.name) for field in fields(method)}
+    values = {field.name: getattr(method, field.name) for field in fields(method)}
     return {"name": method.name} | {
-        k: list(v) if isinstance(v, tuple) else v for k, v in given.items()
+        key: list(value) if isinstance(value, tuple) else value for key, value in values.items()
     }
 
 
 def method_label(settings: Mapping[str, Any]) -> str:
-    """The name, with the settings that differ from the defaults."""
+    """Return the method's name, with the settings that differ from the defaults."""
     method: Any = METHODS[settings["name"]]
     changed = [
         f"{field.name}={settings[field.name]}"

@@ -70,6 +70,7 @@ class SVD(Method):
 
 
 def _fit(system: System, curvature: Array, k: int, data: Array, detailed: bool) -> Fit:
+    """Solve least squares with a penalty whose strength is the k-th singular value."""
     noise, reference = system.stored_noise(data), starting_shape(system)
     design = whiten(noise, system.response * reference) @ np.linalg.inv(curvature)
     damping = np.linalg.svd(design, compute_uv=False)[:, k - 1]
@@ -77,6 +78,7 @@ def _fit(system: System, curvature: Array, k: int, data: Array, detailed: bool) 
         system.response, noise, damping[:, None, None] * curvature / reference
     )
     values = matvec(gain, data - system.background)
+    # 1 − DR: the part of the truth that the estimate does not follow.
     unresolved = add_to_diagonal(-gain @ system.response, 1.0)
     return Fit(
         values=values,

@@ -74,6 +74,7 @@ class WienerSVD(Method):
     def _fit(
         self, system: System, reference: Array, differences: Array, data: Array, detailed: bool
     ) -> Fit:
+        """Build the filter from the reference and the total noise, and apply it to the data."""
         signal, warnings = data - system.background, biased_by_own_variances(system, data)
         scale = signal.sum(axis=1) / (system.response @ reference).sum()
         if self.normalise_reference:
@@ -81,20 +82,22 @@ class WienerSVD(Method):
             warnings[text] = scale <= 0
         else:
             warnings |= unnormalised_reference(system, data, "normalise_reference: true")
-        expected = reference * np.where(self.normalise_reference & (scale > 0), scale, 1)[:, None]
-        own = system.stored_noise(data)
-        noise = system.add_sample_noise(own, system.simulation_covariance(expected), {})
+        rescaled = self.normalise_reference & (scale > 0)
+        expected_truth = reference * np.where(rescaled, scale, 1)[:, None]
+        data_noise = system.stored_noise(data)
+        simulation = system.simulation_covariance(expected_truth)
+        noise = system.add_sample_noise(data_noise, simulation, {})
         shifts = None
         if system.has_nuisances:
             nominal = np.zeros((len(data), len(system.nuisances)))
-            shifts = system.nuisances.folded(expected).at(nominal).slopes
+            shifts = system.nuisances.folded(expected_truth).at(nominal).slopes
             noise = add_noise(noise, shifts @ shifts.mT)
-        gain = _filtered_gain(system.response, noise, differences, expected)
+        gain = _filtered_gain(system.response, noise, differences, expected_truth)
         values = matvec(gain, signal)
         return Fit(
             values=values,
             jacobian=gain,
-            data_noise=own,
+            data_noise=data_noise,
             parameters=None if shifts is None else _parameters(system, data, gain, noise, shifts),
             hyperparameters={"derivative": np.full(len(data), self.derivative)},
             warnings=warnings,
@@ -102,7 +105,7 @@ class WienerSVD(Method):
 
 
 def _differences(bins: Binning, order: int) -> Array:
-    """C, summed over the axes. The result depends on it only through CᵀC."""
+    """Return the difference matrix C, summed over the axes. Only CᵀC matters for the result."""
     if order == 0:
         return np.eye(len(bins))
     laplacian = second_differences(bins, reflect=True)
@@ -113,21 +116,34 @@ def _differences(bins: Binning, order: int) -> Array:
     return floats(np.linalg.cholesky(add_to_diagonal(-laplacian, floats(ends)), upper=True))
 
 
-def _filtered_gain(response: Array, noise: Array, differences: Array, expected: Array) -> Array:
+def _filtered_gain(
+    response: Array, noise: Array, differences: Array, expected_truth: Array
+) -> Array:
+    """Return the matrix [toy, truth, reco] that unfolds the data through the Wiener filter.
+
+    The modes are those of the whitened R C⁻¹. The filter keeps the share d²a² / (1 + d²a²) of each,
+    for its singular value d and its amplitude a in the expected truth.
+    """
     inverse = np.linalg.inv(differences)
     left, singular, right = np.linalg.svd(whiten(noise, response @ inverse), full_matrices=False)
-    signals = matvec(right, matvec(differences, expected)) ** 2
-    filtered = singular * signals / (1 + singular**2 * signals)
-    return floats(inverse @ (right.mT * filtered[:, None, :]) @ whiten(noise, left, True).mT)
+    powers = matvec(right, matvec(differences, expected_truth)) ** 2
+    filtered = singular * powers / (1 + singular**2 * powers)
+    return floats(
+        inverse @ (right.mT * filtered[:, None, :]) @ whiten(noise, left, transposed=True).mT
+    )
 
 
 def _parameters(
     system: System, data: Array, gain: Array, noise: Array, shifts: Array
 ) -> Parameters:
-    """Each source's shift is carried through the gain. Its pull is what the residual implies."""
-    followed = system.response @ gain
-    pull_gain = weigh(noise, shifts).mT @ add_to_diagonal(-followed, 1.0)
-    refolding = followed + shifts @ pull_gain
+    """Return the nuisance parameters, with the pulls that the residual of the fit implies.
+
+    `shifts` [toy, reco, parameter] are their effects on the expectation. The gain carries each
+    into the estimate.
+    """
+    signal_refolding = system.response @ gain
+    pull_gain = weigh(noise, shifts).mT @ add_to_diagonal(-signal_refolding, 1.0)
+    refolding = signal_refolding + shifts @ pull_gain
     signal = data - system.background
     return Parameters(
         values=matvec(pull_gain, signal),
