@@ -1,4 +1,4 @@
-"""The unregularised estimate."""
+"""The unregularised estimate: its settings, and its fit without nuisance parameters."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -24,9 +24,14 @@ from gpunfold.system.fit import Fit
 from gpunfold.system.noise import propagate, propagate_variances, whiten
 from gpunfold.system.system import System
 
-# HESSE needs of the order of bins² calls.
+# Above this many truth bins, `solver: auto` avoids Minuit: HESSE needs of the order of bins² calls.
 _MOST_MINUIT_BINS = 150
-_REWEIGHTINGS = 200
+# Rounds of reweighted least squares after which a fit counts as failed.
+_MOST_REWEIGHTINGS = 200
+# A fit that has not settled in this many rounds is oscillating. Averaging the variances ends that.
+_UNDAMPED_REWEIGHTINGS = 6
+# Reweighting has converged when each bin's squared change is below this share of its variance.
+_SETTLED_SHARE = 1e-10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,16 +96,20 @@ class MaximumLikelihood(Method):
             return partial(self._fit, system)
         if self.solver == "minuit":
             raise InputError("A fit with nuisance parameters has its own solver. Remove `solver`.")
-        return Profile(system, system.covariance is None and self.likelihood != "gaussian").fit
+        return Profile(system, self._is_poisson(system)).fit
+
+    def _is_poisson(self, system: System) -> bool:
+        return system.covariance is None and self.likelihood != "gaussian"
 
     def _fit(self, system: System, data: Array, detailed: bool) -> Fit:
+        """Fit by reweighted least squares, and go on with Minuit where it is needed or chosen."""
         values, gain, noise, converged = _reweighted_least_squares(system, data)
-        poisson = system.covariance is None and self.likelihood != "gaussian"
+        poisson = self._is_poisson(system)
         n_reco, n_truth = system.response.shape
-        needed = poisson and n_reco > n_truth and n_truth <= _MOST_MINUIT_BINS
+        needs_minuit = poisson and n_reco > n_truth and n_truth <= _MOST_MINUIT_BINS
         failure, warnings = "The reweighted least-squares fit did not converge.", {}
         hessian_covariance = None
-        if self.solver == "minuit" or needed:
+        if self.solver == "minuit" or needs_minuit:
             failure = "MIGRAD found no valid minimum, or HESSE no accurate covariance."
             hessian_covariance = propagate(gain, noise)
             for toy, counts in enumerate(data):
@@ -125,13 +134,14 @@ class MaximumLikelihood(Method):
 
 
 def _error_axes(response: Array, noise: Array) -> Array:
-    """L with L Lᵀ = (RᵀV⁻¹R)⁻¹."""
+    """Return a root L of one toy's least-squares covariance: L Lᵀ = (RᵀV⁻¹R)⁻¹."""
     return floats(np.linalg.inv(np.linalg.qr(whiten(noise, response)[0]).R))
 
 
 def _reweighted_least_squares(system: System, data: Array) -> tuple[Array, Array, Array, Mask]:
-    """μ̂ = (RᵀV⁻¹R)⁻¹ RᵀV⁻¹ (n − β), which is R⁻¹ (n − β) for a square R.
+    """Return the estimate μ̂, its gain ∂μ̂/∂n, the noise V, and whether each toy converged.
 
+    μ̂ = (RᵀV⁻¹R)⁻¹ RᵀV⁻¹ (n − β), which is R⁻¹ (n − β) for a square R.
     For counts, V is the fitted expectation. That fixed point also maximises the Poisson
     likelihood, as long as every bin expects at least one event.
     """
@@ -139,15 +149,18 @@ def _reweighted_least_squares(system: System, data: Array) -> tuple[Array, Array
     gain = least_squares_gain(system.response, noise)
     values = matvec(gain, signal)
     converged = np.full(len(data), not system.follows_expectation)
-    for step in range(_REWEIGHTINGS):
+    for step in range(_MOST_REWEIGHTINGS):
         toys = np.flatnonzero(~converged)
         if not len(toys):
             break
-        fitted = system.data_noise(system.fold(values[toys]))
-        # What has not settled in a few steps is oscillating, which averaging ends.
-        noise[toys] = fitted if step < 6 else (noise[toys] + fitted) / 2
+        fitted_noise = system.data_noise(system.fold(values[toys]))
+        if step < _UNDAMPED_REWEIGHTINGS:
+            noise[toys] = fitted_noise
+        else:
+            noise[toys] = (noise[toys] + fitted_noise) / 2
         gain[toys] = least_squares_gain(system.response, noise[toys])
         change = matvec(gain[toys], signal[toys]) - values[toys]
         values[toys] += change
-        converged[toys] = (change**2 < 1e-10 * propagate_variances(gain[toys], noise[toys])).all(1)
+        variances = propagate_variances(gain[toys], noise[toys])
+        converged[toys] = (change**2 < _SETTLED_SHARE * variances).all(axis=1)
     return floats(values), gain, noise, converged

@@ -7,9 +7,14 @@ import numpy as np
 from gpunfold.basics.arrays import Array, floats, sandwich
 from gpunfold.system.system import System
 
-# Takes ν, and returns −2 ln L and its gradient.
+# A cost takes ν, and returns −2 ln L and its gradient.
 Cost = Callable[[Array], tuple[float, Array]]
+# The bound, in events, on a reco bin's expectation in a Poisson fit. It stands in for zero, where
+# the likelihood's logarithm has no derivative.
 LOWEST_EXPECTATION = 1e-3
+# Minuit's `tol`, far below its default of 0.1, so that MIGRAD stops a negligible share of an error
+# from the minimum.
+_MIGRAD_TOLERANCE = 1e-5
 BOUND_NOTE = (
     "The maximum lies on the bound at which a reco bin expects no events, so the covariance is "
     "approximate: it is that of least squares."
@@ -17,7 +22,7 @@ BOUND_NOTE = (
 
 
 def gaussian_cost(data: Array, noise: Array) -> Cost:
-    """The paper's eq. (3)."""
+    """Return the χ² of the paper's eq. (3), for one toy's variances or covariance."""
     precision = np.diag(1 / noise) if noise.ndim == 1 else floats(np.linalg.inv(noise))
 
     def cost(expected: Array) -> tuple[float, Array]:
@@ -28,7 +33,7 @@ def gaussian_cost(data: Array, noise: Array) -> Cost:
 
 
 def poisson_cost(data: Array) -> Cost:
-    """The deviance. Below `LOWEST_EXPECTATION` it goes on as a steep parabola."""
+    """Return the Poisson deviance. Below `LOWEST_EXPECTATION` it goes on as a steep parabola."""
 
     def cost(expected: Array) -> tuple[float, Array]:
         safe = np.maximum(expected, LOWEST_EXPECTATION)
@@ -43,7 +48,7 @@ def poisson_cost(data: Array) -> Cost:
 
 
 def minimise(cost: Cost, system: System, start: Array, axes: Array) -> tuple[Array, Array, bool]:
-    """The estimate, its covariance, and whether both are valid.
+    """Return the estimate that minimises the cost, its covariance, and whether both are valid.
 
     Minuit moves in μ = start + axes · z. With `axes` a root of the expected covariance the
     parameters are uncorrelated, whereas bins are far too correlated for HESSE.
@@ -56,7 +61,9 @@ def minimise(cost: Cost, system: System, start: Array, axes: Array) -> tuple[Arr
         np.zeros(len(start)),
         grad=lambda z: slopes.T @ cost(origin + slopes @ z)[1],
     )
-    minuit.errordef, minuit.errors, minuit.tol = Minuit.LEAST_SQUARES, 1.0, 1e-5
+    minuit.errordef = Minuit.LEAST_SQUARES
+    minuit.errors = 1.0
+    minuit.tol = _MIGRAD_TOLERANCE
     minuit.migrad()
     minuit.hesse()
     values = start + axes @ floats(minuit.values)
