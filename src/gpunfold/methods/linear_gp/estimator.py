@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpunfold.basics.arrays import (
+    TINY,
     Array,
     Mask,
     add_to_diagonal,
@@ -26,19 +27,38 @@ from gpunfold.system.noise import add_noise, propagate
 from gpunfold.system.starts import rough_estimate, starting_shape
 from gpunfold.system.system import Comparison, System
 
+# The change of ln μ across the range in the tilted truths for closure. Without a tilt the prior
+# mean would be the truth, and the smallest amplitude would win.
 _CLOSURE_TILT = 0.4
+# Updates of the estimate and its noise in turn, when the nuisances follow the fit. Each costs a
+# further solve. Otherwise one is made.
 _ROUNDS_WITH_NUISANCES = 3
+# The logarithm of a spectrum's mean square is rounded to a multiple of this, so that toys share
+# the grid of amplitudes.
+_LOG_SIZE_STEP = 4
+# A hyperparameter is reported as at its bound within this distance in its logarithm, or about 1 %.
+_NEAR_BOUND = 0.01
+# With fewer events in a reco bin, the Gaussian likelihood is a poor stand-in for the Poisson one.
+_FEWEST_EVENTS = 5
 
 
 class Estimator:
-    """Through the ML estimate, the observations are μ̂_ML with covariance U_ML, and R is 1."""
+    """The paper's method for one system: it tunes the prior and conditions it on the data.
+
+    With `through_ml`, the observations are the ML estimate with its covariance, and R is 1.
+    `criterion` and `held_point` are those of the `Tuner`. In the methods:
+
+    - `point` [toy, hyperparameter] is (ln A, ln l, …);
+    - `rough` [toy, bin] is a first estimate of the truth;
+    - `fixed` is the part of the prior's covariance that no hyperparameter scales.
+    """
 
     def __init__(
         self,
         system: System,
         prior: Prior,
         criterion: str,
-        held: Array,
+        held_point: Array,
         student_t: float | None,
         through_ml: bool,
     ) -> None:
@@ -49,57 +69,65 @@ class Estimator:
         if criterion == "closure":
             required_reference(system, "`tune: closure`")
         self.response = np.eye(len(system.bins)) if through_ml else system.response
-        self.tuner = Tuner(prior, self.response, criterion, held, student_t)
+        self.tuner = Tuner(prior, self.response, criterion, held_point, student_t)
 
     def fit(self, data: Array, detailed: bool) -> Fit:
+        """Scan, polish and condition. Between these steps, the noise follows the estimate."""
         system, prior, tuner = self.system, self.prior, self.tuner
         rough = rough_estimate(system, data)
         fixed = prior.fixed_covariance(system, rough)
-        seen = system.compare(data, rough)
-        point, rival = tuner.scan(self._sample(seen, rough, fixed), system.noise_is_fixed)
-        seen = system.compare(data, self._estimate(point, seen, fixed))
-        sample = self._sample(seen, rough, fixed)
+        comparison = system.compare(data, rough)
+        point, rival = tuner.scan(self._sample(comparison, rough, fixed), system.noise_is_fixed)
+        comparison = system.compare(data, self._estimate(point, comparison, fixed))
+        sample = self._sample(comparison, rough, fixed)
         point, converged = tuner.polish(sample, point, rival)
-        for _ in range(_ROUNDS_WITH_NUISANCES if system.follows_nuisances else 1):
-            seen = system.compare(data, self._estimate(point, seen, fixed))
-        values, jacobian, covariance = self._condition(point, seen, fixed)
+        rounds = _ROUNDS_WITH_NUISANCES if system.follows_nuisances else 1
+        for _ in range(rounds):
+            comparison = system.compare(data, self._estimate(point, comparison, fixed))
+        values, jacobian, covariance = self._condition(point, comparison, fixed)
         reference_jacobian = None
         if prior.mean_covariance is not None:
             reference_jacobian = add_to_diagonal(-jacobian @ system.response, 1.0)
         return Fit(
             values=values,
             jacobian=jacobian,
-            data_noise=system.data_noise(seen.expected),
+            data_noise=system.data_noise(comparison.expected),
             posterior=covariance,
-            comparison=seen,
+            comparison=comparison,
             reference_jacobian=reference_jacobian,
             reference_covariance=prior.mean_covariance,
-            hyperparameters=self._named(point),
+            hyperparameters=self._hyperparameters(point),
             warnings=self._warnings(point, sample, data, values),
             failures={"The tuning of the hyperparameters did not converge.": ~converged},
             scan=tuner.surface(sample, point) if detailed else None,
         )
 
-    def _observations(self, seen: Comparison) -> tuple[Array, Array, Array | None]:
-        """The residual from the prior mean, its noise, and its derivative by the data if not 1."""
-        residual, noise = seen.data - self.system.fold(self.prior.mean), seen.noise
+    def _observations(self, comparison: Comparison) -> tuple[Array, Array, Array | None]:
+        """Return the residual from the prior mean, its noise, and its derivative by the data.
+
+        The derivative is None where it is 1, that is, unless the route is through the ML estimate.
+        """
+        residual, noise = comparison.data - self.system.fold(self.prior.mean), comparison.noise
         if not self.through_ml:
             return residual, noise, None
-        inverse = least_squares_gain(self.system.response, noise)
-        return matvec(inverse, residual), symmetrised(propagate(inverse, noise)), inverse
+        ml_gain = least_squares_gain(self.system.response, noise)
+        return matvec(ml_gain, residual), symmetrised(propagate(ml_gain, noise)), ml_gain
 
-    def _sample(self, seen: Comparison, rough: Array, fixed: Array | None) -> Sample:
-        residual, noise, _ = self._observations(seen)
+    def _sample(self, comparison: Comparison, rough: Array, fixed: Array | None) -> Sample:
+        """Return what the tuner needs of each toy. The `fixed` covariance counts as noise."""
+        residual, noise, _ = self._observations(comparison)
         if fixed is not None:
             noise = add_noise(noise, sandwich(self.response, fixed))
-        smooth = self.prior.scale > 0
-        size = np.maximum(rough, self.prior.mean)[:, smooth] / self.prior.scale[smooth]
-        # Rounded, so that toys share the grid of amplitudes.
-        log_size = 4 * np.round(np.log((size**2).mean(axis=1)) / 4)
+        in_process = self.prior.scale > 0
+        size = np.maximum(rough, self.prior.mean)[:, in_process] / self.prior.scale[in_process]
+        log_size = _LOG_SIZE_STEP * np.round(np.log((size**2).mean(axis=1)) / _LOG_SIZE_STEP)
         return Sample(residual, noise, log_size, self._closure_truths(rough))
 
     def _closure_truths(self, rough: Array) -> Array:
-        """The simulation, scaled to the data. It is tilted if it is also the prior mean."""
+        """Return the truths [toy, truth, bin] for closure: the simulation, scaled to the data.
+
+        If the simulation is also the prior mean, there are two, tilted in opposite directions.
+        """
         shapes = starting_shape(self.system)[None]
         if self.prior.mean.any():
             tilt = _CLOSURE_TILT * (self.prior.points.mean(axis=1) - 0.5)
@@ -109,20 +137,22 @@ class Estimator:
         return floats(yields[:, None, None] * shapes / (shapes @ efficiency)[:, None])
 
     def _prior_covariance(self, point: Array, fixed: Array | None, factor: float = 1.0) -> Array:
+        """Return K [toy, bin, bin], with the amplitude multiplied by `factor`."""
         amplitude = factor * np.exp(point[:, :1, None])
         covariance = amplitude * self.prior.unit_covariance(point[:, 1:])
         return floats(covariance if fixed is None else covariance + fixed)
 
-    def _estimate(self, point: Array, seen: Comparison, fixed: Array | None) -> Array:
-        residual, noise, _ = self._observations(seen)
+    def _estimate(self, point: Array, comparison: Comparison, fixed: Array | None) -> Array:
+        """Return only the posterior mean under the Gaussian prior, to update the noise with."""
+        residual, noise, _ = self._observations(comparison)
         covariance = self._prior_covariance(point, fixed)
         return self.prior.mean + posterior.shift(covariance, self.response, noise, residual)
 
     def _condition(
-        self, point: Array, seen: Comparison, fixed: Array | None
+        self, point: Array, comparison: Comparison, fixed: Array | None
     ) -> tuple[Array, Array, Array]:
-        """The estimate, its derivative by the data, and its posterior covariance."""
-        residual, noise, inverse = self._observations(seen)
+        """Return the estimate, its derivative by the data, and its posterior covariance."""
+        residual, noise, ml_gain = self._observations(comparison)
         if self.student_t is None:
             prior = self._prior_covariance(point, fixed)
             gain = posterior.gain(prior, self.response, noise)
@@ -130,20 +160,21 @@ class Estimator:
         else:
             gain, covariance = self._condition_student_t(point, residual, noise, fixed)
         values = self.prior.mean + matvec(gain, residual)
-        return values, gain if inverse is None else gain @ inverse, covariance
+        jacobian = gain if ml_gain is None else gain @ ml_gain
+        return values, jacobian, covariance
 
     def _condition_student_t(
         self, point: Array, residual: Array, noise: Array, fixed: Array | None
     ) -> tuple[Array, Array]:
-        """The average of Gaussian posteriors over the amplitude's factor."""
+        """Return the gain and covariance, from Gaussian posteriors averaged over the amplitude."""
         assert self.student_t is not None
         factors, prior_weights = criteria.student_t_mixture(self.student_t)
         folded = sandwich(self.response, self._prior_covariance(point, None))
-        others = noise if fixed is None else add_noise(noise, sandwich(self.response, fixed))
+        total_noise = noise if fixed is None else add_noise(noise, sandwich(self.response, fixed))
         evidence = criteria.marginal_likelihood(
-            criteria.Spectral.of(folded, others), residual, factors
+            criteria.Spectral.of(folded, total_noise), residual, factors
         )
-        weights = softmax(evidence + np.log(np.maximum(prior_weights, 1e-300)))
+        weights = softmax(evidence + np.log(np.maximum(prior_weights, TINY)))
         size = len(self.prior.mean)
         mean_gain = np.zeros((len(point), size, residual.shape[1]))
         covariance, shifts = np.zeros((len(point), size, size)), []
@@ -153,12 +184,14 @@ class Estimator:
             mean_gain += weight * gain
             covariance += weight * posterior.covariance(prior, self.response, noise, gain)
             shifts.append(matvec(gain, residual))
+        # The scatter of the posteriors' means adds to the average of their covariances.
         mean = matvec(mean_gain, residual)
         for shift, weight in zip(shifts, weights.T[..., None, None], strict=True):
             covariance += weight * outer(shift - mean, shift - mean)
         return mean_gain, covariance
 
-    def _named(self, point: Array) -> dict[str, NDArray[Any]]:
+    def _hyperparameters(self, point: Array) -> dict[str, NDArray[Any]]:
+        """Return the hyperparameters to report, by name, with lengths in the axes' units."""
         prior = self.prior
         lengths = np.exp(point[:, 1:]) * prior.length_units
         return {
@@ -170,19 +203,21 @@ class Estimator:
     def _warnings(
         self, point: Array, sample: Sample, data: Array, values: Array
     ) -> dict[str, Mask]:
+        """Return the warnings of a bound, of an unnormalised reference and of low counts."""
         lower, upper = self.tuner.bounds(sample)
-        warnings = {
-            f"The hyperparameter {name} is at its {side} bound, so the data do not fix it.": (
-                (np.abs(point - bound) < 0.01) & (lower < upper)
-            )[:, index]
-            for index, name in enumerate(["amplitude", *self.prior.length_names])
-            for side, bound in (("lower", lower), ("upper", upper))
-        }
+        tuned, warnings = lower < upper, {}
+        for index, name in enumerate(["amplitude", *self.prior.length_names]):
+            for side, bound in (("lower", lower), ("upper", upper)):
+                at_bound = (np.abs(point - bound) < _NEAR_BOUND) & tuned
+                warnings[
+                    f"The hyperparameter {name} is at its {side} bound, so the data do not fix it."
+                ] = at_bound[:, index]
         if self.prior.mean.any() and not self.prior.relative:
             warnings |= unnormalised_reference(self.system, data, "relative: true")
         if self.system.covariance is None:
-            warnings[
-                "Some reco bins expect fewer than 5 events, where the Gaussian likelihood that "
-                "this method assumes is poor. log_gp has a Poisson one."
-            ] = np.asarray((self.system.fold(values) < 5).any(axis=1))
+            text = (
+                f"Some reco bins expect fewer than {_FEWEST_EVENTS} events, where the Gaussian "
+                "likelihood that this method assumes is poor. log_gp has a Poisson one."
+            )
+            warnings[text] = np.asarray((self.system.fold(values) < _FEWEST_EVENTS).any(axis=1))
         return warnings

@@ -73,16 +73,7 @@ class LinearGP(Method):
         check_choice("tune", self.tune, TUNINGS)
         check_choice("mean", self.mean, ("zero", "reference"))
         check_choice("route", self.route, ("reco", "ml"))
-        if self.amplitude is not None:
-            check_number("amplitude", self.amplitude)
-        for length in _lengths(self):
-            check_number("length_scale", length)
-        has_lengths = bool(KERNELS[self.kernel].length_names(1))
-        if _lengths(self) and not has_lengths:
-            raise InputError(f"The kernel {self.kernel} has no length_scale. Remove it.")
-        if self.tune == "fixed" and (self.amplitude is None or has_lengths > bool(_lengths(self))):
-            needed = "amplitude and length_scale" if has_lengths else "amplitude"
-            raise InputError(f"`tune: fixed` needs {needed}.")
+        self._check_held_hyperparameters()
         if self.student_t is not None:
             check_number("student_t", self.student_t, above=2)
             if self.tune in ("leave_one_out", "closure"):
@@ -90,19 +81,39 @@ class LinearGP(Method):
         if self.route == "ml" and self.tune == "leave_one_out":
             raise InputError("leave_one_out leaves out reco bins, so it needs `route: reco`.")
 
+    def _check_held_hyperparameters(self) -> None:
+        """Refuse an amplitude or lengths that are out of range, superfluous or missing."""
+        if self.amplitude is not None:
+            check_number("amplitude", self.amplitude)
+        lengths = _held_lengths(self)
+        for length in lengths:
+            check_number("length_scale", length)
+        kernel_has_lengths = bool(KERNELS[self.kernel].length_names(1))
+        if lengths and not kernel_has_lengths:
+            raise InputError(f"The kernel {self.kernel} has no length_scale. Remove it.")
+        lacks_lengths = kernel_has_lengths and not lengths
+        if self.tune == "fixed" and (self.amplitude is None or lacks_lengths):
+            needed = "amplitude and length_scale" if kernel_has_lengths else "amplitude"
+            raise InputError(f"`tune: fixed` needs {needed}.")
+
     def prepare(self, system: System) -> Fitter:
         return estimator_for(self, system).fit
 
 
-def _lengths(method: LinearGP) -> list[float]:
+def _held_lengths(method: LinearGP) -> list[float]:
+    """Return the `length_scale` as a list, which is empty if the lengths are to be tuned."""
     return [] if method.length_scale is None else np.atleast_1d(method.length_scale).tolist()
 
 
 def estimator_for(method: LinearGP, system: System) -> Estimator:
+    """Build the prior and the estimator that the method's settings describe."""
     centred = method.mean == "reference"
     prior = Prior.of(system, KERNELS[method.kernel], centred=centred, relative=method.relative)
-    units, lengths = prior.length_units, _lengths(method)
+    units, lengths = prior.length_units, _held_lengths(method)
     if len(lengths) not in (0, 1, len(units)):
         raise InputError(f"length_scale needs one value, or {len(units)}.")
-    held = np.log([method.amplitude or np.nan, *np.resize(lengths or [np.nan], len(units)) / units])
-    return Estimator(system, prior, method.tune, held, method.student_t, method.route == "ml")
+    # NaN marks a hyperparameter that is to be tuned. A single length serves for all.
+    held_lengths = np.resize(lengths or [np.nan], len(units)) / units
+    held_point = np.log([method.amplitude or np.nan, *held_lengths])
+    through_ml = method.route == "ml"
+    return Estimator(system, prior, method.tune, held_point, method.student_t, through_ml)
