@@ -14,61 +14,85 @@ from gpunfold.system.noise import add_noise, as_dense, variances_of, weigh
 from gpunfold.system.system import System
 from gpunfold.system.tangent import without_yield
 
-# Of the data's variance. A smaller mode of the simulation's noise gets no parameter.
+# A mode of the simulation's noise below this share of the data's variance gets no coordinate.
 _NEGLIGIBLE = 1e-3
-_MOST_STEPS, _MOST_HALVINGS = 100, 30
+# The least variance of a count in the information, which keeps that of an empty bin finite.
+_LEAST_VARIANCE = 1e-3
+# Newton steps towards the mode. It only centres the sampler, so it need not be reached.
+_MOST_STEPS = 100
+# Halvings of a step that does not lead uphill. After these, about 1e-9 of it is left.
+_MOST_HALVINGS = 30
+# The search ends at this squared distance from the mode, which is a tenth of a standard deviation.
+_NEAR_MODE = 1e-2
 
 
 class State(NamedTuple):
-    """`smooth` is the expectation without the noise of any simulation.
-
-    That of the backgrounds multiplies their sum by `scales`, and the rest all by `factors`.
-    """
+    """The model's quantities at some points. Arrays have a leading axis of chains."""
 
     truth: Array
     theta: Array
+    # The expectation without the noise of any simulation.
     smooth: Array
+    # The backgrounds' part of it. Without nuisances, all chains share one row.
     background: Array
-    scales: Array
-    factors: Array
+    # The noise of the simulated backgrounds, as factors on their sum.
+    background_factors: Array
+    # All other noise, as factors on the whole expectation.
+    overall_factors: Array
     # The signal's yield over its nominal one, as [chain, 1].
-    gain: Array
-    point: Point | None
+    relative_yield: Array
+    # The templates at θ with their slopes, or None without nuisances.
+    morphed: Point | None
 
     @property
     def expected(self) -> Array:
-        return (self.smooth + self.background * (self.scales - 1)) * self.factors
+        """The expectation with the simulations' noise."""
+        noisy = self.smooth + self.background * (self.background_factors - 1)
+        return noisy * self.overall_factors
 
 
 class ExactModel:
-    """Points [chain, coordinate] are the spectrum, the nuisances, and the simulation's noise.
+    """The density of the spectrum, the nuisances and the simulation's noise, given one data set.
 
-    The spectrum is μ times the signal's relative yield, which straightens the ridge along which
-    an efficiency trades against μ. With `flat`, the density is that of a flat prior on μ itself.
-    A free rate is a softplus of its coordinate, and so positive. The simulations' noise is
-    log-normal, of the relative size that it has at the `rough` spectrum.
+    Points [chain, coordinate] hold those three in turn.
+
+    - The spectrum is μ times the signal's relative yield, which straightens the ridge along which
+      an efficiency trades against μ. With `flat`, the density is that of a flat prior on μ itself.
+    - A nuisance's coordinate is θ. A free rate is a softplus of its coordinate, and so positive.
+    - The simulations' noise is log-normal, of the relative size that it has at the `rough`
+      spectrum. Its coordinates are the unit normal amplitudes of its modes.
+
+    `slack` [1, reco] is a further variance that allows for a response that does not fit the data.
     """
 
     def __init__(
         self, system: System, data: Array, rough: Array, slack: Array | None, flat: bool
     ) -> None:
         self._system, self._data, self.bins = system, data, len(system.bins)
-        self._volume, self._efficiency = self.bins * flat, system.response.sum(axis=0)
+        self._efficiency = system.response.sum(axis=0)
+        # A flat prior on μ is the relative yield to minus this power, in terms of the spectrum.
+        self._volume_power = self.bins if flat else 0
         self._free = system.nuisances.free if system.has_nuisances else np.zeros(0, bool)
-        expected, start, factors = system.fold(rough[None]), np.zeros(len(self._free)), {}
-        self._units, background = np.zeros(0), system.background
+        expected, background, factors = system.fold(rough[None]), system.background, {}
+        nuisance_start = np.zeros(len(self._free))
+        # Each free rate's coordinate is in units of its error at a fixed spectrum.
+        self._rate_units = np.zeros(0)
         if system.has_nuisances:
-            line = system.tangent(rough[None], data[None])
-            shapes = (line.shapes / line.widths)[0][:, self._free]
-            variances = variances_of(system.data_noise(line.expected))[0]
-            self._units = (1 / variances @ shapes**2) ** -0.5
-            start[self._free] = np.maximum((1 + line.centre[0, self._free]) / self._units, 1)
-            expected, factors = line.expected, line.factors
-            fitted = line.centre + line.touching
-            background = system.nuisances.folded(rough[None]).at(fitted).background[0]
+            tangent = system.tangent(rough[None], data[None])
+            rate_slopes = (tangent.shapes / tangent.widths)[0][:, self._free]
+            variances = variances_of(system.data_noise(tangent.expected))[0]
+            self._rate_units = (1 / variances @ rate_slopes**2) ** -0.5
+            rates = 1 + tangent.centre[0, self._free]
+            nuisance_start[self._free] = np.maximum(rates / self._rate_units, 1)
+            expected, factors = tangent.expected, tangent.factors
+            theta = tangent.centre + tangent.touching
+            background = system.nuisances.folded(rough[None]).at(theta).background[0]
         self._set_noise(rough, expected, background, factors, slack)
-        self.start = np.concatenate([rough, start, np.zeros(self._modes.shape[1])])
+        self.start = np.concatenate([rough, nuisance_start, np.zeros(self._modes.shape[1])])
+        # The places of the free rates, and of the first noise mode, among the coordinates.
         self._rates = self.bins + np.flatnonzero(self._free)
+        self._first_mode = self.bins + len(self._free)
+        # 1 for each coordinate with a unit normal constraint, and 0 for the bins and free rates.
         self._constrained = floats(np.arange(len(self.start)) >= self.bins)
         self._constrained[self._rates] = 0
 
@@ -80,122 +104,175 @@ class ExactModel:
         factors: Mapping[str, Array],
         slack: Array | None,
     ) -> None:
-        """Gaussian data take it into their covariance. For counts it has coordinates."""
-        system, none = self._system, np.zeros(expected.shape)
-        variances = sum(system.background_variances(factors).values(), none)[0]
-        own, simulation = system.data_noise(expected), system.simulation_covariance(rough[None])
+        """Set the likelihood, and the modes [reco, mode] of the simulations' noise.
+
+        Gaussian data take that noise into their covariance, and have no modes. For counts, the
+        modes of the overall factors come first, and then one for each bin with a noisy background.
+        """
+        system, zeros = self._system, np.zeros(expected.shape)
+        background_variances = sum(system.background_variances(factors).values(), zeros)[0]
+        data_noise = system.data_noise(expected)
+        simulation = system.simulation_covariance(rough[None])
         # A factor on a background that is not positive could not give it its variance.
-        apart = (background > 0) & (variances > _NEGLIGIBLE * variances_of(own)[0])
-        apart &= system.follows_expectation
-        noise = add_noise(none if slack is None else slack, none + variances * ~apart)
-        noise = noise if simulation is None else add_noise(noise, simulation)
+        has_factor = background > 0
+        has_factor &= background_variances > _NEGLIGIBLE * variances_of(data_noise)[0]
+        has_factor &= system.follows_expectation
+        noise = add_noise(
+            zeros if slack is None else slack, zeros + background_variances * ~has_factor
+        )
+        if simulation is not None:
+            noise = add_noise(noise, simulation)
         self.likelihood, modes = likelihood_of(system), np.zeros((len(background), 0))
-        self._fixed_noise = None if system.follows_expectation else add_noise(own, noise)
+        self._fixed_noise = None if system.follows_expectation else add_noise(data_noise, noise)
         if self._fixed_noise is not None:
             self.likelihood = GaussianLikelihood(self._fixed_noise[0])
         elif noise.any():
-            modes = _log_modes(as_dense(noise)[0], own[0], expected[0])
-        widths = np.diag(np.sqrt(np.log1p(ratio(variances, background**2))))[:, apart]
-        self._modes = np.hstack([modes, 0 * widths])
-        self._background_modes = np.hstack([0 * modes, widths])
-        self._mean_log = (self._modes**2).sum(axis=1) / 2
-        self._background_mean_log = (self._background_modes**2).sum(axis=1) / 2
+            modes = _log_modes(as_dense(noise)[0], data_noise[0], expected[0])
+        log_widths = np.sqrt(np.log1p(ratio(background_variances, background**2)))
+        background_modes = np.diag(log_widths)[:, has_factor]
+        self._modes = np.hstack([modes, 0 * background_modes])
+        self._background_modes = np.hstack([0 * modes, background_modes])
+        # Taking these from the factors' logarithms gives the factors the mean 1.
+        self._log_offsets = (self._modes**2).sum(axis=1) / 2
+        self._background_log_offsets = (self._background_modes**2).sum(axis=1) / 2
 
     def state(self, points: Array) -> State:
-        system, bins, last = self._system, self.bins, self.bins + len(self._free)
-        spectrum, theta = points[:, :bins], points[:, bins:last].copy()
-        factors = np.exp(points[:, last:] @ self._modes.T - self._mean_log)
-        scales = np.exp(points[:, last:] @ self._background_modes.T - self._background_mean_log)
-        if not system.has_nuisances:
-            smooth = spectrum @ system.response.T + system.background
-            gain = np.ones((len(points), 1))
-            return State(spectrum, theta, smooth, system.background, scales, factors, gain, None)
-        theta[:, self._free] = self._units * np.logaddexp(0, points[:, self._rates]) - 1
-        point = system.nuisances.folded(spectrum).at(theta)
-        gain = (point.signal.sum(axis=1) / (spectrum @ self._efficiency))[:, None]
-        smooth = point.signal / gain + point.background
-        return State(spectrum / gain, theta, smooth, point.background, scales, factors, gain, point)
+        """Return the truth, the nuisances and the expectation that these points stand for."""
+        system = self._system
+        spectrum, theta = points[:, : self.bins], points[:, self.bins : self._first_mode].copy()
+        amplitudes = points[:, self._first_mode :]
+        overall_factors = np.exp(amplitudes @ self._modes.T - self._log_offsets)
+        background_factors = np.exp(
+            amplitudes @ self._background_modes.T - self._background_log_offsets
+        )
+        if system.has_nuisances:
+            theta[:, self._free] = self._rate_units * np.logaddexp(0, points[:, self._rates]) - 1
+            morphed = system.nuisances.folded(spectrum).at(theta)
+            relative_yield = (morphed.signal.sum(axis=1) / (spectrum @ self._efficiency))[:, None]
+            truth, background = spectrum / relative_yield, morphed.background
+            smooth = morphed.signal / relative_yield + background
+        else:
+            morphed, relative_yield = None, np.ones((len(points), 1))
+            truth, background = spectrum, system.background
+            smooth = spectrum @ system.response.T + background
+        return State(
+            truth,
+            theta,
+            smooth,
+            background,
+            background_factors,
+            overall_factors,
+            relative_yield,
+            morphed,
+        )
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
-        """The density's logarithm, and its gradient."""
-        state, bins = self.state(points), self.bins
-        expected, last = state.expected, bins + len(self._free)
+        """Return the density's logarithm [chain], and its gradient [chain, coordinate]."""
+        state, bins, first_mode = self.state(points), self.bins, self._first_mode
+        expected = state.expected
         logs = self.likelihood.log(self._data, expected) - points**2 @ self._constrained / 2
-        score = self.likelihood.score(self._data, expected)
-        gradients, weights = -points * self._constrained, score * state.factors
-        on_background = weights * state.scales
-        gradients[:, last:] += (score * expected) @ self._modes
-        gradients[:, last:] += (on_background * state.background) @ self._background_modes
-        if (point := state.point) is None:
-            gradients[:, :bins] = weights @ self._system.response
+        gradients = -points * self._constrained
+        # Each `by_…` is the derivative of the logarithm by that quantity.
+        by_expected = self.likelihood.score(self._data, expected)
+        by_smooth = by_expected * state.overall_factors
+        by_background = by_smooth * state.background_factors
+        gradients[:, first_mode:] += (by_expected * expected) @ self._modes
+        gradients[:, first_mode:] += (by_background * state.background) @ self._background_modes
+        morphed, relative_yield = state.morphed, state.relative_yield
+        if morphed is None:
+            gradients[:, :bins] = by_smooth @ self._system.response
             return logs, gradients
-        total = point.signal.sum(axis=1, keepdims=True)
-        mean = (
-            (weights * point.signal).sum(axis=1, keepdims=True) + self._volume * state.gain
-        ) / total
-        on_signal = (weights - mean) / state.gain
-        gradients[:, :bins] = self._system.nuisances.pulled_back(state.theta, on_signal)
-        gradients[:, :bins] += mean * self._efficiency
+
+        # The morphed signal acts both directly and through the relative yield that divides it.
+        signal_term = (by_smooth * morphed.signal).sum(axis=1, keepdims=True)
+        signal_total = morphed.signal.sum(axis=1, keepdims=True)
+        through_yield = (signal_term + self._volume_power * relative_yield) / signal_total
+        by_signal = (by_smooth - through_yield) / relative_yield
+        gradients[:, :bins] = self._system.nuisances.pulled_back(state.theta, by_signal)
+        gradients[:, :bins] += through_yield * self._efficiency
         by_theta = (
-            on_signal[:, None] @ point.signal_slopes
-            + on_background[:, None] @ point.background_slopes
+            by_signal[:, None] @ morphed.signal_slopes
+            + by_background[:, None] @ morphed.background_slopes
         )
-        gradients[:, bins:last] += by_theta[:, 0]
+        gradients[:, bins:first_mode] += by_theta[:, 0]
+
+        # The softplus's slope enters the chain rule, and as the Jacobian of a rate's flat prior.
         log_slopes = -np.logaddexp(0, -points[:, self._rates])
-        gradients[:, self._rates] *= self._units * np.exp(log_slopes)
+        gradients[:, self._rates] *= self._rate_units * np.exp(log_slopes)
         gradients[:, self._rates] -= np.expm1(log_slopes)
-        logs += log_slopes.sum(axis=1) - self._volume * np.log(np.abs(state.gain[:, 0]))
-        return np.where(state.gain[:, 0] <= 0, -np.inf, logs), gradients
+        logs += log_slopes.sum(axis=1) - self._volume_power * np.log(np.abs(relative_yield[:, 0]))
+        return np.where(relative_yield[:, 0] <= 0, -np.inf, logs), gradients
 
     def information(self, point: Array) -> Array:
-        """Fisher's, at one point, with the constraints."""
+        """Return Fisher's information at one point, plus the curvature of the constraints."""
         system, state = self._system, self.state(point[None])
-        slopes, bend = system.response, self._constrained.copy()
-        if state.point is not None:
-            shapes = without_yield(state.point.signal, state.point.signal_slopes)[0][0]
-            shapes = shapes / state.gain + state.scales.T * state.point.background_slopes[0]
-            rise = np.exp(-np.logaddexp(0, -point[self._rates]))
-            shapes[:, self._free] *= self._units * rise
-            bend[self._rates] = rise * (1 - rise) + 1 / (1 + point[self._rates] ** 2)
-            slopes = np.hstack([system.nuisances.response(state.theta[0]) / state.gain, shapes])
-        background = state.background * state.scales * state.factors
+        slopes, prior_curvature = system.response, self._constrained.copy()
+        if state.morphed is not None:
+            morphed, rates = state.morphed, point[self._rates]
+            signal_shapes = without_yield(morphed.signal, morphed.signal_slopes)[0][0]
+            by_theta = (
+                signal_shapes / state.relative_yield
+                + state.background_factors.T * morphed.background_slopes[0]
+            )
+            softplus_slope = np.exp(-np.logaddexp(0, -rates))
+            by_theta[:, self._free] *= self._rate_units * softplus_slope
+            # The second term keeps a rate's width finite where the softplus is flat.
+            jacobian_curvature = softplus_slope * (1 - softplus_slope)
+            prior_curvature[self._rates] = jacobian_curvature + 1 / (1 + rates**2)
+            response = system.nuisances.response(state.theta[0]) / state.relative_yield
+            slopes = np.hstack([response, by_theta])
+        background = state.background * state.background_factors * state.overall_factors
         by_noise = state.expected.T * self._modes + background.T * self._background_modes
-        slopes = np.hstack([slopes * state.factors.T, by_noise])
+        slopes = np.hstack([slopes * state.overall_factors.T, by_noise])
         noise = self._fixed_noise
-        noise = system.data_noise(state.expected, 1e-3) if noise is None else noise
-        return add_to_diagonal(slopes.T @ weigh(noise, slopes)[0], bend)
+        if noise is None:
+            noise = system.data_noise(state.expected, _LEAST_VARIANCE)
+        return add_to_diagonal(slopes.T @ weigh(noise, slopes)[0], prior_curvature)
 
     def centre(self, with_spectrum: bool) -> tuple[Array, Array]:
-        """The mode, in the spectrum's logarithm or with it held, and the precision there."""
+        """Return the density's mode and the precision there, by Newton's method from `start`.
+
+        The mode is that in the spectrum's logarithm, which keeps each bin above zero. Without
+        `with_spectrum`, the spectrum is held and only the other coordinates move.
+        """
         point, bins = self.start.copy(), self.bins
         moving = slice(0 if with_spectrum else bins, None)
-
-        def height(at: Array) -> float:
-            return float(self.evaluate(at[None])[0][0] + np.log(at[:bins]).sum())
-
         for _ in range(_MOST_STEPS):
+            # The gradient of Σ ln(spectrum), the Jacobian that the logarithm brings.
             barrier = np.pad(1 / point[:bins], (0, len(point) - bins))
             precision = add_to_diagonal(self.information(point), barrier**2)
             gradient, step = self.evaluate(point[None])[1][0] + barrier, np.zeros(len(point))
             step[moving] = np.linalg.solve(precision[moving, moving], gradient[moving])
-            if gradient @ step < 1e-2:
+            if gradient @ step < _NEAR_MODE:
                 break
-            before = height(point)
-            with np.errstate(all="ignore"):
-                shares = (0.5**n for n in range(_MOST_HALVINGS))
-                point = point + step * next(
-                    (s for s in shares if height(point + s * step) > before), 0
-                )
+            point = point + step * self._uphill_share(point, step)
         return point, precision
+
+    def _height(self, point: Array) -> float:
+        """Return the logarithm of the density, taken as one in the spectrum's logarithm."""
+        return float(self.evaluate(point[None])[0][0] + np.log(point[: self.bins]).sum())
+
+    def _uphill_share(self, point: Array, step: Array) -> float:
+        """Return the first of the step's shares 1, ½, ¼, … that leads uphill, or else zero."""
+        height = self._height(point)
+        with np.errstate(all="ignore"):
+            for halvings in range(_MOST_HALVINGS):
+                share = 0.5**halvings
+                if self._height(point + share * step) > height:
+                    return share
+        return 0
 
 
 def _log_modes(noise: Array, variances: Array, expected: Array) -> Array:
-    """[reco, mode]: of the logarithm of a factor that gives the `expected` this `noise`."""
+    """Return the modes [reco, mode] of the logarithm of a factor that gives `expected` this noise.
+
+    Modes that are negligible beside the data's `variances` are left out.
+    """
     errors = np.sqrt(variances)
     values, vectors = np.linalg.eigh(noise / outer(errors, errors))
     kept = values > _NEGLIGIBLE
-    modes = (
-        ratio(errors, np.maximum(expected, 0))[:, None] * vectors[:, kept] * np.sqrt(values[kept])
-    )
+    relative_errors = ratio(errors, np.maximum(expected, 0))
+    modes = relative_errors[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+    # A log-normal factor with the relative error s has the width √ln(1 + s²) in its logarithm.
     sizes = deviations(modes @ modes.T)
     return floats(modes * ratio(np.sqrt(np.log1p(sizes**2)), sizes)[:, None])

@@ -1,5 +1,6 @@
 """Draws from the posterior, with the exact likelihood and all nuisance parameters."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -26,11 +27,22 @@ from gpunfold.system.starts import rough_estimate
 from gpunfold.system.system import System
 from gpunfold.system.tangent import without_yield
 
-_LARGEST_R_HAT, _FEWEST_EFFECTIVE = 1.01, 400
+# Chains with a larger R-hat have not mixed. The limit is that of Vehtari and others.
+_LARGEST_R_HAT = 1.01
+# With a smaller effective sample size, they advise against relying on R-hat or on quantiles.
+_FEWEST_EFFECTIVE = 400
+# The proposals for each kept draw, in successive attempts to converge. Time grows in proportion.
 _THINNINGS = (1, 4, 16)
-_FEWEST_DRAWS, _MOST_DRAWS, _MOST_BINS = 1000, 1_000_000, 500
-# Of the proposals. With more, the density ends somewhere, and Stein's identity fails.
+# The least `draws`. Fewer would seldom reach the effective size that is required.
+_FEWEST_DRAWS = 1000
+# The most `draws`, since all of them are kept in memory and in the result.
+_MOST_DRAWS = 1_000_000
+# The most fitted bins. Time and memory grow at least with their square.
+_MOST_BINS = 500
+# With a larger share of refused proposals, the density ends somewhere, and Stein's identity fails.
 _FEW_REFUSED = 0.005
+# A pull by the flat prior is reported above this many errors: the "half" in the warning's text.
+_LARGEST_PRIOR_PULL = 0.5
 _FAILURE = (
     f"The sampler did not converge: R-hat is above {_LARGEST_R_HAT}, or the effective sample size "
     f"below {_FEWEST_EFFECTIVE}. Both are among the hyperparameters. Raise `draws`, or merge bins."
@@ -82,13 +94,14 @@ class FullyBayesian(Method):
         if self.draws > _MOST_DRAWS:
             raise InputError(f"draws must be at most {_MOST_DRAWS}.")
         check_count("seed", self.seed, least=0)
-        own = LogGP(subdivide=self.subdivide, local_features=self.local_features)
+        # Making it checks the two settings.
+        log_gp = LogGP(subdivide=self.subdivide, local_features=self.local_features)
         if self.prior == "flat":
-            if own != LogGP():
+            if log_gp != LogGP():
                 raise InputError(
                     "subdivide and local_features belong to the prior gp. Remove them."
                 )
-            # It would be improper in a bin without efficiency.
+            # The posterior would be improper in a bin without efficiency.
             flat = replace(self.traits, fits_flow=False, extrapolates=False)
             object.__setattr__(self, "traits", flat)
 
@@ -116,23 +129,28 @@ class FullyBayesian(Method):
         return partial(self._fit, system, laplace)
 
     def _fit(self, system: System, laplace: Laplace | None, data: Array, detailed: bool) -> Fit:
-        fits = [self._sampled(system, laplace, counts) for counts in data]
-        stacked = {f.name: _stacked([getattr(fit, f.name) for fit in fits]) for f in fields(Fit)}
+        """Sample each toy in turn, and stack the fits. `laplace` is None for the flat prior."""
+        fits = [self._sample_toy(system, laplace, counts) for counts in data]
+        stacked = {
+            field.name: _stacked([getattr(fit, field.name) for fit in fits])
+            for field in fields(Fit)
+        }
         return Fit(**stacked)
 
-    def _sampled(self, system: System, laplace: Laplace | None, data: Array) -> Fit:
+    def _sample_toy(self, system: System, laplace: Laplace | None, data: Array) -> Fit:
+        """Return the fit of one toy's `data` [reco]. Every toy starts from the same seed."""
         rng = np.random.default_rng(self.seed)
         if laplace is None:
             rough = rough_estimate(system, data[None])[0]
             flat = FlatTarget(ExactModel(system, data, rough, None, flat=True))
-            fit = self._summarised(system, flat, Chains(flat, rng))
+            fit = self._run_chains(system, flat, Chains(flat, rng))
             return replace(fit, warnings=_pulled_by_flat_prior(system, fit))
         allowance = fit_allowing_misfit(laplace, data[None])
         posterior, slack = allowance.posterior, allowance.slack
         model = ExactModel(system, data, posterior.values[0], slack, flat=False)
         mixture = Mixture(replace(laplace, slack=slack), data[None], posterior)
         target = MixtureTarget(model, mixture, rng)
-        fit = self._summarised(system, target, Chains(target, rng))
+        fit = self._run_chains(system, target, Chains(target, rng))
         text = "The fit that weighs the priors did not converge."
         return replace(
             fit,
@@ -141,27 +159,34 @@ class FullyBayesian(Method):
             features=posterior.structures.features(0),
         )
 
-    def _summarised(self, system: System, target: ModelTarget, chains: Chains) -> Fit:
+    def _run_chains(self, system: System, target: ModelTarget, chains: Chains) -> Fit:
+        """Draw, with more thinning until the chains converge, and summarise the last draws."""
         bins, reco = len(system.bins), len(system.response)
+        draws_per_chain = math.ceil(self.draws / CHAINS)
         for thinning in _THINNINGS:
-            draws = chains.draw(-(-self.draws // CHAINS), thinning)
+            draws = chains.draw(draws_per_chain, thinning)
             truth, theta = np.split(draws.quantities[..., : -2 * reco], [bins], axis=-1)
             watched = np.concatenate([system.selection.reported(truth), theta], axis=-1)
+            # Bins that are left out of the fit are always zero, and say nothing about mixing.
             watched = watched[..., watched.any(axis=(0, 1))]
-            mixing, size = r_hat(watched).max(), effective_size(watched).min()
-            if converged := bool(mixing <= _LARGEST_R_HAT and size >= _FEWEST_EFFECTIVE):
+            worst_r_hat, least_size = r_hat(watched).max(), effective_size(watched).min()
+            converged = bool(worst_r_hat <= _LARGEST_R_HAT and least_size >= _FEWEST_EFFECTIVE)
+            if converged:
                 break
             chains.slow_down()
-        figures = {"r_hat": mixing, "effective_sample_size": size, "thinning": thinning}
+        figures = {"r_hat": worst_r_hat, "effective_sample_size": least_size, "thinning": thinning}
         return replace(
-            _moments(system, target, draws, chains.refused < _FEW_REFUSED),
+            _fit_from_draws(system, target, draws, use_gradients=chains.refused < _FEW_REFUSED),
             hyperparameters={name: np.array([value]) for name, value in figures.items()},
             failures={_FAILURE: np.array([not converged])},
         )
 
 
 def _pulled_by_flat_prior(system: System, fit: Fit) -> dict[str, Mask]:
-    """The prior's volume grows as the efficiency to the power of minus the number of bins."""
+    """Return a warning if the flat prior pulls the nuisances that change the efficiency.
+
+    The prior's volume grows as the efficiency to the power of minus the number of bins.
+    """
     if fit.parameters is None:
         return {}
     point = system.nuisances.folded(fit.values).at(fit.parameters.values)
@@ -171,43 +196,67 @@ def _pulled_by_flat_prior(system: System, fit: Fit) -> dict[str, Mask]:
         "The flat prior favours a low efficiency. Through the systematics that change it, it "
         "raises the total by more than half its error from them. Use the prior gp, or fewer bins."
     )
-    return {text: pulls > 0.5}
+    return {text: pulls > _LARGEST_PRIOR_PULL}
 
 
-def _moments(system: System, target: ModelTarget, draws: Draws, endless: bool) -> Fit:
-    """The mean's derivative by any input is the covariance of μ with that of ln L."""
+def _fit_from_draws(system: System, target: ModelTarget, draws: Draws, use_gradients: bool) -> Fit:
+    """Return the posterior's mean and covariance, with the parts that its sources contribute.
+
+    The mean's derivative by any input is the covariance of μ with the derivative of ln L by that
+    input. Without `use_gradients`, covariances are the plain ones of the draws.
+    """
     bins, reco = len(system.bins), len(system.response)
-    points, gradients, kept = (part.reshape(-1, part.shape[-1]) for part in vars(draws).values())
-    truth, theta, smooth, expected = np.split(kept, [bins, -2 * reco, -reco], axis=1)
-    covariances = Covariances(points, gradients * endless, target.normals, target.offsets)
-    others = np.hstack([truth, theta, target.model.likelihood.by_data(expected)])
-    whole, shifts, jacobian = np.split(covariances.between(truth, others), [bins, -reco], axis=1)
-    values, mean = truth.mean(axis=0)[None], smooth.mean(axis=0)[None]
-    parameters, factors, known = None, {}, np.zeros((bins, bins))
+    points, gradients, quantities = (
+        part.reshape(-1, part.shape[-1])
+        for part in (draws.points, draws.gradients, draws.quantities)
+    )
+    truth, theta, smooth, expected = np.split(quantities, [bins, -2 * reco, -reco], axis=1)
+    # Gradients of zero correct nothing.
+    covariances = Covariances(points, gradients * use_gradients, target.normals, target.offsets)
+    partners = np.hstack([truth, theta, target.model.likelihood.by_data(expected)])
+    total, shifts, jacobian = np.split(covariances.between(truth, partners), [bins, -reco], axis=1)
+    values, mean_expected = truth.mean(axis=0)[None], smooth.mean(axis=0)[None]
+
+    # The covariance that is due to the constrained nuisances and to the finite simulations.
+    parameters, factors, systematic = None, {}, np.zeros((bins, bins))
     if system.has_nuisances:
-        errors = deviations(covariances.between(theta, theta))
-        parts = (theta.mean(axis=0), errors, shifts, mean[0], smooth.var(axis=0))
-        parameters = Parameters(*(part[None] for part in parts))
+        parameters = Parameters(
+            values=theta.mean(axis=0)[None],
+            errors=deviations(covariances.between(theta, theta))[None],
+            covariances=shifts[None],
+            expected=mean_expected,
+            expected_variances=smooth.var(axis=0)[None],
+        )
         factors = system.nuisances.folded(values).at(parameters.values).factors
-        known += (shifts * ~system.nuisances.free) @ shifts.T
-    samples = system.add_sample_noise(0 * mean, system.simulation_covariance(values), factors)
-    known += propagate(jacobian[None], samples)[0]
-    rest, noise = symmetrised(whole) - lesser(symmetrised(whole), known), system.data_noise(mean, 0)
-    flat = isinstance(target, FlatTarget)
-    statistics = rest if flat else lesser(propagate(jacobian[None], noise)[0], rest)
+        systematic += (shifts * ~system.nuisances.free) @ shifts.T
+    simulation = system.simulation_covariance(values)
+    sample_noise = system.add_sample_noise(0 * mean_expected, simulation, factors)
+    systematic += propagate(jacobian[None], sample_noise)[0]
+
+    # The rest is due to the data's statistics and, unless it is flat, to the prior.
+    total = symmetrised(total)
+    rest = total - lesser(total, systematic)
+    noise = system.data_noise(mean_expected, 0)
+    if isinstance(target, FlatTarget):
+        statistics = rest
+    else:
+        statistics = lesser(propagate(jacobian[None], noise)[0], rest)
     return Fit(
         values=values,
         jacobian=jacobian[None],
         data_noise=noise,
         data_covariance=statistics[None],
-        posterior=floats(known + rest)[None],
+        posterior=floats(systematic + rest)[None],
         parameters=parameters,
         samples=truth[None],
     )
 
 
 def _stacked(parts: list[Any]) -> Any:
-    """One field of several toys' fits. What is not by toy is the first one's."""
+    """Join one field of several toys' fits along the axis of toys.
+
+    A warning that a toy lacks is False for it. A field that has no such axis is the first toy's.
+    """
     first = parts[0]
     if isinstance(first, np.ndarray):
         return np.concatenate(parts)
@@ -215,5 +264,5 @@ def _stacked(parts: list[Any]) -> Any:
         return Parameters(**_stacked([vars(part) for part in parts]))
     if isinstance(first, dict):
         names = dict.fromkeys(name for part in parts for name in part)
-        return {n: np.concatenate([part.get(n, [False]) for part in parts]) for n in names}
+        return {name: np.concatenate([part.get(name, [False]) for part in parts]) for name in names}
     return first
