@@ -17,7 +17,11 @@ from gpunfold.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Binning:
-    """Boxes `low[bin, axis]` to `high[bin, axis]`. Those marked `outside` are flow bins."""
+    """Bins as boxes from `low[bin, axis]` to `high[bin, axis]`.
+
+    `outside` marks the flow bins, which collect what lies beyond the range. The others are in
+    range.
+    """
 
     low: Array
     high: Array
@@ -25,14 +29,15 @@ class Binning:
 
     @classmethod
     def from_boxes(cls, low: Array, high: Array) -> Binning:
+        """Return the bins with these corners. Those with an infinite edge are flow bins."""
         return cls(low, high, np.asarray(~np.isfinite(high - low).all(axis=1)))
 
     @classmethod
     def from_edges(cls, edges: Any) -> Binning:
-        """From one axis's edges, or a list of them; the last axis runs fastest.
+        """Return the bins of one axis's edges, or of a list of them, with the last axis fastest.
 
-        The last axis may be a list with edges for each slice of the axes before it.
-        An infinite outer edge makes a flow bin.
+        The last axis may be a list with edges for each slice of the axes before it. An infinite
+        outer edge makes a flow bin.
 
         >>> Binning.from_edges([[0, 1, 2], [[0, 5, 9], [0, 9]]]).high.tolist()
         [[1.0, 5.0], [1.0, 9.0], [2.0, 9.0]]
@@ -60,6 +65,7 @@ class Binning:
 
     @classmethod
     def grid(cls, axes: Sequence[Array]) -> Binning:
+        """Return every cell of the grid with these edges, with the last axis fastest."""
         limits.check_bins(math.prod(len(a) - 1 for a in axes), limits.MAX_GRID_CELLS, "grid")
         low, high = (
             np.stack(np.meshgrid(*[axis[side] for axis in axes], indexing="ij"), axis=-1)
@@ -69,6 +75,7 @@ class Binning:
 
     @classmethod
     def numbered(cls, count: int) -> Binning:
+        """Return `count` bins with the edges 0, 1, 2, …"""
         return cls.grid([np.arange(count + 1.0)])
 
     def __len__(self) -> int:
@@ -82,6 +89,7 @@ class Binning:
         return self[np.lexsort(self.low.T[::-1])]
 
     def joined(self, other: Binning) -> Binning:
+        """Return these bins followed by those of `other`."""
         return Binning(
             np.vstack([self.low, other.low]),
             np.vstack([self.high, other.high]),
@@ -94,6 +102,7 @@ class Binning:
 
     @cached_property
     def inside(self) -> Binning:
+        """The in-range bins."""
         return self[~self.outside]
 
     @property
@@ -102,12 +111,13 @@ class Binning:
 
     @cached_property
     def edges(self) -> list[Array]:
-        """For each axis, every edge that an in-range bin has."""
+        """The sorted edges of the in-range bins, as one array for each axis."""
         both = np.vstack([self.inside.low, self.inside.high])
         return [np.unique(column) for column in both.T]
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of intervals between the `edges` of each axis."""
         return tuple(len(axis) - 1 for axis in self.edges)
 
     @property
@@ -117,27 +127,34 @@ class Binning:
         return len(inside) == math.prod(self.shape) and inside.matches(Binning.grid(self.edges))
 
     def first_axis_fastest(self) -> Binning:
-        """The cells of a full grid, flow bins among them, in the order of ROOT's tools."""
+        """Return the cells of a full grid, flow bins among them, in the order of ROOT's tools."""
         if len(self) != math.prod(len(np.unique(column)) for column in self.low.T):
             raise InputError("`fastest_axis: first` needs a full grid of bins.")
         return self[np.lexsort(self.low.T)]
 
     @property
     def is_index(self) -> bool:
-        """Whether they are 0, 1, 2, … on one axis, or centred on those or on 1, 2, 3, …"""
+        """Whether the edges of a single axis only number the bins.
+
+        They are then 0, 1, 2, … or 1, 2, 3, …, or the bins are centred on those numbers.
+        """
         edges = self.edges[0]
         return (
             self.n_axes == 1 and edges[0] in (-0.5, 0, 0.5, 1) and bool((np.diff(edges) == 1).all())
         )
 
     def matches(self, other: Binning) -> bool:
+        """Whether `other` has the same bins in the same order, up to rounding."""
         return self.low.shape == other.low.shape and all(
-            np.allclose(mine, theirs, rtol=1e-9, atol=0)
-            for mine, theirs in ((self.low, other.low), (self.high, other.high))
+            np.allclose(corners, other_corners, rtol=1e-9, atol=0)
+            for corners, other_corners in ((self.low, other.low), (self.high, other.high))
         )
 
     def positions(self, logarithmic: Sequence[bool] | None = None) -> Array:
-        """Bin centres. An unbounded bin sits one step beyond the outermost centre."""
+        """Return the centres [bin, axis], or their logarithms on the `logarithmic` axes.
+
+        An unbounded bin sits one step beyond the outermost centre.
+        """
         positions = np.empty(self.low.shape)
         for axis in range(self.n_axes):
             low, high = self.low[:, axis], self.high[:, axis]
@@ -145,23 +162,23 @@ class Binning:
             centres = (low[bounded] + high[bounded]) / 2
             if logarithmic is not None and logarithmic[axis]:
                 centres = np.log(centres)
-            levels = np.unique(centres)
-            steps = np.diff(levels) if len(levels) > 1 else np.ones(1)
+            distinct_centres = np.unique(centres)
+            steps = np.diff(distinct_centres) if len(distinct_centres) > 1 else np.ones(1)
             positions[:, axis] = np.where(
-                np.isinf(low), levels[0] - steps[0], levels[-1] + steps[-1]
+                np.isinf(low), distinct_centres[0] - steps[0], distinct_centres[-1] + steps[-1]
             )
             positions[bounded, axis] = centres
         return positions
 
     def unit_positions(self, logarithmic: Sequence[bool] | None = None) -> Array:
-        """Positions scaled so that the in-range centres span 0 to 1 on every axis."""
+        """Return the `positions`, scaled so that the in-range centres span 0 to 1 on every axis."""
         positions = self.positions(logarithmic)
         inside = positions[~self.outside]
         span = np.ptp(inside, axis=0)
         return floats((positions - inside.min(axis=0)) / np.where(span > 0, span, 1))
 
     def nearest(self, candidates: Mask) -> Indices:
-        """For each bin, itself if it is a candidate, or else the nearest candidate."""
+        """Return the index of the candidate nearest to each bin. A candidate gets itself."""
         positions, allowed = self.unit_positions(), np.flatnonzero(candidates)
         nearest = np.arange(len(self))
         for index in np.flatnonzero(~candidates):
@@ -170,17 +187,21 @@ class Binning:
         return nearest
 
     def lines(self, axis: int) -> list[Indices]:
-        """The in-range bins in rows along `axis`, each row in ascending order."""
+        """Return the indices of the in-range bins in lines along `axis`, each line ascending.
+
+        The bins of a line have the same edges on all other axes.
+        """
         inside = np.flatnonzero(~self.outside)
         inside = inside[np.argsort(self.low[inside, axis], kind="stable")]
-        others = np.delete(np.stack([self.low[inside], self.high[inside]], axis=2), axis, axis=1)
+        boxes = np.stack([self.low[inside], self.high[inside]], axis=2)
+        edges_across = np.delete(boxes, axis, axis=1)
         rows: dict[tuple[float, ...], list[int]] = {}
-        for index, key in zip(inside, others, strict=True):
+        for index, key in zip(inside, edges_across, strict=True):
             rows.setdefault(tuple(key.ravel()), []).append(int(index))
         return [np.array(rows[key]) for key in sorted(rows)]
 
     def columns(self) -> dict[str, Array]:
-        """The edges as columns of a table."""
+        """Return the edges as named columns of a table."""
         suffixes = [""] if self.n_axes == 1 else [f"_{axis}" for axis in range(self.n_axes)]
         return {
             side + suffix: edges[:, axis]
@@ -193,7 +214,7 @@ class Binning:
         return " × ".join(f"[{low:.5g}, {high:.5g})" for low, high in sides)
 
     def name_bins(self, which: Mask, most: int = 6) -> str:
-        """The chosen bins in words. On one axis, neighbours are joined into ranges."""
+        """Return the chosen bins as text. On one axis, neighbours are joined into ranges."""
         chosen = np.flatnonzero(which)
         if self.n_axes == 1:
             gaps = np.flatnonzero(self.low[chosen[1:], 0] != self.high[chosen[:-1], 0]) + 1
@@ -209,6 +230,7 @@ class Binning:
 
 
 def _is_nested(edges: Any) -> bool:
+    """Whether `edges` is a list of lists or of UHI axes, rather than a single axis."""
     try:
         return not isinstance(edges[0], str) and len(edges[0]) >= 0 and not hasattr(edges, "traits")
     except (TypeError, IndexError, KeyError):
@@ -216,12 +238,17 @@ def _is_nested(edges: Any) -> bool:
 
 
 def axis_edges(axis: Any) -> list[float] | None:
-    """Of a UHI axis, or None if it has categories. The integer n has the bin [n, n + 1)."""
+    """Return the edges of a UHI axis, or None if it has categories.
+
+    On an axis of integers, n has the bin [n, n + 1).
+    """
     if not axis.traits.discrete:
         return [axis[0][0], *(high for _, high in axis)]
     values = list(axis)
-    whole = all(type(value) is int for value in values) and getattr(axis.traits, "ordered", False)
-    return [*values, values[-1] + 1] if whole and values else None
+    is_integer_axis = all(type(value) is int for value in values) and getattr(
+        axis.traits, "ordered", False
+    )
+    return [*values, values[-1] + 1] if is_integer_axis and values else None
 
 
 def _checked_edges(axis: Any) -> Array:

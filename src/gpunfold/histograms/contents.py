@@ -19,23 +19,24 @@ class Histogram:
     values: Array
     variances: Array | None = None
     bins: Binning | None = None
-    # Of a bare array before it was flattened.
+    # The shape that a bare array had before it was flattened.
     array_shape: tuple[int, ...] = ()
-    # Of a table without `bins`: what it says of them. On some axis, that is one value for each.
+    # Where a table without `bins` puts its rows. On some axis it gives a value instead of edges.
     points: Binning | None = None
-    # Its format lets empty bins be left out.
+    # Whether the file's format lets empty bins be left out.
     may_omit: bool = False
-    # Of its axes, as its file has them.
+    # The names of the axes in the file.
     names: tuple[str, ...] = ()
 
     def in_order(self, names: tuple[str, ...]) -> Histogram:
-        """If its axes have these names."""
-        if (
-            self.bins is None
-            or names == self.names
-            or len({*names} - {""}) != len(names)
-            or sorted(names) != sorted(self.names)
-        ):
+        """Return the histogram with its axes in the order of `names`.
+
+        It is returned unchanged unless `names` are distinct, not empty, and those of its axes.
+        """
+        if self.bins is None or names == self.names:
+            return self
+        all_distinct = len({*names} - {""}) == len(names)
+        if not all_distinct or sorted(names) != sorted(self.names):
             return self
         order = [self.names.index(name) for name in names]
         bins = Binning(self.bins.low[:, order], self.bins.high[:, order], self.bins.outside)
@@ -53,7 +54,7 @@ class Histogram:
         return self if self.bins is None else self.select(~self.bins.outside)
 
     def without_zero_variances(self) -> Histogram:
-        """All-zero variances, as SetBinContent after Sumw2 leaves them, were not stored."""
+        """Drop the variances if all are zero, as ROOT's SetBinContent after Sumw2 leaves them."""
         stored = self.variances is not None and self.variances.any()
         return self if stored else replace(self, variances=None)
 
@@ -62,13 +63,14 @@ class Histogram:
         return Histogram(self.values * factor, variances, self.bins)
 
     def check_shape(self, bins: Binning) -> None:
-        """Flattening would hide that an array's axes are swapped."""
-        given, expected = ([n for n in s if n > 1] for s in (self.array_shape, bins.shape))
+        """Refuse an array of another shape than `bins`: flattening would hide swapped axes."""
+        given = [length for length in self.array_shape if length > 1]
+        expected = [length for length in bins.shape if length > 1]
         if len(given) > 1 and given != expected:
             raise InputError(f"It has the shape {self.array_shape}, but the bins {bins.shape}.")
 
     def merged(self, lookup: BinLookup) -> Histogram:
-        """On the lookup's bins. Contents without edges must be its in-range bins, in order."""
+        """Return the contents summed into the lookup's bins. See `bin_targets`."""
         self.check_shape(lookup.bins)
         size = len(lookup.bins)
         target = bin_targets(self.bins, len(self.values), lookup)
@@ -84,10 +86,11 @@ class Matrix:
     variances: Array | None = None
     rows: Binning | None = None
     columns: Binning | None = None
-    # As its file has them: the titles of rows and columns, and the cells that a table lists.
+    # The titles of the rows and of the columns in the file.
     titles: tuple[str, str] = ("", "")
+    # The cells that have a value, if the file lists them one by one.
     listed: Mask | None = None
-    # Of the axes of its rows, and of its columns.
+    # The names of the axes that make the rows, and of those that make the columns.
     names: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
 
     def transposed(self) -> Matrix:
@@ -122,6 +125,7 @@ class Matrix:
         return Histogram(self.values.sum(axis=1), variances, self.rows)
 
     def merged_rows(self, lookup: BinLookup) -> Matrix:
+        """Return the matrix with its rows summed into the lookup's bins. See `bin_targets`."""
         size = len(lookup.bins)
         target = bin_targets(self.rows, len(self.values), lookup)
         variances = None if self.variances is None else sum_into(self.variances, target, size)
@@ -132,6 +136,10 @@ class Matrix:
 
 
 def bin_targets(bins: Binning | None, count: int, lookup: BinLookup) -> Indices:
+    """Return the lookup's bin into which each of `count` bins is summed.
+
+    Contents without `bins` must be the lookup's in-range bins, in order.
+    """
     if bins is not None:
         return lookup.merge_map(bins)
     expected = len(lookup.bins.inside)

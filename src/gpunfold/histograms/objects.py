@@ -11,15 +11,19 @@ from gpunfold.histograms.axes import matrix_axes
 from gpunfold.histograms.binning import Binning, axis_edges
 from gpunfold.histograms.contents import Histogram, Matrix
 from gpunfold.histograms.grids import Grid, GridAxis
+from gpunfold.histograms.lookup import EDGE_TOLERANCE
 
 
 def is_uhi(candidate: object) -> bool:
-    """Whether this follows the protocol shared by hist, boost-histogram and uproot."""
+    """Whether `candidate` follows UHI, the protocol of hist, boost-histogram and uproot."""
     return all(hasattr(candidate, name) for name in ("axes", "values", "variances", "kind"))
 
 
 def as_histogram(source: Any, name: str, order: Sequence[str] = ()) -> Histogram:
-    """Flattened with the last axis fastest. Axes that have the names in `order` take that."""
+    """Return an array or a histogram object as a `Histogram`, with the last axis fastest.
+
+    If `order` has the names of all its axes, they are put in that order. `name` is for messages.
+    """
     if isinstance(source, Histogram):
         return source
     if not is_uhi(source):
@@ -32,7 +36,10 @@ def as_histogram(source: Any, name: str, order: Sequence[str] = ()) -> Histogram
 
 
 def as_matrix(source: Any, name: str, truth_axis: str | Sequence[str] | None = None) -> Matrix:
-    """The columns are the `truth_axis` of a histogram, or else the last half of its axes."""
+    """Return an array or a histogram object as a `Matrix`.
+
+    The columns are the `truth_axis` of a histogram, or else the last half of its axes.
+    """
     if isinstance(source, Matrix):
         return source
     if not is_uhi(source):
@@ -43,25 +50,27 @@ def as_matrix(source: Any, name: str, truth_axis: str | Sequence[str] | None = N
 
 
 def with_axes_in_order(source: Any, names: Sequence[str]) -> Any:
-    """A histogram of hist whose axes have these names. Anything else stays as it is."""
-    own = [axis.name for axis in axes_of(source)] if hasattr(source, "project") else []
-    moved = all(names) and own != list(names) and sorted(own) == sorted(names)
-    return source.project(*map(own.index, names)) if moved else source
+    """Reorder a histogram of hist whose axes have these `names`. Return anything else as it is."""
+    stored_names = [axis.name for axis in axes_of(source)] if hasattr(source, "project") else []
+    if all(names) and stored_names != list(names) and sorted(stored_names) == sorted(names):
+        return source.project(*map(stored_names.index, names))
+    return source
 
 
 def axes_of(source: Any) -> list[GridAxis]:
+    """Return the axes of a histogram object. An array has none."""
     return [_axis(axis, len(axis)) for axis in source.axes] if is_uhi(source) else []
 
 
 def sides_of(matrix: Any, truth_axis: str | Sequence[str]) -> list[list[GridAxis]]:
-    """Its reco axes, and its truth axes."""
+    """Return the reco axes and the truth axes of a histogram object. An array has none."""
     axes = axes_of(matrix)
     sides = matrix_axes(axes, truth_axis) if axes else ([], [])
     return [[axes[place] for place in side] for side in sides]
 
 
 def has_lost_variances(source: Any) -> bool:
-    """Whether it says that they are unknown, as after a weighted fill of plain storage."""
+    """Whether a histogram's variances are unknown, as after a weighted fill of plain storage."""
     return is_uhi(source) and source.variances() is None
 
 
@@ -73,24 +82,27 @@ def lost_variances_note(name: str, consequence: str) -> str:
 
 
 def root_axis(axis: Any) -> GridAxis:
-    """A TAxis has edges even if its bins have labels."""
+    """Convert a TAxis, which has edges and both flow bins even if its bins have labels."""
     name = str(axis.member("fName"))
     name = "" if name in ("xaxis", "yaxis", "zaxis") else name
     return GridAxis.with_flow(axis.edges(), True, True, name, str(axis.member("fTitle")))
 
 
 def _axis(axis: Any, extent: int) -> GridAxis:
+    """Convert a UHI axis along which the contents have `extent` bins, flow bins included."""
     if hasattr(axis, "member"):
         return root_axis(axis)
     name, title = (str(getattr(axis, key, None) or "") for key in ("name", "label"))
-    flow = extent - len(axis)
+    flow_bins = extent - len(axis)
     if (edges := axis_edges(axis)) is None:
-        return GridAxis(None, name, title, tuple(map(str, axis)), flow > 0)
-    under = flow == 2 or (flow == 1 and axis.traits.underflow)
-    return GridAxis.with_flow(edges, under, flow > under, name, title)
+        return GridAxis(None, name, title, tuple(map(str, axis)), flow_bins > 0)
+    under = flow_bins == 2 or (flow_bins == 1 and axis.traits.underflow)
+    over = flow_bins > 1 if under else flow_bins > 0
+    return GridAxis.with_flow(edges, under, over, name, title)
 
 
 def grid_of(source: Any, name: str) -> Grid:
+    """Return a histogram object as a `Grid`, with its flow bins if it has any."""
     if source.kind != "COUNT":
         raise InputError(f"{name} is a profile, not a histogram of events.")
     try:
@@ -107,33 +119,35 @@ def grid_of(source: Any, name: str) -> Grid:
     return Grid(axes, finite_array(values, name), variances)
 
 
-def check_axis(own: Binning | None, bins: Binning | None, name: str, notes: list[str]) -> None:
-    """The edges that a matrix carries must be those that it is used on, unless they count bins."""
-    if own is None or bins is None:
+def check_axis(stored: Binning | None, bins: Binning | None, name: str, notes: list[str]) -> None:
+    """Refuse a matrix whose `stored` edges are not those of `bins`, unless they number the bins."""
+    if stored is None or bins is None:
         return
-    if own.n_axes == bins.n_axes and len(own) == len(bins):
-        slack = 1e-3 * np.nan_to_num(own.high - own.low, posinf=0)
-        sides = ((own.low, bins.low), (own.high, bins.high))
+    if stored.n_axes == bins.n_axes and len(stored) == len(bins):
+        slack = EDGE_TOLERANCE * np.nan_to_num(stored.high - stored.low, posinf=0)
+        sides = ((stored.low, bins.low), (stored.high, bins.high))
         # A flow bin may pose as an ordinary one.
-        if all((np.isinf(b) | np.isclose(a, b, 0, slack)).all() for a, b in sides):
+        if all((np.isinf(used) | np.isclose(ends, used, 0, slack)).all() for ends, used in sides):
             return
-    if not own.is_index:
-        stored, used = (" × ".join(map(_briefly, b.edges)) for b in (own, bins))
+    if not stored.is_index:
+        stored_text = " × ".join(map(_briefly, stored.edges))
+        used_text = " × ".join(map(_briefly, bins.edges))
         raise InputError(
-            f"{name} has the edges {stored}, but is used on {used}. If it only numbers the bins, "
-            "give its values as an array."
+            f"{name} has the edges {stored_text}, but is used on {used_text}. If it only numbers "
+            "the bins, give its values as an array."
         )
     if bins.n_axes == 1:
-        notes.append(f"{name} has the edges {_briefly(own.edges[0])}, taken to number its bins.")
+        notes.append(f"{name} has the edges {_briefly(stored.edges[0])}, taken to number its bins.")
 
 
 def _briefly(edges: Array) -> str:
+    """Return edges as text, without the middle of a long list."""
     texts = [f"{edge:g}" for edge in edges]
     return f"[{', '.join(texts if len(texts) < 9 else [*texts[:5], '…', texts[-1]])}]"
 
 
 def as_covariance(source: Any, bins: Binning | None, name: str, notes: list[str]) -> Array:
-    """Variances or a matrix, from an array or a histogram."""
+    """Return an array of variances or covariances, or the in-range cells of a histogram."""
     if not is_uhi(source):
         return finite_array(source, name)
     matrix = as_matrix(source, name).in_range()
