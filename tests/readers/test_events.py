@@ -71,8 +71,8 @@ def read(source, **options):
 
 @pytest.mark.parametrize("form", ["ttree", "rntuple", "vectors", "parquet", "csv", "spreadsheet"])
 def test_events_in_many_files_and_chunks_match_numpy_histograms(form, monkeypatch):
-    monkeypatch.setattr("gpunfold.formats.events.columns._EVENTS", 100)
-    monkeypatch.setattr("gpunfold.formats.events.chunks._LINES", 700)
+    monkeypatch.setattr("gpunfold.formats.events.columns._CHUNK_EVENTS", 100)
+    monkeypatch.setattr("gpunfold.formats.events.chunks._CHUNK_LINES", 700)
     frame = events()
     for part in range(3):
         ending = store(frame[part::3], form, f"mc_{part}")

@@ -1,7 +1,7 @@
-"""From the columns that a file stores to those that are wanted: fields, elements, expressions."""
+"""Making the wanted columns (fields, elements and expressions) of those that a file stores."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,42 +12,56 @@ from gpunfold.basics.lookup_names import find_name, matching
 from gpunfold.errors import InputError, located, suggest
 from gpunfold.formats.events.expressions.parsing import Node, parse
 
+# The values of some events, by the text of the column or expression.
 Chunk = dict[str, NDArray[Any]]
+# An element of a vector, such as jets[0].pt. The groups are the vector, the index and the fields.
 _ELEMENT = re.compile(r"(.+)\[(\d{1,6})\]((?:\.\w+)*)")
-_EVENTS, _MOST_CELLS = 250_000, 8_000_000
+# The events in a chunk. More would save overhead, but take more memory.
+_CHUNK_EVENTS = 250_000
+# A chunk has fewer events if its elements and expressions would hold more numbers than this.
+_MOST_CELLS = 8_000_000
+# It never has fewer than this, or the overhead for each chunk would dominate.
+_FEWEST_EVENTS = 100
 
 
 @dataclass(frozen=True)
 class _Leaf:
-    """A stored column, a field of its records, and an element of that vector."""
+    """What a name refers to: a stored column, perhaps a field of it, and perhaps an element."""
 
     stored: str
     fields: tuple[str, ...] = ()
     element: int | None = None
 
+    def without_element(self) -> "_Leaf":
+        return _Leaf(self.stored, self.fields)
+
 
 class Columns:
-    """Each set of wanted columns is flattened alone, so that its vectors repeat no other's."""
+    """Makes sets of wanted columns or expressions from a file whose columns have these `names`.
+
+    `stored` lists the columns to read, and `events` is how many a chunk should have. Each set is
+    flattened alone, so that its vectors do not repeat the events of another set.
+    """
 
     def __init__(self, column_sets: Sequence[Sequence[str]], names: Sequence[str]) -> None:
         self._sets, self._names, self._known = column_sets, list(names), set(names)
         self._leaves: dict[str, _Leaf] = {}
         wanted = dict.fromkeys(name for names in column_sets for name in names)
         self._nodes = {text: self._node(text) for text in wanted}
-        self._widths: dict[_Leaf, int] = {}
-        for leaf in self._leaves.values():
-            if leaf.element is not None:
-                vector = _Leaf(leaf.stored, leaf.fields)
-                self._widths[vector] = max(self._widths.get(vector, 0), leaf.element + 1)
+        self._vector_lengths = _needed_lengths(self._leaves.values())
         self.stored = list(dict.fromkeys(leaf.stored for leaf in self._leaves.values()))
-        if not all(any(any(self._nodes[t].columns()) for t in own) for own in column_sets):
-            raise InputError("Its expressions name no column.")
-        cells = 1 + sum(self._widths.values()) + sum(bool(n.operands) for n in self._nodes.values())
-        # As many as a chunk should have.
-        self.events = min(_EVENTS, max(_MOST_CELLS // cells, 100))
+        for texts in column_sets:
+            if not any(name for text in texts for name in self._nodes[text].columns()):
+                raise InputError("Its expressions name no column.")
+        expressions = sum(1 for node in self._nodes.values() if node.operands)
+        cells_per_event = 1 + sum(self._vector_lengths.values()) + expressions
+        self.events = min(_CHUNK_EVENTS, max(_MOST_CELLS // cells_per_event, _FEWEST_EVENTS))
 
     def _node(self, text: str) -> Node:
-        """A real column wins, then an expression, then a column that is spelled a little apart."""
+        """Return the tree that computes `text`, and record the leaves that it needs.
+
+        A column of exactly that name wins, then an expression, then a column of a similar spelling.
+        """
         if text not in self._known:
             try:
                 node = parse(text, lambda name: bool(matching(self._names, name)))
@@ -60,6 +74,7 @@ class Columns:
         return Node(column=text)
 
     def _refusal(self, text: str, error: InputError) -> InputError:
+        """Return the error for a text that is neither a column nor a valid expression."""
         if repr(text) in str(error):
             return error
         return InputError(
@@ -67,11 +82,13 @@ class Columns:
         )
 
     def _leaf(self, name: str) -> _Leaf:
-        element = _ELEMENT.fullmatch(name)
-        spellings = [
-            (name, None),
-            *([(element[1] + element[3], int(element[2]))] if element else []),
-        ]
+        """Return what a name such as `jets[0].pt` refers to.
+
+        Exact spellings are tried before loose ones, and longer names of stored columns first.
+        """
+        spellings: list[tuple[str, int | None]] = [(name, None)]
+        if element := _ELEMENT.fullmatch(name):
+            spellings.append((element[1] + element[3], int(element[2])))
         for loosely in (False, True):
             for spelling, index in spellings:
                 parts = spelling.split(".")
@@ -81,8 +98,10 @@ class Columns:
         raise InputError(f"There is no column {name!r}. {suggest(name, self._names)}")
 
     def _stored(self, name: str, loosely: bool) -> str | None:
+        """Return the file's name for a column, or None. `loosely` allows a similar spelling."""
         if name in self._known:
-            return self._names[find_name(self._names, name)] if self._doubled else name
+            # `find_name` refuses a name that the file has twice.
+            return self._names[find_name(self._names, name)] if self._has_duplicates else name
         # A TTree lists the member pt of a branch jet as jet/pt or as jet/jet.pt.
         path = name.replace(".", "/")
         members = [n for n in self._names if n == path or n.endswith((f"/{name}", f"/{path}"))]
@@ -93,29 +112,34 @@ class Columns:
         return next(iter(members), None)
 
     @property
-    def _doubled(self) -> bool:
+    def _has_duplicates(self) -> bool:
         return len(self._known) < len(self._names)
 
     def taken(self, arrays: dict[str, Any]) -> list[Chunk]:
-        """For each set, from the `stored` columns."""
-        whole = {
-            key: _field(key, arrays[key.stored])
-            for key in dict.fromkeys(_Leaf(own.stored, own.fields) for own in self._leaves.values())
+        """Return a chunk for each set, given the arrays of the `stored` columns."""
+        needed = dict.fromkeys(leaf.without_element() for leaf in self._leaves.values())
+        fields = {leaf: _field(leaf, arrays[leaf.stored]) for leaf in needed}
+        elements = {
+            vector: _by_element(vector, fields[vector], length)
+            for vector, length in self._vector_lengths.items()
         }
-        tables = {key: _by_element(key, whole[key], n) for key, n in self._widths.items()}
-        leaves = {
-            name: whole[leaf]
-            if leaf.element is None
-            else tables[_Leaf(leaf.stored, leaf.fields)][leaf.element]
-            for name, leaf in self._leaves.items()
-        }
+        leaves = {}
+        for name, leaf in self._leaves.items():
+            if leaf.element is None:
+                leaves[name] = fields[leaf]
+            else:
+                leaves[name] = elements[leaf.without_element()][leaf.element]
         computed: dict[Hashable, Any] = {}
         return [self._chunk(texts, leaves, computed) for texts in self._sets]
 
     def _chunk(
         self, texts: Sequence[str], leaves: dict[str, Any], computed: dict[Hashable, Any]
     ) -> Chunk:
-        """Sets share what they both compute, so that their events are located once."""
+        """Return the chunk of one set, given the array of every leaf by name.
+
+        Sets share the arrays of equal expressions through `computed`, so that their events are
+        located only once.
+        """
         flat = _flattened({name: leaves[name] for t in texts for name in self._nodes[t].columns()})
         size, chunk = len(next(iter(flat.values()))), {}
         for text in texts:
@@ -123,7 +147,8 @@ class Columns:
             if node.operation is None:
                 chunk[text] = flat[node.column]
                 continue
-            if (key := (text, size, *(id(flat[name]) for name in node.columns()))) not in computed:
+            key = (text, size, *(id(flat[name]) for name in node.columns()))
+            if key not in computed:
                 with located(f"In {text!r}"):
                     # Keeping `flat` alive keeps the identities in the key unique.
                     computed[key] = np.broadcast_to(node.evaluate(flat), size), flat
@@ -131,11 +156,22 @@ class Columns:
         return chunk
 
 
+def _needed_lengths(leaves: Iterable[_Leaf]) -> dict[_Leaf, int]:
+    """Return how many elements of each vector are needed to reach all that the leaves name."""
+    lengths: dict[_Leaf, int] = {}
+    for leaf in leaves:
+        if leaf.element is not None:
+            vector = leaf.without_element()
+            lengths[vector] = max(lengths.get(vector, 0), leaf.element + 1)
+    return lengths
+
+
 def _fields_of(array: Any) -> list[str]:
     return list((array.dtype.names or ()) if isinstance(array, np.ndarray) else array.fields)
 
 
 def _field(leaf: _Leaf, array: Any) -> Any:
+    """Return the leaf's field of a stored array, and refuse one that is still a record."""
     name = leaf.stored
     for field in leaf.fields:
         if field not in (known := _fields_of(array)):
@@ -149,7 +185,7 @@ def _field(leaf: _Leaf, array: Any) -> Any:
 
 
 def _by_element(leaf: _Leaf, vectors: Any, width: int) -> Any:
-    """[element, event], with NaN where a vector is too short."""
+    """Return the first `width` elements as [element, event], with NaN in short vectors."""
     import awkward as ak
 
     vectors = ak.Array(vectors)
@@ -165,7 +201,7 @@ def _by_element(leaf: _Leaf, vectors: Any, width: int) -> Any:
 
 
 def _flattened(arrays: dict[str, Any]) -> Chunk:
-    """Each element of a vector column is an event; scalar columns repeat for each."""
+    """Return flat arrays in which each element of a vector is an event, and scalars repeat."""
     if all(isinstance(a, np.ndarray) and a.ndim == 1 for a in arrays.values()):
         chunk = arrays
     else:

@@ -17,21 +17,26 @@ from gpunfold.histograms.filling import Sums, locate_events
 from gpunfold.histograms.lookup import BinLookup
 from gpunfold.model.assembly.simulation import Simulation
 
-# Pieces that stay in the processor's cache through all the steps.
-_PIECE = 16_384
+# A chunk is filled in pieces of this many events, which stay in the processor's cache throughout.
+_PIECE_EVENTS = 16_384
 
 
 def _passed(piece: Chunk, flags: list[str] | None, kept: Mask | None = None) -> Mask | None:
-    """Events that are not `kept` fail, whatever their flags hold."""
+    """Return the mask of the `kept` events whose flags are all true, or None for all events.
+
+    Events that are not `kept` fail, whatever their flags hold.
+    """
     passed = kept
     for name in flags or []:
         flag = piece[name]
         if flag.dtype.kind != "b":
-            odd = (flag != 0) & (flag != 1)
-            if (odd := odd if kept is None else odd & kept).any():
+            invalid = (flag != 0) & (flag != 1)
+            if kept is not None:
+                invalid = invalid & kept
+            if invalid.any():
                 raise InputError(
-                    f"The flag {name!r} must be 0 or 1, but holds {flag[odd][0]}. Compare it with "
-                    "a number; or if it is a weight, give it as one."
+                    f"The flag {name!r} must be 0 or 1, but holds {flag[invalid][0]}. Compare it "
+                    "with a number; or if it is a weight, give it as one."
                 )
         flag = flag.astype(bool, copy=False)
         passed = flag if passed is None else passed & flag
@@ -39,7 +44,11 @@ def _passed(piece: Chunk, flags: list[str] | None, kept: Mask | None = None) -> 
 
 
 class Placement(NamedTuple):
-    """The `axes` of the events `where` all cuts hold. Those with a false flag are not seen."""
+    """The columns that place an event in a bin, at the truth or the reco level.
+
+    `axes` give its coordinates. It is in no bin unless all the cuts in `where` and all the level's
+    `flags` hold.
+    """
 
     axes: list[str]
     flags: list[str] | None
@@ -47,6 +56,7 @@ class Placement(NamedTuple):
 
     @classmethod
     def of(cls, source: Any, level: str) -> "Placement":
+        """Return the placement that a source gives for the level "truth" or "reco"."""
         axes, flags = getattr(source, level), getattr(source, f"passed_{level}")
         return cls(axes or [], flags, source.where)
 
@@ -55,6 +65,10 @@ class Placement(NamedTuple):
 
 
 def bins_of(piece: Chunk, lookup: BinLookup, placement: Placement, notes: list[str]) -> Indices:
+    """Return each event's bin, as `locate_events` does.
+
+    An event with NaN fails, with a note. If flags say that it passed, it is refused instead.
+    """
     columns, passed = [floats(piece[name]) for name in placement.axes], placement.passed(piece)
     for name, column in zip(placement.axes, columns, strict=True):
         missing = np.isnan(column)
@@ -64,19 +78,25 @@ def bins_of(piece: Chunk, lookup: BinLookup, placement: Placement, notes: list[s
                     f"{name!r} is missing or NaN in events that pass {placement.flags}."
                 )
             note = f"Events in which {name!r} is missing or NaN are taken not to have passed."
-            notes += [note] * (note not in notes)
+            if note not in notes:
+                notes.append(note)
     return locate_events(lookup, columns, passed)
 
 
 class _Reach:
-    """Where the events lie, for as long as none is within the `reported` bins."""
+    """Tracks where the events lie, to explain it if none is within the `reported` bins.
+
+    `ends` is [lowest and highest, axis]. It is kept up only until an event is in range.
+    """
 
     def __init__(
         self, lookup: BinLookup, placement: Placement, reported: BinLookup | None = None
     ) -> None:
         self.lookup, self.placement, self.any_inside = lookup, placement, False
-        self._bins = (own := reported or lookup).bins
-        self._inside = np.append(~own.bins.outside[own.merge_map(lookup.bins)], False)
+        reported = reported or lookup
+        self._bins = reported.bins
+        # Whether each bin of `lookup` is in the reported range. The last is for failed events.
+        self._inside = np.append(~reported.bins.outside[reported.merge_map(lookup.bins)], False)
         self.ends = np.full((2, len(placement.axes)), np.nan)
 
     def add(self, piece: Chunk, bins: Indices) -> None:
@@ -89,12 +109,14 @@ class _Reach:
         self.ends[:] = np.fmin(self.ends[0], low), np.fmax(self.ends[1], high)
 
     def absence(self) -> str | None:
+        """Return a message that says why no event is in range, or None if one is."""
         if self.any_inside:
             return None
         axes, flags, where = self.placement
         if np.isnan(self.ends).all():
             cuts = " and ".join(map(repr, [*(where or ()), *(flags or ())]))
-            return f"No event has {', '.join(map(repr, axes))}{f' and passes {cuts}' * bool(cuts)}."
+            passing = f" and passes {cuts}" if cuts else ""
+            return f"No event has {', '.join(map(repr, axes))}{passing}."
         ranges = "; ".join(
             f"{name!r} runs from {low:.6g} to {high:.6g}, its bins from {e[0]:g} to {e[-1]:g}"
             for name, low, high, e in zip(axes, *self.ends, self._bins.edges, strict=True)
@@ -105,7 +127,10 @@ class _Reach:
 def weights_of(
     piece: Chunk, names: list[str] | None, start: Array | float, counted: Mask
 ) -> Array | float:
-    """Events that are not `counted` may have any weight, as unfilled branches do."""
+    """Return `start` times the weights in the columns `names`.
+
+    Events that are not `counted` may have NaN or infinite weights, as unfilled branches do.
+    """
     product = start
     for name in names or []:
         factor = floats(piece[name])
@@ -118,30 +143,39 @@ def weights_of(
 
 
 def columns_of(source: RecoEvents) -> list[str]:
+    """Return all the columns and expressions that a source names."""
     keys = ("truth", "reco", "passed_truth", "passed_reco", "where", "weight", "reco_weight")
     return [name for key in keys for name in getattr(source, key, None) or []]
 
 
 class Piece:
-    """Some events of a chunk. Fillers that differ only in their weights share their `located`."""
+    """The events of a chunk from `start` on, at most `_PIECE_EVENTS` of them.
+
+    `located` caches their bins, so that fillers that differ only in their weights locate them once.
+    """
 
     def __init__(self, chunk: Chunk, start: int, located: dict[Hashable, Any]) -> None:
-        self.columns = {name: values[start : start + _PIECE] for name, values in chunk.items()}
+        self.columns = {
+            name: values[start : start + _PIECE_EVENTS] for name, values in chunk.items()
+        }
         self._chunk, self._located = chunk, located
 
     def bins(self, reach: _Reach, notes: list[str]) -> Indices:
+        """Return each event's bin in the lookup of `reach`, and let `reach` see the events."""
         lookup, placement = reach.lookup, reach.placement
-        arrays = (tuple(id(self._chunk[name]) for name in names or ()) for names in placement)
-        if (key := (lookup, *arrays)) not in self._located:
-            own: list[str] = []
-            self._located[key] = bins_of(self.columns, lookup, placement, own), own
-        notes += [note for note in self._located[key][1] if note not in notes]
-        reach.add(self.columns, self._located[key][0])
-        return np.asarray(self._located[key][0])
+        array_ids = (tuple(id(self._chunk[name]) for name in names or ()) for names in placement)
+        key = (lookup, *array_ids)
+        if key not in self._located:
+            new_notes: list[str] = []
+            self._located[key] = bins_of(self.columns, lookup, placement, new_notes), new_notes
+        bins, remarks = self._located[key]
+        notes += [note for note in remarks if note not in notes]
+        reach.add(self.columns, bins)
+        return np.asarray(bins)
 
 
 class Filler(ABC):
-    """The `columns` that it needs, and what it has found in them."""
+    """Fills histograms from pieces of events, which must have its `columns`."""
 
     columns: list[str]
 
@@ -151,21 +185,22 @@ class Filler(ABC):
         self.events = 0
 
     @abstractmethod
-    def add(self, piece: Piece) -> None: ...
+    def add(self, piece: Piece) -> None:
+        """Add the events of one piece to the histograms."""
 
     def sums(self) -> dict[str, Any]:
-        """All that `absorb` needs, as arrays and JSON data."""
+        """Return all that `absorb` needs, as arrays and JSON data."""
         return {
-            "cells": [own.cells for own in self._histograms],
-            "reaches": [[own.any_inside, own.ends] for own in self._reaches],
+            "cells": [histogram.cells for histogram in self._histograms],
+            "reaches": [[reach.any_inside, reach.ends] for reach in self._reaches],
             "notes": self.notes,
             "events": self.events,
         }
 
     def absorb(self, sums: Mapping[str, Any]) -> None:
-        """Add the events that a like filler has had."""
-        for own, cells in zip(self._histograms, sums["cells"], strict=True):
-            own.cells += cells
+        """Add the `sums` of a filler that has the same bins and has seen other events."""
+        for histogram, cells in zip(self._histograms, sums["cells"], strict=True):
+            histogram.cells += cells
         for reach, (any_inside, ends) in zip(self._reaches, sums["reaches"], strict=True):
             reach.any_inside |= any_inside
             reach.widen(*ends)
@@ -174,6 +209,8 @@ class Filler(ABC):
 
 
 class RecoFiller(Filler):
+    """Fills one histogram at the reco level, as for data or a background."""
+
     def __init__(self, source: RecoEvents, lookup: BinLookup) -> None:
         self._source, self._lookup, self._sums = source, lookup, Sums(lookup)
         self.reach = _Reach(lookup, Placement.of(source, "reco"))
@@ -194,6 +231,11 @@ class RecoFiller(Filler):
 
 
 class SimulationFiller(Filler):
+    """Fills the migration matrix, and the truth and reco histograms, of a simulation.
+
+    `truth` has the bins to fill. They may be finer, and reach further, than the `reported` ones.
+    """
+
     def __init__(
         self, source: SimulatedEvents, truth: BinLookup, reco: BinLookup, reported: BinLookup
     ) -> None:
@@ -203,21 +245,26 @@ class SimulationFiller(Filler):
             _Reach(truth, Placement.of(source, "truth"), reported),
             _Reach(reco, Placement.of(source, "reco")),
         ]
+        # The pairs' weights include `reco_weight`. The generated events must be summed without it.
         self._generated = Sums(truth) if source.reco_weight else None
         self.columns = columns_of(source)
-        super().__init__([own for own in (self._pairs, self._generated) if own], reaches)
+        super().__init__([sums for sums in (self._pairs, self._generated) if sums], reaches)
 
     def add(self, piece: Piece) -> None:
         source, truth, reco = self._source, self._truth, self._reco
         truth_bins, reco_bins = (piece.bins(reach, self.notes) for reach in self._reaches)
-        found = reco_bins < len(reco.bins)
+        reconstructed = reco_bins < len(reco.bins)
         weights = weights_of(
-            piece.columns, source.weight, source.scale, found | (truth_bins < len(truth.bins))
+            piece.columns,
+            source.weight,
+            source.scale,
+            reconstructed | (truth_bins < len(truth.bins)),
         )
         if self._generated is not None:
             self._generated.add([truth_bins], weights)
         self._pairs.add(
-            [reco_bins, truth_bins], weights_of(piece.columns, source.reco_weight, weights, found)
+            [reco_bins, truth_bins],
+            weights_of(piece.columns, source.reco_weight, weights, reconstructed),
         )
 
     def simulation(self) -> Simulation:
@@ -230,10 +277,10 @@ class SimulationFiller(Filler):
 
 
 def fill(source: FileSource, fillers: Sequence[Filler], progress: Progress) -> None:
-    """All in one pass over the files."""
+    """Give every event of the source to all the fillers, in one pass over the files."""
     for chunks in read_chunks(source, [filler.columns for filler in fillers]):
         sizes = [len(next(iter(chunk.values()))) for chunk in chunks]
-        for start in range(0, max(sizes), _PIECE):
+        for start in range(0, max(sizes), _PIECE_EVENTS):
             located: dict[Hashable, Any] = {}
             for filler, chunk, size in zip(fillers, chunks, sizes, strict=True):
                 if start < size:

@@ -16,8 +16,8 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import BinLookup
 
 
-class _Rows:
-    """Each event's row among these bins, or their number if it is in none."""
+class _BinFinder:
+    """Finds each event's index among `bins`. An event in none of them gets `count`."""
 
     def __init__(self, bins: Binning) -> None:
         self.count, self._lookup = len(bins), BinLookup(bins)
@@ -36,43 +36,47 @@ class EventCells:
     """
 
     def __init__(self, source: Any, reco: Binning, truth: Binning | None) -> None:
-        self._source, self._reco = source, _Rows(reco)
-        self._truth = None if truth is None else _Rows(truth)
+        self._source, self._reco = source, _BinFinder(reco)
+        self._truth = None if truth is None else _BinFinder(truth)
         self.columns = columns_of(source)
 
     def weights(self, chunk: Chunk) -> Any:
-        """A sparse matrix [event, cell]."""
-        source, count = self._source, self._reco.count
+        """Return the weight that each event adds to each cell, as a sparse matrix [event, cell]."""
+        source, n_reco = self._source, self._reco.count
         rows = self._reco.of(chunk, Placement.of(source, "reco"))
-        found, start = rows < count, np.full(len(rows), source.scale)
+        reconstructed = rows < n_reco
+        scale = np.full(len(rows), source.scale)
         if self._truth is None:
-            return _filled(rows, weights_of(chunk, source.weight, start, found) * found, count + 1)[
-                :, :count
-            ]
-        columns, width = (
-            self._truth.of(chunk, Placement.of(source, "truth")),
-            self._truth.count + 1,
-        )
-        generated, size = columns < self._truth.count, (count + 1) * width
-        weights = weights_of(chunk, source.weight, start, found | generated)
-        matched = weights_of(chunk, source.reco_weight, weights, found) * found
-        return _filled(rows * width + columns, matched, size) + _filled(
-            count * width + columns, weights * generated, size
-        )
+            counted = weights_of(chunk, source.weight, scale, reconstructed) * reconstructed
+            return _filled(rows, counted, n_reco + 1)[:, :n_reco]
+        columns = self._truth.of(chunk, Placement.of(source, "truth"))
+        generated = columns < self._truth.count
+        width = self._truth.count + 1
+        size = (n_reco + 1) * width
+        weights = weights_of(chunk, source.weight, scale, reconstructed | generated)
+        reco_weights = weights_of(chunk, source.reco_weight, weights, reconstructed) * reconstructed
+        in_reco_rows = _filled(rows * width + columns, reco_weights, size)
+        in_last_row = _filled(n_reco * width + columns, weights * generated, size)
+        return in_reco_rows + in_last_row
 
 
 def _filled(cells: Indices, weights: Any, size: int) -> Any:
+    """Return the sparse matrix [event, cell] in which each event has its weight in one cell."""
     return sparse.csr_array((weights, cells, np.arange(len(cells) + 1)), shape=(len(cells), size))
 
 
 def shared_sums(
     source: FileSource, pairs: Sequence[tuple[EventCells, EventCells]]
 ) -> list[tuple[Indices, Indices, Array]]:
-    """For each pair: cells of the first and of the second, and Σ w₁ w₂ over the events in both."""
+    """Return Σ w₁ w₂ over the events that two cells share, for each pair of histograms.
+
+    Each result is sparse: the cells of the first histogram, those of the second, and their sums.
+    """
     totals: list[Any] = [0] * len(pairs)
+    column_sets = [[*first.columns, *second.columns] for first, second in pairs]
     with Progress(f"Reading {source.label}", "events") as progress:
-        for chunks in read_chunks(source, [[*a.columns, *b.columns] for a, b in pairs]):
+        for chunks in read_chunks(source, column_sets):
             for index, ((first, second), chunk) in enumerate(zip(pairs, chunks, strict=True)):
                 totals[index] = totals[index] + first.weights(chunk).T @ second.weights(chunk)
             progress.advance(len(next(iter(chunks[0].values()))))
-    return [(*own.coords, own.data) for own in map(sparse.coo_array, totals)]
+    return [(*total.coords, total.data) for total in map(sparse.coo_array, totals)]

@@ -1,4 +1,4 @@
-"""All that an expression can do."""
+"""The operators, functions and constants that an expression can use."""
 
 import math
 from collections.abc import Callable
@@ -12,16 +12,18 @@ Operation = Callable[..., Any]
 
 
 def _true(value: Any) -> Any:
-    """A missing value is false."""
+    """Return whether each value is true. A missing value, NaN, is false."""
     return value if np.asarray(value).dtype.kind == "b" else (value != 0) & ~np.isnan(value)
 
 
 def _on_floats(function: Operation) -> Operation:
-    """So that flags add up, integers divide as reals, and nothing wraps around."""
+    """Make a function work on floats, so that flags add up and integers never wrap or truncate."""
     return lambda *values: function(*(np.asarray(value, np.float64) for value in values))
 
 
 def _on_bits(function: Operation) -> Operation:
+    """Make a function work on 64-bit integers. NaN counts as 0, and fractions are refused."""
+
     def whole(value: Any) -> Any:
         value = np.asarray(value)
         if value.dtype.kind == "f":
@@ -34,7 +36,7 @@ def _on_bits(function: Operation) -> Operation:
 
 
 def _comparison(function: Operation) -> Operation:
-    """Integers are compared as they are: event numbers can exceed a float's digits."""
+    """Make a comparison that keeps integers exact: event numbers can exceed a float's digits."""
 
     def compare(left: Any, right: Any) -> Any:
         if np.asarray(left).dtype.kind in "iu" and np.asarray(right).dtype.kind in "iu":
@@ -45,6 +47,7 @@ def _comparison(function: Operation) -> Operation:
 
 
 def _remainder(left: Any, right: Any) -> Any:
+    """Return left % right, exactly if an integer is divided by a positive integer constant."""
     whole = np.asarray(left).dtype.kind in "iu" and isinstance(right, int) and right > 0
     return np.mod(np.asarray(left, np.int64), right) if whole else _on_floats(np.mod)(left, right)
 
@@ -93,10 +96,11 @@ _UFUNCS = (
     "tanh arcsinh arccosh arctanh hypot power minimum maximum floor ceil trunc "
     "copysign sign isnan isfinite"
 )
-# With their numbers of arguments.
+# Each function with its number of arguments.
 FUNCTIONS: dict[str, tuple[Operation, int]] = {
     name: (_on_floats(getattr(np, name)), getattr(np, name).nin) for name in _UFUNCS.split()
 } | {"where": (choose, 3), "pi": (lambda: math.pi, 0)}
+# The names that C++, ROOT and NumPy also have for those functions, such as asin for arcsin.
 OTHER_SPELLINGS = {
     "fabs": "abs",
     "absolute": "abs",
@@ -107,4 +111,5 @@ OTHER_SPELLINGS = {
     "max": "maximum",
     "finite": "isfinite",
 } | {"a" + name[3:]: name for name in FUNCTIONS if name.startswith("arc")}
+# The constants by their names in lower case, with C's M_PI and ROOT's kTRUE and kFALSE.
 CONSTANTS = {"pi": math.pi, "m_pi": math.pi, "true": 1, "false": 0, "ktrue": 1, "kfalse": 0}

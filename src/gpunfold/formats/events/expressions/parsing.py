@@ -1,4 +1,4 @@
-"""From the text of an expression to a tree of operations."""
+"""Parsing the text of an expression into a tree of operations."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _TOKEN = re.compile(
 _NAMESPACE = re.compile(r"^(?:np\.|numpy\.|math\.|tmath::|std::)")
 _SYNONYMS = {"&&": "and", "||": "or", "^": "**"}
 _KEYWORDS = ("and", "or", "not", "if", "else")
-# How tightly each operator binds.
+# The level of each operator, from 1. A higher one binds more tightly.
 _LEVELS = {
     sign: level
     for level, signs in enumerate(
@@ -41,8 +41,11 @@ _LEVELS = {
     )
     for sign in signs.split()
 } | {"**": 12}
+# Signs such as - and ! bind more tightly than *, but less than **: -x**2 is -(x**2).
 _UNARY_LEVEL = 11
+# The longest expression. Evaluating a chain such as a + b + … recurses once for each operator.
 _MOST_TOKENS = 600
+# The deepest nesting, which keeps the parser within Python's limit on recursion.
 _DEEPEST = 100
 
 
@@ -53,7 +56,7 @@ class Node:
     operation: Operation | None = None
     operands: tuple[Node, ...] = ()
     column: str = ""
-    # A comparison without brackets of its own.
+    # Whether it is a comparison, or several joined by & or |, that is not in brackets.
     compares: bool = False
 
     def columns(self) -> Iterator[str]:
@@ -73,7 +76,7 @@ class Node:
 
 
 def parse(text: str, exists: Callable[[str], bool]) -> Node:
-    """A column that `exists` wins over a constant of its name.
+    """Return the tree of an expression. A column that `exists` wins over a constant of its name.
 
     >>> cut = parse("abs(eta) < 2.5 && !veto", lambda name: False)
     >>> cut.evaluate({"eta": np.array([1, -3, 2]), "veto": np.array([0, 0, 1])}).tolist()
@@ -86,7 +89,7 @@ def parse(text: str, exists: Callable[[str], bool]) -> Node:
 
 
 def _tokens(text: str) -> list[tuple[str, str]]:
-    """Each one's kind and text. A sign is its own kind."""
+    """Return each token's kind and text. The kind of a sign or keyword is its usual spelling."""
     tokens, at, text = [], 0, text.strip()
     while at < len(text):
         if (match := _TOKEN.match(text, at)) is None or match.lastgroup is None:
@@ -106,20 +109,26 @@ def _constant(value: float) -> Node:
 
 
 def _number(word: str) -> float:
-    whole = int(word, 16) if "x" in word.lower() else int(word[:30]) if word.isdecimal() else None
-    if whole is not None and whole < 2**63:
-        return whole
+    """Return a literal's value, as an exact integer if it is one that fits in 63 bits."""
     if "x" in word.lower():
-        raise InputError(f"{word} has more than 63 bits.")
+        if (whole := int(word, 16)) >= 2**63:
+            raise InputError(f"{word} has more than 63 bits.")
+        return whole
+    # Thirty digits are enough to see that it does not fit, and int() refuses very many.
+    if word.isdecimal() and (whole := int(word[:30])) < 2**63:
+        return whole
     return float(word)
 
 
 class _Parser:
+    """Parses tokens by precedence climbing: each call takes the operators above some level."""
+
     def __init__(self, tokens: list[tuple[str, str]], exists: Callable[[str], bool]) -> None:
         self._tokens, self._exists, self._at, self._depth = tokens, exists, 0, 0
 
     @property
     def _next(self) -> str:
+        """The kind of the next token."""
         return self._tokens[self._at][0]
 
     def _take(self) -> tuple[str, str]:
@@ -137,7 +146,7 @@ class _Parser:
         return InputError(f"{found} where {wanted} is expected.")
 
     def expression(self, above: int) -> Node:
-        """With all operators that bind more tightly than the level `above`."""
+        """Parse an operand, and all operators after it that bind more tightly than `above`."""
         self._depth += 1
         if self._depth > _DEEPEST:
             raise InputError(f"It is nested more than {_DEEPEST} deep.")
@@ -148,22 +157,24 @@ class _Parser:
         return left
 
     def _continued(self, left: Node, level: int) -> Node:
+        """Parse the next operator, of this `level`, and its operands to the right of `left`."""
         if self._next in COMPARISONS:
             return self._chain(left, level)
         sign = self._take()[0]
         if sign in ("?", "if"):
             middle = self.expression(0)
             self.expect(":" if sign == "?" else "else")
-            first = (left, middle) if sign == "?" else (middle, left)
-            return Node(choose, (*first, self.expression(0)))
-        right = self.expression(level - (sign == "**"))
+            condition, if_true = (left, middle) if sign == "?" else (middle, left)
+            return Node(choose, (condition, if_true, self.expression(0)))
+        # Powers group from the right, so the right side may hold another one.
+        right = self.expression(level - 1 if sign == "**" else level)
         if sign in ("&", "|") and left.compares != right.compares:
             # Python and C++ would group this differently.
             raise InputError(f"Put brackets around the comparison beside {sign}.")
         return Node(BINARY[sign], (left, right), compares=sign in ("&", "|") and left.compares)
 
     def _chain(self, left: Node, level: int) -> Node:
-        """`1 < x < 2` means both."""
+        """Parse comparisons in a row: `1 < x < 2` means `1 < x and x < 2`."""
         whole = None
         while self._next in COMPARISONS:
             operation, right = COMPARISONS[self._take()[0]], self.expression(level)
@@ -173,6 +184,7 @@ class _Parser:
         return replace(whole, compares=True)
 
     def _operand(self) -> Node:
+        """Parse a number, column, constant, call, bracket, or unary operator with its operand."""
         if self._next not in ("number", "quoted", "name", "(", "not", *UNARY):
             raise self._unexpected("a column or a number")
         kind, word = self._take()
@@ -197,6 +209,7 @@ class _Parser:
         return Node(column="".join(word.split()))
 
     def _call(self, word: str, name: str) -> Node:
+        """Parse the arguments of the function `name`, which the user spelled as `word`."""
         if name not in FUNCTIONS:
             raise InputError(f"There is no function {word!r}. {suggest(name, FUNCTIONS)}")
         operation, count = FUNCTIONS[name]
