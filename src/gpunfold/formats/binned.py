@@ -20,14 +20,15 @@ from gpunfold.histograms.grids import Grid
 from gpunfold.histograms.listings import Listing
 
 Stored = Grid | Listing | Histogram | Matrix
-# These formats say themselves what they hold. Arrays and text are what the config takes them for.
-_DESCRIBED: dict[str, Callable[[BinnedSource, list[str]], Stored]] = {
+# The readers of formats that say what they hold, by ending. NumPy files and text tables do not:
+# they are read as a histogram or as a matrix, whichever the config takes them for.
+_SELF_DESCRIBING: dict[str, Callable[[BinnedSource, list[str]], Stored]] = {
     ".root": root_files.read,
     **dict.fromkeys((".yaml", ".yml", ".json"), documents.read),
     **dict.fromkeys((".zip", ".h5", ".hdf5", ".hdf"), uhi_files.read),
     **dict.fromkeys((".yoda", ".yoda1"), yoda_files.read),
 }
-_ARRAYS = (".npy", ".npz")
+_NUMPY_ENDINGS = (".npy", ".npz")
 ZERO_VARIANCES_NOTE = "Its variances are all zero, so they are taken not to have been stored"
 
 
@@ -35,34 +36,46 @@ def _ending(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def _stored(source: BinnedSource, notes: list[str], other: Callable[[], Stored]) -> Stored:
+def _read_self_describing(source: BinnedSource) -> tuple[Stored, list[str]]:
+    """Return what the file holds, with `axes` and `select` applied, and the reader's notes."""
+
+    def read() -> tuple[Stored, list[str]]:
+        notes: list[str] = []
+        stored = _SELF_DESCRIBING[_ending(source.path)](source, notes)
+        if isinstance(stored, Grid):
+            stored = stored.reduced(source.axes, source.select)
+        return stored, notes
+
+    if source.index is None:
+        return read()
+    # Sources that differ only in their index, as the universes of a batch do, share one reading.
+    key = (source.path, source.object, repr((source.axes, source.select)), "whole")
+    with opened(key, lambda: nullcontext(read())) as reading:
+        return reading
+
+
+def _read_stored(
+    source: BinnedSource, notes: list[str], read_plain: Callable[[], Stored]
+) -> Stored:
+    """Return the contents that the source chooses, and refuse options that cannot apply to them.
+
+    `read_plain` reads a NumPy file or a text table.
+    """
     if source.index is None and source.index_axis is not None:
         raise InputError("index_axis needs an index.")
     ending = _ending(source.path)
     if ending in (".parquet", ".pq"):
         raise InputError("A Parquet file is an event list. Name its columns with `reco`.")
-
-    def read() -> tuple[Stored, list[str]]:
-        own: list[str] = []
-        stored = _DESCRIBED[ending](source, own)
-        return stored.reduced(source.axes, source.select) if isinstance(
-            stored, Grid
-        ) else stored, own
-
-    if ending not in _DESCRIBED:
-        stored, remarks = other(), list[str]()
-    elif source.index is None:
-        stored, remarks = read()
-    else:  # all universes of a batch come from one reading
-        key = (source.path, source.object, repr((source.axes, source.select)), "whole")
-        with opened(key, lambda: nullcontext(read())) as (stored, remarks):
-            pass
-    notes += remarks
+    if ending in _SELF_DESCRIBING:
+        stored, remarks = _read_self_describing(source)
+        notes += remarks
+    else:
+        stored = read_plain()
     if isinstance(stored, Grid):
         refuse_unused(source, ("row", "column", "errors"), "a histogram object")
         end = source.index_axis or "last"
         return stored if source.index is None else stored.sliced(source.index, end)
-    if source.index is not None and ending not in _ARRAYS:
+    if source.index is not None and ending not in _NUMPY_ENDINGS:
         raise InputError(
             "index needs a NumPy array, or a histogram of ROOT or UHI. In a table, choose a row or "
             "a column."
@@ -72,7 +85,7 @@ def _stored(source: BinnedSource, notes: list[str], other: Callable[[], Stored])
     return stored
 
 
-def _check(values: Array, variances: Array | None, may_be_zero: bool) -> None:
+def _check_contents(values: Array, variances: Array | None, may_be_zero: bool) -> None:
     for name, array in (("contents", values), ("variances", variances)):
         if array is not None and not np.isfinite(array).all():
             where = np.argwhere(~np.isfinite(array))[0].tolist()
@@ -86,16 +99,19 @@ def _check(values: Array, variances: Array | None, may_be_zero: bool) -> None:
 def read_histogram(
     source: HistogramSource, notes: list[str], may_be_zero: bool = False
 ) -> Histogram:
-    own: list[str] = []
-    plain = numpy_files if _ending(source.path) in _ARRAYS else text_tables
-    stored = _stored(source, own, lambda: plain.read_histogram(source, own))
+    """Read a histogram from a file of any format, and add what the user should know to `notes`."""
+    file_notes: list[str] = []
+    plain_format = numpy_files if _ending(source.path) in _NUMPY_ENDINGS else text_tables
+    stored = _read_stored(
+        source, file_notes, lambda: plain_format.read_histogram(source, file_notes)
+    )
     if isinstance(stored, Matrix):
         raise InputError("It is a TMatrix, where a histogram is needed.")
     if isinstance(stored, Grid):
         stored = stored.histogram()
-    histogram = stored.histogram(own) if isinstance(stored, Listing) else stored
-    notes += [f"{source.label}: {note}" for note in own]
-    _check(histogram.values, histogram.variances, may_be_zero)
+    histogram = stored.histogram(file_notes) if isinstance(stored, Listing) else stored
+    notes += [f"{source.label}: {note}" for note in file_notes]
+    _check_contents(histogram.values, histogram.variances, may_be_zero)
     histogram = histogram.without_zero_variances()
     if not source.ignore_edges:
         return histogram
@@ -105,18 +121,21 @@ def read_histogram(
 def read_matrix(
     source: BinnedSource, truth_axis: str | Sequence[str] | None, notes: list[str]
 ) -> Matrix:
-    """As stored. Given the `truth_axis`, with reco in rows."""
-    own: list[str] = []
+    """Read a matrix from a file of any format, and add what the user should know to `notes`.
+
+    Given the `truth_axis`, the matrix has reco in rows. Without it, the matrix is as stored.
+    """
+    file_notes: list[str] = []
     side = truth_axis.lower() if isinstance(truth_axis, str) else truth_axis
 
-    def plain() -> Stored:
-        if _ending(source.path) in _ARRAYS:
-            return numpy_files.read_matrix(source, own)
-        return text_tables.read_matrix(
-            source, None if side is None else side not in ("rows", "columns"), own
-        )
+    def read_plain() -> Stored:
+        if _ending(source.path) in _NUMPY_ENDINGS:
+            return numpy_files.read_matrix(source, file_notes)
+        # Only a table with a row for each cell has axes other than rows and columns.
+        long = None if side is None else side not in ("rows", "columns")
+        return text_tables.read_matrix(source, long, file_notes)
 
-    stored = _stored(source, own, plain)
+    stored = _read_stored(source, file_notes, read_plain)
     assert not isinstance(stored, Histogram)
     if isinstance(stored, Matrix):
         if side not in (None, "rows", "columns"):
@@ -124,17 +143,14 @@ def read_matrix(
         if _ending(source.path) != ".npz":  # its edges may be in other arrays
             refuse_unused(source, ("ignore_edges",), "a matrix without edges")
         matrix = stored.transposed() if side == "rows" else stored
+    elif isinstance(stored, Grid):
+        matrix = stored.matrix(truth_axis)
     else:
-        matrix = (
-            stored.matrix(truth_axis)
-            if isinstance(stored, Grid)
-            else stored.matrix(truth_axis, own)
-        )
+        matrix = stored.matrix(truth_axis, file_notes)
     limits.check_bins(max(matrix.in_range().values.shape), limits.MAX_RECO_BINS, "matrix")
-    _check(matrix.values, matrix.variances, may_be_zero=False)
-    if matrix.variances is not None and not matrix.variances.any() and side is not None:
-        own += [f"{ZERO_VARIANCES_NOTE}, and its whole numbers to be counts."] * are_counts(
-            matrix.values
-        )
-    notes += [f"{source.label}: {note}" for note in own]
+    _check_contents(matrix.values, matrix.variances, may_be_zero=False)
+    zero_variances = matrix.variances is not None and not matrix.variances.any()
+    if zero_variances and side is not None and are_counts(matrix.values):
+        file_notes.append(f"{ZERO_VARIANCES_NOTE}, and its whole numbers to be counts.")
+    notes += [f"{source.label}: {note}" for note in file_notes]
     return matrix.without_zero_variances()

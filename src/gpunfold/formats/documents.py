@@ -14,13 +14,16 @@ from gpunfold.formats.sources import BinnedSource, refuse_unused
 from gpunfold.histograms.grids import Grid
 from gpunfold.histograms.listings import Listing
 
+# The most values in a YAML file once its aliases are expanded, which bounds the memory used.
 _MOST_VALUES = 20_000_000
+# A short file has a lower limit, in proportion to its text, so that an alias bomb stops early.
+_MOST_VALUES_PER_CHARACTER = 20
 
 
 def _parsed(source: BinnedSource) -> Any:
     text = read_text(source.path, source.encoding)[0]
-    if ".json" not in source.path.name.lower()[-8:]:
-        return parse_yaml(text, min(_MOST_VALUES, 20 * len(text)))[0]
+    if ".json" not in source.path.name.lower()[-len(".json.gz") :]:
+        return parse_yaml(text, min(_MOST_VALUES, _MOST_VALUES_PER_CHARACTER * len(text)))[0]
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -28,6 +31,7 @@ def _parsed(source: BinnedSource) -> Any:
 
 
 def read(source: BinnedSource, notes: list[str]) -> Grid | Listing:
+    """Read a UHI histogram, a JSON download from HEPData, or a data file of HEPData."""
     refuse_unused(source, ("delimiter", "decimal"), "YAML or JSON")
     with opened((source.path, source.encoding), lambda: nullcontext(_parsed(source))) as document:
         if histograms := uhi_files.histograms_in(document):

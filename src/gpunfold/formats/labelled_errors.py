@@ -9,7 +9,9 @@ from gpunfold.basics.arrays import Array, floats
 from gpunfold.basics.lookup_names import find_entry, matching
 from gpunfold.errors import InputError
 
+# Labels such as "total" and "tot. unc.".
 _TOTAL = re.compile(r"tot(al)?[\s_.]*(unc\w*|err\w*)?\.?", re.IGNORECASE)
+# A label with one side, such as "stat +".
 _SIDE = re.compile(r"(.+) ([+-])")
 
 
@@ -19,7 +21,11 @@ def variances_from(
     values: Array,
     notes: list[str],
 ) -> Array | None:
-    """`errors` are [bin, down and up] by label. An asymmetric one has the mean of its sides."""
+    """Return the sum of the squares of the `wanted` errors, or None if there are no errors.
+
+    `errors` are [bin, down and up] by label. An asymmetric error counts as the mean of its sides,
+    and a one-sided one in full, unless the bin's value is zero.
+    """
     if wanted is None:
         chosen = _by_default(errors, notes)
     elif not errors:
@@ -34,13 +40,17 @@ def variances_from(
     if one_sided.any():
         labels = ", ".join(np.array(list(chosen))[one_sided.any(axis=1)][:5])
         notes.append(f"It has one-sided errors ({labels}), which count as if on both sides.")
-    return floats((np.where(one_sided, sides.sum(axis=2), sides.mean(axis=2)) ** 2).sum(axis=0))
+    sizes = np.where(one_sided, sides.sum(axis=2), sides.mean(axis=2))
+    return floats((sizes**2).sum(axis=0))
 
 
 def _by_default(errors: Mapping[str, Array], notes: list[str]) -> Mapping[str, Array]:
+    """Return the errors to use if the user names none: the total if there is one, or else all."""
     if len(errors) < 2:
         return errors
-    labels = ", ".join(list(errors)[:6]) + ", …" * (len(errors) > 6)
+    labels = ", ".join(list(errors)[:6])
+    if len(errors) > 6:
+        labels += ", …"
     if (total := next(filter(_TOTAL.fullmatch, errors), None)) is not None:
         notes.append(f"Of its errors ({labels}), only {total} is used. Choose with `errors`.")
         return {total: errors[total]}
@@ -52,10 +62,14 @@ def _by_default(errors: Mapping[str, Array], notes: list[str]) -> Mapping[str, A
 
 
 def _chosen(errors: Mapping[str, Array], wanted: int | str) -> tuple[str, Array]:
-    """`stat +` is one side of `stat`, as a CSV download calls it."""
+    """Return the label and the sides of the error that the user names or numbers.
+
+    `stat +`, as a CSV download calls it, takes the upper side of `stat` for both sides.
+    """
     labels, side = list(errors), _SIDE.fullmatch(str(wanted))
     if side is None or matching(labels, str(wanted)):
         label = labels[find_entry(labels, wanted, "error")]
         return label, errors[label]
     label = labels[find_entry(labels, side[1], "error")]
-    return label, errors[label][:, [int(side[2] == "+")] * 2]
+    column = 1 if side[2] == "+" else 0
+    return label, errors[label][:, [column, column]]

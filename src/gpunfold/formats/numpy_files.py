@@ -19,7 +19,7 @@ from gpunfold.histograms.grids import check_index
 
 
 def _load(source: BinnedSource, name: str | None, whole: bool = False) -> tuple[Array, list[str]]:
-    """An array, or its slice `index`, and the names of all in the file."""
+    """Return an array, and the names of all in the file. Unless `whole`, `index` slices it."""
     if source.index is None or whole:
         array, label, names = _stored(source, name)
         return finite_array(array, label), names
@@ -34,6 +34,10 @@ def _load(source: BinnedSource, name: str | None, whole: bool = False) -> tuple[
 
 
 def _stored(source: BinnedSource, name: str | None) -> tuple[Any, str, list[str]]:
+    """Return an array as stored, what messages call it, and the names of all in an npz file.
+
+    Without a `name`, the array is the only one, or else that named values.
+    """
     try:
         with opened((source.path, "bytes"), lambda: source.path.open("rb")) as file:
             file.seek(0)
@@ -45,7 +49,9 @@ def _stored(source: BinnedSource, name: str | None) -> tuple[Any, str, list[str]
             names = loaded.files
             if name is None and len(names) != 1 and "values" not in names:
                 raise InputError(f"Name an array, as in FILE:NAME. It has {', '.join(names)}.")
-            chosen = names[find_name(names, name or ("values" if names[1:] else names[0]), "array")]
+            if not name:
+                name = "values" if len(names) > 1 else names[0]
+            chosen = names[find_name(names, name, "array")]
             return loaded[chosen], f"The array {chosen}", names
     except InputError:
         raise
@@ -55,12 +61,17 @@ def _stored(source: BinnedSource, name: str | None) -> tuple[Any, str, list[str]
 
 
 def _companions(source: BinnedSource, names: list[str]) -> dict[str, str]:
-    """An array `values` takes `edges` and `errors` or `variances` from beside it."""
-    own = source.object is None or role_of(source.object) == "value"
-    return {role_of(name) or name.lower(): name for name in names if own}
+    """Return the names of the arrays that may give edges, errors or variances, by their role.
+
+    They belong to the default array or one named values. Any other array has no companions.
+    """
+    if source.object is not None and role_of(source.object) != "value":
+        return {}
+    return {role_of(name) or name.lower(): name for name in names}
 
 
 def _variances(source: BinnedSource, values: Array, companions: dict[str, str]) -> Array | None:
+    """Return the variances from the array that `errors` names, or else from a companion."""
     if isinstance(source.errors, list):
         raise InputError("Name one array of errors.")
     if source.errors is not None or "error" in companions:
@@ -78,6 +89,7 @@ def _variances(source: BinnedSource, values: Array, companions: dict[str, str]) 
 
 
 def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram:
+    """Read an array as a histogram, with the edges and errors that are stored beside it."""
     refuse_unused(source, TEXT_OPTIONS, "a NumPy file")
     values, names = _load(source, source.object)
     if isinstance(source.row, str) or isinstance(source.column, str):
@@ -103,11 +115,13 @@ def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram:
 
 
 def _unused_edges(source: BinnedSource, names: list[str]) -> list[str]:
+    """Return a note on arrays that look like edges, unless the user ignores edges."""
     edges = ", ".join(name for name in names if "edge" in name.lower())
-    note = (
+    if not edges or source.ignore_edges:
+        return []
+    return [
         f"Its edges ({edges}) are not used, so its bins are not checked. Give `ignore_edges: true`."
-    )
-    return [note] * bool(edges and not source.ignore_edges)
+    ]
 
 
 def read_matrix(source: BinnedSource, notes: list[str]) -> Matrix:

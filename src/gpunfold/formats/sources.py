@@ -1,4 +1,7 @@
-"""What a reader is told about the contents that it is to read."""
+"""What a reader is told about the contents that it is to read.
+
+The classes of `gpunfold.config.sections.sources` fit these protocols, and describe each option.
+"""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -31,6 +34,8 @@ class FileSource(Protocol):
 
 
 class BinnedSource(FileSource, Protocol):
+    """A source of a histogram or a matrix, with the options that choose a part of it."""
+
     @property
     def index(self) -> int | None: ...
     @property
@@ -55,7 +60,7 @@ class HistogramSource(BinnedSource, Protocol):
 
 
 class RecoEvents(FileSource, Protocol):
-    """Columns or expressions. Weights are multiplied, and flags must all be true."""
+    """An event list's columns or expressions. Weights are multiplied; flags must all be true."""
 
     @property
     def reco(self) -> list[str] | None: ...
@@ -70,6 +75,8 @@ class RecoEvents(FileSource, Protocol):
 
 
 class SimulatedEvents(RecoEvents, Protocol):
+    """An event list that also has the truth of each event."""
+
     @property
     def truth(self) -> list[str]: ...
     @property
@@ -79,8 +86,14 @@ class SimulatedEvents(RecoEvents, Protocol):
 
 
 def refuse_unused(source: FileSource, options: Iterable[str], what: str) -> None:
-    """An option without effect means that the file is not what its user takes it for."""
+    """Refuse any of the `options` that is given, as it cannot apply to `what` the file holds.
+
+    An option without effect means that the file is not what its user takes it for. A source with
+    `strict: false` is let through.
+    """
     values = {name: getattr(source, name, None) for name in options}
-    given = [name for name, own in values.items() if own is not False and own not in (None, {})]
+    given = [
+        name for name, value in values.items() if value is not False and value not in (None, {})
+    ]
     if given and source.strict:
         raise InputError(f"{' and '.join(given)} cannot apply to {what}. Remove what is not meant.")

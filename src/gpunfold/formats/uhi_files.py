@@ -14,11 +14,15 @@ from gpunfold.errors import InputError, suggest
 from gpunfold.formats.sources import TEXT_OPTIONS, BinnedSource, refuse_unused
 from gpunfold.histograms.grids import Grid, GridAxis
 
+# The version of UHI's schema that this module reads.
 _SCHEMA = 1
+# How many levels of a document are searched for histograms. The limit bounds the recursion.
+_SEARCH_DEPTH = 8
 
 
 @contextmanager
-def _understood() -> Iterator[None]:
+def _reporting_schema_errors() -> Iterator[None]:
+    """Turn what a malformed histogram raises into an `InputError`."""
     try:
         yield
     except InputError:
@@ -29,6 +33,7 @@ def _understood() -> Iterator[None]:
 
 
 def _chosen(names: Sequence[str], wanted: str | None) -> str:
+    """Return the wanted name, or the only one. A file that is itself a histogram has just ""."""
     if not names:
         raise InputError("It holds no histogram in UHI's format.")
     if wanted is None and len(names) > 1:
@@ -40,8 +45,8 @@ def _chosen(names: Sequence[str], wanted: str | None) -> str:
     return names[0] if wanted is None else wanted.strip("/")
 
 
-def histograms_in(document: Any, depth: int = 8) -> dict[str, Any]:
-    """Of a JSON document, by their paths."""
+def histograms_in(document: Any, depth: int = _SEARCH_DEPTH) -> dict[str, Any]:
+    """Return the UHI histograms in a parsed document, by their paths."""
     if not isinstance(document, dict) or not depth:
         return {}
     if "uhi_schema" in document:
@@ -54,15 +59,17 @@ def histograms_in(document: Any, depth: int = 8) -> dict[str, Any]:
 
 
 def grid_among(histograms: Mapping[str, Any], source: BinnedSource) -> Grid:
+    """Return the one of `histograms` that the source names."""
     return grid_from(histograms[_chosen(list(histograms), source.object)])
 
 
 def read(source: BinnedSource, notes: list[str]) -> Grid:
     refuse_unused(source, TEXT_OPTIONS, "a ZIP or HDF5 file")
     zipped = source.path.suffix.lower() == ".zip"
+    read_from = _from_zip if zipped else _from_hdf5
     try:
-        with source.path.open("rb") as stream, _understood():
-            return grid_from((_from_zip if zipped else _from_hdf5)(stream, source.object))
+        with source.path.open("rb") as stream, _reporting_schema_errors():
+            return grid_from(read_from(stream, source.object))
     except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         reason = (str(error).splitlines() or [""])[0]
         raise InputError(f"It cannot be read as {'ZIP' if zipped else 'HDF5'}: {reason}.") from None
@@ -81,8 +88,13 @@ def _from_hdf5(stream: Any, wanted: str | None) -> Any:
     import uhi.io.hdf5
 
     with h5py.File(stream, "r") as file:
-        names = [""] * ("uhi_schema" in file.attrs)
-        file.visititems(lambda name, own: names.append(name) if "uhi_schema" in own.attrs else None)
+        names = [""] if "uhi_schema" in file.attrs else []
+
+        def collect(name: str, group: Any) -> None:
+            if "uhi_schema" in group.attrs:
+                names.append(name)
+
+        file.visititems(collect)
         return uhi.io.hdf5.read(file[_chosen(names, wanted) or "/"])
 
 
@@ -104,8 +116,8 @@ def _axis(stored: Mapping[str, Any]) -> GridAxis:
 
 
 def grid_from(histogram: Mapping[str, Any]) -> Grid:
-    """From UHI's intermediate form, dense or sparse."""
-    with _understood():
+    """Return the grid of a histogram in UHI's intermediate form, dense or sparse."""
+    with _reporting_schema_errors():
         if histogram["uhi_schema"] != _SCHEMA:
             raise InputError(f"It has UHI's schema {histogram['uhi_schema']}; only 1 is known.")
         storage, axes = histogram["storage"], [_axis(axis) for axis in histogram["axes"]]

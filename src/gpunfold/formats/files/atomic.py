@@ -16,7 +16,7 @@ def _remove(path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A path to write a file or a folder to, which takes the place of `path` on success."""
+    """Yield a path to write a file or a folder to, which takes the place of `path` on success."""
     path.parent.mkdir(parents=True, exist_ok=True)
     prefix = f".{path.name}.partial-"
     for leftover in [entry for entry in path.parent.iterdir() if entry.name.startswith(prefix)]:

@@ -3,6 +3,11 @@
 import hashlib
 from pathlib import Path
 
+# A large file is sampled in this many pieces. More would notice more changes, but take longer.
+_PIECES = 100
+# The size of each piece. With `_PIECES`, it bounds the reading at 100 MB.
+_PIECE_BYTES = 1_000_000
+
 
 def sha256(path: Path) -> str:
     with path.open("rb") as file:
@@ -10,13 +15,13 @@ def sha256(path: Path) -> str:
 
 
 def sampled_sha256(path: Path) -> str:
-    """Of all of a file up to 100 MB. Of a larger one, of as much in pieces from end to end."""
-    pieces, piece, size = 100, 1_000_000, path.stat().st_size
-    if size <= pieces * piece:
+    """Return the checksum of a file, or of evenly spaced pieces from end to end of a large one."""
+    size = path.stat().st_size
+    if size <= _PIECES * _PIECE_BYTES:
         return sha256(path)
     digest = hashlib.sha256()
     with path.open("rb") as file:
-        for number in range(pieces):
-            file.seek(number * (size - piece) // (pieces - 1))
-            digest.update(file.read(piece))
+        for number in range(_PIECES):
+            file.seek(number * (size - _PIECE_BYTES) // (_PIECES - 1))
+            digest.update(file.read(_PIECE_BYTES))
     return digest.hexdigest()

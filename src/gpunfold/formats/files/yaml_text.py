@@ -19,11 +19,15 @@ _WORDS: dict[str, Any] = {
     ".nan": float("nan"),
 }
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "seq", "map", "int", "float")}
+# The most levels of nesting. It stops an alias that contains itself before Python's stack ends.
 _DEEPEST = 40
 
 
 def parse_yaml(text: str, most_values: int) -> tuple[Any, yaml.Node | None]:
-    """The data, and the tree that knows their line numbers."""
+    """Return the data, and the tree of nodes that knows their line numbers.
+
+    Refuse a text that has more than `most_values` values once its aliases are expanded.
+    """
     # Editors and web pages put no-break spaces where YAML needs plain ones.
     text = re.sub(r"(?m)^[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
     text = re.sub(r"(?<=[-:,])\xa0", " ", text)
@@ -44,7 +48,7 @@ def parse_yaml(text: str, most_values: int) -> tuple[Any, yaml.Node | None]:
 
 
 class _Builder:
-    """FineCounts values as it expands aliases, so that an alias bomb stops early."""
+    """Turns nodes into plain data, counting the values so that an alias bomb stops early."""
 
     def __init__(self, most_values: int) -> None:
         self._most = self._left = most_values
@@ -66,7 +70,8 @@ class _Builder:
         return self._mapping(node, depth)
 
     def _mapping(self, node: yaml.Node, depth: int) -> dict[str, Any]:
-        own: dict[str, Any] = {}
+        """Return a mapping's entries, which override those that it merges in with `<<`."""
+        explicit: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         for key, value in node.value:
             line = key.start_mark.line + 1
@@ -78,15 +83,15 @@ class _Builder:
                     if not isinstance(part, dict):
                         raise InputError(f"`<<` on line {line} needs a mapping to merge.")
                     merged = part | merged
-            elif key.value in own:
+            elif key.value in explicit:
                 raise InputError(f"Line {line} has the duplicate key {key.value!r}. Keep one.")
             else:
-                own[key.value] = built
-        return merged | own
+                explicit[key.value] = built
+        return merged | explicit
 
 
 def plain_scalar(text: str) -> Any:
-    """What unquoted text means."""
+    """Return what unquoted text means: None, a flag, a number, or else the text itself."""
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     number = text.replace("−", "-")
@@ -97,7 +102,7 @@ def plain_scalar(text: str) -> Any:
 
 class _Dumper(yaml.SafeDumper):
     def represent_text(self, text: str) -> yaml.ScalarNode:
-        """Quoted wherever `parse_yaml` would read it as something else."""
+        """Represent text, in quotes wherever `parse_yaml` would read it as something else."""
         style = None if plain_scalar(text) is text else "'"
         return self.represent_scalar("tag:yaml.org,2002:str", text, style)
 
@@ -110,7 +115,7 @@ def dump_yaml(data: Any) -> str:
 
 
 def line_of(root: yaml.Node | None, keys: Sequence[str | int]) -> int:
-    """The line of the deepest of these keys that the file has."""
+    """Return the line, from 1, of the deepest of these nested keys that the file has."""
     node, line = root, 0
     for key in keys:
         if isinstance(node, yaml.MappingNode):

@@ -1,4 +1,8 @@
-"""Histograms and matrices in the tables of HEPData."""
+"""Histograms and matrices in the tables of HEPData.
+
+A table's independent variables are its axes. Each dependent variable is one set of values with
+errors, and has qualifiers, such as the energy, that say what it was measured for.
+"""
 
 import re
 from dataclasses import replace
@@ -16,20 +20,25 @@ from gpunfold.histograms.listings import ListedAxis, Listing
 
 Variable = dict[str, Any]
 _BLANK = ("", "-", "−", "None")
+# A bin such as "> 500" or "<= 10". The first group matches if it is open above.
 _OPEN_END = re.compile(r"\s*(?:([>≥])|[<≤])=?\s*([-+0-9.eE]+)\s*")
+# The most variables that a message lists, to keep it readable.
+_MOST_DESCRIBED = 12
 
 
 def listing_of(document: Any, source: BinnedSource, notes: list[str]) -> Listing:
-    """One dependent variable of a data file's `document`, less what `select` and `axes` omit."""
+    """Return one dependent variable of a data file, less what `select` and `axes` omit."""
     refuse_unused(source, ("row",), "a HEPData table")
     try:
         variable, select = _chosen_variable(document["dependent_variables"], source)
         entries = variable["values"]
-        axes = [_axis(own) for own in document["independent_variables"]]
+        axes = [_axis(independent) for independent in document["independent_variables"]]
         if not entries or any(len(axis.low) != len(entries) for axis in axes):
             raise InputError("Its variables do not all have the same number of rows.")
         blank = np.array([str(entry["value"]).strip() in _BLANK for entry in entries])
-        values = floats([0 if blank[i] else _number(e["value"], i) for i, e in enumerate(entries)])
+        values = floats(
+            [0 if blank[row] else _number(entry["value"], row) for row, entry in enumerate(entries)]
+        )
         errors = _errors(entries, values)
     except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise InputError(
@@ -40,44 +49,59 @@ def listing_of(document: Any, source: BinnedSource, notes: list[str]) -> Listing
     return Listing(axes, values, variances, blank).reduced(source.axes, select)
 
 
-def _name(variable: Variable) -> str:
+def _title(variable: Variable) -> str:
+    """Return the variable's name, with its units in brackets."""
     header = {"name": ""} | variable.get("header", {})
     return f"{header['name']} [{header['units']}]" if header.get("units") else str(header["name"])
 
 
 def _qualifiers(variable: Variable) -> dict[str, str]:
-    return {str(own["name"]): str(own["value"]) for own in variable.get("qualifiers") or []}
+    return {
+        str(qualifier["name"]): str(qualifier["value"])
+        for qualifier in variable.get("qualifiers") or []
+    }
 
 
 def _is_same(stored: str, wanted: str) -> bool:
-    """A qualifier may be a range, such as 0.0-0.5."""
+    """Whether a qualifier has the wanted value: as a number, a range such as 0.0-0.5, or text."""
     try:
-        ends = re.split(r"(?<=[0-9.]) *(?:-|–|TO) *", stored), wanted.split(", ")
-        return [*map(float, ends[0])] == [*map(float, ends[1])]
+        stored_ends = re.split(r"(?<=[0-9.]) *(?:-|–|TO) *", stored)
+        wanted_ends = wanted.split(", ")
+        return [*map(float, stored_ends)] == [*map(float, wanted_ends)]
     except (TypeError, ValueError):
         return stored.strip() == str(wanted).strip()
+
+
+def _named_places(variables: list[Variable], wanted: int | str) -> list[int]:
+    """Return the places of the variables with this name or title, or else with this number."""
+    names = [str(variable["header"]["name"]) for variable in variables]
+    titles = [_title(variable) for variable in variables]
+    places = []
+    if wanted and isinstance(wanted, str):
+        places = matching(names, wanted) or matching(titles, wanted)
+    return places or [find_entry(names, wanted, "variable")]
 
 
 def _chosen_variable(
     variables: list[Variable], source: BinnedSource
 ) -> tuple[Variable, dict[str, Any]]:
-    """Also the part of `select` that is not about qualifiers."""
+    """Return the variable that the source chooses, and the part of `select` that is about axes.
+
+    The rest of `select` is about qualifiers, and takes part in the choice.
+    """
     if source.object is not None:
         refuse_unused(source, ("column",), "a variable that is already named after the file")
     wanted = source.object if source.column is None else source.column
     places, select = list(range(len(variables))), dict(source.select)
     if wanted is not None:
-        names, whole = [str(v["header"]["name"]) for v in variables], [*map(_name, variables)]
-        text = wanted if isinstance(wanted, str) else None
-        places = (text and (matching(names, text) or matching(whole, text))) or [
-            find_entry(names, wanted, "variable")
-        ]
-    known = list(dict.fromkeys(name for own in variables for name in _qualifiers(own)))
+        places = _named_places(variables, wanted)
+    known = list(dict.fromkeys(name for variable in variables for name in _qualifiers(variable)))
     for key in list(select):
-        if found := [known[place] for place in matching(known, key)]:
+        if matches := matching(known, key):
+            qualifier = known[matches[0]]
             label = ", ".join(map(label_of, select[key]))
-            values = {p: _qualifiers(variables[p]).get(found[0], "") for p in places}
-            places = [place for place, own in values.items() if _is_same(own, label)]
+            values = {place: _qualifiers(variables[place]).get(qualifier, "") for place in places}
+            places = [place for place, value in values.items() if _is_same(value, label)]
             if not places:
                 hint = suggest(label, values.values())
                 raise InputError(f"No variable has the qualifier {key} = {label}. {hint}")
@@ -91,13 +115,19 @@ def _chosen_variable(
 
 
 def _described(variables: list[Variable], places: list[int]) -> str:
-    """With the qualifiers that tell them apart."""
+    """List the variables at `places` for a message, with the qualifiers that tell them apart."""
     qualifiers = [_qualifiers(variables[place]).items() for place in places]
     texts = []
-    for place, own in list(zip(places, qualifiers, strict=True))[:12]:
-        apart = [f"{k}: {v}" for k, v in own if not all((k, v) in other for other in qualifiers)]
-        name = variables[place]["header"]["name"]
-        texts.append(f"{place}, {name}" + f" ({', '.join(apart)})" * bool(apart))
+    for place, pairs in list(zip(places, qualifiers, strict=True))[:_MOST_DESCRIBED]:
+        distinctive = [
+            f"{key}: {value}"
+            for key, value in pairs
+            if not all((key, value) in other_pairs for other_pairs in qualifiers)
+        ]
+        text = f"{place}, {variables[place]['header']['name']}"
+        if distinctive:
+            text += f" ({', '.join(distinctive)})"
+        texts.append(text)
     return "; ".join(texts) or "none"
 
 
@@ -109,7 +139,7 @@ def _number(value: Any, row: int) -> float:
 
 
 def _shift(side: Any, value: float, row: int) -> float:
-    """It may be a percentage of the value, and is empty where an error has one side."""
+    """Return one side of an error, which may be a percentage of `value`, or blank for zero."""
     text = str(side).strip()
     if text in _BLANK:
         return 0.0
@@ -117,22 +147,26 @@ def _shift(side: Any, value: float, row: int) -> float:
 
 
 def _errors(entries: list[dict[str, Any]], values: Array) -> dict[str, Array]:
-    found: dict[str, Array] = {}
+    """Return the sizes of the errors by label, each as [row, down and up]."""
+    by_label: dict[str, Array] = {}
     for row, entry in enumerate(entries):
         for error in entry.get("errors") or []:
             if error.get("hide"):  # a download's placeholder
                 continue
             label = str(error.get("label") or "error")
-            sides = [error["symerror"]] * 2 if "symerror" in error else None
-            sides = sides or [error["asymerror"].get(side) for side in ("minus", "plus")]
-            own = found.setdefault(label, np.zeros((len(entries), 2)))
-            # A label may occur more than once.
-            own[row] = np.hypot(own[row], [_shift(side, values[row], row) for side in sides])
-    return found
+            if "symerror" in error:
+                sides = [error["symerror"], error["symerror"]]
+            else:
+                sides = [error["asymerror"].get(side) for side in ("minus", "plus")]
+            sizes = by_label.setdefault(label, np.zeros((len(entries), 2)))
+            # Errors that repeat a label add in quadrature.
+            sizes[row] = np.hypot(sizes[row], [_shift(side, values[row], row) for side in sides])
+    return by_label
 
 
 def _axis(variable: Variable) -> ListedAxis:
-    entries, title = variable["values"], _name(variable)
+    """Return an independent variable as an axis of edges, of values, or else of labels."""
+    entries, title = variable["values"], _title(variable)
     if any(_has_edges(entry) for entry in entries):
         low, high = floats([_ends(entry, row) for row, entry in enumerate(entries)]).T
         axis = ListedAxis(title, low, high)
@@ -150,7 +184,7 @@ def _has_edges(entry: dict[str, Any]) -> bool:
 
 
 def _ends(entry: dict[str, Any], row: int) -> tuple[float, float]:
-    """Among bins with edges, `> 500` is an open one."""
+    """Return a bin's low and high edge. Among bins with edges, `> 500` is an open one."""
     if _has_edges(entry):
         return _number(entry["low"], row), _number(entry["high"], row)
     if (match := _OPEN_END.fullmatch(str(entry.get("value")))) is None:

@@ -8,16 +8,22 @@ from typing import Any
 from gpunfold.basics.lookup_names import matching
 from gpunfold.errors import InputError
 
-_SIGNS = re.compile(r"^#: (table_doi|name|data_file): |^[^#\n]* LOW[\"']?,[^\n]* HIGH[\"']?,", re.M)
+# A download shows in its first remarks, or in a header with columns "… LOW" and "… HIGH".
+_DOWNLOAD_SIGNS = re.compile(
+    r"^#: (table_doi|name|data_file): |^[^#\n]* LOW[\"']?,[^\n]* HIGH[\"']?,", re.M
+)
+# The signs are sought in this many characters at the start, so that a large table is not scanned.
+_HEAD_CHARACTERS = 100_000
+# The lines starting with "#:" that describe the table, and so are no qualifiers.
 _REMARK = re.compile(r"(table_doi|name|description|data_file|keyword [^:,]*): ")
 
 
 def is_csv_download(text: str) -> bool:
-    return _SIGNS.search(text[:100_000]) is not None
+    return _DOWNLOAD_SIGNS.search(text[:_HEAD_CHARACTERS]) is not None
 
 
 def _cells(line: str) -> list[str]:
-    """Older downloads quote with apostrophes."""
+    """Split a line into cells. Older downloads quote with apostrophes."""
     quote = "'" if '"' not in line and re.search(r"(^|,)'[^']*'(,|$)", line) else '"'
     try:
         return [cell.strip() for cell in next(csv.reader([line], quotechar=quote))]
@@ -26,7 +32,10 @@ def _cells(line: str) -> list[str]:
 
 
 def _blocks(text: str) -> Iterator[tuple[list[list[str]], list[list[str]]]]:
-    """Each has qualifiers, and then a header and rows. Other lines are the table's description."""
+    """Yield each block of a download as its qualifiers and its table, header first.
+
+    A block ends at a line that starts with "#:", or where its first line is repeated.
+    """
     qualifiers: list[list[str]] = []
     lines: list[list[str]] = []
     for line in [*text.split("\n"), "#:"]:
@@ -43,7 +52,10 @@ def _blocks(text: str) -> Iterator[tuple[list[list[str]], list[list[str]]]]:
 
 
 def _table(lines: list[list[str]]) -> list[list[str]]:
-    """From the line before the first that ends as data do, or has a number."""
+    """Return the header and the rows, without the lines of description before them.
+
+    The rows start at the first line that has several cells, with a number or a dash among them.
+    """
 
     def is_data(cells: list[str]) -> bool:
         return len(cells) > 1 and any(re.fullmatch(r"-|[-+.]?[0-9][-+.0-9eE%]*", c) for c in cells)
@@ -53,14 +65,16 @@ def _table(lines: list[list[str]]) -> list[list[str]]:
 
 
 def from_csv(text: str, wanted: str | None) -> dict[str, Any]:
-    """A download has a block for each dependent variable, with the bins repeated."""
+    """Return a CSV download as a data file. `wanted` is the variable that the user named.
+
+    A download has a block for each dependent variable, with the bins repeated.
+    """
     bins, dependent = None, []
     for qualifiers, (header, *rows) in _blocks(text):
-        for row in rows:
-            if len(row) > len(header) or len(row) < 2:
-                raise InputError(f"The row {','.join(row)[:60]} does not fit its header.")
-        columns = list(zip(*(row + [""] * (len(header) - len(row)) for row in rows), strict=True))
-        qualifiers = [own for own in qualifiers if 1 < len(own) <= len(header) and any(own[1:])]
+        columns = _columns(rows, len(header))
+        qualifiers = [
+            cells for cells in qualifiers if 1 < len(cells) <= len(header) and any(cells[1:])
+        ]
         first = _first_dependent(header, wanted)
         _check_layout(header, first)
         if bins is not None and bins != (header[:first], columns[:first]):
@@ -76,8 +90,17 @@ def from_csv(text: str, wanted: str | None) -> dict[str, Any]:
     return {"independent_variables": list(_independent(*bins)), "dependent_variables": dependent}
 
 
+def _columns(rows: list[list[str]], width: int) -> list[tuple[str, ...]]:
+    """Return the `width` columns of these rows, with short rows padded by empty cells."""
+    for row in rows:
+        if len(row) > width or len(row) < 2:
+            raise InputError(f"The row {','.join(row)[:60]} does not fit its header.")
+    padded = (row + [""] * (width - len(row)) for row in rows)
+    return list(zip(*padded, strict=True))
+
+
 def _is_error(header: list[str], place: int) -> bool:
-    """`stat +` is followed by `stat -`."""
+    """Whether the column is either of a pair such as `stat +` followed by `stat -`."""
     return any(
         start >= 0 and header[start + 1 : start + 2] == [header[start][:-1] + "-"]
         for start in (place, place - 1)
@@ -86,12 +109,15 @@ def _is_error(header: list[str], place: int) -> bool:
 
 
 def _check_layout(header: list[str], first: int) -> None:
-    """Columns are known by their place, so an edited download could be misread."""
+    """Refuse a download whose columns were moved: they are known by their place alone.
+
+    `first` is the place of the first dependent variable.
+    """
     for place, name in enumerate(header):
-        lone = re.search(r"(stat|sys|err|total).*[ _][-+]$", name, re.I) and not _is_error(
-            header, place
-        )
-        if lone or (place >= first and name.endswith((" LOW", " HIGH"))):
+        named_as_error = re.search(r"(stat|sys|err|total).*[ _][-+]$", name, re.I)
+        unpaired_error = named_as_error and not _is_error(header, place)
+        late_edge = place >= first and name.endswith((" LOW", " HIGH"))
+        if unpaired_error or late_edge:
             raise InputError(
                 f"The column {name!r} is not where HEPData has it: the bins come first, and each "
                 "value is followed by pairs such as `stat +` and `stat -`. Use the download as it "
@@ -100,6 +126,10 @@ def _check_layout(header: list[str], first: int) -> None:
 
 
 def _first_dependent(header: list[str], wanted: str | None) -> int:
+    """Return the place of the first dependent variable.
+
+    That is the first column that has errors, or is `wanted` and follows the edges, or is the last.
+    """
     with_errors = [place - 1 for place in range(1, len(header)) if _is_error(header, place)]
     edges = [place for place, name in enumerate(header) if name.upper().endswith(" HIGH")]
     named = [p for p in matching(header, wanted or "") if p > max(edges, default=0)]
@@ -107,6 +137,7 @@ def _first_dependent(header: list[str], wanted: str | None) -> int:
 
 
 def _independent(header: list[str], columns: list[tuple[str, ...]]) -> Iterator[dict[str, Any]]:
+    """Yield the independent variables, each from its columns of values, LOW and HIGH."""
     variables: dict[str, dict[str, tuple[str, ...]]] = {}
     for name, column in zip(header, columns, strict=True):
         stem, _, side = name.rpartition(" ")
@@ -120,6 +151,7 @@ def _independent(header: list[str], columns: list[tuple[str, ...]]) -> Iterator[
 
 
 def _header(text: str) -> dict[str, str]:
+    """Split "name [units]" into the header of a variable."""
     match = re.fullmatch(r"(.+) \[(.*)\]", text.strip())
     return {"name": match[1], "units": match[2]} if match else {"name": text.strip()}
 
@@ -127,6 +159,7 @@ def _header(text: str) -> dict[str, str]:
 def _dependent(
     header: list[str], columns: list[tuple[str, ...]], place: int, qualifiers: list[list[str]]
 ) -> dict[str, Any]:
+    """Return the dependent variable in the column `place`, with the errors that follow it."""
     entries: list[dict[str, Any]] = [{"value": cell, "errors": []} for cell in columns[place]]
     following = place + 1
     while following + 1 < len(header) and _is_error(header, following):
@@ -134,22 +167,29 @@ def _dependent(
             sides = {"plus": plus, "minus": minus}
             entry["errors"].append({"label": header[following][:-1].strip(), "asymerror": sides})
         following += 2
-    own = [
+    # A qualifier's value is in the variable's column, or else the last one in its row.
+    named_qualifiers = [
         _header(row[0]) | {"value": next(filter(None, [*row[place : place + 1], *row[:0:-1]]))}
         for row in qualifiers
     ]
-    return {"header": _header(header[place]), "qualifiers": own, "values": entries}
+    return {"header": _header(header[place]), "qualifiers": named_qualifiers, "values": entries}
 
 
 def from_json(table: dict[str, Any]) -> dict[str, Any]:
-    """It lists rows, each with its `x` and its `y` of every group."""
+    """Return a JSON download as a data file.
+
+    The download lists rows. Each has its bins in `x`, and in `y` a value for every group, which is
+    what it calls a dependent variable.
+    """
     try:
-        names = [own["name"] for own in table["headers"] for _ in range(own.get("colspan", 1))]
+        names = [
+            header["name"] for header in table["headers"] for _ in range(header.get("colspan", 1))
+        ]
         rows = table["values"]
-        count = len(rows[0]["x"])
+        n_axes = len(rows[0]["x"])
         independent = [
             {"header": _header(name), "values": [row["x"][axis] for row in rows]}
-            for axis, name in enumerate(names[:count])
+            for axis, name in enumerate(names[:n_axes])
         ]
         cells = [{y.get("group", i): y for i, y in enumerate(row["y"])} for row in rows]
         dependent = [
@@ -158,7 +198,7 @@ def from_json(table: dict[str, Any]) -> dict[str, Any]:
                 "qualifiers": list(_json_qualifiers(table, group)),
                 "values": [row.get(group, {"value": "-"}) for row in cells],
             }
-            for group, name in enumerate(names[count:])
+            for group, name in enumerate(names[n_axes:])
         ]
     except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise InputError(f"It is no table of HEPData ({type(error).__name__}: {error}).") from None
@@ -166,7 +206,8 @@ def from_json(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def _json_qualifiers(table: dict[str, Any], group: int) -> Iterator[dict[str, Any]]:
+    """Yield the qualifiers whose columns span the dependent variable number `group`."""
     for name, entries in (table.get("qualifiers") or {}).items():
-        for own in entries:
-            if 0 <= group - own.get("group", 0) < own.get("colspan", 1):
-                yield {"name": own.get("type", name), "value": own["value"]}
+        for entry in entries:
+            if 0 <= group - entry.get("group", 0) < entry.get("colspan", 1):
+                yield {"name": entry.get("type", name), "value": entry["value"]}

@@ -12,7 +12,7 @@ from gpunfold.formats.files.open_files import opened
 TREES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 # The members in which other classes keep their lists.
 _HOLDERS = ("fFolders", "fHists", "fGraphs")
-# What decompression and checksums raise.
+# Words in the errors that failed decompression and checksums raise.
 _DAMAGE = ("zlib", "lzma", "decompress", "checksum", "compressed", "expected chunk")
 
 
@@ -26,6 +26,7 @@ def _damaged(reason: str) -> InputError:
 
 @contextmanager
 def _open(path: Path) -> Iterator[Any]:
+    """Open a ROOT file with uproot, and report any failure as an `InputError`."""
     import uproot
 
     try:
@@ -46,16 +47,20 @@ def _open(path: Path) -> Iterator[Any]:
 
 
 def _is_damage(error: Exception, file: Any, path: Path) -> bool:
+    """Whether the error comes from a truncated or corrupt file, rather than an unknown class."""
     text = f"{type(error).__module__} {_reason(error)}".lower()
     return path.stat().st_size < file.file.fEND or any(sign in text for sign in _DAMAGE)
 
 
 @contextmanager
 def open_object(path: Path, name: str | None, kinds: tuple[str, ...] = ()) -> Iterator[Any]:
-    """The named object. Without a name, the only one of these `kinds`."""
+    """Yield the named object, or without a name the only one whose class is among `kinds`.
+
+    What uproot raises while the object is in use becomes an `InputError`.
+    """
     with opened((path, "root"), partial(_open, path)) as file:
         try:
-            yield _found(file, name, kinds)
+            yield _find_object(file, name, kinds)
         except (InputError, MemoryError):
             raise
         except Exception as error:
@@ -71,7 +76,8 @@ def class_name(stored: Any) -> str:
     return str(getattr(stored, "classname", "TDirectory"))
 
 
-def _found(file: Any, name: str | None, kinds: tuple[str, ...]) -> Any:
+def _find_object(file: Any, name: str | None, kinds: tuple[str, ...]) -> Any:
+    """Follow the path `name` through directories, and then through lists. See `open_object`."""
     parts = (name or "").strip("/").split("/")
     directory = file
     while name and parts and class_name(directory) == "TDirectory" and parts[0] in directory:
@@ -79,7 +85,7 @@ def _found(file: Any, name: str | None, kinds: tuple[str, ...]) -> Any:
     if not parts:
         return directory
     if class_name(directory) != "TDirectory":
-        return _within(directory, parts)
+        return _find_in_list(directory, parts)
     classes = file.classnames(cycle=False)
     names = [key for key, kind in classes.items() if not kind.startswith("TDirectory")]
     fitting = [key for key in names if classes[key] in kinds]
@@ -91,20 +97,28 @@ def _found(file: Any, name: str | None, kinds: tuple[str, ...]) -> Any:
 
 
 def members_of(stored: Any) -> list[Any] | None:
-    """Of a list or array, of a class that derives from one, and of a folder or stack."""
+    """Return the objects in a container, or None if `stored` is no container.
+
+    Containers are lists and arrays, classes that derive from them, folders, stacks and multigraphs.
+    """
     if class_name(stored) in ("TList", "TObjArray"):
         return [item for item in stored if item is not None]
-    held = [own for key, own in getattr(stored, "members", {}).items() if key in _HOLDERS]
-    inner = (members_of(own) for own in (*held, *getattr(stored, "bases", ())))
-    return next((own for own in inner if own is not None), None)
+    lists = [member for key, member in getattr(stored, "members", {}).items() if key in _HOLDERS]
+    for candidate in (*lists, *getattr(stored, "bases", ())):
+        if (members := members_of(candidate)) is not None:
+            return members
+    return None
 
 
 def name_of(stored: Any) -> str:
     return str(getattr(stored, "all_members", {}).get("fName", ""))
 
 
-def _within(stored: Any, parts: list[str]) -> Any:
-    """Names in a list may hold slashes themselves."""
+def _find_in_list(stored: Any, parts: list[str]) -> Any:
+    """Return the object at the path `parts` within a container.
+
+    Names in a list may hold slashes themselves, so the longest name that fits is taken.
+    """
     if type(stored).__name__.startswith("Unknown") or class_name(stored) == "TCanvas":
         raise InputError(
             f"uproot cannot look into a {class_name(stored)}. Write the histogram itself."
@@ -117,5 +131,5 @@ def _within(stored: Any, parts: list[str]) -> Any:
             raise InputError(f"The list has {names.count(name)} objects named {name!r}.")
         if name in names:
             member = members[names.index(name)]
-            return _within(member, parts[cut:]) if parts[cut:] else member
+            return _find_in_list(member, parts[cut:]) if parts[cut:] else member
     raise InputError(f"There is no object {parts[0]!r} in that list. {suggest(parts[0], names)}")

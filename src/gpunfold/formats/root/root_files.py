@@ -17,6 +17,7 @@ from gpunfold.histograms.objects import grid_of, root_axis
 
 
 def read(source: BinnedSource, notes: list[str]) -> Grid | Listing | Matrix:
+    """Read the object that the source names, in the way that its class calls for."""
     refuse_unused(source, (*TEXT_OPTIONS, "row", "column", "errors"), "a ROOT file")
     with open_object(source.path, source.object) as stored:
         kind = class_name(stored)
@@ -38,6 +39,7 @@ def read(source: BinnedSource, notes: list[str]) -> Grid | Listing | Matrix:
 
 
 def plain_histogram(stored: Any) -> Grid:
+    """Return the grid of a TH1, TH2 or TH3. Refuse any other class, with a hint if there is one."""
     kind = class_name(stored)
     if kind[:3] in ("TH1", "TH2", "TH3") and len(kind) == 4:
         if (floats(stored.all_members.get("fBuffer", ()))[:1] > 0).any():
@@ -54,6 +56,7 @@ def plain_histogram(stored: Any) -> Grid:
 
 
 def _tmatrix(stored: Any, kind: str) -> Array:
+    """Return the elements of a dense TMatrixT, or of a symmetric one that stores its upper half."""
     try:
         rows, columns = stored.member("fNrows"), stored.member("fNcols")
         elements = finite_array(stored.member("fElements"), "The matrix")
@@ -69,7 +72,7 @@ def _tmatrix(stored: Any, kind: str) -> Array:
 
 
 def _graph(stored: Any, notes: list[str]) -> Listing:
-    """The errors along x give the bins."""
+    """Return a graph's points, with the errors along x as their bins."""
     members, x, y = stored.all_members, floats(stored.member("fX")), floats(stored.member("fY"))
     if not len(x):
         raise InputError("The graph has no points.")
@@ -83,17 +86,18 @@ def _graph(stored: Any, notes: list[str]) -> Listing:
 
 
 def _efficiency(stored: Any, source: BinnedSource) -> Grid:
-    """The ratio of its two histograms, with binomial variances."""
+    """Return the ratio of a TEfficiency's two histograms, with binomial variances."""
     refuse_unused(source, ("axes", "select"), "a TEfficiency")
     passed, total = (plain_histogram(stored.member(f"f{n}Histogram")) for n in ("Passed", "Total"))
     share = ratio(passed.values, total.values)
-    squares = [own.values if own.variances is None else own.variances for own in (passed, total)]
-    variances = ratio(squares[0] * (1 - 2 * share) + squares[1] * share**2, total.values**2)
+    passed_squares = passed.values if passed.variances is None else passed.variances
+    total_squares = total.values if total.variances is None else total.variances
+    variances = ratio(passed_squares * (1 - 2 * share) + total_squares * share**2, total.values**2)
     return Grid(total.axes, share, np.maximum(variances, 0))
 
 
 def _dense(stored: Any) -> Grid:
-    """An array that was never filled is not allocated."""
+    """Return the grid of a THn. ROOT leaves an array that was never filled without elements."""
     axes = [root_axis(axis) for axis in stored.member("fAxes")]
     shape = [len(axis) for axis in axes]
     values, squares = (floats(list(stored.member(n).member("fData"))) for n in ("fArray", "fSumw2"))
@@ -103,6 +107,7 @@ def _dense(stored: Any) -> Grid:
 
 
 def _sparse(stored: Any) -> Grid:
+    """Return the sparse grid of a THnSparse, which stores its filled cells in chunks."""
     axes = [root_axis(axis) for axis in stored.member("fAxes")]
     cells, values, squares = [np.zeros((len(axes), 0), int)], [np.zeros(0)], [np.zeros(0)]
     for chunk in stored.member("fBinContent"):
@@ -117,7 +122,10 @@ def _sparse(stored: Any) -> Grid:
 
 
 def _unpacked(packed: Any, widths: list[int]) -> Indices:
-    """[axis, cell]. A cell's bytes hold its bin on each axis in turn, lowest bit first."""
+    """Return the bins [axis, cell] from the bytes [cell, byte] of a THnSparse.
+
+    A cell's bytes hold its bin on each axis in turn, in `widths` bits, with the lowest bit first.
+    """
     bits = np.unpackbits(packed, axis=1, bitorder="little")
     parts = np.hsplit(bits, np.cumsum(widths))[:-1]
     return np.array([part @ (1 << np.arange(part.shape[1])) for part in parts])

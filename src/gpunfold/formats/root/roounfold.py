@@ -15,12 +15,16 @@ from gpunfold.histograms.lookup import BinLookup
 from gpunfold.model.assembly.simulation import Simulation
 
 _KINDS = ("RooUnfoldResponse", "RooUnfoldResponseT<TH1,TH2>")
+# Contents that differ by less than this share are equal but for rounding in single precision.
+_ROUNDING = 1e-5
 
 
 def read_roounfold(source: FileSource) -> tuple[Simulation, bool]:
-    """Also whether RooUnfold would use its flow bins.
+    """Return the simulation in a RooUnfoldResponse, and whether RooUnfold would use its flow bins.
 
-    `_res` has reco along x. With several axes its index runs with the first axis fastest.
+    The object holds the migration matrix `_res`, with reco along x, and the measured, truth and
+    fake histograms `_mes`, `_tru` and `_fak`. If those have several axes, `_res` numbers their bins
+    with the first axis fastest.
     """
     refuse_unused(source, TEXT_OPTIONS, "a ROOT file")
     with open_object(source.path, source.object, _KINDS) as stored:
@@ -36,13 +40,14 @@ def read_roounfold(source: FileSource) -> tuple[Simulation, bool]:
         matrix = plain_histogram(members["_res"]).reduced().matrix().without_zero_variances()
         reco, truth, fakes = (_histogram(members.get(name)) for name in ("_mes", "_tru", "_fak"))
     assert matrix.rows is not None and matrix.columns is not None
-    reco, truth = _on_own_bins(reco, matrix.rows), _on_own_bins(truth, matrix.columns)
+    reco, truth = _on_real_bins(reco, matrix.rows), _on_real_bins(truth, matrix.columns)
     assert reco.bins is not None and truth.bins is not None
     without_fakes = not reco.values.any() or (fakes is not None and not fakes.values.any())
     if without_fakes:
         reco = _at_least_projection(reco, matrix)
     assert reco.bins is not None
-    matrix = _unflattened(_unflattened(matrix, reco.bins).transposed(), truth.bins).transposed()
+    matrix = _unflattened(matrix, reco.bins)
+    matrix = _unflattened(matrix.transposed(), truth.bins).transposed()
     uses_flow = bool(members.get("_overflow")) and reco.bins.n_axes == truth.bins.n_axes == 1
     return Simulation(matrix, truth if truth.values.any() else None, reco), uses_flow
 
@@ -53,8 +58,11 @@ def _histogram(stored: Any) -> Histogram | None:
     return plain_histogram(stored).reduced().histogram().without_zero_variances()
 
 
-def _on_own_bins(histogram: Histogram | None, axis: Binning) -> Histogram:
-    """For one that it was not given, RooUnfold makes up an axis from 0 to 1."""
+def _on_real_bins(histogram: Histogram | None, axis: Binning) -> Histogram:
+    """Return the histogram, on the matrix's `axis` if it is missing or has made-up bins.
+
+    For a histogram that it was not given, RooUnfold makes up an axis from 0 to 1.
+    """
     if histogram is None:
         return Histogram(np.zeros(len(axis)), None, axis)
     assert histogram.bins is not None
@@ -63,21 +71,29 @@ def _on_own_bins(histogram: Histogram | None, axis: Binning) -> Histogram:
 
 
 def _at_least_projection(reco: Histogram, matrix: Matrix) -> Histogram:
-    """The projection that RooUnfold 3 puts in place of a measured one lacks the last truth bin."""
+    """Return the matrix's row sums if `reco` falls short of them and nowhere exceeds them.
+
+    Otherwise return `reco`. The projection that RooUnfold 3 puts in place of a measured histogram
+    lacks the last truth bin.
+    """
     assert reco.bins is not None
     projection = _unflattened(matrix, reco.bins).row_sums()
     assert projection.bins is not None
     lookup = BinLookup(reco.bins)
-    own, projection = reco.merged(lookup), projection.merged(lookup)
-    short = (projection.values - own.values)[~lookup.bins.outside]
-    margin = 1e-5 * np.abs(projection.values[~lookup.bins.outside])
-    if not ((short > margin).any() and (short >= -margin).all()):
+    measured, projection = reco.merged(lookup), projection.merged(lookup)
+    shortfall = (projection.values - measured.values)[~lookup.bins.outside]
+    margin = _ROUNDING * np.abs(projection.values[~lookup.bins.outside])
+    if not ((shortfall > margin).any() and (shortfall >= -margin).all()):
         return reco
     return projection.select(lookup.locate(reco.bins.low))
 
 
 def _unflattened(matrix: Matrix, bins: Binning) -> Matrix:
-    """A flattened index's flow has no place. It stays in `_tru` or `_mes`, as misses or fakes."""
+    """Return the matrix with `bins` as its rows, in place of RooUnfold's flattened index.
+
+    With several axes, the index's flow bins have no place and are dropped. Their events stay in
+    `_tru` or `_mes`, as misses or fakes.
+    """
     assert matrix.rows is not None
     if len(matrix.rows.inside) != len(bins.inside):
         raise InputError(

@@ -7,26 +7,40 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+from gpunfold.basics.arrays import Array, floats
 from gpunfold.errors import InputError
 from gpunfold.formats.tables.columns import role_of
 from gpunfold.formats.tables.numbers import detect_decimal, is_number, to_number
 
+# The start of a comment line. A spreadsheet's errors, such as #N/A and #DIV/0!, are none.
 _COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?])|//|%|!)")
 _TRAILING_COMMENT = re.compile(r"\s+(#\s|!)[^\"]*$")
+# Excel's line "sep=;".
 _SEPARATOR_HINT = re.compile(r"\"?sep=(.)\"?\s*", re.IGNORECASE)
+# An empty row, or a rule or code fence of Markdown.
 _NO_CONTENT = re.compile(r"[\s,;|\"]*|[-=+|:\s]{3,}|```\w*\s*")
+# A cell that was meant as a number: it starts like one, or is a spreadsheet's error.
 _SPOILT_NUMBER = re.compile(r"[-+.]?[0-9]\S*|#[A-Z/0]+[!?]|#?N/?A", re.IGNORECASE)
+# None stands for white space. Of those that fit equally well, the first wins.
 _DELIMITERS = (";", "\t", "|", ",", None)
+# The delimiter is judged on this many lines from the end, where there are data and no titles.
+_SAMPLE_LINES = 30
+# Only this much of each of those lines is split, which keeps a wide matrix quick.
+_SAMPLE_CHARACTERS = 2000
+# The table's width is that of the widest among this many rows, as some may end in empty cells.
+_ROWS_FOR_WIDTH = 100
 
 
 @dataclass(frozen=True)
 class Row:
+    """The cells of one line, and its number in the file, from 1."""
+
     line: int
     cells: list[str]
 
     @property
     def is_data(self) -> bool:
-        """A title or header starts with a word, and is mostly words."""
+        """Whether the row holds data. A title or header starts with a word, and is mostly words."""
         if self.cells and _SPOILT_NUMBER.fullmatch(self.cells[0]):
             return True
         numbers = [is_number(cell) for cell in self.cells if cell]
@@ -34,7 +48,7 @@ class Row:
 
 
 def content_lines(lines: Iterable[str], first: int = 1) -> Iterator[tuple[int, str]]:
-    """Numbered lines, without comments, empty rows and rules."""
+    """Yield each line with its number, leaving out comments, empty rows and rules."""
     for number, line in enumerate(lines, first):
         if line[:1].isdecimal() and "#" not in line and "!" not in line:
             yield number, line.rstrip("\n")
@@ -45,7 +59,7 @@ def content_lines(lines: Iterable[str], first: int = 1) -> Iterator[tuple[int, s
 
 
 def split(line: str, delimiter: str | None) -> list[str]:
-    """None stands for any white space. Empty cells at the end are dropped."""
+    """Return a line's cells, less empty ones at the end. The delimiter None is white space."""
     try:
         if '"' not in line:
             cells = (
@@ -63,26 +77,34 @@ def split(line: str, delimiter: str | None) -> list[str]:
 
 
 def detect_delimiter(lines: Sequence[str], decimal: str | None) -> str | None:
-    """The one that leaves the largest share of the text in cells that are numbers."""
+    """Return the delimiter that leaves the most digits in cells that are numbers."""
+    sample = lines[-_SAMPLE_LINES:]
+    return max(_DELIMITERS, key=lambda delimiter: _delimiter_score(sample, delimiter, decimal))
 
-    def score(delimiter: str | None) -> float:
-        rows = [split(line[:2000], delimiter) for line in lines[-30:]]
-        if delimiter and all(delimiter not in line for line in lines[-30:]):
-            return -1
-        if delimiter == "," and decimal == "," and '"' not in "".join(lines[-30:]):
-            return -1
-        cells = [cell for row in rows for cell in row if cell]
-        # A space within a cell groups thousands only where it cannot be the delimiter.
-        good = [c for c in cells if is_number(c) and (" " not in c or delimiter in (";", "\t"))]
-        digits = sum(character.isdecimal() for cell in good for character in cell)
-        return digits + (0.5 if delimiter else 0)
 
-    return max(_DELIMITERS, key=score)
+def _delimiter_score(lines: Sequence[str], delimiter: str | None, decimal: str | None) -> float:
+    """Return how well the delimiter fits the lines, or −1 if it cannot be theirs."""
+    rows = [split(line[:_SAMPLE_CHARACTERS], delimiter) for line in lines]
+    if delimiter and all(delimiter not in line for line in lines):
+        return -1
+    if delimiter == "," and decimal == "," and '"' not in "".join(lines):
+        return -1
+    digits = _digits_in_numbers(rows, delimiter)
+    # The half breaks a tie with white space.
+    return digits + 0.5 if delimiter else digits
+
+
+def _digits_in_numbers(rows: list[list[str]], delimiter: str | None) -> int:
+    numbers = [cell for row in rows for cell in row if cell and is_number(cell)]
+    # A space within a cell groups thousands only where it cannot be the delimiter.
+    if delimiter not in (";", "\t"):
+        numbers = [cell for cell in numbers if " " not in cell]
+    return sum(character.isdecimal() for cell in numbers for character in cell)
 
 
 @dataclass(frozen=True)
 class Table:
-    """`header` is the last line before the data if it is as wide as they are, even a comment."""
+    """The rows of data in a text, with their header if there is one (see `_find_header`)."""
 
     header: list[str] | None
     rows: list[Row]
@@ -91,24 +113,19 @@ class Table:
 
     @classmethod
     def parse(cls, text: str, delimiter: str | None = None, decimal: str | None = None) -> Table:
-        raw = text.split("\n")
-        lines = list(content_lines(raw))
+        """Split a text into a table, detecting the delimiter and decimal mark unless given."""
+        raw_lines = text.split("\n")
+        lines = list(content_lines(raw_lines))
         if delimiter is None:
             delimiter = detect_delimiter([line for _, line in lines], decimal)
         delimiter = None if delimiter == " " else delimiter
         rows = [Row(number, split(line, delimiter)) for number, line in lines]
         start = _first_data_row(rows)
         body = rows[start:]
-        width = max(len(row.cells) for row in body[:100])
-        above = [row.cells for row in rows[:start] if len(row.cells) >= width]
-        # Names that are fewer than the cells still are the header, and expose the stray cells.
-        above = above or [row.cells for row in rows[:start] if all(map(role_of, row.cells))]
-        commented = [
-            split(_COMMENT.sub("", line, 1), delimiter) for line in raw[: body[0].line - 1]
-        ]
-        above = above or [c for c in commented if len(c) == width and not Row(0, c).is_data]
+        width = max(len(row.cells) for row in body[:_ROWS_FOR_WIDTH])
+        header = _find_header(rows[:start], raw_lines[: body[0].line - 1], width, delimiter)
         cells = ((row.line, cell) for row in body for cell in row.cells)
-        return cls(_header(above), body, delimiter, decimal or detect_decimal(cells, delimiter))
+        return cls(header, body, delimiter, decimal or detect_decimal(cells, delimiter))
 
     def number(self, row: Row, column: int) -> float:
         cell = row.cells[column] if column < len(row.cells) else ""
@@ -122,7 +139,12 @@ class Table:
             )
         return value
 
+    def column(self, place: int) -> Array:
+        """Return the numbers in one column."""
+        return floats([self.number(row, place) for row in self.rows])
+
     def check_width(self, width: int, exact: bool) -> None:
+        """Refuse a row with more than `width` cells, and if `exact` also one with fewer."""
         for row in self.rows:
             if len(row.cells) > width or (exact and len(row.cells) < width):
                 raise InputError(
@@ -132,13 +154,28 @@ class Table:
 
 
 def are_units(cells: list[str]) -> bool:
+    """Whether every cell is in brackets, a dash or empty, as in a row of units."""
     return all(not cell or cell[0] in "[(" or cell == "-" for cell in cells)
 
 
-def _header(candidates: list[list[str]]) -> list[str] | None:
-    """The nearest line that is not a row of units."""
-    names = [cells for cells in candidates if not are_units(cells)]
-    return names[-1] if names else None
+def _find_header(
+    rows_above: list[Row], lines_above: list[str], width: int, delimiter: str | None
+) -> list[str] | None:
+    """Return the last line above the data that is as wide as they are and is no row of units.
+
+    `lines_above` is the raw text before the data. Its comments serve if none of `rows_above` does.
+    """
+    candidates = [row.cells for row in rows_above if len(row.cells) >= width]
+    if not candidates:
+        # Known names that are fewer than the cells are still the header, and expose stray cells.
+        candidates = [row.cells for row in rows_above if all(map(role_of, row.cells))]
+    uncommented = [split(_COMMENT.sub("", line, 1), delimiter) for line in lines_above]
+    if not candidates:
+        candidates = [
+            cells for cells in uncommented if len(cells) == width and not Row(0, cells).is_data
+        ]
+    headers = [cells for cells in candidates if not are_units(cells)]
+    return headers[-1] if headers else None
 
 
 def _first_data_row(rows: list[Row]) -> int:
@@ -156,6 +193,8 @@ def _first_data_row(rows: list[Row]) -> int:
 
 
 def _is_title(row: Row, following: list[Row]) -> bool:
-    """Such as "2018 data", above a header."""
-    words = any(cell and not is_number(cell) for cell in row.cells)
-    return words and any(not r.is_data and len(r.cells) > len(row.cells) for r in following)
+    """Whether a row that looks like data is a title above a header, such as "2018 data"."""
+    has_words = any(cell and not is_number(cell) for cell in row.cells)
+    return has_words and any(
+        not below.is_data and len(below.cells) > len(row.cells) for below in following
+    )

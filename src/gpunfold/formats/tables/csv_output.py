@@ -11,6 +11,7 @@ from gpunfold.formats.files.atomic import replacing
 
 
 def _cell(value: Any) -> Any:
+    """Return the value to write, with an apostrophe before text that starts as a formula does."""
     if isinstance(value, list | dict | bool):
         value = json.dumps(value, ensure_ascii=False)
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
@@ -24,12 +25,14 @@ def _write(path: Path, rows: Iterable[Iterable[Any]]) -> None:
 
 
 def write_rows(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write a table with a column for every key that any row has."""
     names = list(dict.fromkeys(name for row in rows for name in row))
     _write(path, [map(_cell, names), *([_cell(row.get(name)) for name in names] for row in rows)])
 
 
 def write_columns(path: Path, columns: Mapping[str, Array]) -> None:
-    _write(path, [map(_cell, columns), *zip(*(c.tolist() for c in columns.values()), strict=True)])
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    _write(path, [map(_cell, columns), *rows])
 
 
 def write_matrix(path: Path, matrix: Array) -> None:
