@@ -1,1 +1,1 @@
-"""The configuration file."""
+"""Reading, merging and validating the config file."""

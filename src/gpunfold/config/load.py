@@ -1,4 +1,4 @@
-"""Reading config files."""
+"""Reading config files into a validated `Project`."""
 
 from __future__ import annotations
 
@@ -20,12 +20,17 @@ from gpunfold.errors import InputError, located
 from gpunfold.formats.files.text import read_text
 from gpunfold.formats.files.yaml_text import line_of, parse_yaml
 
+# The most mistakes that one error lists: enough to mend several at once, yet quick to read.
 _MOST_MISTAKES = 8
 
 
 @dataclass(frozen=True)
 class Project:
-    """A validated config. `raw` is merged, `defaults` too, with paths relative to `folder`."""
+    """A validated config.
+
+    `raw` is the config as plain data, with all files and the `defaults` section merged in, and
+    with paths relative to `folder`. `notes` are warnings from reading the files.
+    """
 
     studies: dict[str, Study]
     raw: dict[str, Any]
@@ -37,16 +42,16 @@ class Project:
 def load_config(
     path: Path, *further: Path, overrides: Mapping[str, Any] | None = None, blind: bool = False
 ) -> Project:
-    """Later files override earlier ones, and `overrides` override all.
+    """Read, merge and validate config files. Later files override earlier ones.
 
-    Paths are relative to the file that gives them, and in `overrides` to the working folder.
-    For a `blind` one, files may be missing until they are read.
+    `overrides` override all files. Paths are relative to the file that gives them, and in
+    `overrides` to the working folder. If `blind`, input files may be missing until they are read.
     """
     raw: Any = {}
     layers, notes = [], []
     for file in (path, *further):
         with located(str(file)):
-            text, own = read_text(file, limit=limits.MAX_CONFIG_BYTES)
+            text, file_notes = read_text(file, limit=limits.MAX_CONFIG_BYTES)
             content, root = parse_yaml(text, limits.MAX_CONFIG_VALUES)
             if not isinstance(content, dict):
                 raise InputError(
@@ -54,14 +59,16 @@ def load_config(
                 )
         raw = merged(raw, rebased(content, file.parent, path.parent))
         layers.append((file, content, root))
-        notes += [f"{file}: {note}" for note in own]
+        notes += [f"{file}: {note}" for note in file_notes]
     raw = merged(raw, rebased(dict(overrides or {}), Path(), path.parent))
 
     def place(keys: Keys) -> str:
-        """Of the last layer that has most of these keys."""
-        shared = ("defaults", *keys[2:])
-        if keys[:1] == ("analyses",) and _depth(raw, shared) + 1 > max(_depth(raw, keys), 2):
-            keys = shared
+        """Return where a mistake was written: in the last layer that has most of its keys."""
+        # Blame `defaults` if it has more of the keys below the analysis than the analysis has.
+        # Its path is one key shorter than "analyses", NAME.
+        in_defaults = ("defaults", *keys[2:])
+        if keys[:1] == ("analyses",) and _depth(raw, in_defaults) + 1 > max(_depth(raw, keys), 2):
+            keys = in_defaults
         file, content, root = max(reversed(layers), key=lambda layer: _depth(layer[1], keys))
         if overrides and _depth(overrides, keys) >= max(_depth(content, keys), 1):
             return "--config"
@@ -76,8 +83,11 @@ def load_config(
 
 
 def _depth(raw: Any, keys: Keys) -> int:
+    """Return how many of the nested `keys`, from the first on, `raw` has in any letter case."""
     for depth, key in enumerate(keys):
-        entries = {str(k).lower(): v for k, v in raw.items()} if isinstance(raw, Mapping) else {}
+        if not isinstance(raw, Mapping):
+            return depth
+        entries = {str(name).lower(): value for name, value in raw.items()}
         if str(key).lower() not in entries:
             return depth
         raw = entries[str(key).lower()]
@@ -93,9 +103,10 @@ def parse_config(
     defaults: Mapping[str, Mapping[str, Any]] | None = None,
     notes: tuple[str, ...] = (),
 ) -> Project:
-    """Files named in `absent` need not exist, nor does any if other rules are `pending`.
+    """Validate a raw config whose paths are relative to `folder`.
 
-    `defaults` replace those of this release.
+    Files named in `absent` need not exist. If `pending`, no file need exist, because other rules
+    may yet make it. `defaults` replace the default values of this release.
     """
     context = {"folder": folder, "absent": absent, "pending": pending, "defaults": defaults}
     with at_keys():

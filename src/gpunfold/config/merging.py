@@ -1,4 +1,4 @@
-"""Several config files and overrides as one config, merged as Snakemake merges them."""
+"""Merging config files and overrides into one config, as Snakemake merges them."""
 
 import json
 import re
@@ -14,14 +14,17 @@ from gpunfold.formats.files.yaml_text import parse_yaml, plain_scalar
 
 
 def merged(base: Any, changes: Any) -> Any:
-    """Mappings merge key by key. Anything else replaces what was there."""
+    """Return `base` with `changes` applied: mappings merge by key, and other values replace."""
     if not (isinstance(base, Mapping) and isinstance(changes, Mapping)):
         return changes
     return {**base, **{key: merged(base.get(key), value) for key, value in changes.items()}}
 
 
 def parse_overrides(entries: Sequence[str]) -> dict[str, Any]:
-    """From the arguments of `--config`, each KEY=YAML. A dotted key stands for nested ones."""
+    """Return the arguments of `--config`, each KEY=YAML, as one nested mapping.
+
+    A dotted key stands for nested keys.
+    """
     overrides: dict[str, Any] = {}
     for entry in entries:
         path, equals, text = entry.partition("=")
@@ -36,7 +39,10 @@ def parse_overrides(entries: Sequence[str]) -> dict[str, Any]:
 
 
 def overrides_in(config: Mapping[str, Any], files: Sequence[Path]) -> dict[str, Any]:
-    """What `--config` added to Snakemake's reading of these files. It leaves scalars as text."""
+    """Return what `--config` added to Snakemake's reading of these files.
+
+    Snakemake leaves the scalars of `--config` as text, so they are parsed here.
+    """
     from_files: Any = {}
     for path in files:
         text = path.read_text(encoding="utf-8")
@@ -49,11 +55,15 @@ def overrides_in(config: Mapping[str, Any], files: Sequence[Path]) -> dict[str, 
 
 
 def from_snakemake(config: Mapping[str, Any]) -> dict[str, Any]:
-    """A config that Snakemake has read, whose loader takes 1e6 for text."""
+    """Return a config that Snakemake has read, with numbers such as 1e6 restored.
+
+    Snakemake's loader takes those for text.
+    """
     return dict(_with_scalars(config, r"[-+]?[0-9.]+[eE][-+]?[0-9]+"))
 
 
 def _difference(new: Mapping[str, Any], old: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the nested entries of `new` that `old` lacks, or has with another value."""
     changed = {}
     for key, value in new.items():
         if isinstance(value, Mapping) and isinstance(old.get(key), Mapping):
@@ -65,7 +75,7 @@ def _difference(new: Mapping[str, Any], old: Mapping[str, Any]) -> dict[str, Any
 
 
 def _with_scalars(value: Any, pattern: str) -> Any:
-    """As plain data, in which text that matches `pattern` is read as a config file's would be."""
+    """Return `value` as plain data, with text that matches `pattern` read as a YAML scalar."""
     if isinstance(value, Mapping):
         return {str(key): _with_scalars(item, pattern) for key, item in value.items()}
     if isinstance(value, list | tuple):

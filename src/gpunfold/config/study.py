@@ -30,21 +30,28 @@ class Combination:
 
 @dataclass(frozen=True)
 class Study:
+    """A validated analysis, with the inputs of its variations and the points of its sweep.
+
+    A source here is a source of uncertainty: a systematic, or one member of a family of them.
+    """
+
     analysis: Analysis
-    # The inputs that each (systematic, direction) changes, and those of each ensemble's universes.
+    # By (source, "up" or "down"): the varied inputs of the channels that this side changes.
     variations: dict[tuple[str, str], Setup]
+    # By ensemble: the varied inputs of each universe.
     universes: dict[str, list[Setup]]
     combinations: list[Combination] = field(default_factory=list)
 
     @classmethod
     def of(cls, raw: dict[str, Any], context: dict[str, Any]) -> Study:
+        """Validate a raw analysis and all its variations. `parse_config` makes the `context`."""
         with at_keys():
-            analysis = _profiling(Analysis.model_validate(raw, context=context))
+            analysis = _with_profiling(Analysis.model_validate(raw, context=context))
         raw = known_keys(raw, Analysis.model_fields)
         variations, universes = {}, {}
         for family, settings in analysis.systematics.items():
-            for name, own in settings.members(family).items():
-                for direction, changes in (("up", own.up), ("down", own.down)):
+            for name, member in settings.members(family).items():
+                for direction, changes in (("up", member.up), ("down", member.down)):
                     if changes:
                         with at_keys("systematics", family, direction):
                             variations[name, direction] = varied_setup(raw, changes, context)
@@ -59,40 +66,49 @@ class Study:
 
     @cached_property
     def sources(self) -> dict[str, SystematicSettings]:
+        """The settings of each source of uncertainty, by its name."""
         return self.analysis.sources
 
     def asks_to_marginalise(self, name: str) -> bool:
+        """Return whether the source's treatment, or else the analysis's, is `marginalise`."""
         return (self.sources[name].treatment or self.analysis.treatment) == "marginalise"
 
     def interpolation(self, name: str) -> str:
+        """Return the source's interpolation, or else the analysis's."""
         return self.sources[name].interpolation or self.analysis.interpolation
 
     def changes(self, name: str, keys: tuple[str, ...]) -> list[Inputs]:
-        """The inputs of a source's sides or universes that change any of these keys."""
-        nominal, sides = (
-            self.analysis.setup,
-            [self.variations.get((name, d), {}) for d in ("up", "down")],
-        )
+        """Return a source's varied inputs that differ from the nominal ones in any of `keys`.
+
+        The last universe of an ensemble stands for all of them.
+        """
+        nominal = self.analysis.setup
+        sides = [self.variations.get((name, direction), {}) for direction in ("up", "down")]
+        last_universe = self.universes.get(name, [])[-1:]
         return [
             inputs
-            for side in (*sides, *self.universes.get(name, [])[-1:])
-            for channel, inputs in side.items()
+            for setup in (*sides, *last_universe)
+            for channel, inputs in setup.items()
             if any(getattr(inputs, key) != getattr(nominal[channel], key) for key in keys)
         ]
 
     def marginalises(self, name: str) -> bool:
-        """A variation of these inputs is always refitted.
+        """Return whether this source is fitted as a nuisance parameter.
 
-        Another reference changes the prior, not the likelihood. A change of the data holds their
-        own noise, which a nuisance parameter would shrink, and the result with it.
+        A variation of the reference, the data or their covariance is refitted whatever the config
+        asks. Another reference changes the prior, not the likelihood. A change of the data holds
+        their own noise, which a nuisance parameter would shrink, and the result with it.
         """
         keys = ("reference", "data", "data_covariance")
         return self.asks_to_marginalise(name) and not self.changes(name, keys)
 
 
-def _profiling(analysis: Analysis) -> Analysis:
-    """For the main method, to marginalise is to profile. A compared one must ask for it."""
-    treatments = [analysis.treatment, *(s.treatment for s in analysis.systematics.values())]
+def _with_profiling(analysis: Analysis) -> Analysis:
+    """Return the analysis, with a main `maximum_likelihood` set to profile what is marginalised.
+
+    An explicit `profile` is kept. A method under `compare` profiles only if it asks to.
+    """
+    treatments = [analysis.treatment, *(entry.treatment for entry in analysis.systematics.values())]
     if analysis.method["name"] != "maximum_likelihood" or "marginalise" not in treatments:
         return analysis
     return analysis.model_copy(update={"method": {"profile": "marginalised"} | analysis.method})
@@ -101,6 +117,7 @@ def _profiling(analysis: Analysis) -> Analysis:
 def _combinations(
     raw: dict[str, Any], sweep: dict[str, list[Any]], context: dict[str, Any]
 ) -> list[Combination]:
+    """Return every combination of the swept values, of which at least one must be valid."""
     if not sweep:
         return []
     for path in sweep:
@@ -128,24 +145,25 @@ def _combinations(
 def _assign(raw: dict[str, Any], path: str, value: Any) -> None:
     """Set a dotted path. On the way, shorthands become the mappings that they stand for."""
     section: Any = raw
-    parts = path.split(".")
-    for depth, part in enumerate(parts):
-        place: Any
-        if isinstance(section, list):
-            if not part.isdecimal() or int(part) >= len(section):
-                raise SubkeyError(path, f"{part!r} must be a position, from 0, in a list.")
-            place = int(part)
-        else:
-            matches = [name for name in section if name.lower() == part.lower()]
-            place = part if part in section or not matches else matches[0]
-            section.setdefault(place, None)
-        if depth == len(parts) - 1:
-            section[place] = value
-            return
-        inner = section[place]
+    *parents, last = path.split(".")
+    for part in parents:
+        place = _place_in(section, part, path)
+        inner = section[place] if isinstance(section, list) else section.get(place)
         if inner is None:
             inner = {}
         elif not isinstance(inner, dict | list):
             inner = {SHORTHANDS.get(part.lower(), "source"): inner}
         # A copy, because YAML aliases can make two sections one object.
-        section[place] = section = copy.copy(inner)
+        section[place] = copy.copy(inner)
+        section = section[place]
+    section[_place_in(section, last, path)] = value
+
+
+def _place_in(section: Any, part: str, path: str) -> Any:
+    """Return the list position, or the key in the section's spelling, for one part of a path."""
+    if isinstance(section, list):
+        if not part.isdecimal() or int(part) >= len(section):
+            raise SubkeyError(path, f"{part!r} must be a position, from 0, in a list.")
+        return int(part)
+    matches = [name for name in section if name.lower() == part.lower()]
+    return part if part in section or not matches else matches[0]
