@@ -1,4 +1,4 @@
-"""An analysis, and the config as a whole."""
+"""The section of one analysis, and the config as a whole."""
 
 import re
 from typing import Any, Self
@@ -23,81 +23,105 @@ from gpunfold.model.source_names import check_group_names, check_source_names
 
 # Analysis names become folders and cluster job names.
 _NAME = re.compile(r"\w[\w.+-]{0,99}")
+# results/ holds these entries beside the folders of the analyses.
 _TAKEN = ("logs", "report.html", "readme.md")
 
 
 class Analysis(Section):
     """One measurement. It has one of `toy`, `inputs` and `channels`."""
 
-    toy: Toy | None = key(None, "Generates data and simulation.")
-    inputs: Inputs | None = key(None, "Reads them from files.")
+    toy: Toy | None = key(None, "Generates the data and the simulation.")
+    inputs: Inputs | None = key(None, "Reads the data and the simulation from files.")
     channels: dict[str, ChannelInputs] = key(
-        {}, "Several data sets of one truth, by name. `{channel}` in their text stands for it."
+        {},
+        "Several data sets of one truth, by name. `{channel}` in their text stands for the name.",
     )
-    binning: Binnings = key(Binnings.model_construct(), "Needed for toys, events and bare tables.")
-    flow: Flow = key(Flow.model_construct(), "Under- and overflow.")
-    method: MethodSettings = key({"name": DEFAULT_METHOD}, "A name, or `name` with settings.")
+    binning: Binnings = key(
+        Binnings.model_construct(),
+        "The truth and reco bins. Needed for toys, events and bare tables.",
+    )
+    flow: Flow = key(Flow.model_construct(), "The treatment of under- and overflow.")
+    method: MethodSettings = key(
+        {"name": DEFAULT_METHOD}, "The unfolding method: a name, or `name` with settings."
+    )
     level: float | None = key(None, "The intervals' probability. By default 0.6827.", gt=0, lt=1)
     compare: list[MethodSettings] = key([], "Further methods to run on the same data and toys.")
     ml_fit: MlSettings = key({"name": "maximum_likelihood"}, "Settings of the ML stage.")
     predict: Axis | None = key(None, "Also evaluate `linear_gp` on these bins.")
-    systematics: dict[str, SystematicSettings] = key({}, "By name.")
+    systematics: dict[str, SystematicSettings] = key({}, "The systematic uncertainties, by name.")
     treatment: Treatment = key(
         "refit",
-        "Of systematics and background normalisations: `refit` propagates each from outside; "
-        "`marginalise` fits it as a nuisance parameter of a GP method or `maximum_likelihood`.",
+        "The treatment of systematics and background normalisations: `refit` propagates each from "
+        "outside; `marginalise` fits it as a nuisance parameter of a GP method or "
+        "`maximum_likelihood`.",
     )
     interpolation: Interpolation = key(
         "linear",
-        "Of their effects: `linear`, or `histfactory`, which has log-normal normalisations and "
-        "meets both sides of a variation.",
+        "The interpolation of the effects of systematics and background normalisations: `linear`, "
+        "or `histfactory`, which has log-normal normalisations and meets both sides of a "
+        "variation.",
     )
-    validation: Validation = key(Validation.model_construct(), "Closure and coverage.")
+    validation: Validation = key(Validation.model_construct(), "The closure and coverage tests.")
     publish: Publish = key(Publish.model_construct(), "The published quantity.")
-    plot: PlotSettings = key(PlotSettings.model_construct(), "Labels and scales.")
+    plot: PlotSettings = key(PlotSettings.model_construct(), "The labels and scales of the plots.")
     sweep: dict[str, Several[Any]] = key({}, "Dotted paths into this analysis, with values to try.")
 
     @field_validator("channels", mode="before")
     @classmethod
     def _named(cls, raw: Any) -> Any:
+        """Check the channels' names, and fill each in for `{channel}` in its inputs."""
         if not isinstance(raw, dict):
             return raw
         for name in map(str, raw):
             if not name.strip() or not name.isprintable():
                 raise ValueError(f"{name!r} cannot name a channel. Use a line of text.")
-        return {name: substituted(own, CHANNEL, str(name)) for name, own in raw.items()}
+        return {name: substituted(inputs, CHANNEL, str(name)) for name, inputs in raw.items()}
 
     @property
     def setup(self) -> Setup:
-        """Empty for a toy."""
+        """The nominal inputs by channel. A toy has none."""
         return {SINGLE: self.inputs} if self.inputs else dict(self.channels)
 
     @property
     def sources(self) -> dict[str, SystematicSettings]:
-        """The systematics, with each member of a family in its place."""
+        """The systematics by name, with each family replaced by its members."""
         return {
-            n: own for name, s in self.systematics.items() for n, own in s.members(name).items()
+            name: member
+            for family, settings in self.systematics.items()
+            for name, member in settings.members(family).items()
         }
 
     @property
     def groups(self) -> dict[str, str]:
-        found = {name: own.group for name, own in self.sources.items() if own.group is not None}
+        """The group of each systematic and background that has one, by name."""
+        groups = {
+            name: source.group for name, source in self.sources.items() if source.group is not None
+        }
         for inputs in self.setup.values():
-            for name, own in inputs.backgrounds.items():
-                if own.group is not None and found.setdefault(name, own.group) != own.group:
+            for name, background in inputs.backgrounds.items():
+                if background.group is None:
+                    continue
+                if groups.setdefault(name, background.group) != background.group:
                     raise ValueError(f"The background {name!r} is in two groups. Choose one.")
-        return found
+        return groups
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        """Check that the sections of the analysis fit together."""
         if [self.toy is not None, self.inputs is not None, bool(self.channels)].count(True) != 1:
             raise ValueError("Give either toy or inputs, or else channels.")
-        if self.channels and not any(own.has_signal for own in self.channels.values()):
+        if self.channels and not any(inputs.has_signal for inputs in self.channels.values()):
             raise SubkeyError("channels", "None has a signal. Give at least one a response.")
         self._check_binning()
         self._check_sources()
+        self._check_method()
+        self._check_closure()
+        return self
+
+    def _check_method(self) -> None:
+        """Require a method that can do what `treatment` and `predict` ask for."""
         method = METHODS[self.method["name"]]
-        treatments = [self.treatment, *(s.treatment for s in self.systematics.values())]
+        treatments = [self.treatment, *(entry.treatment for entry in self.systematics.values())]
         if "marginalise" in treatments and not (method.traits.joint or method is WienerSVD):
             raise SubkeyError(
                 "treatment",
@@ -105,73 +129,87 @@ class Analysis(Section):
             )
         if self.predict and (self.method["name"] != "linear_gp" or "student_t" in self.method):
             raise SubkeyError("predict", "This needs the method linear_gp, without student_t.")
-        if (closure := self.validation.closure) is not None:
-            signal = {name for name, own in self.channels.items() if own.has_signal}
-            if closure.channels.keys() != signal:
-                remedy = f"`channels` with {', '.join(sorted(signal))}" if signal else "`reco`"
-                raise SubkeyError(("validation", "closure"), f"This analysis needs {remedy}.")
-        return self
+
+    def _check_closure(self) -> None:
+        """Require a closure sample to give exactly the channels that have a signal."""
+        if (closure := self.validation.closure) is None:
+            return
+        signal = {name for name, inputs in self.channels.items() if inputs.has_signal}
+        if closure.channels.keys() != signal:
+            remedy = f"`channels` with {', '.join(sorted(signal))}" if signal else "`reco`"
+            raise SubkeyError(("validation", "closure"), f"This analysis needs {remedy}.")
+
+    def _background_names(self) -> list[str]:
+        """Return the names of all backgrounds, including fixed fakes and a toy's background."""
+        channels = self.setup.values()
+        names = list(dict.fromkeys(name for inputs in channels for name in inputs.backgrounds))
+        if any(inputs.fakes == "fixed" for inputs in channels):
+            names.append("fakes")
+        if self.toy and self.toy.background:
+            names.append("background")
+        return names
 
     def _check_sources(self) -> None:
-        setup = self.setup.values()
-        backgrounds = list(dict.fromkeys(name for own in setup for name in own.backgrounds))
-        backgrounds += ["fakes"] * any(own.fakes == "fixed" for own in setup)
-        backgrounds += ["background"] * bool(self.toy and self.toy.background)
-        names = [
-            *backgrounds,
-            *(n for name, s in self.systematics.items() for n in s.members(name)),
-        ]
+        """Check the names of the sources of uncertainty, and what each systematic refers to."""
+        backgrounds = self._background_names()
+        # A list, unlike `sources`, keeps a name that occurs twice, for the check to refuse.
+        names = list(backgrounds)
+        for name, systematic in self.systematics.items():
+            names.extend(systematic.members(name))
         check_source_names(names)
         check_group_names(self.groups, names)
-        if sum(own.bootstrap for own in self.systematics.values()) > 1:
+        if sum(systematic.bootstrap for systematic in self.systematics.values()) > 1:
             raise SubkeyError("systematics", "Only one can be the data's bootstrap.")
-        for name, own in self.systematics.items():
-            if self.toy and own.normalisation is None:
+        channels, scalable = list(self.channels), ["signal", *backgrounds]
+        for name, systematic in self.systematics.items():
+            if self.toy and systematic.normalisation is None:
                 raise SubkeyError("systematics", "up and down replace inputs, and a toy has none.")
-            for entry in (own, *(own.normalisation or ())):
-                for key_, known in (
-                    ("channels", list(self.channels)),
-                    ("applies_to", ["signal", *backgrounds]),
-                ):
-                    given = getattr(entry, key_) or ()
-                    for stranger in (n for n in given if n not in known or given.count(n) > 1):
-                        cause = (
-                            "appears twice."
-                            if stranger in known
-                            else f"is unknown. {suggest(stranger, known)}"
-                        )
-                        raise SubkeyError(("systematics", name, key_), f"{stranger!r} {cause}")
+            for entry in (systematic, *(systematic.normalisation or ())):
+                _check_choices(("systematics", name, "channels"), entry.channels or [], channels)
+                _check_choices(
+                    ("systematics", name, "applies_to"), entry.applies_to or [], scalable
+                )
 
     def _check_binning(self) -> None:
-        truth, reco = self.binning.truth, self.binning.reco
-        if self.toy and [len(truth or []), len(reco or [])] != [1, 1]:
+        """Require an axis for each variable of a toy or of simulated events."""
+        truth_axes = len(self.binning.truth or [])
+        if self.toy and (truth_axes != 1 or len(self.binning.reco or []) != 1):
             raise SubkeyError("binning", "A toy needs one truth axis and one reco axis.")
         for inputs in self.setup.values():
-            events, reco = inputs.mc_events, inputs.bins(self.binning).reco
-            if events and [len(truth or []), len(reco or [])] != [
-                len(events.truth),
-                len(events.reco),
-            ]:
+            events = inputs.mc_events
+            reco_axes = len(inputs.bins(self.binning).reco or [])
+            if events and (truth_axes != len(events.truth) or reco_axes != len(events.reco)):
                 raise SubkeyError(
                     "binning", "Give an axis for each truth and reco column of mc_events."
                 )
+
+
+def _check_choices(keys: tuple[str, ...], given: list[str], known: list[str]) -> None:
+    """Refuse a name in the list at `keys` that is unknown or appears twice."""
+    for name in given:
+        if name not in known:
+            raise SubkeyError(keys, f"{name!r} is unknown. {suggest(name, known)}")
+        if given.count(name) > 1:
+            raise SubkeyError(keys, f"{name!r} appears twice.")
 
 
 class Config(Section):
     """The whole file."""
 
     defaults: dict[str, Any] = key(
-        {}, "Keys of an analysis, merged under each. There, null removes one."
+        {},
+        "Keys that every analysis inherits unless it gives them. In an analysis, null removes one.",
     )
-    analyses: dict[str, Analysis] = key(..., "By name.", min_length=1)
-    derived: dict[str, Derived] = key({}, "Functions of their results, by name.")
+    analyses: dict[str, Analysis] = key(..., "The analyses, by name.", min_length=1)
+    derived: dict[str, Derived] = key({}, "Functions of the analyses' results, by name.")
 
     @model_validator(mode="after")
     def _names_are_folders(self) -> Self:
+        """Require names that make distinct folders in results/, and valid derived operands."""
         seen = set(_TAKEN)
         for section, name in (
-            *(("analyses", n) for n in self.analyses),
-            *(("derived", n) for n in self.derived),
+            *(("analyses", name) for name in self.analyses),
+            *(("derived", name) for name in self.derived),
         ):
             if not _NAME.fullmatch(name):
                 raise SubkeyError(

@@ -1,4 +1,4 @@
-"""What all sections of the config share."""
+"""The base class, field types and helpers that all sections of the config share."""
 
 from __future__ import annotations
 
@@ -26,15 +26,16 @@ NonNegative = Annotated[float, Field(ge=0)]
 NON_NEGATIVE: TypeAdapter[float] = TypeAdapter(
     NonNegative, config={"allow_inf_nan": False, "defer_build": True}
 )
-# The key that a plain value stands for, in sections that are no sources.
+# By section, the key that a plain value stands for. In a file source, that key is `source`.
 SHORTHANDS = {
     "method": "name",
     "resolution": "constant",
     "efficiency": "plateau",
     "normalisation": "up",
 }
+# A bin edge, which unlike other numbers may be infinite.
 Edge = Annotated[float, Field(allow_inf_nan=True)]
-# One item may stand for a list of one.
+# A list that is not empty. One item may stand for a list of one.
 Several = Annotated[
     list[Item],
     BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
@@ -51,7 +52,7 @@ class SubkeyError(ValueError):
 
 
 def known_keys(raw: dict[Any, Any], known: Collection[str]) -> dict[str, Any]:
-    """With keys in lower case. Unknown ones are refused."""
+    """Return the mapping with its keys in lower case. Refuse unknown and repeated keys."""
     folded: dict[str, Any] = {}
     for key, value in raw.items():
         name = str(key).strip().lower()
@@ -64,29 +65,32 @@ def known_keys(raw: dict[Any, Any], known: Collection[str]) -> dict[str, Any]:
 
 
 def _leaves(annotation: Any) -> Iterator[Any]:
-    if typing.get_origin(annotation) in (dict, list):
+    """Yield the types within an annotation: `object` for a list or dict, `Literal` for choices."""
+    origin = typing.get_origin(annotation)
+    if origin in (dict, list):
         yield object
+    elif origin is Literal:
+        yield Literal
     elif arguments := typing.get_args(annotation):
         for argument in arguments:
-            yield from (
-                _leaves(argument) if typing.get_origin(annotation) is not Literal else [Literal]
-            )
+            yield from _leaves(argument)
     else:
         yield annotation
 
 
 @cache
 def _kinds(section: type[Section], name: str) -> set[Any]:
+    """Return the types that one field of a section accepts, as `_leaves` gives them."""
     return set(_leaves(section.model_fields[name].annotation))
 
 
 def recorded_defaults(info: ValidationInfo) -> dict[str, dict[str, Any]] | None:
-    """Those of the release that a stored config was made with."""
+    """Return the defaults of the release that made a stored config, or None for a new config."""
     return info.context.get("defaults") if info.context else None
 
 
 class Section(BaseModel):
-    """Keys and choices may have any letter case. Unknown keys are errors."""
+    """A section of the config. Keys and choices may have any case; unknown keys are errors."""
 
     model_config = ConfigDict(
         extra="forbid",
@@ -98,11 +102,13 @@ class Section(BaseModel):
 
     @classmethod
     def from_shorthand(cls, raw: Any) -> Any:
+        """Return the mapping that a short form stands for, and any other value unchanged."""
         return raw
 
     @model_validator(mode="before")
     @classmethod
     def _normalised(cls, raw: Any, info: ValidationInfo) -> Any:
+        """Expand a shorthand, fold letter case, drop nulls, and fill in recorded defaults."""
         raw = cls.from_shorthand(raw)
         if not isinstance(raw, dict):
             return raw
@@ -118,22 +124,29 @@ class Section(BaseModel):
                 raise SubkeyError(name, "This cannot be true or false.")
         if (recorded := recorded_defaults(info)) is None:
             return values
-        inner: dict[str, Any] = {
-            n: {} for n, field in cls.model_fields.items() if isinstance(field.default, Section)
+        # A subsection that is left out must be validated too, or it would miss its own record.
+        subsections: dict[str, Any] = {
+            name: {}
+            for name, field in cls.model_fields.items()
+            if isinstance(field.default, Section)
         }
-        return inner | recorded.get(cls.__name__, {}) | values
+        return subsections | recorded.get(cls.__name__, {}) | values
 
     def plain(self) -> dict[str, Any]:
-        """As JSON data, without the keys that have their default."""
+        """Return the section as plain data, without the keys that have their default."""
         return self.model_dump(mode="python", exclude_defaults=True)
 
 
 def key(default: Any, description: str, **constraints: Any) -> Any:
-    """A field. `...` as the default makes it required."""
+    """Declare a key of a section. `...` as the default makes it required.
+
+    Users read the description, in docs/config.md and through the JSON schema.
+    """
     return Field(default, description=description, **constraints)
 
 
 def nested_types(annotation: Any) -> Iterator[Any]:
+    """Yield an annotation and every type within it, but not the values of a `Literal`."""
     yield annotation
     if typing.get_origin(annotation) is not Literal:
         for argument in typing.get_args(annotation):
@@ -141,18 +154,21 @@ def nested_types(annotation: Any) -> Iterator[Any]:
 
 
 def inner_sections(field: FieldInfo) -> list[type[Section]]:
-    return [
-        t for t in nested_types(field.annotation) if isinstance(t, type) and issubclass(t, Section)
-    ]
+    """Return the section classes that a field can hold."""
+    kinds = nested_types(field.annotation)
+    return [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Section)]
 
 
-def sections_below(
-    root: type[Section], found: dict[str, type[Section]] | None = None
-) -> dict[str, type[Section]]:
-    found = {} if found is None else found
-    found[root.__name__] = root
-    for field in root.model_fields.values():
-        for inner in inner_sections(field):
-            if inner.__name__ not in found:
-                sections_below(inner, found)
-    return found
+def sections_below(root: type[Section]) -> dict[str, type[Section]]:
+    """Return `root` and every section class within it, by name, depth first."""
+    sections: dict[str, type[Section]] = {}
+
+    def visit(section: type[Section]) -> None:
+        sections[section.__name__] = section
+        for field in section.model_fields.values():
+            for inner in inner_sections(field):
+                if inner.__name__ not in sections:
+                    visit(inner)
+
+    visit(root)
+    return sections

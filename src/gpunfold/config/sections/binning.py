@@ -13,6 +13,10 @@ from gpunfold.basics import limits
 from gpunfold.config.sections.base import Edge, Section, Several, SubkeyError, key
 from gpunfold.histograms.binning import Binning
 
+# Computed edges keep this many digits of the axis's span: nearly all that a float holds, without
+# the last ones, which are rounding noise.
+_EDGE_DIGITS = 14
+
 
 class Axis(Section):
     """One axis: `bins` and `range`, or `edges`, or `slices`."""
@@ -27,6 +31,7 @@ class Axis(Section):
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
+        """Require exactly one of the three ways to give an axis, complete and valid."""
         regular = self.bins is not None or self.range is not None
         if [regular, self.edges is not None, self.slices is not None].count(True) != 1:
             raise ValueError("Give either bins and range, or edges, or slices.")
@@ -34,46 +39,57 @@ class Axis(Section):
             raise ValueError("Give both bins and range.")
         if self.log and (self.range is None or self.range[0] <= 0):
             raise SubkeyError("log", "Logarithmic bins need a range above zero.")
-        if self.slices is not None and (not self.slices or any(s.slices for s in self.slices)):
+        if self.range is not None:
+            _check_edges("range", self.range)
+        elif self.edges is not None:
+            _check_edges("edges", self.edges)
+        elif not self.slices or any(axis.slices for axis in self.slices):
             raise SubkeyError("slices", "Give bins and range, or edges, for each slice.")
-        ends = self.range or self.edges
-        if ends is not None:
-            place = "range" if regular else "edges"
-            if sum(map(math.isfinite, ends)) < 2:
-                raise SubkeyError(place, "Give at least two finite edges.")
-            for low, high in pairwise(ends):
-                if not high > low:
-                    raise SubkeyError(place, f"Edges must increase, but {high:g} follows {low:g}.")
         return self
 
     def edge_list(self) -> list[Any]:
+        """Return the edges, or for an axis with slices a list of edges for each slice."""
         if self.slices is not None:
             return [axis.edge_list() for axis in self.slices]
         if self.bins is None or self.range is None:
             return list(self.edges or [])
-        (low, high), steps = self.range, range(1, self.bins)
+        low, high = self.range
+        steps = range(1, self.bins)
         if self.log:
             return [low, *(low * (high / low) ** (i / self.bins) for i in steps), high]
         return [low, *(_tidy(low + (high - low) * i / self.bins, high - low) for i in steps), high]
 
     @property
     def count(self) -> int:
+        """The number of bins of an axis without slices."""
         return self.bins or len(self.edges or [0]) - 1
 
 
+def _check_edges(place: str, edges: Sequence[float]) -> None:
+    """Require increasing edges, at least two of them finite. `place` is the key that gave them."""
+    if sum(map(math.isfinite, edges)) < 2:
+        raise SubkeyError(place, "Give at least two finite edges.")
+    for low, high in pairwise(edges):
+        if not high > low:
+            raise SubkeyError(place, f"Edges must increase, but {high:g} follows {low:g}.")
+
+
 def _tidy(edge: float, span: float) -> float:
-    """0.3, not 0.30000000000000004."""
-    return round(edge, 14 - math.ceil(math.log10(span)))
+    """Round an edge to what the user means: 0.3, not 0.30000000000000004."""
+    return round(edge, _EDGE_DIGITS - math.ceil(math.log10(span)))
 
 
 def count_bins(axes: list[Axis]) -> int:
-    slices = axes[-1].slices
-    return sum(a.count for a in slices) if slices else math.prod(a.count for a in axes)
+    """Return the total number of bins that these axes make."""
+    if slices := axes[-1].slices:
+        return sum(axis.count for axis in slices)
+    return math.prod(axis.count for axis in axes)
 
 
 def _as_axes(raw: Any) -> Any:
-    numbers = isinstance(raw, list) and not any(isinstance(item, dict | Axis) for item in raw)
-    return [{"edges": raw}] if numbers else raw
+    """Return a bare list of edges as a list of one axis, and any other value unchanged."""
+    are_edges = isinstance(raw, list) and not any(isinstance(item, dict | Axis) for item in raw)
+    return [{"edges": raw}] if are_edges else raw
 
 
 # Axes as in `binning`, or the bare edges of one.
@@ -81,10 +97,12 @@ Edges = Annotated[Several[Axis], BeforeValidator(_as_axes)]
 
 
 class Binnings(Section):
-    """It supplies edges to files that have none, or merges their bins."""
+    """The analysis's bins. They supply edges to files that have none, or merge the files' bins."""
 
-    truth: Several[Axis] | None = key(None, "An axis, or a list of up to three.")
-    reco: Several[Axis] | None = key(None, "The same for the measured quantity.")
+    truth: Several[Axis] | None = key(None, "The truth axis, or a list of up to three.")
+    reco: Several[Axis] | None = key(
+        None, "The axis of the measured quantity, or a list of up to three."
+    )
 
     @field_validator("truth", "reco", mode="before")
     @classmethod
@@ -95,6 +113,7 @@ class Binnings(Section):
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
+        """Check the numbers of axes and bins, and that slices match the axes before them."""
         for side, axes, limit in (
             ("truth", self.truth, limits.MAX_TRUTH_BINS),
             ("reco", self.reco, limits.MAX_RECO_BINS),
@@ -125,8 +144,9 @@ class Flow(Section):
         "misses", "Events outside the reco range are `misses`, unless named here as bins to use."
     )
     truth_includes: Ends | None = key(None, "Flow bins that pose as the files' outer truth bins.")
-    reco_includes: Ends | None = key(None, "The same for reco.")
+    reco_includes: Ends | None = key(None, "Flow bins that pose as the files' outer reco bins.")
 
 
 def configured_bins(axes: Sequence[Axis] | None) -> Binning | None:
+    """Return the `Binning` that these axes describe, or None if the config gives none."""
     return None if axes is None else Binning.from_edges([axis.edge_list() for axis in axes])

@@ -15,30 +15,43 @@ OPERATIONS = ("ratio", "sum", "difference", "asymmetry", "projection", "joint")
 class Derived(Section):
     """A function of the published quantities of analyses, or of other derived ones."""
 
-    ratio: list[str] | None = key(None, "The first over the second.", min_length=2, max_length=2)
-    sum: list[str] | None = key(None, "Of two or more.", min_length=2)
+    ratio: list[str] | None = key(
+        None, "Two names: the first quantity over the second.", min_length=2, max_length=2
+    )
+    sum: list[str] | None = key(
+        None, "Two or more names: the sum of these quantities.", min_length=2
+    )
     difference: list[str] | None = key(
-        None, "The first less the second.", min_length=2, max_length=2
+        None, "Two names: the first quantity less the second.", min_length=2, max_length=2
     )
     asymmetry: list[str] | None = key(
-        None, "Their difference over their sum.", min_length=2, max_length=2
+        None,
+        "Two names: the difference of these quantities over their sum.",
+        min_length=2,
+        max_length=2,
     )
-    projection: str | None = key(None, "Of one onto its `axis`.")
+    projection: str | None = key(None, "One name: that quantity, projected onto `axis`.")
     axis: int | None = key(None, "The axis that a projection keeps, from 0.", ge=0)
-    joint: list[str] | None = key(None, "Their values in a row, with one covariance.", min_length=2)
+    joint: list[str] | None = key(
+        None, "Two or more names: their values in a row, with one covariance.", min_length=2
+    )
     shared_events: bool = key(
         True, "Analyses that read the same event list have correlated statistics."
     )
     name: str | None = key(None, "The quantity's name in tables.")
-    unit: str | None = key(None, "Its unit.")
+    unit: str | None = key(None, "The quantity's unit.")
     description: str = key("", "A sentence for the HEPData record and the LaTeX caption.")
-    keywords: Keywords = key({}, "For the HEPData record, beside those that all operands share.")
-    qualifiers: dict[str, float | str] = key({}, "Likewise.")
-    plot: PlotSettings = key(PlotSettings.model_construct(), "Labels and scales.")
+    keywords: Keywords = key(
+        {}, "Keywords for the HEPData record, beside those that all operands share."
+    )
+    qualifiers: dict[str, float | str] = key(
+        {}, "Qualifiers for the HEPData record, beside those that all operands share."
+    )
+    plot: PlotSettings = key(PlotSettings.model_construct(), "The labels and scales of the plots.")
 
     @model_validator(mode="after")
     def _one_operation(self) -> Self:
-        if [getattr(self, name) is not None for name in OPERATIONS].count(True) != 1:
+        if sum(getattr(self, name) is not None for name in OPERATIONS) != 1:
             raise ValueError(f"Give exactly one of {', '.join(OPERATIONS)}.")
         if (self.projection is None) != (self.axis is None):
             raise SubkeyError("axis", "`projection` and `axis` go together. Give both.")
@@ -54,21 +67,27 @@ class Derived(Section):
 
 
 def needed_by(name: str, derived: Mapping[str, Derived], chain: tuple[str, ...] = ()) -> list[str]:
-    """The analyses and derived quantities that it rests on, each after its own, and then itself."""
+    """Return the analyses and derived quantities that `name` depends on, and last `name` itself.
+
+    Each comes after its operands. `chain` holds the names that led here, to detect a cycle.
+    """
     if name in chain:
         raise SubkeyError(("derived", name), f"It depends on itself: {' → '.join([*chain, name])}.")
     operands = derived[name].operands if name in derived else []
-    below = (n for operand in operands for n in needed_by(operand, derived, (*chain, name)))
-    return list(dict.fromkeys([*below, name]))
+    needed: list[str] = []
+    for operand in operands:
+        needed += needed_by(operand, derived, (*chain, name))
+    return list(dict.fromkeys([*needed, name]))
 
 
 def check_operands(derived: Mapping[str, Derived], analyses: Collection[str]) -> None:
+    """Refuse operands that are unknown or joint tables, and cycles among derived quantities."""
     for name, entry in derived.items():
         for operand in entry.operands:
             if operand not in derived and operand not in analyses:
-                known = suggest(operand, [*analyses, *derived])
+                hint = suggest(operand, [*analyses, *derived])
                 raise SubkeyError(
-                    ("derived", name, entry.operation), f"There is no {operand!r}. {known}"
+                    ("derived", name, entry.operation), f"There is no {operand!r}. {hint}"
                 )
             if operand in derived and derived[operand].joint:
                 raise SubkeyError(("derived", name), f"{operand} is a joint table, without bins.")

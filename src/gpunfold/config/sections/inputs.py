@@ -1,4 +1,4 @@
-"""The `inputs` section, and the systematics that vary it."""
+"""The `inputs` and `channels` sections."""
 
 from collections.abc import Mapping
 from typing import Any, Literal, Self
@@ -17,7 +17,9 @@ from gpunfold.config.sections.sources import (
     RecoSource,
 )
 
+# The ways to give a response, of which a channel with a signal has exactly one.
 RESPONSE_KEYS = ("migration", "response", "roounfold", "mc_events")
+# The keys of `inputs` that each hold one file source.
 SOURCE_KEYS = (
     *RESPONSE_KEYS,
     "data",
@@ -34,7 +36,9 @@ class Inputs(Section):
 
     data: RecoSource = key(..., "The measured histogram or events, with their background.")
     migration: MatrixSource | None = key(None, "Counts of matched simulated events.")
-    response: MatrixSource | None = key(None, "Probabilities, efficiency included.")
+    response: MatrixSource | None = key(
+        None, "The probabilities of each reco bin given a truth bin, efficiency included."
+    )
     roounfold: FileSource | None = key(None, "A stored `RooUnfoldResponse`.")
     mc_events: EventSource | None = key(None, "Simulated events.")
     mc_truth: HistogramSource | None = key(None, "All generated events, lost ones included.")
@@ -42,16 +46,20 @@ class Inputs(Section):
         None, "All reconstructed events. What exceeds the migration's projection is fakes."
     )
     efficiency: HistogramSource | None = key(
-        None, "For each truth bin, or on wider ones. It multiplies the response."
+        None, "The efficiency in each truth bin, or in wider bins. It multiplies the response."
     )
     reference: HistogramSource | None = key(None, "The prior shape, if not the simulated truth.")
-    data_covariance: CovarianceSource | None = key(None, "Replaces the data's own errors.")
+    data_covariance: CovarianceSource | None = key(
+        None, "The covariance of the data, which replaces their own errors."
+    )
     likelihood: Literal["auto", "poisson", "scaled_poisson", "gaussian"] = key(
         "auto",
         "`poisson` ignores the data's errors; `scaled_poisson` is for weighted or subtracted "
         "counts; `gaussian` takes the errors as they are.",
     )
-    backgrounds: dict[str, BackgroundSource] = key({}, "By name, normalised to the data.")
+    backgrounds: dict[str, BackgroundSource] = key(
+        {}, "The backgrounds by name, normalised to the data."
+    )
     fakes: Literal["scaled", "fixed"] = key(
         "scaled", "Fakes are `scaled` with the fitted signal, or `fixed` at their simulated number."
     )
@@ -67,13 +75,14 @@ class Inputs(Section):
         return any(getattr(self, name) is not None for name in RESPONSE_KEYS)
 
     def bins(self, analysis: Binnings) -> Binnings:
+        """Return the binning of these inputs, given the analysis's. A channel may override it."""
         return analysis
 
     def _check_response(self) -> None:
         given = [name for name in RESPONSE_KEYS if getattr(self, name) is not None]
         if len(given) != 1:
-            found = f"not {' and '.join(given)}" if given else "but there is none"
-            raise ValueError(f"Give exactly one of {', '.join(RESPONSE_KEYS)}, {found}.")
+            instead = f"not {' and '.join(given)}" if given else "but there is none"
+            raise ValueError(f"Give exactly one of {', '.join(RESPONSE_KEYS)}, {instead}.")
         if self.migration and self.migration.units is not None:
             raise SubkeyError(("migration", "units"), "A migration holds events. Use `response`.")
         if self.response and self.mc_reco and not self.mc_truth:
@@ -83,11 +92,14 @@ class Inputs(Section):
 class ChannelBinning(Section):
     """A channel's own bins."""
 
-    reco: Several[Axis] = key(..., "In place of the analysis's `binning.reco`.")
+    reco: Several[Axis] = key(
+        ..., "The channel's reco axes, in place of the analysis's `binning.reco`."
+    )
 
     @model_validator(mode="before")
     @classmethod
     def _as_in_an_analysis(cls, raw: Any) -> Any:
+        """Apply the checks of an analysis's `binning`."""
         Binnings.model_validate(raw)
         return raw
 
@@ -95,7 +107,9 @@ class ChannelBinning(Section):
 class ChannelInputs(Inputs):
     """One of several data sets. Without a response it is a control region, which has no signal."""
 
-    binning: ChannelBinning | None = key(None, "If it differs from the analysis's.")
+    binning: ChannelBinning | None = key(
+        None, "The channel's binning, if it differs from the analysis's."
+    )
 
     def _check_response(self) -> None:
         if self.has_signal:
@@ -119,7 +133,7 @@ Setup = dict[str, Inputs]
 
 
 def plain_setup(setup: Setup) -> dict[str, dict[str, Any]]:
-    """Without the groups, on which no reading depends."""
+    """Return a setup as plain data, without the backgrounds' groups, which no reading needs."""
     plain = {name: inputs.plain() for name, inputs in setup.items()}
     for inputs in plain.values():
         for background in inputs.get("backgrounds", {}).values():
@@ -128,4 +142,8 @@ def plain_setup(setup: Setup) -> dict[str, dict[str, Any]]:
 
 
 def setup_of(plain: Mapping[str, Mapping[str, Any]]) -> Setup:
-    return {name: (ChannelInputs if name else Inputs)(**own) for name, own in plain.items()}
+    """Rebuild a setup from the plain data that `plain_setup` returns."""
+    return {
+        name: ChannelInputs(**entries) if name else Inputs(**entries)
+        for name, entries in plain.items()
+    }

@@ -9,6 +9,7 @@ from gpunfold.config.sections.base import Positive, Section, Several, SubkeyErro
 from gpunfold.config.sections.sources import HistogramSource
 from gpunfold.validation.names import BUILT_IN_TRUTHS
 
+# Toys for each truth. More toys measure the coverage more precisely, and each costs a fit.
 DEFAULT_TOYS = 200
 Keywords = dict[Literal["reactions", "observables", "cmenergies", "phrases"], Several[float | str]]
 
@@ -16,11 +17,13 @@ Keywords = dict[Literal["reactions", "observables", "cmenergies", "phrases"], Se
 class ClosureSample(Section):
     """A simulated sample that is independent of the response's."""
 
-    truth: HistogramSource = key(..., "Its truth histogram.")
+    truth: HistogramSource = key(..., "The sample's truth histogram.")
     reco: HistogramSource | None = key(
-        None, "Its reco histogram, with fakes and without backgrounds."
+        None, "The sample's reco histogram, with fakes and without backgrounds."
     )
-    channels: dict[str, HistogramSource] = key({}, "In its place, that of each signal channel.")
+    channels: dict[str, HistogramSource] = key(
+        {}, "In place of `reco`: the reco histogram of each signal channel."
+    )
 
     @model_validator(mode="after")
     def _has_reco(self) -> Self:
@@ -39,7 +42,7 @@ class Validation(Section):
         ge=0,
     )
     chunk: int = key(500, "Toys for each job. The result does not depend on it.", ge=1)
-    seed: int | None = key(None, "By default the toy's seed, or 0.", ge=0)
+    seed: int | None = key(None, "The seed of the toys. By default `toy.seed`, or 0.", ge=0)
     systematics: bool = key(
         False,
         "Toys fluctuate all systematics, and have them in their intervals. Each toy is then "
@@ -52,7 +55,9 @@ class Validation(Section):
     )
     clear_bump: bool = key(True, "Also test on a truth with a bump that the data clearly show.")
     truths: dict[str, HistogramSource] = key({}, "Further truths to test on, in expected events.")
-    closure: ClosureSample | None = key(None, "A toy analysis uses its generated data.")
+    closure: ClosureSample | None = key(
+        None, "The sample for the closure test. A toy analysis uses its generated data."
+    )
 
     @model_validator(mode="after")
     def _feasible(self) -> Self:
@@ -66,8 +71,8 @@ class Validation(Section):
 class Variable(Section):
     """A truth axis."""
 
-    name: str = key(..., "Such as `Jet pT`.")
-    unit: str = key("", "Such as `GeV`.")
+    name: str = key(..., "The axis's name, such as `Jet pT`.")
+    unit: str = key("", "The axis's unit, such as `GeV`.")
 
 
 class Publish(Section):
@@ -76,16 +81,19 @@ class Publish(Section):
     quantity: Literal["events", "density", "cross_section", "normalised"] = key(
         "events", "`events` per bin, or per unit width: `density`, `cross_section`, `normalised`."
     )
-    luminosity: Positive | None = key(None, "Divides the events of a `cross_section`.")
+    luminosity: Positive | None = key(
+        None, "The luminosity, which divides the events of a `cross_section`."
+    )
     name: str | None = key(None, "The quantity's name in tables.")
-    unit: str = key("", "Its unit, such as `pb/GeV`.")
+    unit: str = key("", "The quantity's unit, such as `pb/GeV`.")
     axes: Several[Variable] | None = key(None, "The name and unit of each truth axis.")
     description: str = key("", "A sentence for the HEPData record and the LaTeX caption.")
     keywords: Keywords = key(
-        {}, "For the HEPData record, as in `{reactions: P P --> JET X, cmenergies: 13000}`."
+        {},
+        "Keywords for the HEPData record, as in `{reactions: P P --> JET X, cmenergies: 13000}`.",
     )
     qualifiers: dict[str, float | str] = key(
-        {}, "For the HEPData record, as in `{SQRT(S): 13000 GeV}`."
+        {}, "Qualifiers for the HEPData record, as in `{SQRT(S): 13000 GeV}`."
     )
     theory: dict[str, HistogramSource] = key(
         {}, "Predictions by name: the quantity's integral over each bin, unless `density: true`."
@@ -99,16 +107,24 @@ class Publish(Section):
 
 
 class PlotSettings(Section):
-    """Changing these redraws the plots, in the report too, and reruns no fit."""
+    """Labels and scales. A change redraws the plots, in the report too, and reruns no fit."""
 
-    title: str = key("", "Above the figures, on the right.")
-    experiment: str = key("", "Above the figures, on the left.")
-    labels: Several[str] | None = key(None, "Of each axis. By default from `publish.axes`.")
-    y_label: str | None = key(None, "Of the published quantity. By default from `publish`.")
+    title: str = key("", "Text above the figures, on the right.")
+    experiment: str = key("", "Text above the figures, on the left.")
+    labels: Several[str] | None = key(
+        None, "The label of each axis. By default from `publish.axes`."
+    )
+    y_label: str | None = key(
+        None, "The label of the published quantity. By default from `publish`."
+    )
     names: dict[str, str] = key(
         {},
         "What to call a source, group, background, channel or prediction, here and in table.tex.",
     )
-    log_x: bool | None = key(None, "By default, if the edges span more than a factor of 20.")
-    log_y: bool | None = key(None, "By default, if the values span more than a factor of 100.")
+    log_x: bool | None = key(
+        None, "Use a logarithmic x axis. By default, if the edges span more than a factor of 20."
+    )
+    log_y: bool | None = key(
+        None, "Use a logarithmic y axis. By default, if the values span more than a factor of 100."
+    )
     math: bool = key(False, "Typeset `$…$` in every label, here and in table.tex.")

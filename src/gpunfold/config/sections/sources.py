@@ -1,4 +1,4 @@
-"""Where contents come from: a file, an object in it, and how to read it."""
+"""File sources: a file, an object in it, and the options for reading it."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from gpunfold.model.interpolation import Interpolation
 
 
 class FileSource(Section):
-    """`FILE[:OBJECT]`, or a mapping with that as `source`."""
+    """A file to read: `FILE[:OBJECT]`, or a mapping with that as `source`."""
 
     source: Several[str] = key(
         ..., "`FILE[:OBJECT]`, relative to the config. Event lists take patterns and lists."
@@ -56,47 +56,69 @@ class FileSource(Section):
 
     @model_validator(mode="after")
     def _resolved(self, info: ValidationInfo) -> Self:
-        """Find the files, if the context has the config's folder. Stages get them resolved."""
+        """Return the source with its files found and its object split off.
+
+        This needs the context of `parse_config`. Pipeline stages have none, and get sources that
+        are already resolved.
+        """
         if not info.context:
             return self
-        files, names = [], set()
+        files, object_names = [], set()
         for entry in self.source:
-            # Universes name the same files a thousand times.
-            known = info.context.setdefault("found", {})
-            if (spelling := (entry, bool(self.object))) not in known:
-                pattern, name = _split(entry, info.context, bool(self.object))
-                known[spelling] = _find(pattern, info.context), name
-            files += known[spelling][0]
-            names.add(self.object or known[spelling][1])
-        if len(names) > 1:
+            entry_files, object_name = _resolve(entry, info.context, bool(self.object))
+            files += entry_files
+            object_names.add(self.object or object_name)
+        if len(object_names) > 1:
             raise SubkeyError("source", "All files must name the same object.")
         if len(set(files)) < len(files):
             raise SubkeyError("source", "A file is listed twice, so its events would count twice.")
         if len(files) > 1 and not (self.is_events or info.context.get("many")):
             raise SubkeyError("source", f"{len(files)} files match. Only event lists take several.")
-        return self.model_copy(update={"source": files, "object": names.pop()})
+        return self.model_copy(update={"source": files, "object": object_names.pop()})
 
     def chosen_options(self) -> set[str]:
-        """Those that ask for anything."""
-        idle = {"density": False, "fastest_axis": "last"}
-        return {name for name, own in self.plain().items() if idle.get(name, ...) != own}
+        """Return the keys that are set, except those that only spell out the usual behaviour."""
+        usual = {"density": False, "fastest_axis": "last"}
+        return {
+            name
+            for name, value in self.plain().items()
+            if name not in usual or value != usual[name]
+        }
 
     @property
     def is_events(self) -> bool:
+        """Whether the source is an event list, and not binned contents."""
         return False
 
     @property
     def path(self) -> Path:
+        """The path of the first file."""
         return Path(self.source[0])
 
     @property
     def label(self) -> str:
+        """The source as messages name it."""
         more = f" and {len(self.source) - 1} more" if len(self.source) > 1 else ""
         return self.source[0] + (f":{self.object}" if self.object else "") + more
 
 
+def _resolve(entry: str, context: dict[str, Any], has_object: bool) -> tuple[list[str], str | None]:
+    """Return the files and the object that one `FILE[:OBJECT]` names.
+
+    The context caches the answer, since universes name the same files a thousand times.
+    """
+    cache: dict[tuple[str, bool], tuple[list[str], str | None]] = context.setdefault("found", {})
+    if (entry, has_object) not in cache:
+        pattern, object_name = _split(entry, context, has_object)
+        cache[entry, has_object] = _find(pattern, context), object_name
+    return cache[entry, has_object]
+
+
 def _split(entry: str, context: dict[str, Any], has_object: bool) -> tuple[str, str | None]:
-    """File names may hold colons too, so prefer the split at which the file exists."""
+    """Split `FILE[:OBJECT]` into the file pattern and the object's name.
+
+    File names may hold colons too, so a split at which the file exists is preferred.
+    """
     if ":" not in entry or (context["folder"] / entry).is_file():
         return entry, None
     if has_object and glob.glob(entry, root_dir=context["folder"]):  # noqa: PTH207
@@ -107,11 +129,15 @@ def _split(entry: str, context: dict[str, Any], has_object: bool) -> tuple[str, 
 
 
 def local_name(path: Path) -> str:
-    """Relative to the working folder, so that moving a project reruns nothing."""
+    """Return the path relative to the working folder, so that moving a project reruns nothing."""
     return os.path.relpath(path.parent.resolve() / path.name)
 
 
 def _find(pattern: str, context: dict[str, Any]) -> list[str]:
+    """Return the files that a name or pattern matches, and raise if there is none.
+
+    `parse_config` explains `absent` and `pending` in the context, which excuse missing files.
+    """
     folder: Path = context["folder"]
     if "://" in pattern or pattern.startswith("//"):
         raise SubkeyError("source", "Only local files are read. Copy or mount this one first.")
@@ -122,9 +148,10 @@ def _find(pattern: str, context: dict[str, Any]) -> list[str]:
         return [local_name(path)]
     matches = [folder / name for name in sorted(glob.glob(pattern, root_dir=folder))]  # noqa: PTH207
     files = [local_name(match) for match in matches if match.is_file()]
-    if files := files + fnmatch.filter(context.get("absent", ()), pattern):
+    files += fnmatch.filter(context.get("absent", ()), pattern)
+    if files:
         return files
-    nearby = sorted(p.name for p in path.parent.iterdir()) if path.parent.is_dir() else []
+    nearby = sorted(entry.name for entry in path.parent.iterdir()) if path.parent.is_dir() else []
     hint = f"In that folder: {suggest(path.name, nearby)}" if nearby else "Check the folder."
     raise SubkeyError(
         "source", f"There is no file {path}. Paths are relative to the config. {hint}"
@@ -144,12 +171,14 @@ class BinnedSource(FileSource):
         None, "The axes to keep, in this order, by name, title or number. The others are summed."
     )
     select: dict[str, Several[Edge | str]] = key(
-        {}, "By axis: a value, a range `[low, high]` or categories. HEPData: also by qualifier."
+        {},
+        "What to select, by axis: a value, a range `[low, high]` or categories. HEPData: also by "
+        "qualifier.",
     )
     density: bool | None = key(None, "The contents are per unit width. By default they are not.")
     column: int | str | None = key(None, "Tables: the column or variable with the contents.")
     errors: int | str | list[str] | None = key(
-        None, "The row, column or array of their errors. HEPData, YODA: one or more labels."
+        None, "The row, column or array with the errors. HEPData, YODA: one or more labels."
     )
     index: int | None = key(
         None,
@@ -157,7 +186,9 @@ class BinnedSource(FileSource):
         ge=0,
     )
     index_axis: Literal["first", "last"] | None = key(
-        None, "That axis. By default the `first` of an array, and the `last` of a TH2 or TH3."
+        None,
+        "The axis that `index` slices. By default the `first` of an array, and the `last` of a "
+        "TH2 or TH3.",
     )
 
 
@@ -165,7 +196,7 @@ class HistogramSource(BinnedSource):
     """A histogram."""
 
     edges: Edges | None = key(
-        None, "Its own edges, if it has none and they are not the analysis's."
+        None, "The histogram's edges, if the file has none and they are not the analysis's."
     )
     row: int | str | None = key(None, "Tables: the row with the contents, from 0 or by name.")
 
@@ -177,6 +208,8 @@ class HistogramSource(BinnedSource):
 
 
 class _EventColumns(FileSource):
+    """The options that all event lists share."""
+
     where: Several[str] | None = key(None, "Event lists: cuts. Events that fail one do not exist.")
     weight: Several[str] | None = key(None, "Event lists: columns whose product is the weight.")
     passed_reco: Several[str] | None = key(
@@ -195,15 +228,16 @@ class RecoSource(HistogramSource, _EventColumns):
 
     @model_validator(mode="after")
     def _options_fit(self) -> Self:
-        foreign: tuple[str, ...] = (
-            ("density", "row", "column", "errors", "index")
-            if self.reco
-            else ("where", "weight", "passed_reco")
-        )
-        if self.reco and self.strict:
-            foreign += ("ignore_edges", "fastest_axis", "index_axis", "axes", "select", "edges")
-        for name in self.chosen_options() & set(foreign):
-            kind = "histograms" if self.reco else "event lists, which also need `reco`"
+        """Refuse options of histograms for an event list, and the reverse."""
+        if self.reco:
+            kind = "histograms"
+            refused = ["density", "row", "column", "errors", "index"]
+            if self.strict:
+                refused += ["ignore_edges", "fastest_axis", "index_axis", "axes", "select", "edges"]
+        else:
+            kind = "event lists, which also need `reco`"
+            refused = ["where", "weight", "passed_reco"]
+        for name in self.chosen_options() & set(refused):
             raise SubkeyError(name, f"This applies only to {kind}.")
         return self
 
@@ -212,10 +246,10 @@ class BackgroundSource(RecoSource):
     """A background's expected reco histogram, or its event list."""
 
     uncertainty: NonNegative | Literal["free"] = key(
-        0.0, "Of its normalisation: relative and fully correlated, or `free`."
+        0.0, "The uncertainty of the normalisation: relative and fully correlated, or `free`."
     )
     interpolation: Interpolation | None = key(None, "Overrides the analysis's `interpolation`.")
-    group: str | None = key(None, "The group of sources that it counts in.")
+    group: str | None = key(None, "The group of uncertainty sources that the background counts in.")
 
     @field_validator("uncertainty", mode="before")
     @classmethod
@@ -229,13 +263,19 @@ class MatrixSource(BinnedSource):
     """A matrix of reco against truth."""
 
     truth_axis: str | list[str] = key(
-        ..., "`rows` or `columns` for bare numbers. Otherwise `x` or `y`, or the names of axes."
+        ...,
+        "Where the truth is: `rows` or `columns` for bare numbers. Otherwise `x` or `y`, or the "
+        "names of axes.",
     )
     truth_edges: Edges | None = key(
-        None, "Its own, if it has none and they are not the analysis's."
+        None, "The truth edges, if the file has none and they are not the analysis's."
     )
-    reco_edges: Edges | None = key(None, "The same for reco.")
-    units: str | None = key(None, "Of a `response` whose sums are no probabilities, such as cm².")
+    reco_edges: Edges | None = key(
+        None, "The reco edges, if the file has none and they are not the analysis's."
+    )
+    units: str | None = key(
+        None, "The units of a `response` whose sums are not probabilities, such as cm²."
+    )
     density: bool | None = key(None, "The contents are per unit width of both truth and reco.")
 
     @field_validator("truth_axis")
@@ -252,16 +292,19 @@ class CovarianceSource(BinnedSource):
     triangle: Literal["upper", "lower"] | None = key(
         None, "Use only this triangle. Rows are a TH2's x axis."
     )
-    density: bool | None = key(None, "It is the covariance of contents per unit width.")
+    density: bool | None = key(None, "The matrix is the covariance of contents per unit width.")
     block: tuple[int, int] | None = key(
-        None, "Of a larger matrix: the first row to use, from 0, and the row after the last."
+        None,
+        "The part of a larger matrix to use: its first row, from 0, and the row after its last.",
     )
 
 
 class SystematicCovariance(CovarianceSource):
     """The covariance of a systematic uncertainty in reco space."""
 
-    relative: bool = key(False, "It is that of the expectation's relative changes.")
+    relative: bool = key(
+        False, "The matrix is the covariance of the expectation's relative changes."
+    )
 
 
 class EventSource(_EventColumns):
@@ -279,7 +322,7 @@ class EventSource(_EventColumns):
 
 
 def sources_in(value: object) -> Iterator[FileSource]:
-    """All sources anywhere within a section."""
+    """Yield every file source anywhere within a section, list or mapping."""
     if isinstance(value, FileSource):
         yield value
     elif isinstance(value, BaseModel):
@@ -290,5 +333,6 @@ def sources_in(value: object) -> Iterator[FileSource]:
 
 
 def files_in(*sections: object) -> list[str]:
-    """The files of all their sources, each once."""
-    return list(dict.fromkeys(name for s in sources_in(list(sections)) for name in s.source))
+    """Return the files of all sources in these sections, each once."""
+    sources = sources_in(list(sections))
+    return list(dict.fromkeys(file for source in sources for file in source.source))

@@ -12,7 +12,7 @@ from gpunfold.config.sections.sources import HistogramSource, SystematicCovarian
 from gpunfold.model.interpolation import Interpolation
 
 Treatment = Literal["refit", "marginalise"]
-# The keys that each kind takes, beside `treatment` and `group`.
+# The keys that each kind of systematic takes, beside `treatment` and `group`.
 _OPTIONS = {
     "normalisation": ("normalisation", "applies_to", "channels", "interpolation"),
     "up and down": ("up", "down", "each", "interpolation", "smooth"),
@@ -36,6 +36,7 @@ class Each(Section):
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
+        """Require a range within the limit, or distinct values that can be part of a name."""
         if (self.values is None) == (self.range is None):
             raise ValueError("Give either a list or a range.")
         if self.range and not (
@@ -54,22 +55,26 @@ class Each(Section):
 
     @property
     def items(self) -> list[Any]:
+        """The values that `{each}` takes, from the list or from the range."""
         return self.values or list(range(*self.range or [0]))
 
 
 class ScalingSettings(Section):
     """A relative change of normalisation. A number stands for `up`."""
 
-    up: float = key(..., "At +1 σ: 0.02 for 2 %.", gt=-1)
-    down: float | None = key(None, "At −1 σ, such as -0.01. By default the mirror of `up`.", gt=-1)
-    applies_to: Several[str] | None = key(None, "Overrides the systematic's.")
-    channels: Several[str] | None = key(None, "Overrides the systematic's.")
+    up: float = key(..., "The change at +1 σ: 0.02 for 2 %.", gt=-1)
+    down: float | None = key(
+        None, "The change at −1 σ, such as -0.01. By default the mirror of `up`.", gt=-1
+    )
+    applies_to: Several[str] | None = key(None, "Overrides the systematic's `applies_to`.")
+    channels: Several[str] | None = key(None, "Overrides the systematic's `channels`.")
 
     @classmethod
     def from_shorthand(cls, raw: Any) -> Any:
         return {"up": raw} if isinstance(raw, int | float) else raw
 
 
+# Flux ratios are a list of numbers, or a source that holds them.
 Ratios = Annotated[
     Annotated[list[float], Tag("list")] | Annotated[HistogramSource, Tag("file")],
     Discriminator(lambda value: "list" if isinstance(value, list) else "file"),
@@ -85,16 +90,20 @@ class SystematicSettings(Section):
     applies_to: Several[str] | None = key(
         None, "What a normalisation scales: `signal`, which is the default, and backgrounds."
     )
-    channels: Several[str] | None = key(None, "Those of a normalisation or covariance, if not all.")
+    channels: Several[str] | None = key(
+        None, "The channels that a normalisation or covariance applies to, if not all."
+    )
     up: dict[str, Any] | None = key(
         None,
         "Keys of `inputs` to replace, or `channels` with those of each. An entry without `source` "
         "keeps the file and its options.",
     )
-    down: dict[str, Any] | None = key(None, "The same for the other direction.")
+    down: dict[str, Any] | None = key(None, "Like `up`, for the other direction.")
     smooth: bool = key(False, "Take the simulation's noise out of `up` and `down`.")
     each: Each | None = key(
-        None, "With `up` or `down`, makes the sources NAME_VALUE, in the group NAME."
+        None,
+        "The values of `{each}`. With `up` or `down`, they make the sources NAME_VALUE, in the "
+        "group NAME.",
     )
     universe: dict[str, Any] | None = key(None, "Like `up`, for each universe of one source.")
     centre: Literal["nominal", "mean"] = key(
@@ -112,10 +121,12 @@ class SystematicSettings(Section):
         False,
         "The universes are replicas of the data, and give `data_statistics` about their mean.",
     )
-    covariance: SystematicCovariance | None = key(None, "Of the expected events in the reco bins.")
+    covariance: SystematicCovariance | None = key(
+        None, "The covariance of the expected events in the reco bins."
+    )
     treatment: Treatment | None = key(None, "Overrides the analysis's `treatment`.")
     interpolation: Interpolation | None = key(None, "Overrides the analysis's `interpolation`.")
-    group: str | None = key(None, "The group of sources that it counts in.")
+    group: str | None = key(None, "The group of uncertainty sources that the systematic counts in.")
 
     @field_validator("each", mode="before")
     @classmethod
@@ -137,6 +148,7 @@ class SystematicSettings(Section):
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
+        """Require exactly one kind of systematic, with only the keys that this kind takes."""
         given = self.normalisation, self.up or self.down, self.universe, self.covariance
         kinds = [kind for kind, value in zip(_OPTIONS, given, strict=True) if value]
         if len(kinds) != 1:
@@ -156,7 +168,11 @@ class SystematicSettings(Section):
         return self
 
     def members(self, name: str) -> dict[str, Self]:
-        """The sources that it stands for, by their names."""
+        """Return the sources of uncertainty that the systematic `name` stands for, by name.
+
+        `up` or `down` with `each` is a family, with one source for each value. Any other
+        systematic is one source.
+        """
         if self.each is None or self.universe is not None:
             return {name: self}
         return {

@@ -16,6 +16,7 @@ from gpunfold.config.sections.base import (
     key,
 )
 
+# The parameters that each shape requires. It takes no others.
 _PARAMETERS = {
     "gaussian": {"mean", "sigma"},
     "exponential": {"slope"},
@@ -27,12 +28,14 @@ _PARAMETERS = {
 class Component(Section):
     """One component of a toy spectrum."""
 
-    shape: Literal["gaussian", "exponential", "power_law", "uniform"] = key(..., "Its form.")
-    fraction: Positive = key(1.0, "Its relative share of the events.")
-    mean: float | None = key(None, "Of a Gaussian.")
-    sigma: Positive | None = key(None, "Of a Gaussian.")
-    slope: float | None = key(None, "Of exp(−slope · x).")
-    index: float | None = key(None, "Of x to the power −index.")
+    shape: Literal["gaussian", "exponential", "power_law", "uniform"] = key(
+        ..., "The component's form."
+    )
+    fraction: Positive = key(1.0, "The component's relative share of the events.")
+    mean: float | None = key(None, "The mean of a Gaussian.")
+    sigma: Positive | None = key(None, "The standard deviation of a Gaussian.")
+    slope: float | None = key(None, "The slope of an exponential, exp(−slope · x).")
+    index: float | None = key(None, "The index of a power law, x to the power −index.")
 
     @model_validator(mode="after")
     def _has_its_parameters(self) -> Self:
@@ -47,9 +50,9 @@ class Component(Section):
 class Resolution(Section):
     """The terms of σ(x), added in quadrature. A number stands for `constant`."""
 
-    constant: NonNegative = key(0.0, "Independent of x.")
-    stochastic: NonNegative = key(0.0, "Times √x.")
-    proportional: NonNegative = key(0.0, "Times x.")
+    constant: NonNegative = key(0.0, "The term that is independent of x.")
+    stochastic: NonNegative = key(0.0, "The coefficient of √x.")
+    proportional: NonNegative = key(0.0, "The coefficient of x.")
 
     @classmethod
     def from_shorthand(cls, raw: Any) -> Any:
@@ -60,7 +63,7 @@ class Efficiency(Section):
     """A logistic turn-on. A number stands for `plateau`."""
 
     plateau: float = key(1.0, "The efficiency far above the threshold.", gt=0, le=1)
-    threshold: float | None = key(None, "Where it is half of that.")
+    threshold: float | None = key(None, "Where the efficiency is half of `plateau`.")
     width: Positive = key(1.0, "The width of the turn-on.")
 
     @classmethod
@@ -71,17 +74,23 @@ class Efficiency(Section):
 class DetectorSettings(Section):
     """The toy detector."""
 
-    resolution: Resolution = key(..., "Gaussian smearing.")
-    efficiency: Efficiency | None = key(None, "By default 1.")
+    resolution: Resolution = key(..., "The width of the Gaussian smearing.")
+    efficiency: Efficiency | None = key(
+        None, "The probability to reconstruct an event. By default 1."
+    )
     scale: Positive = key(1.0, "The mean of reco / truth.")
 
 
 class ToyBackground(Section):
     """A background, drawn directly in the reco variable."""
 
-    events: Positive = key(..., "Its expected number in the data.", le=MAX_TOY_EVENTS)
-    spectrum: Several[Component] = key(..., "Its components, on the toy's range.")
-    uncertainty: NonNegative = key(0.0, "Of its normalisation: relative and fully correlated.")
+    events: Positive = key(
+        ..., "The expected number of background events in the data.", le=MAX_TOY_EVENTS
+    )
+    spectrum: Several[Component] = key(..., "The background's components, on the toy's range.")
+    uncertainty: NonNegative = key(
+        0.0, "The uncertainty of the normalisation: relative and fully correlated."
+    )
 
 
 class Toy(Section):
@@ -89,15 +98,20 @@ class Toy(Section):
 
     spectrum: Several[Component] = key(..., "The components of the true spectrum.")
     range: tuple[Edge, Edge] | None = key(None, "Where events are generated. By default anywhere.")
-    detector: DetectorSettings = key(..., "The same for data and simulation.")
+    detector: DetectorSettings = key(
+        ..., "The detector, which is the same for data and simulation."
+    )
     events: Positive = key(..., "The expected number of true events.", le=MAX_TOY_EVENTS)
     simulated_events: int = key(200_000, "The size of the simulation.", ge=1, le=MAX_TOY_EVENTS)
-    simulated_spectrum: Several[Component] | None = key(None, "If it differs from the true one.")
-    background: ToyBackground | None = key(None, "By default none.")
-    seed: int = key(0, "Of all random numbers of the analysis.", ge=0)
+    simulated_spectrum: Several[Component] | None = key(
+        None, "The simulation's spectrum, if it differs from the true one."
+    )
+    background: ToyBackground | None = key(None, "A background in the data. By default none.")
+    seed: int = key(0, "The seed of all random numbers of the analysis.", ge=0)
 
     @model_validator(mode="after")
     def _normalisable(self) -> Self:
+        """Require a range on which every component can be normalised."""
         low, high = self.range or (-math.inf, math.inf)
         if not low < high:
             raise SubkeyError("range", "The second number must be above the first.")
