@@ -1,4 +1,4 @@
-"""Snakemake's log, kept from the terminal. What is shown in its place is the progress."""
+"""Diverting Snakemake's log to a file, and showing the run's progress in its place."""
 
 import os
 import re
@@ -11,18 +11,23 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self, TextIO
 
+# Snakemake's count of finished jobs, or the total in its opening table of jobs.
 _STEPS = re.compile(r"(\d+) of (\d+) steps \(\d+%\) done|total\s+(\d+)")
 _RULE = re.compile(r"(?:local)?rule (\w+):")
-# As `gpunfold.progress` words it.
+# A job's line of progress, as `gpunfold.basics.progress` words it.
 _STATUS = re.compile(r"[A-Z].*: [\d,]+(?: of [\d,]+)? [a-z ]+")
 _END = "\0end of the log"
-_KEPT_LINES, _BAR = 5000, 24
-# Without a terminal, the waits between lines double, so that a long run has few.
+# The last lines of the log that stay in memory: enough to explain a failure, yet bounded.
+_KEPT_LINES = 5000
+# The progress bar's width in characters, which leaves most of the line to the status.
+_BAR_WIDTH = 24
+# Without a terminal, the first line of progress comes after this time. The waits between lines
+# then double, so that a long run prints few.
 _FIRST_LINE_SECONDS = 30.0
 
 
 class Console:
-    """Inside it, all that this process and its jobs write to stderr goes to the file `log`.
+    """A context in which the stderr of this process and its jobs goes to the file `log`.
 
     The last `lines` stay in memory too, since the disk may be what has failed.
     """
@@ -30,7 +35,7 @@ class Console:
     def __init__(self, log: Path) -> None:
         self.log, self.lines = log, deque[str](maxlen=_KEPT_LINES)
         self._done, self._total, self._status = 0, 0, "starting"
-        self._started, self._next_line = time.monotonic(), _FIRST_LINE_SECONDS
+        self._started, self._next_line_seconds = time.monotonic(), _FIRST_LINE_SECONDS
 
     def __enter__(self) -> Self:
         sys.stderr.flush()
@@ -53,6 +58,7 @@ class Console:
         self._terminal.close()
 
     def _read(self, source: int) -> None:
+        """Copy each line from the pipe `source` to memory and the log, up to the end mark."""
         file: TextIO | None = None
         with os.fdopen(source, encoding="utf-8", errors="replace") as pipe:
             while (line := pipe.readline()) and (line := line.rstrip("\n")) != _END:
@@ -68,8 +74,10 @@ class Console:
                 file.close()
 
     def _follow(self, line: str) -> None:
+        """Update the progress from one line of the log, if the line tells of any."""
         if steps := _STEPS.fullmatch(line):
-            self._done, self._total = int(steps[1] or self._done), int(steps[2] or steps[3])
+            done, total, opening_total = steps.groups()
+            self._done, self._total = int(done or self._done), int(total or opening_total)
         elif rule := _RULE.fullmatch(line):
             self._status = rule[1].replace("_", " ")
         elif _STATUS.fullmatch(line) and line.isprintable():
@@ -80,13 +88,14 @@ class Console:
             self._show()
 
     def _show(self) -> None:
+        """Redraw the progress bar, or without a terminal print a line if one is due."""
         seconds = time.monotonic() - self._started
         text = f"{self._done}/{self._total} jobs, {seconds:.0f} s: {self._status}"
         if self._terminal.isatty():
-            filled = _BAR * self._done // self._total
-            bar = f"[{'#' * filled}{'.' * (_BAR - filled)}] {text}"
+            filled = _BAR_WIDTH * self._done // self._total
+            bar = f"[{'#' * filled}{'.' * (_BAR_WIDTH - filled)}] {text}"
             self._terminal.write(f"\r\033[K{bar[: shutil.get_terminal_size().columns - 1]}")
-        elif seconds > self._next_line:
-            self._next_line = 2 * seconds
+        elif seconds > self._next_line_seconds:
+            self._next_line_seconds = 2 * seconds
             self._terminal.write(f"{text}\n")
         self._terminal.flush()

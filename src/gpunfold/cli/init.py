@@ -1,4 +1,4 @@
-"""gpunfold init."""
+"""`gpunfold init`: write a working config with sample inputs."""
 
 from pathlib import Path
 
@@ -36,6 +36,7 @@ _FILES = ("data.csv", "migration.csv", "mc_truth.csv", "background.csv")
 
 
 def init(folder: Path) -> int:
+    """Write the example into `folder`, unless that would overwrite a file."""
     config, inputs = folder / "config.yaml", folder / "inputs"
     for path in (config, *(inputs / name for name in _FILES)):
         if path.exists():
@@ -47,11 +48,12 @@ def init(folder: Path) -> int:
 
 
 def _write_samples(folder: Path) -> None:
-    """A peak on a falling spectrum, which the simulation has slightly wrong."""
+    """Write inputs for a peak on a falling spectrum, which the simulation has slightly wrong."""
     rng, edges = np.random.default_rng(1), np.linspace(50, 150, 21)
     detector = Detector(constant=5, plateau=0.8)
 
     def events(count: int, peak: float, slope: float) -> tuple[Array, Array]:
+        """Return true and measured values. A lost event is measured at 0, outside the bins."""
         shapes = [gaussian(peak, 9), exponential(slope)]
         truth = Mixture(shapes, np.array([0.3, 0.7]), 50, 150).sample(rng, count)
         return truth, np.nan_to_num(detector.measure(rng, truth))
@@ -61,11 +63,9 @@ def _write_samples(folder: Path) -> None:
 
     background = np.full(len(edges) - 1, 60)
     write("background.csv", background)
-    write(
-        "data.csv", np.histogram(events(20_000, 92, 0.025)[1], edges)[0] + rng.poisson(background)
-    )
-    truth, reco = events(400_000, 90, 0.028)
+    _, measured = events(20_000, peak=92, slope=0.025)
+    write("data.csv", np.histogram(measured, edges)[0] + rng.poisson(background))
+    truth, reco = events(400_000, peak=90, slope=0.028)
     write("mc_truth.csv", np.histogram(truth, edges)[0])
-    write_matrix(
-        folder / "migration.csv", np.histogram2d(reco, truth, [edges, edges])[0].astype(int)
-    )
+    migration = np.histogram2d(reco, truth, [edges, edges])[0]
+    write_matrix(folder / "migration.csv", migration.astype(int))

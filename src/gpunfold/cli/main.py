@@ -17,11 +17,15 @@ from gpunfold.errors import InputError
 from gpunfold.pipeline.engine.launch import collect_seldom
 from gpunfold.version import __version__
 
-# Below it, they abort the process while they load.
+# In bytes. With less address space, the numerical libraries abort the process while they load.
 _LEAST_ADDRESS_SPACE = 7e8
+# The exit codes of a shell for a process that a signal ends: 128 plus the signal's number.
+_EXIT_INTERRUPTED = 130  # SIGINT
+_EXIT_BROKEN_PIPE = 141  # SIGPIPE
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Return the parser of the command line, with all subcommands."""
     parser = argparse.ArgumentParser("gpunfold", description="Unfolding with Gaussian processes.")
     parser.add_argument("--version", action="version", version=f"gpunfold {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -73,9 +77,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _lighten() -> bool:
-    """Cut the cost of a fresh process. True if it is sure to keep to one thread.
+    """Cut the start-up cost of a fresh process, and return whether it is sure to keep one thread.
 
-    Snakemake sets each job's own number of threads.
+    The limit on threads does not bind the jobs: Snakemake sets each job's own number.
     """
     if "numpy" in sys.modules or threading.active_count() > 1:
         return False
@@ -88,6 +92,7 @@ def _lighten() -> bool:
 
 
 def _dispatch(arguments: argparse.Namespace) -> int:
+    """Run the chosen subcommand, and return its exit code."""
     # Imported on demand: a rerun with nothing to do should not wait for the numerical libraries.
     if arguments.command == "init":
         _lighten()
@@ -117,6 +122,7 @@ def _dispatch(arguments: argparse.Namespace) -> int:
 
 
 def _cause(error: Exception) -> str:
+    """Return the message for an error, in plain words if disk or memory is the cause."""
     from gpunfold.cli.room import LACK_OF_MEMORY, disk_fault
 
     if isinstance(error, OSError) and error.errno != errno.EACCES:
@@ -125,6 +131,7 @@ def _cause(error: Exception) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the gpunfold command, and return its exit code. Expected errors print no traceback."""
     arguments = _parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # a terminal without χ is no reason to fail
@@ -142,13 +149,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return status
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _EXIT_BROKEN_PIPE
     except (InputError, OSError, MemoryError) as error:
         print(f"error: {_cause(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        mixed = " Some results may be new and others old. Run again to finish."
-        print("Interrupted." + mixed * (arguments.command == "run"), file=sys.stderr)
-        return 130
+        message = "Interrupted."
+        if arguments.command == "run":
+            message += " Some results may be new and others old. Run again to finish."
+        print(message, file=sys.stderr)
+        return _EXIT_INTERRUPTED
     finally:
         logger.removeHandler(handler)
