@@ -1,7 +1,6 @@
 """The project's own rules."""
 
 import ast
-import os
 import re
 import subprocess
 import sys
@@ -9,6 +8,7 @@ import tomllib
 import zipfile
 from collections import defaultdict
 from graphlib import TopologicalSorter
+from itertools import takewhile
 
 import yaml
 from packaging.requirements import Requirement
@@ -79,7 +79,8 @@ def test_no_modules_or_sub_packages_import_each_other_in_a_circle():
         module = path.relative_to(PACKAGE).with_suffix("").parts
         for other in imported_modules(path):
             # An import counts between the two children of the package in which the paths part.
-            depth = len(os.path.commonprefix([module, other])) + 1
+            shared = takewhile(lambda pair: pair[0] == pair[1], zip(module, other, strict=False))
+            depth = len(list(shared)) + 1
             uses[module[:depth]].add(other[:depth])
     assert sum(map(len, uses.values())) > 300
     TopologicalSorter(uses).prepare()
@@ -207,3 +208,14 @@ def test_the_warnings_that_the_manual_explains_exist():
     phrases = [phrase for row in rows for phrase in re.findall(r"`(.*?)`", row)]
     assert len(phrases) > 60
     assert [phrase for phrase in phrases if phrase not in texts] == []
+
+
+def test_the_files_and_names_in_the_architecture_page_exist():
+    page = (CHECKOUT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    for name in re.findall(r"`(\w+/[\w/]*(?:\.py|\.html))`", page):
+        assert (PACKAGE / name).exists() or (CHECKOUT / name).exists(), name
+    placed = re.findall(r"`([\w.]+)`\s+(?:\(|in\s+)`(\w+/[\w/]+\.py)`", page)
+    assert len(placed) > 15
+    for name, file in placed:
+        defined = rf"(def|class) {name.split('.')[-1]}\b|^{name}\b"
+        assert re.search(defined, (PACKAGE / file).read_text(encoding="utf-8"), re.M), name
