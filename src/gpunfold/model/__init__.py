@@ -1,1 +1,1 @@
-"""What a measurement is: frozen records of its response, backgrounds, data and systematics."""
+"""The model of a measurement: frozen records of response, backgrounds, data and systematics."""

@@ -1,4 +1,4 @@
-"""How an effect that is known at θ = ±1 goes on to any θ."""
+"""Interpolation of an effect that is known at θ = ±1 to any value of its nuisance parameter θ."""
 
 from typing import Literal, NamedTuple
 
@@ -19,16 +19,21 @@ class Curve(NamedTuple):
 
 
 def mirrored(up: Array | float, interpolation: str) -> Array:
-    """The relative change at θ = −1 of a symmetric normalisation: 1 + θ up, or (1 + up)^θ."""
+    """Return the relative change at θ = −1 of a normalisation that changes by `up` at θ = +1.
+
+    The factor is 1 + θ up for "linear", and otherwise (1 + up)^θ.
+    """
     return floats(-up if interpolation == "linear" else 1 / (1 + up) - 1)
 
 
 def common_weight(theta: Array, smooth: Mask, straight: bool) -> Curve:
-    """The factor on (up + down) / 2, beside the factor θ on (up − down) / 2.
+    """Return the weight of (up + down) / 2 in an additive change, where (up − down) / 2 has θ.
 
-    Where `smooth`, it is HistFactory's code 4p. Elsewhere it is zero, or with `straight` |θ|.
+    For the `smooth` parameters, the weight is that of HistFactory's code 4p. For the others it is
+    zero, or with `straight` |θ|, which gives a straight line from the nominal to either side.
     """
-    inner, square = smooth & (np.abs(theta) < 1), theta**2
+    inner = smooth & (np.abs(theta) < 1)
+    square = theta**2
     outer = floats(smooth | straight)
     return Curve(
         np.where(inner, square * (15 - square * (10 - 3 * square)) / 8, outer * np.abs(theta)),
@@ -40,11 +45,13 @@ def common_weight(theta: Array, smooth: Mask, straight: bool) -> Curve:
 class Exponential:
     """HistFactory's code 4: `up`^θ and `down`^−θ, joined by a polynomial of the sixth order.
 
-    The factors are [parameter, bin].
+    `up` and `down` are the factors at θ = +1 and θ = −1, as [parameter, bin].
     """
 
     def __init__(self, up: Array, down: Array) -> None:
         self._logs = np.log(up), -np.log(down)
+        # The polynomial meets the value and two derivatives at both ends. s and a are the
+        # symmetric and antisymmetric parts of those.
         ends = [(up * self._logs[0] ** n, down * self._logs[1] ** n) for n in range(3)]
         s0, s1, s2 = ((high + low) / 2 for high, low in ends)
         a0, a1, a2 = ((high - low) / 2 for high, low in ends)
@@ -62,8 +69,10 @@ class Exponential:
         )
 
     def at(self, theta: Array) -> Curve:
-        """For theta[toy, parameter], as [toy, parameter, bin]."""
-        theta, orders = theta[..., None], np.arange(7)
+        """Return the factor and its derivatives [toy, parameter, bin] at theta[toy, parameter]."""
+        theta = theta[..., None]
+        orders = np.arange(7)
+        # Row d of `powers` holds the d-th derivative of each power of θ.
         factors = floats([orders**0, orders, orders * (orders - 1)])
         powers = factors * theta[..., None] ** np.maximum(orders - np.arange(3)[:, None], 0)
         inside = np.moveaxis(powers @ self._coefficients, -2, 0)

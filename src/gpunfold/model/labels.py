@@ -1,4 +1,4 @@
-"""What a spectrum and its axes are called."""
+"""The labels of a spectrum and of its axes."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,7 +10,7 @@ from gpunfold.errors import InputError
 
 @dataclass(frozen=True)
 class Labels:
-    """`axes` are for readers, and `names` for programs. Either may be empty."""
+    """The truth axes' labels for readers (`axes`) and `names` for programs. Either may be empty."""
 
     axes: tuple[str, ...] = ()
     names: tuple[str, ...] = ()
@@ -20,17 +20,19 @@ class Labels:
 
     @classmethod
     def of(cls, given: str | Sequence[str] | None, n_axes: int, axes: Iterable[Any]) -> "Labels":
-        """The `given` ones, or else those of these axis objects."""
-        found = [(_label(axis), str(getattr(axis, "name", ""))) for axis in axes]
-        found = found if len(found) == n_axes else [("", "")] * n_axes
+        """Return the labels that the user has `given`, or else those of a histogram's `axes`."""
+        stored = [(_label(axis), str(getattr(axis, "name", ""))) for axis in axes]
+        if len(stored) != n_axes:
+            stored = [("", "")] * n_axes
         texts = [given] if isinstance(given, str) else given
         if texts is None:
-            texts = [label or name for label, name in found]
+            texts = [label or name for label, name in stored]
         elif not isinstance(texts, Sequence) or len(texts) != n_axes:
             raise InputError(f"labels needs {n_axes} text(s), one for each truth axis.")
-        return cls(tuple(map(str, texts)), tuple(name for _, name in found))
+        return cls(tuple(map(str, texts)), tuple(name for _, name in stored))
 
     def of_axes(self, count: int) -> list[str]:
+        """Return a label for each of `count` axes: x, y or z where none is known."""
         known = self.axes if len(self.axes) == count else [""] * count
         return [label or letter for label, letter in zip(known, "xyz", strict=False)]
 
@@ -39,6 +41,6 @@ class Labels:
 
 
 def _label(axis: Any) -> str:
-    """hist numbers the axes that have none."""
+    """Return the label or title of an axis object, but not the "Axis 0" that hist makes up."""
     label = str(getattr(axis, "label", None) or getattr(axis, "title", ""))
     return "" if re.fullmatch(r"Axis \d+", label) else label

@@ -21,10 +21,11 @@ from gpunfold.model.scaled_counts import ScaledCounts
 
 @dataclass(frozen=True, eq=False)
 class Refinement:
-    """How a measurement on sub-bins belongs to the one on the `coarse` bins.
+    """The link between a measurement on sub-bins and the one on the `coarse` truth bins.
 
-    Sub-bin s lies in `parents[s]`. The reference on the sub-bins is already smooth, with this
-    covariance of its logarithm. Each of the `errors` is a plausible fault δR of their response.
+    Sub-bins are the narrower bins that a fit works on. Sub-bin s lies in `parents[s]`. The
+    reference on the sub-bins is already smooth, with this covariance of its logarithm. Each of the
+    `errors` is a plausible fault δR of their response.
     """
 
     coarse: Binning
@@ -35,10 +36,10 @@ class Refinement:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Measurement:
-    """Everything but the data.
+    """The response, backgrounds and systematics of a measurement: everything but the data.
 
-    `truth` includes the flow bins that feed in, which are not reported. An array over reco bins
-    has those of all channels in a row.
+    `truth` includes the flow bins that feed in: bins outside the reported range whose events
+    reach the reco bins. An array over reco bins has those of all channels in a row.
     """
 
     truth: Binning
@@ -253,7 +254,7 @@ def _in_a_row(arrays: list[Array]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """A measurement moved by one standard deviation, and what that does to its data."""
+    """A measurement moved up or down by one standard deviation, and what that does to its data."""
 
     measurement: Measurement
     data_shift: Array | None = None
@@ -269,14 +270,14 @@ class Side:
 
 
 class SideToRefit(NamedTuple):
-    """What is left of a side outside the fit, if anything, and the remarks on the whole side."""
+    """The part of a side that stays outside the fit, if any, and the remarks on the whole side."""
 
     side: Side | None
     remarks: tuple[str, ...] = ()
 
 
 class ParameterEffect(NamedTuple):
-    """What a nuisance parameter at θ = +1 and at θ = −1 does to one process.
+    """The change of one process when a nuisance parameter is at θ = +1 and at θ = −1.
 
     `up` and `down` are added to a background [reco], or to the signal's folding matrix
     [reco, truth]. If `relative`, the process is multiplied by 1 + them [reco].

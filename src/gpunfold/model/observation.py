@@ -11,7 +11,11 @@ from gpunfold.model.scaled_counts import ScaledCounts
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """`values[toy, reco]`, with their variances or covariance. None means Poisson counts."""
+    """The data, as one or many histograms `values[toy, reco]`, with their uncertainty.
+
+    `covariance` holds variances [reco] or a matrix [reco, reco], and is None for Poisson counts.
+    With a `scaling`, the variances follow the expectation.
+    """
 
     values: Array
     covariance: Array | None
@@ -21,10 +25,10 @@ class Observation:
 
 @dataclass(frozen=True, eq=False)
 class ToyTruth:
-    """What is known of a toy, and no method sees.
+    """The truth behind toy data, which no method sees.
 
     That is the expected `truth` and its `signal` in reco, and the measurement that an `exact`
-    simulation would give. Format 1 kept only the truth.
+    simulation would give. Files of storage format 1 hold only the truth.
     """
 
     truth: Array
@@ -34,7 +38,7 @@ class ToyTruth:
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """A measurement with its data, whose likelihood it takes on."""
+    """A measurement with its data. The measurement takes over the data's `scaling`."""
 
     measurement: Measurement
     observation: Observation
@@ -46,6 +50,7 @@ class Experiment:
 
     @property
     def generated(self) -> Array | None:
+        """The true spectrum, if the data are a toy."""
         return None if self.generator is None else self.generator.truth
 
     @property

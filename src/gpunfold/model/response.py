@@ -36,7 +36,10 @@ class SimulationNoise:
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """One channel's R[reco, truth]. `fake_rate[reco]` is per reconstructed signal event."""
+    """The response of one channel.
+
+    `matrix` is R[reco, truth]. `fake_rate[reco]` counts fakes per reconstructed signal event.
+    """
 
     matrix: Array
     fake_rate: Array
@@ -57,7 +60,7 @@ class Response:
 
 @dataclass(frozen=True, eq=False)
 class FoldedNoise:
-    """What the simulation's noise does to R μ in the `used` reco bins."""
+    """The uncertainty of R μ in the `used` reco bins that comes from the simulation's noise."""
 
     response: Array
     noise: SimulationNoise
@@ -65,16 +68,18 @@ class FoldedNoise:
 
     @cached_property
     def _terms(self) -> tuple[Array, Array, Array]:
+        """R, the variances of its matched events, and the factor of the terms with δT."""
         matrix = self.response if self.noise.matrix is None else self.noise.matrix
         response, matched = matrix[self.used], self.noise.matched[self.used]
         generated = self.noise.matched.sum(axis=0) + self.noise.missed
         return response, matched, response * generated / 2 - matched
 
     def covariance(self, truth: Array) -> Array:
-        """For `truth[toy, bin]`, in memory of order bins².
+        """Return the covariance [toy, reco, reco] for `truth[toy, bin]`, in memory of order bins².
 
-        With R = A / T and T = ΣA + misses, δ(Rμ) = (δA − R δT) μ / T. The cells of A and the
-        misses are independent, which makes the efficiencies binomial.
+        With the migration A and the generated events T = ΣA + misses, R = A / T and so
+        δ(Rμ) = (δA − R δT) μ / T. The cells of A and the misses are independent, which makes the
+        efficiencies binomial.
         """
         response, _, cross = self._terms
         truth = self._by_column(truth)
@@ -82,15 +87,18 @@ class FoldedNoise:
         return add_to_diagonal(half + half.mT, self._independent(truth))
 
     def variances(self, truth: Array) -> Array:
+        """Return the diagonal [toy, reco] of `covariance`."""
         response, _, cross = self._terms
         truth = self._by_column(truth)
         return 2 * matvec(cross * response, truth**2) + self._independent(truth)
 
     def _by_column(self, truth: Array) -> Array:
+        """Sum the sub-bins that share a column of the simulation."""
         columns, count = self.noise.columns, len(self.noise.missed)
         return truth if columns is None else sum_into(truth, columns, count, axis=1)
 
     def _independent(self, truth: Array) -> Array:
+        """Return the variances from δA alone and from the fakes, which correlate no reco bins."""
         response, matched, _ = self._terms
         signal = matvec(response, truth).sum(axis=-1, keepdims=True)
         return floats(matvec(matched, truth**2) + self.noise.fakes[self.used] * signal**2)

@@ -13,7 +13,7 @@ MARGIN = "conservative_margin"
 TOTAL = "total"
 # These follow the systematics in the table.
 LAST = (REGULARISATION, WITHIN_BINS, MARGIN)
-# Those that no user has named.
+# The sources that gpunfold itself names.
 OWN = (DATA, SIMULATION, *LAST)
 
 
@@ -34,5 +34,6 @@ def check_source_names(names: Iterable[str]) -> None:
 
 
 def check_group_names(groups: Mapping[str, str], sources: Iterable[str]) -> None:
-    """A group shares its table with the sources that have none."""
-    check_source_names([*(n for n in sources if n not in groups), *dict.fromkeys(groups.values())])
+    """Refuse group names that would collide in the table that they share with ungrouped sources."""
+    ungrouped = [name for name in sources if name not in groups]
+    check_source_names([*ungrouped, *dict.fromkeys(groups.values())])
