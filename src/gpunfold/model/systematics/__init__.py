@@ -1,1 +1,1 @@
-"""How systematic uncertainties are built. `varying` is the way in, and `kinds` has the results."""
+"""The building of systematic uncertainties. `varying` is the way in; `kinds` has the results."""

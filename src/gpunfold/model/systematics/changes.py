@@ -1,4 +1,4 @@
-"""How a varied measurement differs from the nominal one."""
+"""The differences between a varied measurement and the nominal one."""
 
 from dataclasses import replace
 
@@ -81,7 +81,8 @@ def other_reference(side: Side, nominal: Measurement) -> Side | None:
 
     No nuisance parameter can express a change of the prior, so this part is always refitted.
     """
-    varied, inside = side.measurement, ~nominal.truth.outside
+    varied = side.measurement
+    inside = ~nominal.truth.outside
     if varied.reference is None:
         return None
     shape, variances = np.zeros((2, len(inside)))
@@ -106,7 +107,8 @@ def changes_of(
     The matrix has the truth bins of `onto`. Data that move up are, to the likelihood, an offset
     that moves down.
     """
-    onto, varied = onto or nominal, side.measurement
+    onto = onto or nominal
+    varied = side.measurement
     changes: dict[str | None, Array] = {
         None: aligned_folding(varied, onto) - aligned_folding(nominal, onto)
     }
@@ -126,7 +128,8 @@ def aligned_folding(varied: Measurement, onto: Measurement) -> Array:
     """
     if len(varied.truth) == len(onto.truth) and not onto.truth.outside.any():
         return varied.folding
-    cells, columns = same_boxes(varied.truth, onto.truth), varied.folding.copy()
+    cells = same_boxes(varied.truth, onto.truth)
+    columns = varied.folding.copy()
     if varied.reference is not None and onto.reference is not None:
         reference = varied.reference
         nearest = varied.truth.nearest(~varied.truth.outside & (reference > 0))

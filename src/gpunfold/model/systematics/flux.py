@@ -1,4 +1,7 @@
-"""The two conventions for universes that vary a neutrino beam's flux."""
+"""The two conventions for universes that vary a neutrino beam's flux.
+
+A universe is the whole simulation for one random draw of the uncertain parameters.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -14,6 +17,9 @@ from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import Response
 from gpunfold.model.systematics.scaling import scaled
 
+# A universe's flux is near the nominal one. Numbers outside this range cannot be such ratios.
+_LOWEST_RATIO, _HIGHEST_RATIO = 0.1, 10
+
 
 def check_flux(flux: str | None, ratios: Any, count: int) -> None:
     """Refuse flux options that do not suit each other, or `count` universes."""
@@ -25,7 +31,7 @@ def check_flux(flux: str | None, ratios: Any, count: int) -> None:
         sizes = finite_array(ratios, "flux_ratios", ndim=1)
         if len(sizes) != count:
             raise InputError(f"There are {count} universes, but {len(sizes)} flux_ratios.")
-        if not ((sizes > 0.1) & (sizes < 10)).all():
+        if not ((sizes > _LOWEST_RATIO) & (sizes < _HIGHEST_RATIO)).all():
             raise InputError("flux_ratios are over the nominal integrated flux, and so near 1.")
 
 
@@ -48,7 +54,8 @@ def in_reference_flux(universe: Measurement, nominal: Measurement) -> Measuremen
         return np.where(cells >= 0, of_nominal[cells], of_universe)
 
     generated = np.where(cells >= 0, nominal.generated[cells], universe.generated)
-    factors, channel = ratio(universe.generated, generated), universe.lead_channel
+    factors = ratio(universe.generated, generated)
+    channel = universe.lead_channel
     response = channel.response
     noise = response.noise and replace(response.noise, matched=response.noise.matched * factors**2)
     divided = universe.with_channel(

@@ -24,7 +24,8 @@ def reconciled(varied: Recipe, nominal: Recipe, resize: bool = True) -> Recipe:
     if varied.variances is not None:  # or scaled counts would pass for an exact simulation
         new = replace(new, migration=replace(new.migration, variances=varied.variances))
     factor = 1 / _relative_size(new, old) if resize else 1.0
-    resized, notes = new.scaled(factor), varied.notes
+    resized = new.scaled(factor)
+    notes = varied.notes
     if varied.separate_reco and same_reco and not same_migration:
         resized = replace(resized, reco=_with_nominal_fakes(resized, nominal))
         notes += ("It changes the migration but not mc_reco, so the nominal fakes are kept.",)
@@ -36,7 +37,8 @@ def reconciled(varied: Recipe, nominal: Recipe, resize: bool = True) -> Recipe:
 
 def _with_nominal_fakes(varied: Simulation, nominal: Recipe) -> Histogram:
     """Return the simulated reco that has the varied matched events and the nominal fakes."""
-    matched, nominal_variances = varied.migration.row_sums(), nominal.variances
+    matched = varied.migration.row_sums()
+    nominal_variances = nominal.variances
     variances = None
     if matched.variances is not None and nominal_variances is not None:
         variances = matched.variances + excess_variances(nominal.simulation, nominal_variances)
@@ -44,7 +46,7 @@ def _with_nominal_fakes(varied: Simulation, nominal: Recipe) -> Histogram:
 
 
 def _relative_size(varied: Simulation, nominal: Simulation) -> float:
-    """Compare two simulations by the generated events that the nominal detector would find.
+    """Return the ratio of two simulations' generated events that the nominal detector would find.
 
     Reweighting the truth then leaves the share of fakes as it is.
     """

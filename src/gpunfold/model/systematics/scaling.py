@@ -34,10 +34,11 @@ def scaled(measurement: Measurement, factors: Mapping[str | None, Array]) -> Mea
 
 
 def _scaled_response(response: Response, factors: Array) -> Response:
-    rows, noise = factors[:, None], response.noise
+    rows = factors[:, None]
     matrix = rows * response.matrix
     # The fake rate is per signal event, so the change of the signal's total is divided out.
     fakes = factors * ratio(response.matrix.sum(), matrix.sum())
+    noise = response.noise
     if noise is not None:
         noise = replace(
             noise,
@@ -51,6 +52,8 @@ def _scaled_response(response: Response, factors: Array) -> Response:
 def _scaled_counts(counts: FineCounts | None, factors: Array) -> FineCounts | None:
     if counts is None:
         return None
-    rows, variances = factors[:, None], counts.matched_variances
-    spread = None if variances is None else rows**2 * variances
-    return replace(counts, matched=rows * counts.matched, matched_variances=spread)
+    rows = factors[:, None]
+    variances = counts.matched_variances
+    if variances is not None:
+        variances = rows**2 * variances
+    return replace(counts, matched=rows * counts.matched, matched_variances=variances)

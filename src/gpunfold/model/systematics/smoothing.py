@@ -28,13 +28,16 @@ _NOISY_SHARE = 0.4
 _FEWEST_TRIPLES = 4
 # The penalties that are tried: from one that changes nothing to one that leaves a straight line.
 _STRENGTHS = np.logspace(-3, 9, 49)
+# A relative change, or a relative singular value, below this is rounding.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class _Change:
     """The relative change of one process in the `rows` of one channel, with its `errors`.
 
-    Each of the `triples` is three neighbours among them. Unless `known`, the errors have any scale.
+    A process is a background's name, or None for the signal. Each of the `triples` indexes three
+    neighbours among the rows. Unless `errors_known`, only the ratios of the errors mean anything.
     """
 
     process: str | None
@@ -42,7 +45,7 @@ class _Change:
     values: Array
     errors: Array
     triples: Indices
-    known: bool
+    errors_known: bool
 
 
 def without_noise(side: Side, nominal: Measurement, smooth: bool) -> Side:
@@ -50,7 +53,7 @@ def without_noise(side: Side, nominal: Measurement, smooth: bool) -> Side:
     changes = list(_changes(side.measurement, nominal))
     if smooth:
         return replace(side, measurement=_smoothed(side.measurement, nominal, changes))
-    if _is_mostly_noise([change for change in changes if change.known]):
+    if _is_mostly_noise([change for change in changes if change.errors_known]):
         return replace(side, remarks=(*side.remarks, NOISE_NOTE))
     return side
 
@@ -58,7 +61,7 @@ def without_noise(side: Side, nominal: Measurement, smooth: bool) -> Side:
 def _changes(varied: Measurement, nominal: Measurement) -> Iterator[_Change]:
     """Yield the change of each process, in each channel where it has one."""
     for process, (before, after, variances) in _contents(varied, nominal).items():
-        differs = np.abs(after - before) > 1e-9 * np.abs(before)
+        differs = np.abs(after - before) > _ROUNDING * np.abs(before)
         for name, span in nominal.rows.items():
             if not differs[span].any():
                 continue
@@ -102,13 +105,17 @@ def _is_mostly_noise(changes: list[_Change]) -> bool:
     """Judge by second differences, which see only noise, even if both samples share events."""
     if sum(len(change.triples) for change in changes) < _FEWEST_TRIPLES:
         return False
+    # The square of each second difference, over its variance.
     jumps = [
         (c.values[c.triples] @ [1, -2, 1]) ** 2 / (c.errors[c.triples] ** 2 @ [1, 4, 1])
         for c in changes
     ]
     noise = np.concatenate(jumps).mean()
-    whole = np.concatenate([(change.values / change.errors) ** 2 for change in changes]).mean()
-    return bool(whole > _LEAST_CHANGE and _NOISY_SHARE * whole < noise < 2 * _MOST_NOISE)
+    mean_square = np.concatenate(
+        [(change.values / change.errors) ** 2 for change in changes]
+    ).mean()
+    matters = mean_square > _LEAST_CHANGE
+    return bool(matters and _NOISY_SHARE * mean_square < noise < 2 * _MOST_NOISE)
 
 
 def _smoothed(varied: Measurement, nominal: Measurement, changes: list[_Change]) -> Measurement:
@@ -116,7 +123,8 @@ def _smoothed(varied: Measurement, nominal: Measurement, changes: list[_Change])
     factors: dict[str | None, Array] = {}
     backgrounds = dict(varied.backgrounds)
     for change in changes:
-        smooth, process = np.maximum(1 + _smooth_values(change), 0), change.process
+        process = change.process
+        smooth = np.maximum(1 + _smooth_values(change), 0)
         if process is None:
             of_signal = factors.setdefault(None, np.ones(nominal.n_reco))
             of_signal[change.rows] = smooth / (1 + change.values)
@@ -128,16 +136,21 @@ def _smoothed(varied: Measurement, nominal: Measurement, changes: list[_Change])
 
 
 def _smooth_values(change: _Change) -> Array:
-    """Penalise second differences, at the strength that the marginal likelihood prefers."""
+    """Return the change after a penalty on its second differences.
+
+    The penalty has the strength that the marginal likelihood prefers.
+    """
     bends = np.zeros((len(change.triples), len(change.values)))
     np.put_along_axis(bends, change.triples, floats([[1, -2, 1]]), axis=1)
     bends *= change.errors / np.median(change.errors)
     _, sizes, modes = np.linalg.svd(bends, full_matrices=False)
-    modes, sizes = modes[sizes > 1e-9 * sizes[0]], sizes[sizes > 1e-9 * sizes[0]]
+    penalised = sizes > _ROUNDING * sizes[0]
+    modes, sizes = modes[penalised], sizes[penalised]
     amounts = modes @ (change.values / change.errors)
     # [strength, mode]: the share of each amount that is taken for noise.
     noisy = 1 / (1 + 1 / (_STRENGTHS[:, None] * sizes**2))
     squares = noisy @ amounts**2
-    noise = np.clip(squares / len(sizes), 1e-300, _MOST_NOISE if change.known else np.inf)
+    # For each strength: the best variance of the noise, and −2 log of the marginal likelihood.
+    noise = np.clip(squares / len(sizes), 1e-300, _MOST_NOISE if change.errors_known else np.inf)
     cost = len(sizes) * np.log(noise) + ratio(squares, noise) - np.log(noisy).sum(axis=1)
     return floats(change.values - change.errors * (noisy[cost.argmin()] * amounts @ modes))

@@ -1,4 +1,8 @@
-"""Many universes as a few independent modes."""
+"""The reduction of many universes to a few independent modes.
+
+A universe is the measurement for one random draw of the uncertain parameters. A mode is a
+principal component of the universes' changes.
+"""
 
 from collections import Counter
 
@@ -31,8 +35,9 @@ class ModeFinder:
     """Finds the modes of `count` universes, one at a time, in memory that does not grow with it.
 
     A universe is one row: its change of the folding matrix, of each background and of the offset,
-    then a 1 at its own number. Whenever there are too many rows, they are replaced by their
-    principal components, whose last parts are then the weights of the universes.
+    then a 1 at its own number. (The offset is a change of the expectation that belongs to no
+    background.) Whenever there are too many rows, they are replaced by their principal components,
+    whose last parts are then the weights of the universes.
 
     The modes have the universes' covariance exactly for any truth that is the reference times a
     parabola, and for every truth if the universes have few directions.
@@ -41,7 +46,9 @@ class ModeFinder:
     def __init__(self, nominal: Measurement, count: int, about_mean: bool) -> None:
         if count < (2 if about_mean else 1):
             raise InputError(f"An ensemble needs {'two universes' if count else 'a universe'}.")
-        self._nominal, self._count, self._about_mean = nominal, count, about_mean
+        self._nominal = nominal
+        self._count = count
+        self._about_mean = about_mean
         folding, truth = nominal.folding, nominal.truth
         self._backgrounds = [*nominal.backgrounds, OFFSET]
         # Where, in a row, the matrix ends and the backgrounds end.
@@ -54,8 +61,8 @@ class ModeFinder:
         sizes = [np.abs(folding) @ shape, *(b.values for b in nominal.backgrounds.values())]
         sizes = [*map(np.abs, sizes), np.abs(nominal.fold(shape))]
         self._units = floats([np.where(size > 0, size, size.max() or 1) for size in sizes])
-        features = len(folding) * (self._truths.shape[1] + len(self._backgrounds))
-        self._most_modes = min(features, max(_MOST_CELLS // folding.size, _FEWEST_MODES))
+        n_features = len(folding) * (self._truths.shape[1] + len(self._backgrounds))
+        self._most_modes = min(n_features, max(_MOST_CELLS // folding.size, _FEWEST_MODES))
         self._rows: list[Array] = []
         self._mean = np.zeros(self._ends[-1] + count)
         self._seen = 0
@@ -65,7 +72,8 @@ class ModeFinder:
 
     def add(self, universe: Side) -> None:
         """Take the next universe."""
-        changes, nothing = changes_of(universe, self._nominal), np.zeros(self._nominal.n_reco)
+        changes = changes_of(universe, self._nominal)
+        nothing = np.zeros(self._nominal.n_reco)
         backgrounds = [changes.pop(name, nothing) for name in self._backgrounds]
         response = changes.pop(None)
         # Backgrounds that only the universe has are part of the offset.
@@ -73,7 +81,8 @@ class ModeFinder:
         weights = np.arange(self._count) == self._seen
         row = np.concatenate([response.ravel(), *backgrounds, weights])
         self._changes_data |= universe.changes_data
-        self._changes_model |= bool(row[: self._ends[1] - len(nothing)].any())
+        offset_start = self._ends[1] - self._nominal.n_reco
+        self._changes_model |= bool(row[:offset_start].any())
         self._remarks.update(universe.remarks)
         self._seen += 1
         if self._about_mean:  # Welford's steps, whose squares add up to those about the mean
@@ -101,7 +110,8 @@ class ModeFinder:
         signal = (response @ self._truths).mT / self._units[0]
         features = np.concatenate([signal, backgrounds / self._units[1:]], axis=1)
         vectors, sizes, _ = np.linalg.svd(features.reshape(len(rows), -1), full_matrices=False)
-        kept = min(max(int((sizes > NEGLIGIBLE_MODE * sizes[0]).sum()), 1), self._most_modes)
+        n_notable = int((sizes > NEGLIGIBLE_MODE * sizes[0]).sum())
+        kept = min(max(n_notable, 1), self._most_modes)
         self._lost_variance += (sizes[kept:] ** 2).sum()
         self._kept_variance = (sizes[:kept] ** 2).sum()
         # The sign of a mode is that of its mean effect.

@@ -1,4 +1,4 @@
-"""From a user's inputs to sources of uncertainty. The library and the config both come here."""
+"""Sources of uncertainty, built from a user's inputs. The library and the config both use this."""
 
 from __future__ import annotations
 

@@ -56,8 +56,8 @@ class Ensemble(Source):
         return not self.changes_data
 
     def effects(self, onto: Measurement) -> Iterator[ParameterEffect]:
-        signal = None, self._response_modes(onto)
-        for process, changes in (signal, *self.modes.backgrounds.items()):
+        by_process = [(None, self._response_modes(onto)), *self.modes.backgrounds.items()]
+        for process, changes in by_process:
             for mode, change in enumerate(changes):
                 yield ParameterEffect(process, change, -change, parameter=mode)
         if self.modes.relative is not None:
@@ -74,7 +74,8 @@ class Ensemble(Source):
             return ()
         refinement, folding = onto.refinement, onto.folding
         if refinement is None:
-            cells, shares = same_boxes(onto.truth, self.nominal.truth), np.ones(folding.shape)
+            cells = same_boxes(onto.truth, self.nominal.truth)
+            shares = np.ones(folding.shape)
         else:
             parents, size = refinement.parents, len(refinement.coarse)
             cells = same_boxes(refinement.coarse, self.nominal.truth)[parents]

@@ -52,7 +52,8 @@ class Normalisation(Source):
     ) -> dict[str, SideToRefit]:
         if fitted:
             return {"up": SideToRefit(None)}
-        changes, sides = self._relative_changes(measurement), {}
+        changes = self._relative_changes(measurement)
+        sides = {}
         for index, direction in enumerate(("up", "down")):
             factors = {process: 1 + change[index] for process, change in changes.items()}
             sides[direction] = SideToRefit(Side(scaled(measurement, factors)))

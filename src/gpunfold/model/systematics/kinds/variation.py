@@ -12,7 +12,10 @@ from gpunfold.model.systematics.changes import changes_expectation, changes_of, 
 
 @dataclass(frozen=True, eq=False)
 class Variation(Source):
-    """`sides` has "up", "down" or both, as changes of `nominal`. One side alone is mirrored."""
+    """A systematic given by its `sides` "up", "down" or both, as changes of `nominal`.
+
+    One side alone is mirrored.
+    """
 
     nominal: Measurement
     sides: Mapping[str, Side]
@@ -37,7 +40,8 @@ class Variation(Source):
             (given,) = changes.values()
             mirrored = {process: -change for process, change in given.items()}
             changes = {"up": mirrored, "down": mirrored} | changes
-        up, down, nothing = changes["up"], changes["down"], np.zeros(onto.n_reco)
+        up, down = changes["up"], changes["down"]
+        nothing = np.zeros(onto.n_reco)
         for process in up | down:
             yield ParameterEffect(process, up.get(process, nothing), down.get(process, nothing))
 
