@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.basics.arrays import Array, finite_array
+from gpunfold.basics.arrays import Array, finite_array, floats
 from gpunfold.errors import InputError, located, suggest
 from gpunfold.model.assembly.channels import channel_notes
 from gpunfold.model.assembly.observing import observe
@@ -14,7 +14,7 @@ from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Observation
 from gpunfold.model.scaled_counts import ScaledCounts
 
-# Scaled counts with a weight this small, in errors, are Gaussian.
+# Scaled counts are Gaussian if the weight of an event is at most this share of their error.
 _GAUSSIAN_WEIGHT = 1e-3
 _FROM_DATA = (
     "Beside a channel with a full covariance, the variances of counts are taken from the data. "
@@ -27,31 +27,48 @@ def joined_observations(observations: Mapping[str, Observation]) -> Observation:
     if SINGLE in observations:
         return observations[SINGLE]
     parts = list(observations.values())
-    values = np.hstack([own.values for own in parts])
+    values = np.hstack([part.values for part in parts])
     if not values.any():
         raise InputError("The data are zero in every bin of every channel.")
-    notes = channel_notes({name: own.notes for name, own in observations.items()})
-    if all(own.covariance is None for own in parts):
-        return Observation(values, None, tuple(notes))
-    given = [np.maximum(o.values[0], 1) if o.covariance is None else o.covariance for o in parts]
-    following = any(own.covariance is None or own.scaling is not None for own in parts)
-    if any(covariance.ndim == 2 for covariance in given):
-        from scipy.linalg import block_diag
+    notes = tuple(channel_notes({name: part.notes for name, part in observations.items()}))
+    if all(part.covariance is None for part in parts):
+        return Observation(values, None, notes)
+    covariances = [_fixed_covariance(part) for part in parts]
+    some_follow = any(_variances_follow_expectation(part) for part in parts)
+    if any(covariance.ndim == 2 for covariance in covariances):
+        if some_follow:
+            notes += (_FROM_DATA,)
+        return Observation(values, _block_diagonal(covariances), notes)
+    variances = np.concatenate(covariances)
+    if not some_follow:
+        return Observation(values, variances, notes)
+    weights, extra = np.hstack([_variance_law(part) for part in parts])
+    return Observation(values, variances, notes, ScaledCounts(weights, extra, values[0], variances))
 
-        matrix = block_diag(*(np.diag(c) if c.ndim == 1 else c for c in given))
-        return Observation(values, matrix, (*notes, *[_FROM_DATA] * following))
-    variances = np.concatenate(given)
-    if not following:
-        return Observation(values, variances, tuple(notes))
-    weights, extra = np.hstack([_variance_law(own) for own in parts])
-    return Observation(
-        values, variances, tuple(notes), ScaledCounts(weights, extra, values[0], variances)
-    )
+
+def _variances_follow_expectation(observation: Observation) -> bool:
+    return observation.covariance is None or observation.scaling is not None
+
+
+def _fixed_covariance(observation: Observation) -> Array:
+    """Return the data's variances or covariance. Counts are their own variances, but at least 1."""
+    if observation.covariance is None:
+        return floats(np.maximum(observation.values[0], 1))
+    return observation.covariance
+
+
+def _block_diagonal(covariances: list[Array]) -> Array:
+    """Return the covariance of independent channels, which each have variances or a matrix."""
+    from scipy.linalg import block_diag
+
+    blocks = [np.diag(block) if block.ndim == 1 else block for block in covariances]
+    return floats(block_diag(*blocks))
 
 
 def _variance_law(observation: Observation) -> Array:
-    """The weights and the extra variances of `ScaledCounts`."""
-    (values,), variances = observation.values, observation.covariance
+    """Return the `weights` and `extra` of `ScaledCounts`, as [2, reco], for data of any kind."""
+    (values,) = observation.values
+    variances = observation.covariance
     if observation.scaling is not None:
         return np.array([observation.scaling.weights, observation.scaling.extra])
     if variances is None:
@@ -63,6 +80,7 @@ def _variance_law(observation: Observation) -> Array:
 def _check_names(
     measurement: Measurement, given: Mapping[str, Any], what: str, complete: bool
 ) -> None:
+    """Refuse keys of `given` that name no channel, and if it must be `complete`, missing ones."""
     if not measurement.has_named_channels:
         raise InputError(f"{what} is a mapping, but the problem has no channels.")
     for name in given.keys() - measurement.rows.keys():
@@ -76,7 +94,10 @@ def _check_names(
 def observe_any(
     measurement: Measurement, data: Any, covariance: Any = None, likelihood: str = "auto"
 ) -> Observation:
-    """Data and covariance may each be a mapping by channel, or be for all bins in a row."""
+    """Return the checked data of one channel or of several.
+
+    Data and covariance may each be a mapping by channel, or be for all bins in a row.
+    """
     if isinstance(covariance, Mapping):
         _check_names(measurement, covariance, "covariance", complete=False)
         if not isinstance(data, Mapping):
@@ -84,20 +105,31 @@ def observe_any(
     if not isinstance(data, Mapping):
         return observe(measurement, data, covariance, likelihood)
     _check_names(measurement, data, "data", complete=True)
-    whole = not (covariance is None or isinstance(covariance, Mapping))
+    if covariance is None or isinstance(covariance, Mapping):
+        return _observe_by_channel(measurement, data, covariance or {}, likelihood)
+    # One covariance spans all channels, so their data are put in a row first.
+    in_a_row = _observe_by_channel(measurement, data, {}, "auto").values[0]
+    return observe(measurement, in_a_row, covariance, likelihood)
+
+
+def _observe_by_channel(
+    measurement: Measurement,
+    data: Mapping[str, Any],
+    covariances: Mapping[str, Any],
+    likelihood: str,
+) -> Observation:
     observations = {}
     for name in measurement.rows:
-        own = None if whole or covariance is None else covariance.get(name)
+        covariance = covariances.get(name)
         with located(f"Channel {name}"):
             observations[name] = observe(
-                measurement.alone(name), data[name], own, "auto" if whole else likelihood, True
+                measurement.alone(name), data[name], covariance, likelihood, may_be_empty=True
             )
-    joint = joined_observations(observations)
-    return observe(measurement, joint.values[0], covariance, likelihood) if whole else joint
+    return joined_observations(observations)
 
 
 def stacked_toys(measurement: Measurement, toys: Any, what: str = "toys") -> Any:
-    """[toy, reco], also from a mapping by channel."""
+    """Join a mapping of toys by channel into an array [toy, reco]. Other toys pass unchanged."""
     if not isinstance(toys, Mapping):
         return toys
     _check_names(measurement, toys, what, complete=True)

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpunfold.basics.arrays import (
     Array,
+    Mask,
     are_counts,
     correlation,
     diagonal_of,
@@ -17,6 +18,7 @@ from gpunfold.basics.arrays import (
 )
 from gpunfold.basics.checks import check_choice
 from gpunfold.errors import InputError
+from gpunfold.histograms.contents import Histogram
 from gpunfold.histograms.objects import (
     as_covariance,
     has_lost_variances,
@@ -29,8 +31,18 @@ from gpunfold.model.observation import Observation
 from gpunfold.model.scaled_counts import ScaledCounts, scaled_counts
 
 LIKELIHOODS = ("auto", "poisson", "scaled_poisson", "gaussian")
-_TABLE_DIGITS = 2e-3
-_EMPTY = "The data are empty and have no error"
+# Variances within this share of the contents are those of counts, with errors √n rounded in print.
+_TABLE_ROUNDING = 2e-3
+# Poisson error bars may lie this far beyond the two sides of the exact interval, as if rounded.
+_SHORTEST_BAR, _LONGEST_BAR = 0.97, 1.03
+# Mirrored cells of a covariance may differ by rounding: by this much, as correlations.
+_ASYMMETRY = 1e-4
+# A correlation matrix with an eigenvalue below the first is wrong beyond rounding. With one below
+# the second, it cannot be inverted.
+_NEGATIVE_EIGENVALUE = -1e-6
+_SINGULAR_EIGENVALUE = 1e-11
+# The data's own variances and a covariance's diagonal disagree if they differ by this share.
+_VARIANCE_MISMATCH = 0.1
 ERROR_BARS_NOTE = (
     "The data are whole numbers with Poisson error bars, and are taken as counts. Give "
     "`likelihood: gaussian` to use those errors as they are."
@@ -43,6 +55,15 @@ SCALED_NOTE = (
 )
 
 
+class _CheckedCovariance(NamedTuple):
+    """The data's variances [reco] or covariance [reco, reco], ready for a fit."""
+
+    covariance: Array
+    # The bins that were empty and had no error. Their variance is an assumed one.
+    assumed: Mask
+    notes: tuple[str, ...]
+
+
 def observe(
     measurement: Measurement,
     data: Any,
@@ -50,71 +71,81 @@ def observe(
     likelihood: str = "auto",
     may_be_empty: bool = False,
 ) -> Observation:
-    """One data histogram, checked against the channel's bins."""
+    """Return one data histogram on the measurement's reco bins, with the likelihood that suits it.
+
+    A `covariance` replaces the errors that the histogram stores.
+    """
     check_choice("likelihood", likelihood, LIKELIHOODS)
     histogram = on_bins(data, measurement.reco_edges, measurement.n_reco, "data")
     values, variances = histogram.values, histogram.variances
     if not (values.any() or may_be_empty):
         raise InputError("The data are zero in every bin.")
     if covariance is not None:
-        if likelihood == "poisson":
-            raise InputError("`likelihood: poisson` takes no covariance. Remove one of the two.")
-        observation = observe_many(measurement, values[None], covariance)
-        assert observation.covariance is not None
-        notes = _compare_errors(measurement, variances, observation.covariance)
-        observation = replace(observation, notes=observation.notes + notes)
-        return _with_scaling(observation, likelihood, given=likelihood == "auto")
+        return _with_given_covariance(measurement, histogram, covariance, likelihood)
     if likelihood == "poisson" or (likelihood == "auto" and variances is None):
         observation = observe_many(measurement, values[None])
         if likelihood == "auto" and has_lost_variances(data):
-            return replace(
-                observation, notes=(lost_variances_note("the data", "They are taken as counts."),)
-            )
+            note = lost_variances_note("the data", "They are taken as counts.")
+            return replace(observation, notes=(note,))
         return observation
     if variances is None:
         raise InputError(f"`likelihood: {likelihood}` needs the data's errors, but they have none.")
     if likelihood == "auto" and are_counts(values):
-        if np.allclose(variances, values, rtol=_TABLE_DIGITS, atol=0):
+        if np.allclose(variances, values, rtol=_TABLE_ROUNDING, atol=0):
             return Observation(values[None], None)
         if _are_poisson_error_bars(values, np.sqrt(np.abs(variances))):
             return Observation(values[None], None, (ERROR_BARS_NOTE,))
-    return _with_scaling(
-        observe_many(measurement, values[None], variances), likelihood, given=False
-    )
+    stacked = _checked_toys(measurement, values[None])
+    checked = _checked_covariance(measurement, stacked, variances)
+    return _gaussian_or_scaled(stacked, checked, likelihood, given=False)
 
 
-def _with_scaling(observation: Observation, likelihood: str, given: bool) -> Observation:
-    (values,), floored, forced = observation.values, observation.covariance, likelihood != "auto"
-    assert floored is not None
-    if floored.ndim == 2 and likelihood == "scaled_poisson":
+def _with_given_covariance(
+    measurement: Measurement, histogram: Histogram, covariance: Any, likelihood: str
+) -> Observation:
+    if likelihood == "poisson":
+        raise InputError("`likelihood: poisson` takes no covariance. Remove one of the two.")
+    stacked = _checked_toys(measurement, histogram.values[None])
+    checked = _checked_covariance(measurement, stacked, covariance)
+    mismatch = _compare_errors(measurement, histogram.variances, checked.covariance)
+    checked = checked._replace(notes=checked.notes + mismatch)
+    return _gaussian_or_scaled(stacked, checked, likelihood, given=likelihood == "auto")
+
+
+def _gaussian_or_scaled(
+    stacked: Array, checked: _CheckedCovariance, likelihood: str, given: bool
+) -> Observation:
+    """Return data [1, reco] with errors: as scaled counts if those are asked for or needed.
+
+    `given` is as in `ScaledCounts`.
+    """
+    covariance = checked.covariance
+    gaussian = Observation(stacked, covariance, checked.notes)
+    if covariance.ndim == 2 and likelihood == "scaled_poisson":
         raise InputError("`likelihood: scaled_poisson` needs errors, not a full covariance.")
-    if floored.ndim == 2 or likelihood == "gaussian":
-        return observation
-    empty = any(note.startswith(_EMPTY) for note in observation.notes) & (values == 0)
-    if (found := scaled_counts(values, np.where(empty, 0, floored), forced)) is None:
-        return observation
-    scaling = ScaledCounts(*found, values, floored, given)
-    if not (forced or scaling.matters):
-        return observation
-    return replace(
-        observation, scaling=scaling, notes=observation.notes + (SCALED_NOTE,) * (not forced)
-    )
+    if covariance.ndim == 2 or likelihood == "gaussian":
+        return gaussian
+    (values,) = stacked
+    forced = likelihood == "scaled_poisson"
+    # Once any variance is an assumed one, no empty bin's variance counts towards the weights.
+    ignored = checked.assumed.any() & (values == 0)
+    law = scaled_counts(values, np.where(ignored, 0, covariance), forced)
+    if law is None:
+        return gaussian
+    scaling = ScaledCounts(*law, values, covariance, given)
+    if forced:
+        return replace(gaussian, scaling=scaling)
+    if scaling.matters:
+        return replace(gaussian, scaling=scaling, notes=(*checked.notes, SCALED_NOTE))
+    return gaussian
 
 
 def observe_many(measurement: Measurement, toys: Any, covariance: Any = None) -> Observation:
-    """Many data histograms that share one covariance."""
-    if isinstance(toys, list | tuple) and toys and all(map(is_uhi, toys)):
-        toys = [
-            on_bins(toy, measurement.reco_edges, measurement.n_reco, "toys").values for toy in toys
-        ]
-    values = finite_array(toys, "toys")
-    if values.ndim < 2 or values[0].size != measurement.n_reco:
-        raise InputError(
-            f"toys must have the shape (toys, {measurement.n_reco}), not {values.shape}."
-        )
-    values = values.reshape(len(values), -1)
+    """Return many data histograms that share one covariance. Without one, they are counts."""
+    values = _checked_toys(measurement, toys)
     if covariance is not None:
-        return Observation(values, *_checked_covariance(measurement, values, covariance))
+        checked = _checked_covariance(measurement, values, covariance)
+        return Observation(values, checked.covariance, checked.notes)
     if (values < 0).any():
         bins = measurement.name_reco_bins(np.asarray((values < 0).any(axis=0)))
         raise InputError(
@@ -130,23 +161,42 @@ def observe_many(measurement: Measurement, toys: Any, covariance: Any = None) ->
     return Observation(values, None, (assumption,))
 
 
+def _checked_toys(measurement: Measurement, toys: Any) -> Array:
+    """Return an array, or a list of histogram objects, as finite values [toy, reco]."""
+    if isinstance(toys, list | tuple) and toys and all(map(is_uhi, toys)):
+        toys = [
+            on_bins(toy, measurement.reco_edges, measurement.n_reco, "toys").values for toy in toys
+        ]
+    values = finite_array(toys, "toys")
+    if values.ndim < 2 or values[0].size != measurement.n_reco:
+        raise InputError(
+            f"toys must have the shape (toys, {measurement.n_reco}), not {values.shape}."
+        )
+    return values.reshape(len(values), -1)
+
+
 def _are_poisson_error_bars(counts: Array, errors: Array) -> bool:
-    """Between the two sides of each count's central 68 % interval, as all conventions are."""
+    """Return whether the errors are Poisson error bars of the counts.
+
+    In every convention, those lie between the two sides of the central 68 % interval.
+    """
     from scipy.special import gammaincinv
 
     tail = (1 - math.erf(0.5**0.5)) / 2
     below = counts - np.where(counts > 0, gammaincinv(np.maximum(counts, 1), tail), 0)
     above = gammaincinv(counts + 1, 1 - tail) - counts
-    return bool(((0.97 * below <= errors) & (errors <= 1.03 * above)).all())
+    return bool(((_SHORTEST_BAR * below <= errors) & (errors <= _LONGEST_BAR * above)).all())
 
 
 def _checked_covariance(
     measurement: Measurement, values: Array, covariance: Any
-) -> tuple[Array, tuple[str, ...]]:
-    given, size = (
-        as_covariance(covariance, measurement.reco_edges, "covariance", []),
-        values.shape[1],
-    )
+) -> _CheckedCovariance:
+    """Check the covariance of `values[toy, reco]`, and give each empty bin an error.
+
+    A diagonal matrix becomes variances.
+    """
+    given = as_covariance(covariance, measurement.reco_edges, "covariance", [])
+    size = values.shape[1]
     if given.shape not in ((size,), (size, size)):
         raise InputError(f"The covariance has shape {given.shape}, but the data have {size} bins.")
     variances = diagonal_of(given).copy()
@@ -170,20 +220,21 @@ def _checked_covariance(
         content = np.abs(values[0, nearest]) if len(values) == 1 else spread
         variances[exact] = (spread**2 / np.maximum(content, spread)) ** 2
         notes = (
-            f"{_EMPTY} in {measurement.name_reco_bins(exact)}. Where one is needed, the weight "
-            "of one event in the nearest filled bin is assumed.",
+            f"The data are empty and have no error in {measurement.name_reco_bins(exact)}. Where "
+            "one is needed, the weight of one event in the nearest filled bin is assumed.",
         )
     if given.ndim == 1 or np.count_nonzero(given) == np.count_nonzero(np.diag(given)):
-        return variances, notes
+        return _CheckedCovariance(variances, exact, notes)
     np.fill_diagonal(given, variances)
     check_symmetric(given)
     _check_definite(given)
-    return symmetrised(given), notes
+    return _CheckedCovariance(symmetrised(given), exact, notes)
 
 
 def check_symmetric(covariance: Array) -> None:
     sigma = np.sqrt(np.abs(np.diag(covariance)))
-    cells = np.argwhere(np.triu(np.abs(covariance - covariance.T) > 1e-4 * outer(sigma, sigma)))
+    asymmetric = np.abs(covariance - covariance.T) > _ASYMMETRY * outer(sigma, sigma)
+    cells = np.argwhere(np.triu(asymmetric))
     if len(cells):
         examples = "; ".join(
             f"[{i}, {j}] is {covariance[i, j]:.6g} but [{j}, {i}] is {covariance[j, i]:.6g}"
@@ -198,12 +249,12 @@ def check_symmetric(covariance: Array) -> None:
 
 def _check_definite(covariance: Array) -> None:
     smallest = np.linalg.eigvalsh(correlation(covariance))[0]
-    if smallest < -1e-6:
+    if smallest < _NEGATIVE_EIGENVALUE:
         raise InputError(
             "The covariance is not positive definite: its correlation matrix has the eigenvalue "
             f"{smallest:.3g}. Check its signs, and that it was stored with enough digits."
         )
-    if smallest < 1e-11:
+    if smallest < _SINGULAR_EIGENVALUE:
         raise InputError(
             "The covariance is singular: some combination of bins has no uncertainty, as after "
             "normalising. Give the covariance of the data before normalisation."
@@ -213,9 +264,11 @@ def _check_definite(covariance: Array) -> None:
 def _compare_errors(
     measurement: Measurement, variances: Array | None, covariance: Array
 ) -> tuple[str, ...]:
+    """Return a warning if the data's own `variances` are not the diagonal of the covariance."""
     if variances is None:
         return ()
-    differ = (variances > 0) & ~np.isclose(diagonal_of(covariance), variances, rtol=0.1, atol=0)
+    agree = np.isclose(diagonal_of(covariance), variances, rtol=_VARIANCE_MISMATCH, atol=0)
+    differ = (variances > 0) & ~agree
     if not differ.any():
         return ()
     return (
