@@ -1,1 +1,1 @@
-"""From histograms to a checked measurement with its data."""
+"""The assembly of a checked measurement, and of its data, from histograms."""

@@ -19,14 +19,15 @@ class Background:
     variances
         Its statistical variances. By default those of a histogram object, or none.
     uncertainty
-        Of its normalisation: relative and fully correlated. "free" leaves it to the fit.
+        The relative uncertainty of its normalisation, fully correlated between bins. "free"
+        leaves the normalisation to the fit.
     marginalise
         Whether that normalisation is a nuisance parameter of the fit. In a control region it
         always is.
     interpolation
         "linear", the default, multiplies it by 1 + uncertainty θ. "histfactory" is log-normal.
     group
-        The group of sources that it counts in.
+        The name of a group of sources, whose uncertainties are also reported together.
 
     Examples
     --------

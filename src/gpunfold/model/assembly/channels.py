@@ -15,7 +15,8 @@ from gpunfold.model.fine_counts import FineCounts
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import Response
 
-# Beyond this factor, two simulations do not mean the same by a flow bin.
+# If a flow bin's size relative to its neighbour differs between two simulations by more than this
+# factor, they do not mean the same by that bin.
 _OTHER_FLOW = 1.5
 _MIXED = (
     "Some channels have an exact response, so the shape within truth bins is not fitted in those "
@@ -56,13 +57,13 @@ def joined(channels: Mapping[str, Measurement], lead: str | None = None) -> Meas
 
 
 def _checked_lead(signals: Mapping[str, Measurement], wanted: str | None) -> str:
-    """Choose the lead among the channels with a signal, whose truth bins must all be its own."""
+    """Return the name of the lead, once all channels with a signal prove to have its truth bins."""
     if not signals:
         raise InputError("No channel has a signal. Give at least one a response.")
     if wanted is not None and wanted in signals:
         lead = wanted
     else:
-        lead = max(signals, key=lambda name: _standing(signals[name]))
+        lead = max(signals, key=lambda name: _rank_as_lead(signals[name]))
     for name, single in signals.items():
         if not single.reported.matches(signals[lead].reported):
             raise InputError(
@@ -81,8 +82,12 @@ def channel_notes(notes: Mapping[str, Iterable[str]]) -> list[str]:
     return [f"In {', '.join(channels)}: {text}" for text, channels in names.items()]
 
 
-def _standing(measurement: Measurement) -> tuple[bool, bool, float]:
-    """Rank a channel as the lead: a reference that the user chose wins, then the most precise."""
+def _rank_as_lead(measurement: Measurement) -> tuple[bool, bool, float]:
+    """Return a key that is largest for the best lead.
+
+    It says whether the channel has a reference, whether the user chose that, and how many
+    effective events it has.
+    """
     reference, variances = measurement.reference, measurement.reference_variances
     if reference is None:
         return False, False, 0.0
@@ -123,11 +128,16 @@ def _common_truth(measurements: list[Measurement]) -> tuple[Binning, Array | Non
 def _on_truth_bins(
     single: Measurement, truth: Binning, reference: Array | None, lead: Measurement
 ) -> Channel:
-    """Return a measurement's one channel on the common `truth` bins."""
+    """Return a measurement's one channel on the common `truth` bins.
+
+    One parameter describes a flow bin in all channels. Where this simulation's flow bin is unlike
+    the lead's, it is resized to match, and its column of the response is divided by that factor.
+    """
     channel = single.lead_channel
     if not channel.has_signal:
         return Channel(channel.edges, Response.exact(np.zeros((channel.n_reco, len(truth)))))
-    cells, factors = same_boxes(truth, single.truth), np.ones(len(truth))
+    cells = same_boxes(truth, single.truth)
+    factors = np.ones(len(truth))
     generated, counts, noise = channel.generated, channel.fine_counts, channel.response.noise
     if generated is not None:
         generated = _taken(generated, cells)
@@ -142,7 +152,8 @@ def _on_truth_bins(
         parents = np.where(counts.parents >= 0, places[counts.parents], -1)
         counts = _resized(counts, parents, np.where(parents >= 0, factors[parents], 1))
     if noise is not None:
-        matched, missed = (_taken(a, cells) / factors**2 for a in (noise.matched, noise.missed))
+        matched = _taken(noise.matched, cells) / factors**2
+        missed = _taken(noise.missed, cells) / factors**2
         noise = replace(noise, matched=matched, missed=missed)
     matrix = _taken(channel.response.matrix, cells) / factors
     response = Response(matrix, channel.response.fake_rate, noise)
@@ -169,6 +180,7 @@ def _flow_factors(change: Array, truth: Binning, arbitrary: bool) -> Array:
 
 
 def _resized(counts: FineCounts, parents: Indices, factors: Array) -> FineCounts:
+    """Return the counts with other `parents`, and their generated events times `factors`."""
     variances = counts.generated_variances
     return replace(
         counts,
@@ -218,11 +230,12 @@ def _background(name: str, channels: Mapping[str, Measurement]) -> BackgroundTem
             f"The background {name!r} is free in {free[0]}, but not in {other}. One name is one "
             "parameter: make it free in both, or give them different names."
         )
-    ways = {entry.interpolation for entry in entries.values()} - {None}
-    if len(ways) > 1:
+    interpolations = {entry.interpolation for entry in entries.values()} - {None}
+    if len(interpolations) > 1:
         raise InputError(f"The background {name!r} has two kinds of interpolation. Choose one.")
 
     def stacked(key: str) -> Array:
+        """Return this field on all reco bins, with zeros in channels without the background."""
         return np.concatenate(
             [
                 np.zeros(single.n_reco) + getattr(entries.get(channel), key, 0)
@@ -230,18 +243,20 @@ def _background(name: str, channels: Mapping[str, Measurement]) -> BackgroundTem
             ]
         )
 
+    control_regions = [entries[channel] for channel in entries if not channels[channel].has_signal]
     return BackgroundTemplate(
         stacked("values"),
         stacked("variances"),
         stacked("uncertainty"),
         free=bool(free),
         marginalise=any(entry.marginalise for entry in entries.values()),
-        controlled=any(e.shift.any() and not channels[c].has_signal for c, e in entries.items()),
-        interpolation=next(iter(ways), None),
+        controlled=any(entry.shift.any() for entry in control_regions),
+        interpolation=next(iter(interpolations), None),
     )
 
 
 def _unscaled_notes(channels: Mapping[str, Measurement]) -> list[str]:
+    """Warn of each background that has an uncertainty in only some of its channels."""
     notes = []
     for name in _background_names(channels):
         entries = _entries(name, channels)

@@ -8,13 +8,17 @@ from gpunfold.basics.arrays import Array, Mask, floats, ratio
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram
-from gpunfold.histograms.lookup import BinLookup
+from gpunfold.histograms.lookup import EDGE_TOLERANCE, BinLookup
 from gpunfold.model.assembly.simulation import Simulation, cell_variances
 from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY
 
 
 def efficiency_of(columns: Binning, efficiency: Histogram, reported: Mask, bounded: bool) -> Array:
-    """For each column. In flow bins for which it has none, that of the nearest bin."""
+    """Return the efficiency of each of a response's `columns`.
+
+    Each `reported` column must lie within one bin of the histogram. A flow bin without an
+    efficiency gets that of the nearest bin. If `bounded`, values far above 1 are refused.
+    """
     assert efficiency.bins is not None
     if (efficiency.values < 0).any():
         raise InputError("It is negative in some bins.")
@@ -23,7 +27,7 @@ def efficiency_of(columns: Binning, efficiency: Histogram, reported: Mask, bound
     lookup = BinLookup(efficiency.bins)
     if lookup.bins.n_axes != columns.n_axes:
         raise InputError(f"It has {lookup.bins.n_axes} axes, but the truth {columns.n_axes}.")
-    slack = 1e-3 * (columns.inside.high - columns.inside.low).min(axis=0)
+    slack = EDGE_TOLERANCE * (columns.inside.high - columns.inside.low).min(axis=0)
     cells, last = lookup.locate(columns.low + slack), lookup.locate(columns.high - slack)
     if (wrong := reported & ((cells != last) | lookup.bins.outside[cells])).any():
         raise InputError(
@@ -36,10 +40,11 @@ def efficiency_of(columns: Binning, efficiency: Histogram, reported: Mask, bound
 
 
 def error_notes(efficiency: Histogram) -> list[str]:
-    own = efficiency.in_range()
-    if own.variances is None or not own.variances.any():
+    """Return a warning if the efficiency has errors, since they are not propagated."""
+    in_range = efficiency.in_range()
+    if in_range.variances is None or not in_range.variances.any():
         return []
-    largest = ratio(np.sqrt(own.variances), own.values).max()
+    largest = ratio(np.sqrt(in_range.variances), in_range.values).max()
     return [
         f"The errors of the efficiency, up to {largest:.1%} of it, are not propagated. To include "
         "them, vary `efficiency` in a systematic."
@@ -49,16 +54,19 @@ def error_notes(efficiency: Histogram) -> list[str]:
 def with_efficiency(
     simulation: Simulation, factors: Array, lookup: BinLookup, probabilities: bool
 ) -> Simulation:
-    """With each column of its response multiplied. The share of fakes in each reco bin of the
-    `lookup` stays.
+    """Return a simulation whose response is multiplied by `factors[truth]`.
+
+    The share of fakes in each reco bin of the `lookup` stays as it is.
     """
     matrix, truth, reco = simulation.migration, simulation.truth, simulation.reco
     matrix = replace(matrix, variances=cell_variances(matrix, probabilities))
     if truth is None:  # then the matched events are those that the efficiency has let through
         generated = matrix.values.sum(axis=0) / np.where(factors > 0, factors, 1)
-        truth, factors = Histogram(generated, None, matrix.columns), floats(factors > 0)
+        truth = Histogram(generated, None, matrix.columns)
+        factors = floats(factors > 0)
     scaled = matrix.scaled(factors)
     if reco is not None:
-        before, after = (m.row_sums().merged(lookup).values for m in (matrix, scaled))
+        before = matrix.row_sums().merged(lookup).values
+        after = scaled.row_sums().merged(lookup).values
         reco = reco.merged(lookup).scaled(np.where(before != 0, ratio(after, before), 1))
     return Simulation(scaled, truth, reco)

@@ -9,44 +9,60 @@ from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram
 from gpunfold.histograms.lookup import BinLookup
-from gpunfold.model.assembly.simulation import Division, Simulation, mean_weight
+from gpunfold.model.assembly.simulation import (
+    Division,
+    Simulation,
+    mean_weight,
+    variances_of_generated,
+)
 from gpunfold.model.fine_counts import FineCounts
 
 
 def finer_counts(
     fine: Simulation, variances: Array | None, coarse: BinLookup, division: Division
 ) -> FineCounts | None:
-    """`fine` has the used reco bins and its own truth bins. None if those add nothing."""
+    """Return the counts of `fine`, or None if its truth bins tell no more than the `coarse` ones.
+
+    `fine` is the simulation on the used reco bins and its own truth bins, and `variances` are
+    those of its migration. `division` is the response that it gave on the coarse bins.
+    """
     matrix, columns = fine.migration, fine.truth_bins
-    target = coarse.merge_map(columns)
+    coarse_bin = coarse.merge_map(columns)
+    outside = coarse.bins.outside[coarse_bin]
     feeding = np.zeros(len(division.kept), bool)
     feeding[division.kept] = division.generated > 0
-    parents = np.where(feeding, np.cumsum(division.kept) - 1, -1)[target]
-    filled = (parents >= 0) & (matrix.values.any(axis=0) | ~coarse.bins.outside[target])
-    bounded_feed = filled & coarse.bins.outside[target] & ~columns.outside
-    if not bounded_feed.any() and np.bincount(parents[filled]).max() < 2:
+    parents = np.where(feeding, np.cumsum(division.kept) - 1, -1)[coarse_bin]
+    filled = (parents >= 0) & (matrix.values.any(axis=0) | ~outside)
+    # The fine bins tell more if they split a coarse bin, or give the feed-in finite edges.
+    bounded_feed_in = filled & outside & ~columns.outside
+    if not bounded_feed_in.any() and np.bincount(parents[filled]).max() < 2:
         return None
-    if (truth := _generated_by_column(fine, coarse.bins.outside[target])) is None:
+    if (truth := _generated_by_column(fine, outside)) is None:
         return None
-    bins = Binning(columns.low, columns.high, coarse.bins.outside[target])
+    bins = Binning(columns.low, columns.high, outside)
     # The size of a bin that is not reported does not matter, as long as it has one.
-    unrecorded = bins.outside & (truth.values <= 0)
+    unrecorded = outside & (truth.values <= 0)
     generated = np.where(unrecorded, np.abs(matrix.values).sum(axis=0), truth.values)
-    total = None
+    generated_variances = None
     if variances is not None:
         missed = np.maximum(generated - matrix.values.sum(axis=0), 0)
-        total = variances.sum(axis=0) + missed * mean_weight(matrix.values, variances)
-        if truth.variances is not None:
-            total = np.where(unrecorded, total, np.maximum(truth.variances, variances.sum(axis=0)))
-    # Where the division has mended a bin's generated events, its parts follow.
-    sums = sums_by(target, generated, len(feeding))[target]
-    mended = ratio(division.generated[parents], sums)
-    generated = np.where(~bins.outside & (parents >= 0), generated * mended, generated)
-    return FineCounts(bins, parents, matrix.values, generated, variances, total)
+        missed_variances = missed * mean_weight(matrix.values, variances)
+        generated_variances = variances_of_generated(
+            variances.sum(axis=0), missed_variances, truth, unrecorded
+        )
+    # Where the division has corrected a coarse bin's generated events, its parts follow.
+    coarse_sums = sums_by(coarse_bin, generated, len(feeding))[coarse_bin]
+    correction = ratio(division.generated[parents], coarse_sums)
+    generated = np.where(~outside & (parents >= 0), generated * correction, generated)
+    return FineCounts(bins, parents, matrix.values, generated, variances, generated_variances)
 
 
 def _generated_by_column(fine: Simulation, outside: Mask) -> Histogram | None:
-    """The simulated truth may have other edges, and may stop at the reported range."""
+    """Return the simulated truth on the migration's columns, or None if it does not fit them.
+
+    The simulated truth may have other edges, and may stop at the reported range. Columns that
+    have to share one of its flow bins get zero.
+    """
     columns, truth = fine.truth_bins, fine.generated
     if truth.bins is columns:
         return truth

@@ -26,19 +26,28 @@ from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY, Response
 from gpunfold.model.source_names import check_group_names, check_source_names
 
+# An efficiency may exceed 1 by this much through rounding, without a warning.
+_ROUNDING = 1e-6
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Recipe:
-    """A simulation on the analysis's bins, followed by all flow bins, and how to use it."""
+    """The ingredients of one channel: a simulation, backgrounds, and options for their use.
+
+    The simulation is on the analysis's bins, which are followed by all flow bins.
+    """
 
     simulation: Simulation
-    # The same before its truth bins were merged.
+    # The same simulation before its truth bins were merged.
     fine: Simulation | None = None
     backgrounds: Mapping[str, Any] = field(default_factory=dict)
     # The reco bins that the data have. By default, those in range.
     reco_used: Mask | None = None
+    # Events that were generated out of range are fakes, and not a truth bin that feeds in.
     flow_is_fakes: bool = False
+    # The fakes are a background of fixed size, and do not grow with the signal.
     fixed_fakes: bool = False
+    # The simulation's statistical uncertainty is propagated.
     statistics: bool = True
     # The migration is a response times the simulation's truth, so its contents are no counts.
     # That truth may be mere weights; `given_truth` is the one that the user gave.
@@ -54,16 +63,18 @@ class Recipe:
 
     @property
     def used(self) -> Mask:
+        """The mask of the reco bins that the data have."""
         return ~self.simulation.reco_bins.outside if self.reco_used is None else self.reco_used
 
     @property
     def variances(self) -> Array | None:
-        """Of the migration's cells, or None if it is taken as exact."""
+        """The variances of the migration's cells, or None if it is taken as exact."""
         stored = cell_variances(self.simulation.migration, self.probabilities)
         return stored if self.statistics else None
 
 
 def assemble(recipe: Recipe) -> Measurement:
+    """Check a recipe, and return the measurement of one channel that it describes."""
     simulation, used, variances = recipe.simulation, recipe.used, recipe.variances
     notes = check_simulation(simulation, recipe.probabilities, recipe.units)
     division = divide(simulation, used, recipe.flow_is_fakes, variances, recipe.units)
@@ -73,7 +84,8 @@ def assemble(recipe: Recipe) -> Measurement:
             "The migration stores no variances and does not hold whole numbers. It is assumed to "
             "be analytic, without statistical uncertainty."
         )
-    response, backgrounds = division.response, dict(recipe.backgrounds)
+    response = division.response
+    backgrounds = dict(recipe.backgrounds)
     fixed = recipe.fixed_fakes and bool(response.fake_rate.any())
     if fixed:
         if FIXED_FAKES in backgrounds:
@@ -104,15 +116,16 @@ def assemble(recipe: Recipe) -> Measurement:
     )
     if recipe.reference is None:
         return measurement
-    other = recipe.reference.select(division.kept)
+    chosen = recipe.reference.select(division.kept)
     return replace(
         measurement,
-        reference=measurement.with_flow_content(other.values),
-        reference_variances=None if variances is None else other.variances,
+        reference=measurement.with_flow_content(chosen.values),
+        reference_variances=None if variances is None else chosen.variances,
     )
 
 
 def _fine_counts(recipe: Recipe, division: Division) -> FineCounts | None:
+    """Return the counts on the simulation's own truth bins, unless they lack needed variances."""
     if recipe.fine is None:
         return None
     matrix = recipe.fine.migration.select_rows(recipe.used)
@@ -124,10 +137,14 @@ def _fine_counts(recipe: Recipe, division: Division) -> FineCounts | None:
 
 
 def _fakes_as_background(division: Division) -> tuple[Response, Background]:
+    """Return the response without its fakes, and the fakes at their simulated size."""
     response, signal = division.response, division.signal
-    noise, none = response.noise, np.zeros(len(response.matrix))
-    fakes = Background(response.fake_rate * signal, variances=noise and noise.fakes * signal**2)
-    return Response(response.matrix, none, noise and replace(noise, fakes=none)), fakes
+    events = response.fake_rate * signal
+    if (noise := response.noise) is None:
+        return Response.exact(response.matrix), Background(events)
+    no_fakes = np.zeros(len(response.matrix))
+    without_fakes = Response(response.matrix, no_fakes, replace(noise, fakes=no_fakes))
+    return without_fakes, Background(events, variances=noise.fakes * signal**2)
 
 
 def checked_measurement(
@@ -138,7 +155,10 @@ def checked_measurement(
     backgrounds: Mapping[str, Any],
     units: bool = False,
 ) -> Measurement:
-    """`reference` and the backgrounds may be arrays or histogram objects."""
+    """Check a response, its reference and backgrounds, and return them as one channel.
+
+    `reference` and the backgrounds may be arrays or histogram objects.
+    """
     n_reco, n_truth = response.matrix.shape
     limits.check_bins(n_truth, limits.MAX_TRUTH_BINS, "truth")
     limits.check_bins(n_reco, limits.MAX_RECO_BINS, "reco")
@@ -146,18 +166,21 @@ def checked_measurement(
     if reference is not None:
         reference = on_bins(reference, truth, n_truth, "reference").values
         check_reference(reference, truth)
-    return _with_backgrounds(response, truth, reco, backgrounds, reference, notes)
+    return _single_channel(response, truth, reco, backgrounds, reference, notes)
 
 
 def control_region(reco: Binning | None, count: int, backgrounds: Mapping[str, Any]) -> Measurement:
-    """It has a truth bin only as a placeholder, until it joins other channels."""
+    """Return a channel of `count` reco bins with backgrounds but no signal.
+
+    Its one truth bin is a placeholder, until it joins other channels.
+    """
     if not backgrounds:
         raise InputError("A control region needs a background.")
     nothing = Response.exact(np.zeros((count, 1)))
-    return _with_backgrounds(nothing, Binning.numbered(1), reco, backgrounds, None, ())
+    return _single_channel(nothing, Binning.numbered(1), reco, backgrounds, None, ())
 
 
-def _with_backgrounds(
+def _single_channel(
     response: Response,
     truth: Binning,
     reco: Binning | None,
@@ -165,10 +188,14 @@ def _with_backgrounds(
     reference: Array | None,
     notes: tuple[str, ...],
 ) -> Measurement:
+    """Check the backgrounds, and put the measurement of one channel together."""
     check_source_names(backgrounds)
-    given = {n: b if isinstance(b, Background) else Background(b) for n, b in backgrounds.items()}
+    given = {
+        name: entry if isinstance(entry, Background) else Background(entry)
+        for name, entry in backgrounds.items()
+    }
     count = len(response.matrix)
-    checked = {name: _process(name, entry, reco, count) for name, entry in given.items()}
+    checked = {name: _checked_background(name, entry, reco, count) for name, entry in given.items()}
     groups = {name: entry.group for name, entry in given.items() if entry.group is not None}
     check_group_names(groups, given)
     notes += tuple(
@@ -192,6 +219,7 @@ def check_reference(reference: Array, truth: Binning) -> None:
 
 
 def _check_response(response: Array, truth: Binning, units: bool) -> tuple[str, ...]:
+    """Refuse a matrix that cannot be a response, and return warnings about a doubtful one."""
     if not response.any():
         raise InputError("The response is zero everywhere.")
     efficiency = np.where(truth.outside | units, 0, response.sum(axis=0))
@@ -202,8 +230,8 @@ def _check_response(response: Array, truth: Binning, units: bool) -> tuple[str, 
             "Give probabilities with reco in rows: divide event counts by the generated truth. "
             "If it has units, as an effective area does, name them with `units`."
         )
-    if efficiency.max() > 1 + 1e-6:
-        bins = truth.name_bins(efficiency > 1 + 1e-6)
+    if efficiency.max() > 1 + _ROUNDING:
+        bins = truth.name_bins(efficiency > 1 + _ROUNDING)
         notes.append(f"Efficiencies exceed 1, up to {efficiency.max():.4g}, in {bins}.")
     if (negative := int((response < 0).sum())) > 0:
         notes.append(
@@ -213,7 +241,9 @@ def _check_response(response: Array, truth: Binning, units: bool) -> tuple[str, 
     return tuple(notes)
 
 
-def _process(name: str, given: Background, reco: Binning | None, count: int) -> BackgroundTemplate:
+def _checked_background(
+    name: str, given: Background, reco: Binning | None, count: int
+) -> BackgroundTemplate:
     histogram = on_bins(given.values, reco, count, f"background {name!r}")
     variances = histogram.variances
     if given.variances is not None:
@@ -241,7 +271,10 @@ def _process(name: str, given: Background, reco: Binning | None, count: int) -> 
 
 
 def on_bins(source: Any, bins: Binning | None, count: int, name: str) -> Histogram:
-    """An array or a histogram object, merged onto `count` bins whose edges may be unknown."""
+    """Return an array or a histogram object on `count` bins, whose edges may be unknown.
+
+    Where both have edges, its bins are merged onto `bins`. Errors call it by its `name`.
+    """
     histogram = as_histogram(source, name)
     if histogram.bins is not None and bins is not None:
         lookup = BinLookup(bins)
@@ -258,8 +291,12 @@ def on_bins(source: Any, bins: Binning | None, count: int, name: str) -> Histogr
 
 
 def spectrum_on_truth(measurement: Measurement, source: Any, name: str) -> Array:
-    """A spectrum on all truth bins. Where it does not give the feed-in, the reference does."""
-    bins, histogram = measurement.truth, as_histogram(source, name)
+    """Return a user's spectrum on all truth bins, flow bins included.
+
+    Flow bins that it leaves empty keep the reference's ratio to their nearest bin.
+    """
+    bins = measurement.truth
+    histogram = as_histogram(source, name)
     values = np.zeros(len(bins))
     if histogram.bins is not None:
         values = on_bins(histogram, bins, len(bins), name).values
