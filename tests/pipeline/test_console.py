@@ -17,7 +17,7 @@ import gpunfold
 from gpunfold.cli import room
 from gpunfold.cli.main import main
 from gpunfold.pipeline import summary
-from gpunfold.pipeline.engine.runner import Order
+from gpunfold.pipeline.engine.runner import JobContext
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -132,13 +132,13 @@ def test_too_little_disk_or_memory_is_known_before_any_job(monkeypatch, capsys):
 
 def test_an_export_that_fails_leaves_the_others():
     outputs = [Path("first.txt"), Path("second.txt")]
-    order = Order("export", {}, {}, [], False, "", "", Path(), Path(), {"output": outputs})
-    with order.on_its_own("first.txt"):
+    job = JobContext("export", {}, {}, [], False, "", "", Path(), Path(), {"output": outputs})
+    with job.on_its_own("first.txt"):
         raise RuntimeError("too big")
-    with order.on_its_own("second.txt") as path:
+    with job.on_its_own("second.txt") as path:
         path.write_text("kept")
     assert [path.read_text() for path in outputs] == ["", "kept"]
-    assert "first.txt could not be written" in order.facts["failed"][0]
+    assert "first.txt could not be written" in job.facts["failed"][0]
 
 
 def test_an_archive_is_refused_once_a_large_input_has_changed_in_secret(capsys):
