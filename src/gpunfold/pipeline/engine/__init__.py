@@ -1,1 +1,1 @@
-"""What Snakemake cannot do itself: receipts, code digests, fast starts, and recovery."""
+"""Machinery that Snakemake lacks: receipts, code digests, fast starts, and recovery."""

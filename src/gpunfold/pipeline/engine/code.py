@@ -1,4 +1,4 @@
-"""A digest of the code that each stage runs."""
+"""A digest of the code that each stage runs, so that an edit reruns only the stages it affects."""
 
 import hashlib
 import re
@@ -11,30 +11,38 @@ _IMPORT = re.compile(rb"^\s*from gpunfold((?:\.\w+)*) import (\([^)]*\)|.*)", re
 
 
 @cache
-def _scanned(path: Path) -> tuple[bytes, frozenset[Path]]:
-    """A file's digest, and the library's files that it uses. A template goes with its module."""
+def _digest_and_imports(path: Path) -> tuple[bytes, frozenset[Path]]:
+    """Return a file's digest, and the library's files that it imports directly.
+
+    An HTML template with the name of a module counts as one of that module's imports.
+    """
     source = path.read_bytes()
     used = {path.with_suffix(".html")} - {path}
     for module, names in _IMPORT.findall(source):
-        place = PACKAGE.joinpath(*module.decode().split("."))
-        if place.is_dir():
-            used |= {place / f"{name}.py" for name in re.findall(r"\w+", names.decode())}
+        imported = PACKAGE.joinpath(*module.decode().split("."))
+        if imported.is_dir():  # the names may be modules of this package
+            used |= {imported / f"{name}.py" for name in re.findall(r"\w+", names.decode())}
         else:
-            used.add(place.with_suffix(".py"))
-    return hashlib.sha256(source).digest(), frozenset(p for p in used if p.is_file())
+            used.add(imported.with_suffix(".py"))
+    return hashlib.sha256(source).digest(), frozenset(file for file in used if file.is_file())
 
 
 def files_used_by(path: Path) -> set[Path]:
-    found, waiting = set(), [path]
+    """Return a file and all of the library's files that it imports, directly or through others."""
+    visited, waiting = set(), [path]
     while waiting:
-        if (current := waiting.pop()) not in found:
-            found.add(current)
-            waiting += _scanned(current)[1]
-    return found
+        if (current := waiting.pop()) not in visited:
+            visited.add(current)
+            waiting += _digest_and_imports(current)[1]
+    return visited
 
 
 @cache
 def stage_digest(stage: str) -> str:
-    """It depends on content alone, so reinstalling the same code reruns nothing."""
-    digests = sorted(_scanned(path)[0] for path in files_used_by(ROOT / "scripts" / f"{stage}.py"))
+    """Return the digest of a stage's script and of the library's files that it uses.
+
+    The digest depends on their content alone, so reinstalling the same code reruns nothing.
+    """
+    files = files_used_by(ROOT / "scripts" / f"{stage}.py")
+    digests = sorted(_digest_and_imports(path)[0] for path in files)
     return hashlib.sha256(b"".join(digests)).hexdigest()

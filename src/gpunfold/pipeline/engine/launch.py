@@ -1,8 +1,8 @@
-"""Runs a stage's script: `python -m gpunfold.pipeline.engine.launch SCRIPT ARGUMENTS`.
+"""Running a stage's script: `python -m gpunfold.pipeline.engine.launch SCRIPT ARGUMENTS`.
 
 Most jobs take less time than importing NumPy does. On the machine of `gpunfold run`, a job is
-therefore handed to a fork of that process, which has the libraries loaded. Anywhere else, and
-for a job with several threads, the script runs in this process.
+therefore handed to a *worker*: a fork of that process, which has the libraries loaded. Anywhere
+else, and for a job with several threads, the script runs in this process.
 """
 
 import gc
@@ -12,16 +12,19 @@ import runpy
 import socket
 import sys
 
-# Holds the session that the workers belong to, a colon, and the path of their socket.
+# This environment variable holds the workers' process session, a colon, and their socket's path.
 WORKERS = "GPUNFOLD_WORKERS"
+# New objects between garbage collections. Imports and figures make many objects and little garbage.
+_OBJECTS_PER_COLLECTION = 200_000
 
 
 def collect_seldom() -> None:
-    """Imports and figures make many objects and little garbage."""
-    gc.set_threshold(200_000)
+    """Make the garbage collector run less often in this process."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
 
 
 def run_script(arguments: list[str]) -> int:
+    """Run the script `arguments[0]` in this process, and return its exit status, 0 or 1."""
     collect_seldom()
     sys.argv = arguments
     try:
@@ -29,15 +32,15 @@ def run_script(arguments: list[str]) -> int:
     except SystemExit as stop:
         if isinstance(stop.code, str):
             print(stop.code, file=sys.stderr)
-        return int(bool(stop.code))
+        return 1 if stop.code else 0
     finally:
         sys.stdout.flush()
         sys.stderr.flush()
     return 0
 
 
-def _hand_over(arguments: list[str]) -> int | None:
-    """The job's exit status, or None if no worker is there for it."""
+def _run_in_worker(arguments: list[str]) -> int | None:
+    """Have a worker run the job, and return its exit status. Return None if no worker may."""
     session, _, address = os.environ.get(WORKERS, "").partition(":")
     # A cluster's job inherits the variable, but must stay within its own allocation.
     if session != str(os.getsid(0)) or os.environ.get("OMP_NUM_THREADS") != "1":
@@ -59,7 +62,10 @@ def _hand_over(arguments: list[str]) -> int | None:
 
 
 def expanded(word: str) -> list[str]:
-    """@FILE stands for the lines of that file, for more paths than a command may have."""
+    """Return the lines of FILE for the argument @FILE, and any other argument as a list of one.
+
+    FILE is an absolute path. It can list more paths than a command may have arguments.
+    """
     if not word.startswith("@/"):
         return [word]
     with open(word[1:], encoding="utf-8") as file:  # noqa: PTH123
@@ -67,6 +73,8 @@ def expanded(word: str) -> list[str]:
 
 
 if __name__ == "__main__":
-    handed_over = _hand_over(sys.argv[1:])
+    exit_status = _run_in_worker(sys.argv[1:])
+    if exit_status is None:
+        exit_status = run_script(sys.argv[1:])
     # Skipping the interpreter's clean-up saves a tenth of a short job.
-    os._exit(run_script(sys.argv[1:]) if handed_over is None else handed_over)
+    os._exit(exit_status)

@@ -1,4 +1,4 @@
-"""What every stage's script does around its own work: arguments, log, errors and receipt."""
+"""The frame around every stage's script: its arguments, its log, its errors and its receipt."""
 
 from __future__ import annotations
 
@@ -25,55 +25,64 @@ from gpunfold.pipeline.engine.receipts import (
 )
 from gpunfold.storage.artefacts import load_arrays, save_arrays
 
+# A job shows its progress only after this long, so that short jobs do not fill the terminal.
 _QUIET_SECONDS = 4.0
 _USAGE = "usage: SCRIPT SETTINGS LOG --output FILE... [--NAME FILE... | --NAME @LIST]..."
-# One of those in `planning/settings.py`.
+# The type of a stage's settings: one of the classes in `planning/settings.py`.
 Settings_co = TypeVar("Settings_co", covariant=True)
 
 
 @dataclass(frozen=True)
 class JobContext(Generic[Settings_co]):
-    """A job as its script sees it. `paths` has the rule's files by name.
-
-    `needs` is the plan's nest of upstream jobs, as their folders within `results`. `facts` go
-    into the receipt.
-    """
+    """A job as its script sees it. The planner's view of the same job is a `Job`."""
 
     stage: str
     settings: Settings_co
+    # The upstream jobs, nested as in `Job.needs`. Each is given by its folder within `results`.
     needs: dict[str, Any]
+    # The user's files that the job reads.
     files: list[str]
+    # Whether a job whose input is refused stores the reason in place of its result.
     tolerant: bool
+    # The digest of the stage's code.
     code: str
     fingerprint: str
+    # The folder that the job writes to, and the folder of all results.
     folder: Path
     results: Path
+    # The rule's files, by the names of their options on the command line, such as "output".
     paths: dict[str, list[Path]]
+    # Further entries for the receipt, which the script may add to.
     facts: dict[str, Any] = field(default_factory=dict)
 
     def input(self, name: str) -> Path:
+        """Return the single file of the option --`name`."""
         (path,) = self.paths[name]
         return path
 
     def inputs_by_node(self, name: str) -> dict[str, Path]:
+        """Return the files of the option --`name`, by their folders within `results`."""
         return {path.parent.relative_to(self.results).as_posix(): path for path in self.paths[name]}
 
     def fills(self, file: str) -> list[dict[str, Any]]:
-        """What the jobs that have filled this file stored."""
+        """Return the artefacts of the `fill` jobs that have read this file of an event list."""
         nodes = self.needs.get("fill", {}).get(file, ())
         return [load_arrays(self.results / node / "sums.npz") for node in nodes]
 
     def stored_sums(self, file: str) -> dict[str, Any]:
-        return {key: own for content in self.fills(file) for key, own in content["sums"].items()}
+        """Return all histograms that `fill` jobs have filled from this file, by `sums_key`."""
+        return {key: sums for fill in self.fills(file) for key, sums in fill["sums"].items()}
 
     def output(self, name: str) -> Path:
+        """Return the path of the output with this file name."""
         return next(path for path in self.paths["output"] if path.name == name)
 
     @contextmanager
     def on_its_own(self, name: str) -> Iterator[Path]:
-        """An output whose failure must not cost the others, which Snakemake would delete.
+        """Yield the path of an output whose failure must not cost the job's other outputs.
 
-        It is then left empty, and the job counts as not done.
+        Snakemake deletes all outputs of a failed job. So an error in the block leaves this file
+        empty and is noted in the receipt, by which the job counts as not done.
         """
         path = self.output(name)
         try:
@@ -87,6 +96,7 @@ class JobContext(Generic[Settings_co]):
 
     @property
     def stamp(self) -> dict[str, Any]:
+        """The record of what made an output: the job's settings, code digest and fingerprint."""
         return {"settings": self.settings, "code": self.code, "fingerprint": self.fingerprint}
 
     def save(self, content: Mapping[str, Any]) -> None:
@@ -95,6 +105,7 @@ class JobContext(Generic[Settings_co]):
 
 
 def _parse_paths(words: Sequence[str]) -> dict[str, list[Path]]:
+    """Return the paths that follow each --NAME on the command line, by that name."""
     paths: dict[str, list[Path]] = {}
     for word in words:
         if word.startswith("--"):
@@ -104,8 +115,10 @@ def _parse_paths(words: Sequence[str]) -> dict[str, list[Path]]:
     return paths
 
 
-def _read_order(settings: Path, log: Path, words: Sequence[str]) -> JobContext[Any]:
+def _read_context(settings: Path, log: Path, words: Sequence[str]) -> JobContext[Any]:
+    """Return the job that a settings file and the rest of the command line describe."""
     order = json.loads(settings.read_bytes())["order"]
+    # The log is RESULTS/NODE/logs/STAGE.log, and the node has any number of parts.
     folder = log.parents[1]
     results = [folder, *folder.parents][len(Path(order["node"]).parts)]
     receipts = (receipt_path(results / node, stage) for node, stage in order["upstream"])
@@ -119,10 +132,15 @@ def _read_order(settings: Path, log: Path, words: Sequence[str]) -> JobContext[A
 
 
 def run(stage: Callable[[JobContext[Any]], None]) -> None:
+    """Call a script's main function with the job on the command line, and write its receipt.
+
+    Any failure exits with status 1, except that a tolerant job stores an `InputError` as its
+    result. Other jobs leave that error's message in their receipt, for the run to show at its end.
+    """
     if sys.argv[3:4] != ["--output"]:
         sys.exit(_USAGE)
     log = Path(sys.argv[2])
-    job = _read_order(Path(sys.argv[1]), log, sys.argv[3:])
+    job = _read_context(Path(sys.argv[1]), log, sys.argv[3:])
     _start_log(log)
     receipt = receipt_path(job.folder, job.stage)
     receipt.unlink(missing_ok=True)
@@ -146,15 +164,17 @@ def run(stage: Callable[[JobContext[Any]], None]) -> None:
 
 
 def _start_log(path: Path) -> None:
-    """All goes to the log. The terminal gets faults, and the progress of long jobs."""
+    """Send all messages to the log file, and errors and a long job's progress to the terminal."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    start, terminal = time.monotonic(), logging.StreamHandler()
-    terminal.addFilter(
-        lambda record: (
-            record.levelno >= logging.ERROR
-            or (record.module == "progress" and time.monotonic() - start > _QUIET_SECONDS)
-        )
-    )
+    start = time.monotonic()
+
+    def is_shown(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR:
+            return True
+        return record.module == "progress" and time.monotonic() - start > _QUIET_SECONDS
+
+    terminal = logging.StreamHandler()
+    terminal.addFilter(is_shown)
     logging.basicConfig(
         format="%(message)s", handlers=[logging.FileHandler(path, "w", "utf-8"), terminal]
     )
@@ -163,6 +183,7 @@ def _start_log(path: Path) -> None:
 
 
 def _store_failure(job: JobContext[Any], reason: str) -> None:
+    """Write every output that Snakemake expects: the reason in the artefacts, the rest empty."""
     job.save({"failure": reason})
     for path in job.paths["output"][1:]:
         write_text(path, json.dumps({"failure": reason}) if path.suffix == ".json" else "")
