@@ -1,1 +1,1 @@
-"""Which jobs a config has, with their settings and resources."""
+"""Planning the jobs of a config, with their settings and resources."""

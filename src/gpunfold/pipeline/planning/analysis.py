@@ -26,7 +26,10 @@ _UNIVERSES_IN_A_JOB = 250
 
 @dataclass(frozen=True)
 class _Place:
-    """Where jobs go. Without a `node`, each gets a sweep folder named by its identity."""
+    """The destination of new jobs. Without a `node`, each gets a sweep folder of its own.
+
+    Such a folder is named by the job's identity, so that combinations can share the job.
+    """
 
     node: str | None
     # The start of the roles of the inputs that are read here: see `Plan`.
@@ -82,8 +85,9 @@ class AnalysisPlanner:
 
     def plan(self) -> dict[str, Job]:
         """Add all jobs, and return those that the report presents."""
-        study, here = self._study, _Place(self._name, self._name)
-        analysis, inputs = study.analysis, self._inputs(study, here)
+        study, analysis = self._study, self._study.analysis
+        here = _Place(node=self._name, role=self._name)
+        inputs = self._inputs(study, here)
         chain = self._chain(study, inputs, here)
         result = {"response": inputs.response, "combine": chain.combine}
         shown = result | {
@@ -109,7 +113,8 @@ class AnalysisPlanner:
         """Add the jobs that read a study's response, systematics and test samples."""
         analysis = study.analysis
         response = self._response(analysis, place)
-        marginalised, refitted = dict[str, Job](), dict[str, Job]()
+        marginalised: dict[str, Job] = {}
+        refitted: dict[str, Job] = {}
         binning, flow = analysis.binning.plain(), analysis.flow.plain()
         nominal = plain_setup(analysis.setup)
         for batch in source_batches(study, response.bins, place.role, self._binned):
@@ -123,7 +128,10 @@ class AnalysisPlanner:
             if batch.setups:
                 self._add_fills(job, batch.setups, analysis, place, nominal=response)
             job = self._add(place.below(f"variations/{batch.label}"), job)
-            (marginalised if settings["marginalise"] else refitted)[batch.label] = job
+            if settings["marginalise"]:
+                marginalised[batch.label] = job
+            else:
+                refitted[batch.label] = job
             self.readers |= dict.fromkeys(batch.roles, job)
         truths = _truths(study, response, list(marginalised.values()))
         if place.node is not None or analysis.validation.toys != 0:
@@ -151,7 +159,8 @@ class AnalysisPlanner:
         else:
             job = Job("response", settings, files=files_in(analysis.setup), bins=bins)
             self._add_fills(job, [analysis.setup], analysis, place)
-        self.readers[place.role] = job = self._add(place, job)
+        job = self._add(place, job)
+        self.readers[place.role] = job
         return job
 
     def _add_fills(
@@ -165,7 +174,8 @@ class AnalysisPlanner:
         """Leave a job's long event lists to `fill` jobs: new ones, or the `nominal` job's."""
         shared = nominal.needs.get("fill", {}) if nominal else {}
         fills = {file: list(jobs) for file, jobs in shared.items()}
-        bins, known = (nominal or job).bins, analysis.setup if shared else None
+        bins = (nominal or job).bins
+        known = analysis.setup if shared else None
         for label, fill in fill_jobs(setups, analysis.binning, bins, known):
             added = self._add(place.below(f"files/{label}"), fill)
             fills.setdefault(fill.files[0], []).append(added)
@@ -175,7 +185,8 @@ class AnalysisPlanner:
 
     def _chain(self, study: Study, inputs: _InputJobs, place: _Place) -> _Chain:
         """Add the fit, the refits, their combination and the toys, for the study's method."""
-        analysis, settings = study.analysis, _fit_settings(study)
+        analysis = study.analysis
+        settings = _fit_settings(study)
         fit = self._add(place, Job("fit", settings, inputs.needed_by(analysis.method)))
         refits = [
             self._add(place.below(f"variations/{label}"), refit)
@@ -194,6 +205,7 @@ class AnalysisPlanner:
         return _Chain(fit, combine, toys)
 
     def _compare(self, inputs: _InputJobs, chain: _Chain, here: _Place) -> Job:
+        """Add the jobs of each compared method, and the job that puts the methods side by side."""
         analysis = self._study.analysis
         chains = {method_label(analysis.method): chain}
         for method in analysis.compare:
@@ -204,11 +216,16 @@ class AnalysisPlanner:
         return self._add(here, Job("compare", settings, _rows([*chains.values()])))
 
     def _sweep(self, here: _Place) -> Job:
-        rows, chains = [], []
+        """Add the jobs of each valid combination, and the job that collects them in a table."""
+        rows = []
+        chains: list[_Chain | None] = []
         for index, combination in enumerate(self._study.combinations):
             rows.append(typed.SweepRow(values=combination.values, invalid=combination.reason))
-            study, place = combination.study, _Place(None, f"{self._name}/sweep/{index}", True)
-            chains.append(self._chain(study, self._inputs(study, place), place) if study else None)
+            if (study := combination.study) is None:
+                chains.append(None)
+                continue
+            place = _Place(node=None, role=f"{self._name}/sweep/{index}", tolerant=True)
+            chains.append(self._chain(study, self._inputs(study, place), place))
         return self._add(here, Job("sweep", typed.SweepSettings(rows=rows), _rows(chains)))
 
 
@@ -275,7 +292,8 @@ def _refits(study: Study, inputs: _InputJobs) -> Iterator[tuple[str, Job]]:
     """Yield the `refit` jobs of all systematics, each with the name of its folder."""
     method, fit = study.analysis.method, _fit_settings(study)
     for label, batch in (inputs.marginalised | inputs.refitted).items():
-        needs, ensemble = inputs.needed_by(method, batch), batch.settings.get("ensemble")
+        needs = inputs.needed_by(method, batch)
+        ensemble = batch.settings.get("ensemble")
         if ensemble is None:
             settings = _refit_settings(fit, {side["name"] for side in batch.settings["sides"]})
             yield label, Job("refit", settings, needs)
@@ -321,9 +339,11 @@ def _toys(study: Study, inputs: _InputJobs) -> Iterator[tuple[str, Job]]:
     seed = validation.seed
     if seed is None:
         seed = analysis.toy.seed if analysis.toy else 0
-    fit, refitted = _fit_settings(study), []
+    fit = _fit_settings(study)
+    refitted = []
     if validation.systematics:
-        fit["normalisations"], refitted = normalisations(study), list(inputs.refitted.values())
+        fit["normalisations"] = normalisations(study)
+        refitted = list(inputs.refitted.values())
     needs = inputs.needed_by(analysis.method, *refitted) | {"truths": inputs.truths}
     for start in range(0, total, validation.chunk):
         span = [start, min(start + validation.chunk, total)]

@@ -33,7 +33,7 @@ _MOST_REQUESTS = 128
 
 @dataclass(frozen=True)
 class VariationBatch:
-    """What one `variations` job reads."""
+    """The variations, or the one ensemble, that a single `variations` job reads."""
 
     # The name of its folder.
     label: str
@@ -63,6 +63,7 @@ def source_batches(
 
 
 def _is_overruled(study: Study, name: str) -> bool:
+    """Return whether the config asks to marginalise a source that has to be refitted."""
     return study.asks_to_marginalise(name) and not study.marginalises(name)
 
 
@@ -79,7 +80,8 @@ def _variations(
             smooth=study.sources[name].smooth,
             interpolation=study.interpolation(name),
         )
-        side_role, setup = f"{role}/{direction}/{name}", study.variations[name, direction]
+        side_role = f"{role}/{direction}/{name}"
+        setup = study.variations[name, direction]
         if side_role in binned:
             side["binned"] = binned[side_role]
             files.append(binned[side_role])
@@ -104,7 +106,9 @@ def _ensemble(study: Study, name: str, role: str, binned: Mapping[str, str]) -> 
     )
     files = list(dict.fromkeys([*files_in(*universes, study.analysis.setup), *files_in(source)]))
     if role in binned:
-        ensemble["binned"], files, universes = binned[role], [binned[role]], []
+        ensemble["binned"] = binned[role]
+        files = [binned[role]]
+        universes = []
     settings = BatchSettings(sides=[], ensemble=ensemble, marginalise=study.marginalises(name))
     return VariationBatch(f"ensemble-{slug(name)}", settings, files, [role], universes)
 
@@ -151,6 +155,7 @@ def batches(names: Iterable[str], bins: tuple[int, int] | None) -> dict[str, lis
 
 
 def _split(names: list[str], label: str, size: int) -> dict[str, list[str]]:
+    """Halve a group until no part has more than `size` names. Each split adds a bit to `label`."""
     if len(names) <= size:
         return {label: names} if names else {}
     halves: tuple[list[str], list[str]] = ([], [])
@@ -171,13 +176,14 @@ def fill_jobs(
 ) -> Iterator[tuple[str, Job]]:
     """Yield a job for each file of the long event lists, with the name of its folder.
 
-    What the `known` inputs fill is left to their jobs.
+    Histograms that the `known` inputs need too are left out, since their jobs fill them.
     """
     filled = requests([known] if known else [], binning)
     taken = {(file, canonical(request)) for file, request in filled}
     by_file: dict[str, dict[str, Request]] = {}
     for file, request in requests(setups, binning):
-        if (file, spelling := canonical(request)) not in taken:
+        spelling = canonical(request)
+        if (file, spelling) not in taken:
             by_file.setdefault(file, {})[spelling] = request
     for file, wanted in by_file.items():
         if len(wanted) <= _MOST_REQUESTS:

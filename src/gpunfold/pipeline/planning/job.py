@@ -15,15 +15,19 @@ RESULTS = "results"
 
 
 def jobs_in(value: Any) -> Iterator[Job]:
+    """Yield the jobs in a nest of dicts and lists."""
     if isinstance(value, Job):
         yield value
-    elif isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
+    elif isinstance(value, dict):
+        for item in value.values():
+            yield from jobs_in(item)
+    elif isinstance(value, list):
+        for item in value:
             yield from jobs_in(item)
 
 
 def _mapped(value: Any, function: Callable[[Job], str]) -> Any:
-    """The same nest of dicts and lists, with something else in place of each job."""
+    """Return the same nest of dicts and lists, with `function(job)` in place of each job."""
     if isinstance(value, dict):
         return {key: _mapped(item, function) for key, item in value.items()}
     if isinstance(value, list):
@@ -33,21 +37,21 @@ def _mapped(value: Any, function: Callable[[Job], str]) -> Any:
 
 @dataclass(eq=False)
 class Job:
-    """`needs` has the jobs whose outputs it reads, by their names in its rule.
-
-    `files` are the user's. A `tolerant` job that cannot be fitted stores the reason in place of
-    its result. It writes to the folder `node` within `results`.
-    """
+    """One run of one stage, as the planner sees it. Its script sees a `JobContext`."""
 
     stage: str
-    # One of those in `settings.py`.
+    # One of the classes in `settings.py`.
     settings: Mapping[str, Any]
+    # The jobs whose outputs it reads, by their names in its rule: single, or in lists and dicts.
     needs: dict[str, Any] = field(default_factory=dict)
+    # The user's files that it reads.
     files: list[str] = field(default_factory=list)
+    # It writes to the folder `node` within `results`.
     node: str = ""
     results: str = RESULTS
+    # A tolerant job that cannot be fitted stores the reason in place of its result.
     tolerant: bool = False
-    # Truth and reco bins, where the config tells them.
+    # The numbers of truth and reco bins, if the config gives them.
     bins: tuple[int, int] | None = None
 
     @property
@@ -60,21 +64,25 @@ class Job:
 
     @cached_property
     def upstream(self) -> list[Job]:
+        """The jobs in `needs`, each once."""
         return list(dict.fromkeys(jobs_in(self.needs)))
 
     @property
     def all_files(self) -> list[str]:
-        """With those that other jobs fill for it."""
+        """The user's files that this job reads, and those that `fill` jobs read for it."""
         return [*self.files, *self.needs.get("fill", ())]
 
     @cached_property
     def identity(self) -> str:
-        """Equal for jobs that would do the same, wherever they write."""
+        """A digest that is equal for jobs that would do the same, wherever they write."""
         return digest([self.stage, self.settings, _mapped(self.needs, lambda job: job.identity)])
 
     @cached_property
     def order(self) -> dict[str, Any]:
-        """The content of its settings file: all that its script is told but the rule's files."""
+        """The content of the job's settings file: all that its script is told, but for paths.
+
+        The paths of the rule's inputs and outputs come on the command line.
+        """
         return {
             "stage": self.stage,
             "node": self.node,
@@ -88,7 +96,9 @@ class Job:
 
     @cached_property
     def fingerprint(self) -> str:
+        """A digest of all that the result depends on: unlike `identity`, also code and files."""
         return fingerprint(self.order, [job.fingerprint for job in self.upstream])
 
     def is_done(self) -> bool:
+        """Return whether the job's outputs exist, and are up to date and undamaged."""
         return is_current(self.receipt, self.fingerprint)

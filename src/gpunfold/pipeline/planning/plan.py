@@ -23,10 +23,12 @@ from gpunfold.reading.shared_data import shared_data
 
 
 class Plan:
-    """All `jobs` of a project, by their stage and their folder within `results`.
+    """The `jobs` of a project, by their stage and their folder within `results`.
 
-    `readers` has the job that reads each part of the inputs, by a role that outlasts releases.
-    `binned` maps such roles to stored artefacts that stand in for the reading.
+    A *role* names one part of the inputs, such as "jets" for the nominal inputs of that analysis
+    or "jets/up/scale" for one side of a variation. Roles stay the same between releases.
+    `readers` gives the job that reads each role. `binned` maps roles to artefacts that an archive
+    holds in place of large event files, and that their jobs load instead.
     """
 
     def __init__(
@@ -87,10 +89,14 @@ class Plan:
         settings = OverlapsSettings(
             lists=[entry.plain() for entry in lists], data=[entry.plain() for entry in data]
         )
-        sources = [*(e.source for e in lists), *([e.source, e.covariance] for e in data)]
-        files, role = files_in(*sources), f"{name}/overlaps"
+        files = files_in(
+            *(entry.source for entry in lists),
+            *([entry.source, entry.covariance] for entry in data),
+        )
+        role = f"{name}/overlaps"
         if role in self.binned:
-            settings["binned"], files = self.binned[role], [self.binned[role]]
+            settings["binned"] = self.binned[role]
+            files = [self.binned[role]]
         job = self._add(name, Job("overlaps", settings, {"response": responses}, files))
         self.readers[role] = job
         return job

@@ -11,6 +11,8 @@ Section = dict[str, Any]
 
 
 class StandIn(TypedDict):
+    """The setting by which a job takes its result from an archive, and reads no input files."""
+
     # An artefact that an archive holds in place of large event files, and that replaces reading.
     binned: NotRequired[str]
 
@@ -34,14 +36,14 @@ class BinSettings(TypedDict):
 
 
 class ResponseSettings(BinSettings, StandIn):
-    """A toy has neither `inputs` nor `channels`."""
+    """The bins and the input files. A toy analysis has neither `inputs` nor `channels`."""
 
     inputs: NotRequired[Section]
     channels: NotRequired[dict[str, Section]]
 
 
 class SideSettings(StandIn):
-    """One side of a variation."""
+    """The settings of one side of a variation: up or down."""
 
     name: str
     direction: str
@@ -54,11 +56,11 @@ class SideSettings(StandIn):
 
 
 class EnsembleSettings(StandIn):
-    """Universes, or a covariance, which has none."""
+    """A source given as universes (many varied copies of the inputs), or as a covariance."""
 
     name: str
     options: Section
-    # The channels that each universe changes.
+    # The channels that each universe changes. A covariance has no universes.
     universes: list[dict[str, Section]]
     overruled: bool
 
@@ -88,7 +90,7 @@ class NormalisationSettings(TypedDict):
 
 
 class MeasurementSettings(TypedDict):
-    """What completes the measurement that the response and variations stages have stored."""
+    """The settings that complete the measurement which `response` and `variations` jobs stored."""
 
     # The default for backgrounds that name none.
     interpolation: str
@@ -182,4 +184,4 @@ class DrawingSettings(TypedDict):
 
 
 class ReportSettings(TypedDict):
-    """The report has none."""
+    """The settings of the `report` stage, which has none."""
