@@ -1,4 +1,4 @@
-"""How a config reaches the Snakefile: from `gpunfold run`, files, or a parent workflow."""
+"""Passing a config to the Snakefile: from `gpunfold run`, from files, or from a parent workflow."""
 
 import json
 import os
@@ -12,7 +12,9 @@ from gpunfold.errors import located
 from gpunfold.pipeline.engine.receipts import canonical, digest
 from gpunfold.pipeline.installation import ROOT
 
+# The folder of the configs that are handed over, and of the jobs' settings files.
 WORKSPACE = Path(".snakemake", "gpunfold")
+# The only key of a config that is handed over.
 _HANDOVER = "gpunfold_handover"
 
 
@@ -22,9 +24,11 @@ def hand_over(
     binned: Mapping[str, str] | None = None,
     defaults: Mapping[str, Any] | None = None,
 ) -> Path:
-    """Write the validated config as plain JSON, which Snakemake's own loader cannot misread.
+    """Write the validated config as JSON, which Snakemake cannot misread, and return the path.
 
-    Cluster jobs read it too, so editing the config during a run does not affect them.
+    Cluster jobs read that file too, so editing the config during a run does not affect them.
+    The other arguments serve the rerun of an archive: the files that it omits, the artefacts that
+    stand in for them (see `Plan`), and the defaults of its release.
     """
     content = canonical(
         {
@@ -44,10 +48,11 @@ def hand_over(
 def open_project(
     config: Mapping[str, Any], files: Sequence[Path], embedded: bool
 ) -> tuple[Project, dict[str, str]]:
-    """The project, and the artefacts that stand in for its readers.
+    """Return the project, and the artefacts that stand in for omitted files (see `Plan`).
 
     `config` is what Snakemake has read. Its loader changes some values and lets duplicate keys
-    pass, so `files` are read again.
+    pass, so the config `files` are read again. `embedded` says that the pipeline is a module of
+    another workflow.
     """
     if embedded:
         with located("The config of the gpunfold module"):

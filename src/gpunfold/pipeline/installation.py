@@ -1,4 +1,4 @@
-"""Where the pipeline's files are."""
+"""The paths of the installed package, and of the Snakefile with its rules and scripts."""
 
 from pathlib import Path
 

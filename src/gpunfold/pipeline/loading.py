@@ -44,7 +44,8 @@ def normalisations_of(settings: Mapping[str, NormalisationSettings]) -> dict[str
 
 def load_experiment(job: JobContext[MeasurementSettings]) -> Experiment:
     """Return the experiment with only those systematics that the job was given."""
-    settings, experiment = job.settings, unpack_experiment(load_arrays(job.input("response")))
+    settings = job.settings
+    experiment = unpack_experiment(load_arrays(job.input("response")))
     backgrounds = {
         name: replace(
             background,

@@ -15,37 +15,40 @@ from gpunfold.storage.results import unpack_result, unpack_spectrum
 
 
 def load_published(unfolded: Mapping[str, Any]) -> tuple[Spectrum, Naming]:
-    """From the content of unfolded.npz."""
-    publish, spectrum = Publish(**unfolded["job"]["settings"]["publish"]), unpack_spectrum(unfolded)
+    """Return the published quantity and its names, from the content of unfolded.npz."""
+    publish = Publish(**unfolded["job"]["settings"]["publish"])
+    spectrum = unpack_spectrum(unfolded)
     naming = Naming.of(publish, spectrum.low.shape[1], unfolded["converged"])
     return published(spectrum, publish), naming
 
 
 def load_outcome(paths: Iterable[Path]) -> Outcome:
-    """From the artefacts of one analysis."""
-    found: dict[str, Any] = {
+    """Return all that the figures and the report show of one analysis, from its artefacts."""
+    contents: dict[str, Any] = {
         path.stem: load_json(path) if path.suffix == ".json" else load_arrays(path)
         for path in paths
     }
-    quantity, naming = load_published(found["unfolded"])
-    ml_fit = found["ml_fit"]
+    quantity, naming = load_published(contents["unfolded"])
+    ml_fit = contents["ml_fit"]
     return Outcome(
-        experiment=unpack_experiment(found["response"]),
-        result=unpack_result(found["unfolded"]),
+        experiment=unpack_experiment(contents["response"]),
+        result=unpack_result(contents["unfolded"]),
         quantity=quantity,
         naming=naming,
         ml_fit=unpack_result(ml_fit) if ml_fit["exists"] else ml_fit["reason"],
-        summary=found["summary"],
-        validation=found["validation"],
-        prediction=unpack_spectrum(found["predicted"]) if "predicted" in found else None,
-        comparison=found.get("comparison"),
-        sweep=found.get("sweep"),
+        summary=contents["summary"],
+        validation=contents["validation"],
+        prediction=unpack_spectrum(contents["predicted"]) if "predicted" in contents else None,
+        comparison=contents.get("comparison"),
+        sweep=contents.get("sweep"),
     )
 
 
 def load_derived(path: Path) -> DerivedOutcome:
+    """Return all that the figures and the report show of a derived quantity, from derived.npz."""
     content = load_arrays(path)
-    spectrum, summary = unpack_spectrum(content), content["summary"]
+    spectrum = unpack_spectrum(content)
+    summary = content["summary"]
     naming = Naming.of(Publish(**content["publish"]), spectrum.low.shape[1], summary["converged"])
     parts = {name: unpack_bins(bins, "") for name, bins in content["parts"].items()}
     return DerivedOutcome(spectrum, naming, summary["operation"], parts, summary)

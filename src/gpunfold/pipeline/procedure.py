@@ -17,22 +17,28 @@ from gpunfold.storage.fields import stored_fields
 
 
 def load_procedure(job: JobContext[FitSettings]) -> tuple[Procedure, Experiment]:
-    """Return a job's method, made ready for its measurement."""
-    experiment, method = load_experiment(job), method_from_settings(job.settings["method"])
+    """Return a job's method, made ready for its measurement, and the experiment with the data."""
+    experiment = load_experiment(job)
+    method = method_from_settings(job.settings["method"])
     return Procedure(experiment.measurement, method, experiment.observation.covariance), experiment
 
 
 def pack_outside(outside: Mapping[str, Outside]) -> dict[str, Any]:
     """Return the content of a `refit` job's artefact."""
     return {
-        key: {name: stored_fields(one) for name, one in outside.items() if isinstance(one, kind)}
+        key: {
+            name: stored_fields(effect)
+            for name, effect in outside.items()
+            if isinstance(effect, kind)
+        }
         for key, kind in (("refits", Refit), ("scatters", Scatter))
     }
 
 
 def load_outside(job: JobContext[CombineSettings]) -> dict[str, Outside]:
     """Return what each systematic does outside the fit, from all `refit` jobs."""
-    method, outside = method_from_settings(job.settings["method"]), dict[str, Outside]()
+    method = method_from_settings(job.settings["method"])
+    outside: dict[str, Outside] = {}
     for name, source in normalisations_of(job.settings["normalisations"]).items():
         assert isinstance(source, OverallScale)
         outside[name] = Rescaling(source, treatment_of(source, method))

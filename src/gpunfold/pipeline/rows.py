@@ -16,7 +16,10 @@ from gpunfold.validation.tally import merge_chunks
 
 @dataclass(frozen=True)
 class Row:
-    """One that failed has only its `scores`, which give the reason."""
+    """One compared method, or one combination of a sweep.
+
+    `node` is the folder of its result. A row whose fit failed has only `scores`, with the reason.
+    """
 
     scores: dict[str, Any]
     result: Result | None = None
@@ -24,7 +27,7 @@ class Row:
 
 
 def load_rows(job: JobContext[object]) -> Iterator[Row | None]:
-    """None for a combination that was never run."""
+    """Yield the rows of a `compare` or `sweep` job, and None for a combination that never ran."""
     results, toys = job.inputs_by_node("results"), job.inputs_by_node("toys")
     for node, chunks in zip(job.needs["combine"], job.needs["toys"], strict=True):
         if node is None:

@@ -1,4 +1,4 @@
-"""What the rules ask of the library about each job."""
+"""The interface between Snakemake's rules and the plan, for the length of one run."""
 
 import json
 import shutil
@@ -19,11 +19,16 @@ from gpunfold.pipeline.planning.job import Job, jobs_in
 from gpunfold.pipeline.planning.plan import Plan
 from gpunfold.pipeline.summary import closing_summary
 
+# The stages that an analysis or a derived quantity has only if its config calls for them.
 _OPTIONAL_STAGES = ("generate", "predict", "compare", "sweep", "overlaps")
 
 
 class Session:
-    """`response_file` is the response rule's output, which tells where a module's prefix leads."""
+    """One run of the Snakefile. It tells the rules each job's settings file and upstream files.
+
+    `response_file` is the output pattern of the response rule. Its start is the folder of the
+    results, which a parent workflow can move with a prefix. See `Plan` for `binned`.
+    """
 
     def __init__(self, project: Project, binned: Mapping[str, str], response_file: str) -> None:
         self.project = project
@@ -37,6 +42,7 @@ class Session:
                 path.touch()
 
     def job(self, stage: str, wildcards: Mapping[str, str]) -> Job:
+        """Return the planned job for a rule's stage and wildcards."""
         node = wildcards.get("node", "")
         if (stage, node) not in self.plan.jobs:
             raise InputError(
@@ -45,13 +51,15 @@ class Session:
         return self.plan.jobs[stage, node]
 
     def settings_file(self, job: Job) -> tuple[str, bool]:
-        """Its path, and whether the job's outputs match it and their receipt.
+        """Return the path of a job's settings file, and whether the job is done.
 
-        If they do not, the file is written with new content, which makes Snakemake run the job.
-        By itself, it would notice changed settings only while it has its records, and damage never.
+        A job is done if its outputs match its settings and its receipt. Otherwise the file is
+        written with new content, which makes Snakemake run the job. Snakemake alone would notice
+        changed settings only while it has its records, and would never notice damaged outputs.
         """
         if job not in self._settings:
             path, done = _settings_path(job), job.is_done()
+            # The order is compared as JSON gives it back, with lists in place of tuples.
             if not done or read_receipt(path).get("order") != json.loads(json.dumps(job.order)):
                 write_text(path, json.dumps({"order": job.order, "asked": self._started}))
             self._settings[job] = str(path), done
@@ -59,41 +67,48 @@ class Session:
 
     @staticmethod
     def upstream_files(job: Job, pattern: str) -> list[str]:
-        """The pattern has a stage's name in braces, in place of the folder of each such job."""
+        """Return the files that a job reads from the upstream jobs of one stage.
+
+        The pattern, such as "results/{fit}/hyperparameters.npz", has that stage's name in braces,
+        in place of the folder of each such job.
+        """
         (stage,) = (name for _, name, _, _ in string.Formatter().parse(pattern) if name)
         nodes = dict.fromkeys(other.node for other in jobs_in(job.needs.get(stage)))
         return [pattern.format_map({stage: node}) for node in nodes]
 
     def finish(self) -> str:
-        """Tidy up, and sum up. The plan is made anew, since rules may have made its input files."""
+        """Remove abandoned results, and return the closing summary."""
+        # The plan is made anew, since a parent workflow's rules may have made its input files.
         plan = Plan(self.project, self.plan.binned, self.plan.results)
         remove_abandoned(plan)
         return closing_summary(plan)
 
     def failures(self) -> list[str]:
-        """The messages of the jobs that refused their input in this run."""
-        return [
-            f"error: {job.node or 'report'}, {job.stage} stage: {error}"
-            for job in self._settings
-            if (error := read_receipt(job.receipt).get("error"))
-            and job.receipt.stat().st_mtime_ns >= Path(self._settings[job][0]).stat().st_mtime_ns
-        ]
+        """Return the messages of the jobs that refused their input in this run."""
+        messages = []
+        for job, (settings_path, _) in self._settings.items():
+            error = read_receipt(job.receipt).get("error")
+            # A receipt that is older than the settings file is from an earlier run.
+            if error and job.receipt.stat().st_mtime_ns >= Path(settings_path).stat().st_mtime_ns:
+                messages.append(f"error: {job.node or 'report'}, {job.stage} stage: {error}")
+        return messages
 
 
 def _settings_path(job: Job) -> Path:
+    """Return the path of a job's settings file, in a copy of its folder within the workspace."""
     inside = [part for part in job.folder.parts if part not in ("/", "..")]
     return WORKSPACE.joinpath(*inside, f"{job.stage}.json")
 
 
 def record_config(project: Project, plan: Plan) -> None:
-    """The merged config with all its defaults, which `gpunfold run` and `archive` can take."""
+    """Write logs/config.yaml: the merged config with all defaults, as `run` and `archive` take."""
     folder = Path(plan.results, "logs")
     record = rebased(completed_config(project), project.folder, folder)
     write_text(folder / "config.yaml", dump_yaml(record))
 
 
 def remove_abandoned(plan: Plan) -> None:
-    """Results of a job that an analysis no longer has would pass for current ones."""
+    """Delete the results of jobs that the plan no longer has, which would pass for current ones."""
     folders = {job.folder for job in plan.jobs.values()}
     for name in plan.names:
         folder = Path(plan.results, name)
@@ -102,6 +117,6 @@ def remove_abandoned(plan: Plan) -> None:
                 receipt = receipt_path(folder, stage)
                 for path in (*written_files(receipt), receipt):
                     path.unlink(missing_ok=True)
-        for batch in (*folder.glob("variations/*/logs"), *folder.glob("files/*/logs")):
-            if batch.parent not in folders:
-                shutil.rmtree(batch.parent)
+        for logs in (*folder.glob("variations/*/logs"), *folder.glob("files/*/logs")):
+            if logs.parent not in folders:
+                shutil.rmtree(logs.parent)

@@ -25,16 +25,15 @@ def _bins(settings: VariationsSettings) -> tuple[Binnings, Flow]:
 
 
 def store_sides(job: JobContext[VariationsSettings]) -> None:
-    """Read and store the sides of the job's variations."""
+    """Read and store the sides, up and down, of the job's variations."""
     wanted = {(side["name"], side["direction"]): side for side in job.settings["sides"]}
     sides = {
         key: load_stand_in(Path(side["binned"]), *key, nominal=job.input("response"))
         for key, side in wanted.items()
         if "binned" in side
     }
-    if unread := {
-        key: setup_of(side["inputs"]) for key, side in wanted.items() if key not in sides
-    }:
+    unread = {key: setup_of(side["inputs"]) for key, side in wanted.items() if key not in sides}
+    if unread:
         nominal = setup_of(job.settings["nominal"])
         smoothed = [side["name"] for side in wanted.values() if side["smooth"]]
         sides |= read_variations(nominal, unread, *_bins(job.settings), smoothed, job.stored_sums)
@@ -48,7 +47,8 @@ def store_sides(job: JobContext[VariationsSettings]) -> None:
 
 def store_ensemble(job: JobContext[VariationsSettings], wanted: EnsembleSettings) -> None:
     """Read and store one ensemble. Each universe is written as soon as it is read."""
-    name, options = wanted["name"], SystematicSettings(**wanted["options"])
+    name = wanted["name"]
+    options = SystematicSettings(**wanted["options"])
     nominal = setup_of(job.settings["nominal"])
     universes = [setup_of(plain) for plain in wanted["universes"]]
     with keeping_files_open(), writing(job.paths["output"][0]) as writer:
