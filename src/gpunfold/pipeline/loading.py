@@ -20,7 +20,7 @@ from gpunfold.pipeline.planning.settings import (
 )
 from gpunfold.storage.artefacts import load_arrays
 from gpunfold.storage.ensembles import unpack_ensemble
-from gpunfold.storage.measurements import unpack_experiment, unpack_varied
+from gpunfold.storage.measurements import unpack_experiment, unpack_side
 
 
 def level_of(settings: FitSettings) -> float:
@@ -73,7 +73,7 @@ def _load_batch(path: Path, nominal: Measurement) -> dict[str, Source]:
     for name, sides in batch["variations"].items():
         sources[name] = Variation(
             nominal,
-            {direction: unpack_varied(side) for direction, side in sides.items()},
+            {direction: unpack_side(side) for direction, side in sides.items()},
             marginalise=settings["marginalise"],
             interpolation=interpolations[name],
         )

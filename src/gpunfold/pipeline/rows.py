@@ -16,7 +16,7 @@ from gpunfold.validation.tally import merge_chunks
 
 @dataclass(frozen=True)
 class Row:
-    """One compared method, or one combination of a sweep.
+    """The row of a compared method, or of a combination of a sweep.
 
     `node` is the folder of its result. A row whose fit failed has only `scores`, with the reason.
     """

@@ -24,7 +24,7 @@ _OPTIONAL_STAGES = ("generate", "predict", "compare", "sweep", "overlaps")
 
 
 class Session:
-    """One run of the Snakefile. It tells the rules each job's settings file and upstream files.
+    """A run of the Snakefile, which tells the rules each job's settings file and upstream files.
 
     `response_file` is the output pattern of the response rule. Its start is the folder of the
     results, which a parent workflow can move with a prefix. See `Plan` for `binned`.

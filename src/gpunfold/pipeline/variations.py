@@ -15,7 +15,7 @@ from gpunfold.pipeline.planning.settings import EnsembleSettings, VariationsSett
 from gpunfold.reading.analysis import read_variations, reader_of_variations
 from gpunfold.storage.artefacts import writing
 from gpunfold.storage.ensembles import add_universe, pack_ensemble
-from gpunfold.storage.measurements import load_stand_in, pack_varied
+from gpunfold.storage.measurements import load_stand_in, pack_side
 
 _OVERRULED = "It changes the data or the reference, so it is refitted, not marginalised."
 
@@ -41,7 +41,7 @@ def store_sides(job: JobContext[VariationsSettings]) -> None:
     for (name, direction), side in sorted(sides.items(), reverse=True):  # "up" comes first
         if wanted[name, direction]["overruled"] and _OVERRULED not in side.remarks:
             side = replace(side, remarks=(*side.remarks, _OVERRULED))
-        packed.setdefault(name, {})[direction] = pack_varied(side)
+        packed.setdefault(name, {})[direction] = pack_side(side)
     job.save({"variations": packed})
 
 

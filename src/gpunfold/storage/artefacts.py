@@ -16,25 +16,37 @@ from gpunfold.formats.files.atomic import replacing, write_text
 from gpunfold.storage.migrations import check_version, migrated
 from gpunfold.version import FORMAT_VERSION
 
-# Stands in `meta` for an array. No name from a config can hold this character.
+# In JSON, {_ARRAY: name} stands for an array. No name from a config can hold the character \0.
 _ARRAY = "\0array"
+# This many significant digits give back every float exactly.
+_ALL_DIGITS = 17
 
 
 def without_arrays(value: Any, name: str, arrays: dict[str, Any]) -> Any:
-    """As JSON data, with each array moved to `arrays`."""
+    """Return a value as JSON data, with each array moved to `arrays` and a reference in its place.
+
+    An array is named by `name` and its position at each level of the nest, such as "shifts.0.1".
+    """
     if isinstance(value, np.ndarray):
         arrays[name] = value
         return {_ARRAY: name}
     if isinstance(value, Mapping):
-        entries = enumerate(value.items())
-        return {k: without_arrays(v, f"{name}.{i}", arrays) for i, (k, v) in entries}
+        return {
+            key: without_arrays(item, f"{name}.{i}", arrays)
+            for i, (key, item) in enumerate(value.items())
+        }
     if isinstance(value, list | tuple):
         return [without_arrays(item, f"{name}.{i}", arrays) for i, item in enumerate(value)]
     return value.item() if isinstance(value, np.generic) else value
 
 
 def with_arrays(text: str, arrays: Mapping[str, Any]) -> Any:
-    return json.loads(text, object_hook=lambda d: arrays[d[_ARRAY]] if _ARRAY in d else d)
+    """Parse JSON text, and put back the arrays that `without_arrays` took out."""
+
+    def resolved(entry: dict[str, Any]) -> Any:
+        return arrays[entry[_ARRAY]] if _ARRAY in entry else entry
+
+    return json.loads(text, object_hook=resolved)
 
 
 class ArtefactWriter:
@@ -48,7 +60,10 @@ class ArtefactWriter:
             np.lib.format.write_array(member, array, allow_pickle=False)
 
     def finish(self, content: Mapping[str, Any]) -> None:
-        """Arrays at the top keep their names. All else goes into the JSON text `meta`."""
+        """Write the content and the format version.
+
+        Arrays at the top level keep their names. All but arrays goes into the JSON text `meta`.
+        """
         arrays: dict[str, Any] = {"format_version": np.array(FORMAT_VERSION)}
         meta = {name: without_arrays(value, name, arrays) for name, value in content.items()}
         for name, array in ({"meta": np.array(json.dumps(meta))} | arrays).items():
@@ -57,6 +72,7 @@ class ArtefactWriter:
 
 @contextmanager
 def writing(path: Path) -> Iterator[ArtefactWriter]:
+    """Yield a writer whose file replaces `path` only if the block ends without an error."""
     with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
         yield ArtefactWriter(archive)
 
@@ -67,10 +83,15 @@ def save_arrays(path: Path, content: Mapping[str, Any]) -> None:
 
 
 def load_arrays(path: Path) -> dict[str, Any]:
-    """Raises `FitError` for the artefact of a job that could not be fitted."""
+    """Return the content of an npz artefact, in the present format.
+
+    A damaged file raises `OSError`. The artefact of a job that could not be fitted raises
+    `FitError`, with the reason.
+    """
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
-            check_version(version := int(file["format_version"]), path)
+            version = int(file["format_version"])
+            check_version(version, path)
             content: dict[str, Any] = with_arrays(str(file["meta"]), file)
     except InputError:
         raise
@@ -81,8 +102,11 @@ def load_arrays(path: Path) -> dict[str, Any]:
     return migrated(content, version)
 
 
-def plain(value: Any, digits: int = 17) -> Any:
-    """As strict JSON data: lists for arrays, and null for what is not finite."""
+def plain(value: Any, digits: int = _ALL_DIGITS) -> Any:
+    """Return a value as strict JSON data, with floats rounded to significant `digits`.
+
+    Arrays become lists, and numbers that are not finite become None.
+    """
     if isinstance(value, Mapping):
         return {key: plain(item, digits) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -94,7 +118,7 @@ def plain(value: Any, digits: int = 17) -> Any:
     return value
 
 
-def save_json(path: Path, content: Mapping[str, Any], digits: int = 17) -> None:
+def save_json(path: Path, content: Mapping[str, Any], digits: int = _ALL_DIGITS) -> None:
     document = plain({"format_version": FORMAT_VERSION, **content}, digits)
     write_text(path, json.dumps(document, indent=1, ensure_ascii=False) + "\n")
 

@@ -1,4 +1,7 @@
-"""How far two runs of an analysis differ, in units of their errors."""
+"""The differences between an archived run and its rerun, in units of the errors.
+
+Throughout, `old` and `new` are the folders of the same analysis in these two runs.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,95 +15,134 @@ from gpunfold.config.study import Study
 from gpunfold.storage.artefacts import load_arrays, load_json
 from gpunfold.storage.releases import COMPARISON, REFOLDED, RESULT, TOYS
 
+# An error counts as at least this share of the value, plus a tiny amount. Without these floors, a
+# value with no error would be divided by zero.
+_RELATIVE_FLOOR = 1e-12
+_ABSOLUTE_FLOOR = 1e-300
+# The `part`, `what` and `size` of a `Difference`.
+_Entry = tuple[str, str, float]
+
 
 @dataclass(frozen=True)
 class Difference:
-    """`study` is the analysis, or the combination of its sweep, to which `what` belongs."""
+    """The largest difference in one quantity between two runs."""
 
+    # The name of the analysis, or of the derived quantity.
     analysis: str
+    # The analysis, or the combination of its sweep, to which the quantity belongs.
     study: Study
+    # RESULT, REFOLDED, TOYS or COMPARISON.
     part: str
+    # The quantity, as messages name it.
     what: str
+    # In units of the error. It is infinite if the two cannot be compared.
     size: float
-    # Of the rerun.
+    # The warnings of the rerun's result.
     warnings: tuple[str, ...] = ()
 
 
 def compared_files(study: Study) -> list[str]:
-    optional = {"comparison.json": study.analysis.compare, "sweep.json": study.combinations}
-    return ["unfolded.npz", "validation.json", *(name for name, has in optional.items() if has)]
+    """Return the files that the rerun of an analysis has to make."""
+    files = ["unfolded.npz", "validation.json"]
+    if study.analysis.compare:
+        files.append("comparison.json")
+    if study.combinations:
+        files.append("sweep.json")
+    return files
 
 
 def differences(study: Study, old: Path, new: Path) -> Iterator[Difference]:
-    """Between the folders of two runs."""
+    """Yield the differences in an analysis's result, its cross-checks and its sweep."""
     warnings = tuple(load_arrays(new / "unfolded.npz")["warnings"])
-    for part, what, size in (*_of_result(old, new), *_of_checks(study, old, new)):
+    entries = [*_in_result(old, new), _in_refolded(old, new), *_in_toys(old, new)]
+    if study.analysis.compare:
+        entries += _in_comparison(old, new)
+    for part, what, size in entries:
         yield Difference(new.name, study, part, what, size, warnings)
     if not study.combinations:
         return
-    rows = (load_json(folder / "sweep.json")["rows"] for folder in (old, new))
-    for index, (combination, then, now) in enumerate(zip(study.combinations, *rows, strict=False)):
-        # A combination that its release refused has no result to reproduce.
-        size = 0.0 if then["status"] == now["status"] or "folder" not in then else float("inf")
-        if "folder" in then and "folder" in now:
-            found = _of_result(old / then["folder"], new / now["folder"])
-            size = max(size for part, _, size in found if part == RESULT)
-        own = combination.study or study
-        yield Difference(new.name, own, RESULT, f"sweep row {index}", size, warnings)
+    old_rows, new_rows = (load_json(folder / "sweep.json")["rows"] for folder in (old, new))
+    rows = zip(study.combinations, old_rows, new_rows, strict=False)
+    for index, (combination, old_row, new_row) in enumerate(rows):
+        size = _size_in_sweep_row(old, new, old_row, new_row)
+        row_study = combination.study or study
+        yield Difference(new.name, row_study, RESULT, f"sweep row {index}", size, warnings)
 
 
 def derived_differences(study: Study, old: Path, new: Path) -> Iterator[Difference]:
-    """`study` is one of the analyses that it rests on."""
-    for part, what, size in _of_spectrum("derived.npz", old, new):
+    """Yield the differences in a derived quantity. `study` is one of the analyses it rests on."""
+    for part, what, size in _in_spectrum("derived.npz", old, new):
         yield Difference(new.name, study, part, what, size)
 
 
-def _largest(old: Any, new: Any, error: Any) -> float:
-    old, new = floats(old), floats(new)
-    if old.shape != new.shape or (np.isnan(old) != np.isnan(new)).any():
+def _largest(old_values: Any, new_values: Any, error: Any) -> float:
+    """Return the largest |new − old| / error, or infinity if their shapes or their NaNs differ."""
+    before, after = floats(old_values), floats(new_values)
+    if before.shape != after.shape or (np.isnan(before) != np.isnan(after)).any():
         return float("inf")
-    floor = 1e-12 * np.abs(old) + 1e-300
-    return float(np.nanmax(np.abs(new - old) / np.fmax(floats(error), floor), initial=0))
+    floor = _RELATIVE_FLOOR * np.abs(before) + _ABSOLUTE_FLOOR
+    return float(np.nanmax(np.abs(after - before) / np.fmax(floats(error), floor), initial=0))
 
 
-def _of_spectrum(file: str, *folders: Path) -> Iterator[tuple[str, str, float]]:
-    old, new = (load_arrays(folder / file) for folder in folders)
-    errors = deviations(old["covariance"])
-    yield RESULT, "values", _largest(old["values"], new["values"], errors)
-    yield (
-        RESULT,
-        "covariance",
-        _largest(old["covariance"], new["covariance"], outer(errors, errors)),
+def _in_spectrum(file: str, old: Path, new: Path) -> Iterator[_Entry]:
+    """Compare the values and the covariance in an artefact."""
+    before, after = load_arrays(old / file), load_arrays(new / file)
+    errors = deviations(before["covariance"])
+    yield RESULT, "values", _largest(before["values"], after["values"], errors)
+    size = _largest(before["covariance"], after["covariance"], outer(errors, errors))
+    yield RESULT, "covariance", size
+
+
+def _in_result(old: Path, new: Path) -> Iterator[_Entry]:
+    """Compare the unfolded spectrum, and also its table, since that is what people quote."""
+    yield from _in_spectrum("unfolded.npz", old, new)
+    errors = deviations(load_arrays(old / "unfolded.npz")["covariance"])
+    before, after = (
+        np.loadtxt(folder / "unfolded.csv", delimiter=",", skiprows=1, ndmin=2)
+        for folder in (old, new)
     )
+    yield RESULT, "unfolded.csv", _largest(before, after, errors[:, None])
 
 
-def _of_result(*folders: Path) -> Iterator[tuple[str, str, float]]:
-    yield from _of_spectrum("unfolded.npz", *folders)
-    errors = deviations(load_arrays(folders[0] / "unfolded.npz")["covariance"])
-    # The table is what people quote, so it is compared too.
-    then, now = (
-        np.loadtxt(f / "unfolded.csv", delimiter=",", skiprows=1, ndmin=2) for f in folders
-    )
-    yield RESULT, "unfolded.csv", _largest(then, now, errors[:, None])
+def _in_refolded(old: Path, new: Path) -> _Entry:
+    """Compare the refolded histogram, in units of the data's given errors or of Poisson errors."""
+    before, after = (load_arrays(folder / "unfolded.npz")["refolded"] for folder in (old, new))
+    covariance = load_arrays(new / "response.npz")["data_covariance"]
+    variances = np.maximum(after, 1) if covariance is None else diagonal_of(covariance)
+    return REFOLDED, "refolded", _largest(before, after, np.sqrt(variances))
 
 
-def _of_checks(study: Study, *folders: Path) -> Iterator[tuple[str, str, float]]:
-    old, new = (load_arrays(folder / "unfolded.npz")["refolded"] for folder in folders)
-    given = load_arrays(folders[1] / "response.npz")["data_covariance"]
-    variances = np.maximum(new, 1) if given is None else diagonal_of(given)
-    yield REFOLDED, "refolded", _largest(old, new, np.sqrt(variances))
-    then, now = (load_json(folder / "validation.json")["coverage"] for folder in folders)
-    for truth, toys in then.items():
+def _in_toys(old: Path, new: Path) -> Iterator[_Entry]:
+    """Compare the bias and the interval's width for each test truth, in units of that width."""
+    before, after = (load_json(folder / "validation.json")["coverage"] for folder in (old, new))
+    for truth, old_toys in before.items():
+        new_toys = after.get(truth, {})
         for name in ("bias", "interval_width"):
-            size = _largest(toys[name], now.get(truth, {}).get(name, []), toys["interval_width"])
+            size = _largest(old_toys[name], new_toys.get(name, []), old_toys["interval_width"])
             yield TOYS, f"{name.replace('_', ' ')} on the {truth} toys", size
-    if not study.analysis.compare:
-        return
-    # A label names the settings that differ from its release's defaults, so order counts instead.
-    then, now = (load_json(folder / "comparison.json")["estimates"] for folder in folders)
-    if len(then) != len(now):
+
+
+def _in_comparison(old: Path, new: Path) -> Iterator[_Entry]:
+    """Compare the values and the upper end of the interval of each compared method."""
+    old_methods, new_methods = (
+        load_json(folder / "comparison.json")["estimates"] for folder in (old, new)
+    )
+    if len(old_methods) != len(new_methods):
         yield COMPARISON, "the number of compared methods", float("inf")
-    for (label, before), after in zip(then.items(), now.values(), strict=False):
+    # A label names the settings that differ from its release's defaults, so order counts instead.
+    for (label, before), after in zip(old_methods.items(), new_methods.values(), strict=False):
         error = (floats(before["upper"]) - floats(before["lower"])) / 2
         yield RESULT, f"values of {label}", _largest(before["values"], after["values"], error)
         yield COMPARISON, f"interval of {label}", _largest(before["upper"], after["upper"], error)
+
+
+def _size_in_sweep_row(
+    old: Path, new: Path, old_row: dict[str, Any], new_row: dict[str, Any]
+) -> float:
+    """Return the largest difference in a combination's result. A row with one has a "folder"."""
+    if "folder" not in old_row:  # the archive's release refused it: there is nothing to reproduce
+        return 0.0
+    if "folder" not in new_row:
+        return 0.0 if old_row["status"] == new_row["status"] else float("inf")
+    entries = _in_result(old / old_row["folder"], new / new_row["folder"])
+    return max(size for _, _, size in entries)

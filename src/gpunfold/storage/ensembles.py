@@ -1,4 +1,8 @@
-"""Ensembles in an artefact. Universes are written and read one at a time."""
+"""Ensembles in an artefact.
+
+An ensemble is a systematic source given as a covariance, or as *universes*: many varied copies of
+the inputs. Universes are written and read one at a time, to save memory.
+"""
 
 import json
 import weakref
@@ -13,19 +17,25 @@ from gpunfold.model.measurement import Measurement, Side
 from gpunfold.model.systematics.kinds.ensemble import Ensemble, EnsembleKind, EnsembleModes
 from gpunfold.storage.artefacts import ArtefactWriter, with_arrays, without_arrays
 from gpunfold.storage.fields import stored_fields
-from gpunfold.storage.measurements import pack_varied, unpack_varied
+from gpunfold.storage.measurements import pack_side, unpack_side
 
 
 def add_universe(writer: ArtefactWriter, number: int, universe: Side) -> None:
-    """As one member: its many small arrays would each take longer than their content does."""
+    """Write a universe as one member of the npz file: a line of JSON, then the bytes of its arrays.
+
+    As members of their own, its many small arrays would each cost more time than their content.
+    """
     arrays: dict[str, Any] = {}
-    text = json.dumps(without_arrays(pack_varied(universe), "", arrays))
+    text = json.dumps(without_arrays(pack_side(universe), "", arrays))
     layout = [[name, array.dtype.str, array.shape] for name, array in arrays.items()]
-    parts = [json.dumps([text, layout]).encode(), b"\n", *(a.tobytes() for a in arrays.values())]
+    header = json.dumps([text, layout]).encode()
+    parts = [header, b"\n", *(array.tobytes() for array in arrays.values())]
     writer.add(f"universe.{number}", np.frombuffer(b"".join(parts), np.uint8))
 
 
 class StoredUniverses(Sequence[Side]):
+    """The universes that `add_universe` wrote to an artefact. Each is read when it is asked for."""
+
     def __init__(self, path: Path, count: int) -> None:
         self._path, self._count = path, count
 
@@ -39,18 +49,21 @@ class StoredUniverses(Sequence[Side]):
         return file
 
     def __getitem__(self, number: Any) -> Any:
-        head, _, body = (
-            self._file[f"universe.{range(self._count)[number]}"].tobytes().partition(b"\n")
-        )
-        (text, layout), arrays, start = json.loads(head), {}, 0
-        for name, kind, shape in layout:
-            flat = np.frombuffer(body, kind, int(np.prod(shape)), start)
-            arrays[name], start = flat.reshape(shape).copy(), start + flat.nbytes
-        return unpack_varied(with_arrays(text, arrays))
+        # Indexing a range resolves a negative number, and raises the IndexError that ends a loop.
+        index = range(self._count)[number]
+        header, _, body = self._file[f"universe.{index}"].tobytes().partition(b"\n")
+        text, layout = json.loads(header)
+        arrays = {}
+        offset = 0
+        for name, dtype, shape in layout:
+            flat = np.frombuffer(body, dtype, int(np.prod(shape)), offset)
+            arrays[name] = flat.reshape(shape).copy()
+            offset += flat.nbytes
+        return unpack_side(with_arrays(text, arrays))
 
 
 def pack_ensemble(ensemble: Ensemble, universes: int) -> dict[str, Any]:
-    """The artefact must hold that many `universes`."""
+    """Pack an ensemble without its universes. `add_universe` must have written that many."""
     return {
         "nominal": None,
         "modes": stored_fields(ensemble.modes),
@@ -65,9 +78,15 @@ def pack_ensemble(ensemble: Ensemble, universes: int) -> dict[str, Any]:
 
 def unpack_ensemble(content: Mapping[str, Any], nominal: Measurement, path: Path) -> Ensemble:
     """Return the ensemble about `nominal`. Its universes stay in the artefact at `path`."""
-    kind: EnsembleKind = "universes" if content["universes"] else "covariance"
+    kind: EnsembleKind
+    if content["bootstrap"]:
+        kind = "bootstrap"
+    elif content["universes"]:
+        kind = "universes"
+    else:
+        kind = "covariance"
     return Ensemble(
-        "bootstrap" if content["bootstrap"] else kind,
+        kind,
         nominal,
         EnsembleModes(**content["modes"]),
         StoredUniverses(path, content["universes"]),

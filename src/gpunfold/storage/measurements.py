@@ -63,13 +63,13 @@ def _pack_measurement(measurement: Measurement) -> dict[str, Any]:
     The top level has the whole response, for users who read the file. That is the single channel,
     or else the named ones in a row, which are then also stored one by one.
     """
-    whole = measurement.lead_channel
+    top_level = measurement.lead_channel
     if measurement.has_named_channels:
         in_a_row = Response(measurement.response_matrix, measurement.fake_rate)
-        whole = Channel(None, in_a_row, measurement.generated)
+        top_level = Channel(None, in_a_row, measurement.generated)
     backgrounds, channels = measurement.backgrounds, measurement.channels
     return {
-        **_pack_channel(whole),
+        **_pack_channel(top_level),
         **pack_bins(measurement.truth, "truth_"),
         "reference": measurement.reference,
         "reference_variances": measurement.reference_variances,
@@ -107,19 +107,20 @@ def pack_observation(observation: Observation) -> dict[str, Any]:
 
 
 def unpack_observation(content: Mapping[str, Any]) -> Observation:
-    notes, scaling = tuple(content["data_notes"]), content.get("data_scaling")
-    scaling = scaling and ScaledCounts(**scaling)
+    notes = tuple(content["data_notes"])
+    scaling = content.get("data_scaling") and ScaledCounts(**content["data_scaling"])
     return Observation(content["data"][None], content["data_covariance"], notes, scaling)
 
 
 def pack_experiment(experiment: Experiment) -> dict[str, Any]:
-    known = experiment.generator
+    """Pack a measurement with its data and, for a toy analysis, the truth that generated them."""
+    toy_truth = experiment.generator
     return {
         **_pack_measurement(experiment.measurement),
         **pack_observation(experiment.observation),
         "generated": experiment.generated,
-        "generated_signal": None if known is None else known.signal,
-        "exact": known and known.exact and _pack_measurement(known.exact),
+        "generated_signal": None if toy_truth is None else toy_truth.signal,
+        "exact": toy_truth and toy_truth.exact and _pack_measurement(toy_truth.exact),
     }
 
 
@@ -128,25 +129,29 @@ def unpack_experiment(content: Mapping[str, Any]) -> Experiment:
     if content["generated"] is None:
         return Experiment(measurement, observation)
     exact = content["exact"] and _unpack_measurement(content["exact"])
-    known = ToyTruth(content["generated"], content["generated_signal"], exact)
-    return Experiment(measurement, observation, known)
+    toy_truth = ToyTruth(content["generated"], content["generated_signal"], exact)
+    return Experiment(measurement, observation, toy_truth)
 
 
-def pack_varied(varied: Side) -> dict[str, Any]:
-    return stored_fields(varied) | {"measurement": _pack_measurement(varied.measurement)}
+def pack_side(side: Side) -> dict[str, Any]:
+    """Pack one side of a variation, or one universe."""
+    return stored_fields(side) | {"measurement": _pack_measurement(side.measurement)}
 
 
-def unpack_varied(content: Mapping[str, Any]) -> Side:
-    measurement, remarks = _unpack_measurement(content["measurement"]), tuple(content["remarks"])
-    return Side(**{**content, "measurement": measurement, "remarks": remarks})
+def unpack_side(content: Mapping[str, Any]) -> Side:
+    measurement = _unpack_measurement(content["measurement"])
+    return Side(**{**content, "measurement": measurement, "remarks": tuple(content["remarks"])})
 
 
 def load_stand_in(path: Path, name: str, direction: str, nominal: Path) -> Side:
-    """A variation that an archive keeps in place of its event files."""
+    """Return the side of a variation that an archive keeps at `path` in place of its event files.
+
+    `nominal` is the artefact of the nominal experiment.
+    """
     content = load_arrays(path)
     if "variations" in content:
-        return unpack_varied(content["variations"][name][direction])
+        return unpack_side(content["variations"][name][direction])
     # Format 1 kept each variation as an experiment of its own.
-    other, base = unpack_experiment(content), unpack_experiment(load_arrays(nominal))
-    varied = compared(other.measurement, base.measurement, (other.observation, base.observation))
-    return replace(varied, remarks=(*content["remarks"], *varied.remarks))
+    varied, base = unpack_experiment(content), unpack_experiment(load_arrays(nominal))
+    side = compared(varied.measurement, base.measurement, (varied.observation, base.observation))
+    return replace(side, remarks=(*content["remarks"], *side.remarks))

@@ -1,4 +1,4 @@
-"""What a result was made from, and with."""
+"""The record of the input files and the software that made a result."""
 
 import platform
 from collections.abc import Iterable
@@ -14,6 +14,7 @@ _LARGEST_CHECKSUMMED = 500_000_000
 
 
 def describe_files(names: Iterable[str]) -> list[dict[str, Any]]:
+    """Return the path, size and checksum of each file. A very large file has no checksum."""
     sizes = {name: Path(name).stat().st_size for name in names}
     return [
         {
@@ -26,8 +27,9 @@ def describe_files(names: Iterable[str]) -> list[dict[str, Any]]:
 
 
 def versions(everything: bool = False) -> dict[str, str]:
+    """Return the versions of Python and of the main libraries, or of `everything` installed."""
     if everything:
-        found = {d.name.lower(): d.version for d in metadata.distributions() if d.name}
+        packages = {d.name.lower(): d.version for d in metadata.distributions() if d.name}
     else:
-        found = {name: metadata.version(name) for name in _LIBRARIES}
-    return {"python": platform.python_version(), **dict(sorted(found.items()))}
+        packages = {name: metadata.version(name) for name in _LIBRARIES}
+    return {"python": platform.python_version(), **dict(sorted(packages.items()))}

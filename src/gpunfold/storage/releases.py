@@ -1,4 +1,4 @@
-"""How the release that made an archive differs from this one: its defaults, and its faults."""
+"""The defaults and the faults of earlier releases, which `gpunfold verify` has to allow for."""
 
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,8 +15,9 @@ from gpunfold.gp.misfit import MISFIT_NOTE
 from gpunfold.methods.maximum_likelihood.minuit import BOUND_NOTE
 from gpunfold.model.assembly.observing import ERROR_BARS_NOTE, SCALED_NOTE
 
-# What `verify` compares. The result's values and covariance feed all the rest.
+# The parts of a run that `verify` compares. The result's values and covariance feed all the rest.
 RESULT, REFOLDED, TOYS, COMPARISON = "result", "refolded", "toys", "comparison"
+# The config classes that name an input file.
 _SOURCES = (
     "FileSource",
     "HistogramSource",
@@ -56,7 +57,10 @@ _BEFORE_THEY_EXISTED: dict[str, dict[str, Any]] = {
 
 
 def defaults_of(manifest: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """Archives of format 1 do not record theirs."""
+    """Return the defaults of the release that made an archive, by config class or method.
+
+    Archives of format 1 do not record their defaults, so those are shipped in a file.
+    """
     recorded = manifest.get("defaults")
     if recorded is None:
         recorded = json.loads(Path(__file__).with_name("defaults_of_format_1.json").read_bytes())
@@ -65,58 +69,75 @@ def defaults_of(manifest: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 
 @dataclass(frozen=True)
 class Correction:
-    """A fault of an earlier release, what it `changes`, and the analyses that it `concerns`."""
+    """The correction of a fault of an earlier release."""
 
+    # An archive's manifest lists the names of the corrections that its release had.
     name: str
+    # The part that it changes: RESULT, REFOLDED, TOYS or COMPARISON.
     changes: str
+    # Whether the fault could affect an analysis.
     concerns: Callable[[Study], bool]
+    # The explanation for the user.
     text: str
-    # If any, it applies only to a result that has a warning with one of these phrases.
+    # If there are any, it applies only to a result that has a warning with one of these phrases.
     signs: tuple[str, ...] = ()
 
+    def is_signalled_by(self, warnings: Sequence[str]) -> bool:
+        """Return whether the warnings show one of the `signs`, or no sign is needed."""
+        if not self.signs:
+            return True
+        return any(sign in warning for sign in self.signs for warning in warnings)
 
-def _changes(study: Study, keys: tuple[str, ...]) -> Iterator[tuple[str, Inputs]]:
-    """The variations that change any of these inputs."""
+
+def _varied_inputs(study: Study, keys: tuple[str, ...]) -> Iterator[tuple[str, Inputs]]:
+    """Yield the varied inputs that change any of these keys, each with its source's name."""
     return ((name, inputs) for name in study.sources for inputs in study.changes(name, keys))
 
 
 def _truth_keys(study: Study) -> tuple[str, ...]:
-    """The inputs that give the simulated truth."""
-    own = study.analysis.inputs is not None and study.analysis.inputs.mc_truth is not None
-    return ("mc_truth",) if own else ("mc_truth", "migration", "roounfold", "mc_events")
+    """Return the keys of the inputs that can give the simulated truth."""
+    inputs = study.analysis.inputs
+    if inputs is not None and inputs.mc_truth is not None:
+        return ("mc_truth",)
+    return ("mc_truth", "migration", "roounfold", "mc_events")
 
 
 def _size_matters(study: Study) -> bool:
+    """Return whether the size of a varied simulation could enter the reference or the fakes."""
     methods = [study.analysis.method, *study.analysis.compare]
-    pulled = any(m["name"] == "tikhonov" or m.get("mean") == "reference" for m in methods)
+    pulls_to_reference = any(
+        method["name"] == "tikhonov" or method.get("mean") == "reference" for method in methods
+    )
     return any(
-        pulled or inputs.mc_reco is not None or inputs.fakes == "fixed"
-        for _, inputs in _changes(study, _truth_keys(study))
+        pulls_to_reference or inputs.mc_reco is not None or inputs.fakes == "fixed"
+        for _, inputs in _varied_inputs(study, _truth_keys(study))
     )
 
 
 def _marginalises_another_truth(study: Study) -> bool:
-    return any(study.marginalises(name) for name, _ in _changes(study, _truth_keys(study)))
+    return any(study.marginalises(name) for name, _ in _varied_inputs(study, _truth_keys(study)))
 
 
-def _marginalised_data(study: Study) -> bool:
-    changes = _changes(study, ("data", "data_covariance"))
-    return any(study.asks_to_marginalise(name) for name, _ in changes)
+def _asks_to_marginalise_data(study: Study) -> bool:
+    varied = _varied_inputs(study, ("data", "data_covariance"))
+    return any(study.asks_to_marginalise(name) for name, _ in varied)
 
 
 def _marginalises_both_sides(study: Study) -> bool:
-    sides = study.variations
     return any(
-        study.marginalises(name) and (name, "down") in sides for name, d in sides if d == "up"
+        study.marginalises(name) and (name, "down") in study.variations
+        for name, direction in study.variations
+        if direction == "up"
     )
 
 
 def _marginalises(study: Study) -> bool:
-    variations = any(study.marginalises(name) for name, _ in study.variations)
-    return variations or study.analysis.treatment == "marginalise"
+    any_variation = any(study.marginalises(name) for name, _ in study.variations)
+    return any_variation or study.analysis.treatment == "marginalise"
 
 
 def _may_have_been_misread(study: Study) -> bool:
+    """Return whether an input is a RooUnfoldResponse, YAML, an npz matrix or a named column."""
     inputs = study.analysis.inputs
     return inputs is not None and any(
         source is inputs.roounfold
@@ -145,7 +166,7 @@ CORRECTIONS = (
     Correction(
         "marginalised data",
         RESULT,
-        _marginalised_data,
+        _asks_to_marginalise_data,
         "A variation of the data is refitted. As a nuisance parameter it shrank their noise, and "
         "pulled the result down.",
     ),
@@ -222,14 +243,14 @@ CORRECTIONS = (
 
 
 def corrections_since(
-    manifest: Mapping[str, Any], study: Study, what: str, warnings: Sequence[str] = ()
+    manifest: Mapping[str, Any], study: Study, part: str, warnings: Sequence[str] = ()
 ) -> list[Correction]:
-    """Those that the archive's release lacked, and that can change this part of the study."""
+    """Return the corrections that an archive's release lacked, and that can change this `part`."""
     return [
         correction
         for correction in CORRECTIONS
         if correction.name not in manifest.get("corrections", ())
-        and correction.changes in (what, RESULT)
+        and correction.changes in (part, RESULT)
         and correction.concerns(study)
-        and (not correction.signs or any(s in w for s in correction.signs for w in warnings))
+        and correction.is_signalled_by(warnings)
     ]

@@ -24,7 +24,10 @@ from gpunfold.storage.fields import stored_fields
 from gpunfold.storage.measurements import pack_bins, unpack_bins, unpack_experiment
 from gpunfold.system.fit import Feature, Scan
 
+# The limit on the values in a run's record of its config. It is above that for a user's config,
+# since the record spells out every default.
 _MOST_CONFIG_VALUES = 1_000_000
+# The fields of a `Result` that are stored and loaded without conversion.
 _AS_THEY_ARE = (
     "method",
     "hyperparameters",
@@ -57,6 +60,7 @@ def pack_spectrum(spectrum: Spectrum) -> dict[str, Any]:
 
 
 def _spectrum_fields(content: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments of a `Spectrum`, which a `Result` takes too."""
     return {
         "values": content["values"],
         "sources": tuple(content["sources"]),
@@ -83,8 +87,8 @@ def _pack_link(link: Link) -> dict[str, Any]:
 
 
 def _unpack_link(content: Mapping[str, Any], refolded: Array) -> Link:
-    stored, gain = content["forward"], content["gain"]
-    forward = Forward(**stored | {"bins": unpack_bins(stored["bins"], "")})
+    fields, gain = content["forward"], content["gain"]
+    forward = Forward(**fields | {"bins": unpack_bins(fields["bins"], "")})
     return Link(forward, content["changes"], gain, np.arange(len(gain)), refolded=refolded)
 
 
@@ -117,8 +121,8 @@ def unpack_result(content: Mapping[str, Any]) -> Result:
         **{name: content[name] for name in _AS_THEY_ARE},
         warnings=tuple(content["warnings"]),
         features=tuple(
-            Feature(**found | {end: tuple(found[end]) for end in ("low", "high")})
-            for found in content.get("features", ())
+            Feature(**fields | {end: tuple(fields[end]) for end in ("low", "high")})
+            for fields in content.get("features", ())
         ),
         goodness_of_fit=ChiSquared(**content["goodness_of_fit"]),
         nuisances={name: Pull(**pull) for name, pull in content["nuisances"].items()},
@@ -127,7 +131,7 @@ def unpack_result(content: Mapping[str, Any]) -> Result:
 
 
 def load(path: str | PathLike[str]) -> Result:
-    """The result that the pipeline has stored, in any format version.
+    """Return the result that the pipeline has stored, in any format version.
 
     Parameters
     ----------
@@ -150,16 +154,7 @@ def load(path: str | PathLike[str]) -> Result:
     --------
     >>> load("results/jets").values  # doctest: +SKIP
     """
-    given = Path(path)
-    file = given / "unfolded.npz" if given.is_dir() else given
-    if not file.is_file() and given.parent.name == "compare":  # as format 1 kept those
-        file = given / "hyperparameters.npz"
-    if not file.is_file() and (given / "derived.npz").is_file():
-        raise InputError(f"{given} is derived. Read its published.csv, or use gpunfold.Joint.")
-    if not file.is_file():
-        inside = [found.parent.name for found in sorted(given.glob("*/unfolded.npz"))]
-        remedy = f"Choose one of: {', '.join(inside)}." if inside else "Check the path, or run it."
-        raise InputError(f"There is no {file}. {remedy}")
+    file = _result_file(Path(path))
     try:
         content = load_arrays(file)
     except OSError as error:
@@ -168,17 +163,38 @@ def load(path: str | PathLike[str]) -> Result:
         raise FitError(content["reason"])
     if "goodness_of_fit" not in content:
         raise InputError(f"{file} holds no result. Give the analysis's folder.")
-    publish = content.get("job", {}).get("settings", {}).get("publish", {})
-    axes = [
-        f"{a['name']} [{a['unit']}]" if a.get("unit") else a["name"]
-        for a in publish.get("axes") or ()
-    ]
-    labels = Labels(tuple(axes), plot=_plot_settings(file.absolute().parent))
+    labels = Labels(_axis_labels(content), plot=_plot_settings(file.absolute().parent))
     return labelled(unpack_result(content), labels, _experiment_of(file, content))
 
 
+def _result_file(given: Path) -> Path:
+    """Return the npz file that a path means, or raise with advice if there is none."""
+    file = given / "unfolded.npz" if given.is_dir() else given
+    if not file.is_file() and given.parent.name == "compare":
+        file = given / "hyperparameters.npz"  # where format 1 keeps a compared method's result
+    if file.is_file():
+        return file
+    if (given / "derived.npz").is_file():
+        raise InputError(f"{given} is derived. Read its published.csv, or use gpunfold.Joint.")
+    analyses = [result.parent.name for result in sorted(given.glob("*/unfolded.npz"))]
+    remedy = f"Choose one of: {', '.join(analyses)}." if analyses else "Check the path, or run it."
+    raise InputError(f"There is no {file}. {remedy}")
+
+
+def _axis_labels(content: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return "name [unit]" for each axis that the config's `publish` section names."""
+    publish = content.get("job", {}).get("settings", {}).get("publish", {})
+    return tuple(
+        f"{axis['name']} [{axis['unit']}]" if axis.get("unit") else axis["name"]
+        for axis in publish.get("axes") or ()
+    )
+
+
 def _plot_settings(folder: Path) -> dict[str, Any]:
-    """From the run's record of its config, since no fit depends on them."""
+    """Return an analysis's plot settings, if the run's record of its config can be read.
+
+    The result's artefact does not hold them, since no fit depends on them.
+    """
     with suppress(InputError, OSError, LookupError, TypeError, ValueError):
         text = (folder.parent / "logs" / "config.yaml").read_text(encoding="utf-8")
         return dict(parse_yaml(text, _MOST_CONFIG_VALUES)[0]["analyses"][folder.name]["plot"])
@@ -186,12 +202,12 @@ def _plot_settings(folder: Path) -> dict[str, Any]:
 
 
 def _experiment_of(file: Path, content: Mapping[str, Any]) -> Experiment | None:
-    """For the figures, if it lies beside the result and has its bins."""
+    """Return the experiment, for the figures, if it lies beside the result and has its bins."""
     if file.name != "unfolded.npz":
         return None
     with suppress(InputError, OSError):
         experiment = unpack_experiment(load_arrays(file.with_name("response.npz")))
-        fits = len(experiment.data) == len(content["refolded"])
-        if fits and experiment.measurement.reported.matches(unpack_bins(content, "")):
+        same_reco = len(experiment.data) == len(content["refolded"])
+        if same_reco and experiment.measurement.reported.matches(unpack_bins(content, "")):
             return experiment
     return None

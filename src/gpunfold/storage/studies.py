@@ -1,4 +1,4 @@
-"""Test samples, sums over toys and verdicts as the content of artefacts."""
+"""Test samples, and tallies (sums over toys), as the content of artefacts."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -37,7 +37,7 @@ def _mapped(value: Any, function: Callable[[Job], str]) -> Any:
 
 @dataclass(eq=False)
 class Job:
-    """One run of one stage, as the planner sees it. Its script sees a `JobContext`."""
+    """A single run of a stage, as the planner sees it. Its script sees a `JobContext`."""
 
     stage: str
     # One of the classes in `settings.py`.
