@@ -29,10 +29,10 @@ def _origin(response: Mapping[str, Any], predictions: list[str]) -> dict[str, An
 
 
 def main(job: JobContext[CombineSettings]) -> None:
-    settings, publish = job.settings, Publish(**job.settings["publish"])
+    publish = Publish(**job.settings["publish"])
     fit, response = load_arrays(job.input("fit")), load_arrays(job.input("response"))
     outside = load_outside(job)
-    result = combined(unpack_result(fit), outside, settings["groups"])
+    result = combined(unpack_result(fit), outside, job.settings["groups"])
 
     notes: list[str] = []
     quantity = published(result, publish)
@@ -41,6 +41,7 @@ def main(job: JobContext[CombineSettings]) -> None:
     result = replace(result, warnings=(*result.warnings, *notes))
     job.save(pack_result(result) | {"theory": theory})
     write_tables(job.folder, unpack_experiment(response), result, quantity)
+
     stages = {"response": response["job"], "scan": fit["job"], "unfold": job.stamp}
     summary = summarise(result, theory) | {
         "outside_fit": [

@@ -13,7 +13,12 @@ def main(job: JobContext[CompareSettings]) -> None:
         assert row is not None
         rows.append({"method": label} | row.scores)
         if row.result is not None:
-            estimates[label] = {n: getattr(row.result, n) for n in ("values", "lower", "upper")}
+            result = row.result
+            estimates[label] = {
+                "values": result.values,
+                "lower": result.lower,
+                "upper": result.upper,
+            }
     save_json(job.output("comparison.json"), {"rows": rows, "estimates": estimates})
     write_rows(job.output("comparison.csv"), rows)
 

@@ -14,35 +14,44 @@ from gpunfold.storage.measurements import pack_bins, unpack_experiment
 from gpunfold.storage.provenance import versions
 from gpunfold.storage.results import pack_spectrum, unpack_result
 
+# The keys of `publish` that name and describe the quantity in figures and exports.
+_NAMING_KEYS = ("name", "unit", "axes", "description", "keywords", "qualifiers")
+
+
+def _load_analyses(
+    job: JobContext[DeriveSettings],
+) -> tuple[dict[str, Analysed], dict[str, Publish]]:
+    """Return the analyses that the quantity rests on, and their `publish` sections, by name."""
+    analyses, publish = {}, {}
+    responses = job.inputs_by_node("response")
+    for name, path in job.inputs_by_node("results").items():
+        content = load_arrays(path)
+        experiment = unpack_experiment(load_arrays(responses[name]))
+        result = unpack_result(content)
+        publish[name] = Publish(**content["job"]["settings"]["publish"])
+        analyses[name] = Analysed(experiment.measurement, result, published(result, publish[name]))
+    return analyses, publish
+
 
 def main(job: JobContext[DeriveSettings]) -> None:
-    analyses, publish, responses = {}, {}, job.inputs_by_node("response")
-    for name, path in job.inputs_by_node("results").items():
-        content, experiment = load_arrays(path), unpack_experiment(load_arrays(responses[name]))
-        result, publish[name] = (
-            unpack_result(content),
-            Publish(**content["job"]["settings"]["publish"]),
-        )
-        analyses[name] = Analysed(experiment.measurement, result, published(result, publish[name]))
+    analyses, publish = _load_analyses(job)
     overlaps = [
         Overlap(Sample(*first), Sample(*second), *sums)
         for path in job.paths["overlaps"]
         for first, second, *sums in load_arrays(path)["overlaps"]
     ]
-    spectra = {name: own.quantity for name, own in analyses.items()}
-    definitions = {name: Derived(**own) for name, own in job.settings["definitions"].items()}
-    *_, quantity = quantities_of(definitions, terms_of(spectra), publish).values()
-    whole = stacked(spectra, event_crosses(overlaps, analyses))
-    spectrum = evaluated(quantity.term, whole, rows_of(spectra).values())
+    spectra = {name: analysis.quantity for name, analysis in analyses.items()}
+    definitions = {name: Derived(**plain) for name, plain in job.settings["definitions"].items()}
+    # The job's quantity is the last one, after those that it is derived from.
     *_, definition = definitions.values()
+    *_, quantity = quantities_of(definitions, terms_of(spectra), publish).values()
+    joint_spectrum = stacked(spectra, event_crosses(overlaps, analyses))
+    spectrum = evaluated(quantity.term, joint_spectrum, rows_of(spectra).values())
     summary = summarise_derived(definition, analyses, overlaps)
     job.save(
         pack_spectrum(spectrum)
         | {
-            "publish": {
-                key: quantity.publish.plain().get(key)
-                for key in ("name", "unit", "axes", "description", "keywords", "qualifiers")
-            },
+            "publish": {key: quantity.publish.plain().get(key) for key in _NAMING_KEYS},
             "parts": {name: pack_bins(bins, "") for name, bins in quantity.parts.items()},
             "summary": summary,
         }

@@ -1,4 +1,4 @@
-"""Tune the method, and keep the surface with the fit at the chosen point."""
+"""Tune the method's hyperparameters, and store their scan with the fit at the chosen point."""
 
 from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.loading import level_of

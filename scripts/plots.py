@@ -8,8 +8,8 @@ from gpunfold.presentation.plots.gallery import draw_all
 
 
 def main(job: JobContext[DrawingSettings]) -> None:
-    outcome, settings = load_outcome(job.paths["artefacts"]), job.settings["plot"]
-    draw_all(job.output("plots"), outcome, PlotSettings(**settings))
+    outcome = load_outcome(job.paths["artefacts"])
+    draw_all(job.output("plots"), outcome, PlotSettings(**job.settings["plot"]))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ from gpunfold.storage.results import load, pack_spectrum
 
 def main(job: JobContext[PredictSettings]) -> None:
     procedure, experiment = load_procedure(job)
-    result, edges = load(job.input("result")), job.settings["edges"]
+    result = load(job.input("result"))
+    edges = job.settings["edges"]
     spectrum = predicted(
         experiment.measurement, experiment.observation, procedure.method, result, edges
     )

@@ -7,9 +7,9 @@ from gpunfold.pipeline.procedure import load_procedure, pack_outside
 
 def main(job: JobContext[RefitSettings]) -> None:
     procedure, experiment = load_procedure(job)
-    data, names = experiment.observation.values, job.settings["names"]
     universes = slice(*job.settings["universes"]) if "universes" in job.settings else slice(None)
-    job.save(pack_outside(procedure.outside(names, data, universes)))
+    outside = procedure.outside(job.settings["names"], experiment.observation.values, universes)
+    job.save(pack_outside(outside))
 
 
 if __name__ == "__main__":

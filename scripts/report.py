@@ -8,14 +8,19 @@ from gpunfold.presentation.report.page import Chapter, DerivedChapter, render
 
 
 def main(job: JobContext[ReportSettings]) -> None:
-    chapters, folders, derived = [], job.inputs_by_node("plots"), job.inputs_by_node("derived")
-    for name, plots in folders.items():
+    plot_folders = job.inputs_by_node("plots")
+    derived = job.inputs_by_node("derived")
+    chapters = []
+    for name, plots in plot_folders.items():
         if name in derived:
             continue
         artefacts = [path for path in job.paths["artefacts"] if path.parent == plots.parent]
         chapters.append(Chapter(name, load_outcome(artefacts), plots))
-    further = [DerivedChapter(n, load_derived(path), folders[n]) for n, path in derived.items()]
-    write_text(job.output("report.html"), render(chapters, further))
+    derived_chapters = [
+        DerivedChapter(name, load_derived(path), plot_folders[name])
+        for name, path in derived.items()
+    ]
+    write_text(job.output("report.html"), render(chapters, derived_chapters))
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ def main(job: JobContext[ResponseSettings]) -> None:
     elif "inputs" in settings or "channels" in settings:
         setup = setup_of(settings.get("channels") or {SINGLE: settings["inputs"]})
         content = pack_experiment(read_experiment(setup, binning, flow, job.stored_sums))
+        # A `fill` job has stored the description of the one file that it read.
         filled = [job.fills(file)[0]["files"][0] for file in job.needs.get("fill", ())]
         content["origin"] = {"files": [*describe_files(job.files), *filled]}
     else:
@@ -31,6 +32,7 @@ def main(job: JobContext[ResponseSettings]) -> None:
         origin = events.pop("job")["settings"]
         content = pack_experiment(bin_events(Toy(**origin["toy"]), events, binning, flow))
         content["origin"] = origin
+    # The numbers of truth and reco bins, by which later jobs ask for their resources.
     job.facts["bins"] = content["response"].shape[::-1]
     job.save(content)
 

@@ -13,8 +13,8 @@ def main(job: JobContext[DrawingSettings]) -> None:
     outcome = load_derived(job.input("derived"))
     settings = PlotSettings(**job.settings["plot"])
     write_latex(job.output("table.tex"), outcome.spectrum, outcome.naming, settings, outcome.parts)
-    record = job.output("submission.yaml").parent
-    write_hepdata(record, outcome.spectrum, None, outcome.naming, outcome.parts)
+    hepdata_folder = job.output("submission.yaml").parent
+    write_hepdata(hepdata_folder, outcome.spectrum, None, outcome.naming, outcome.parts)
     draw_derived(job.output("plots"), outcome, settings)
 
 

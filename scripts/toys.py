@@ -12,7 +12,8 @@ from gpunfold.validation.toys import run_study
 
 
 def main(job: JobContext[ToysSettings]) -> None:
-    settings, procedure = job.settings, load_procedure(job)[0]
+    settings = job.settings
+    procedure = load_procedure(job)[0]
     samples = unpack_samples(load_arrays(job.input("truths")))
     affordable = len(procedure.measurement.reported) <= (settings["most_bins"] or math.inf)
     toys = range(*settings["toys"]) if affordable else range(0)

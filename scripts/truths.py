@@ -9,16 +9,20 @@ from gpunfold.validation.samples import collect_samples
 
 
 def main(job: JobContext[TruthsSettings]) -> None:
-    experiment, settings = load_experiment(job), job.settings
-    own, closure, notes = dict[str, Array](), None, list[str]()
+    settings = job.settings
+    experiment = load_experiment(job)
+    user_truths: dict[str, Array] = {}
+    closure = None
+    notes: list[str] = []
     if settings["samples"]:
         from gpunfold.config.sections.outputs import Validation
         from gpunfold.reading.samples import read_samples
 
         given = Validation(**settings["samples"])
-        own, closure = read_samples(experiment.measurement, given, notes)
+        user_truths, closure = read_samples(experiment.measurement, given, notes)
+    within_bins, clear_bump = settings["within_bins"], settings["clear_bump"]
     samples = collect_samples(
-        experiment, own, closure, settings["within_bins"], tuple(notes), settings["clear_bump"]
+        experiment, user_truths, closure, within_bins, tuple(notes), clear_bump
     )
     job.save(pack_samples(samples))
 

@@ -15,14 +15,17 @@ from gpunfold.validation.tally import STABLE_DIGITS, merge_chunks
 
 def main(job: JobContext[ValidateSettings]) -> None:
     procedure, experiment = load_procedure(job)
-    fit, samples = load(job.input("fit")), unpack_samples(load_arrays(job.input("truths")))
+    fit = load(job.input("fit"))
+    samples = unpack_samples(load_arrays(job.input("truths")))
     tallies = merge_chunks(unpack_tallies(load_arrays(path)) for path in job.paths["toys"])
-    why = "validation.toys is 0"
+    why_no_toys = "validation.toys is 0"
     if job.settings["toys"] is None:
-        why = f"above {MOST_BINS_FOR_DEFAULT_TOYS} truth bins, validation.toys must be given"
+        why_no_toys = (
+            f"above {MOST_BINS_FOR_DEFAULT_TOYS} truth bins, validation.toys must be given"
+        )
     systematics = job.settings["systematics"]
-    findings = judge(experiment, procedure.method, fit, samples, tallies, why, systematics)
-    entries = {name: own for name, own in asdict(findings).items() if name != "internal"}
+    findings = judge(experiment, procedure.method, fit, samples, tallies, why_no_toys, systematics)
+    entries = {name: value for name, value in asdict(findings).items() if name != "internal"}
     save_json(job.output("validation.json"), entries, STABLE_DIGITS)
 
 
