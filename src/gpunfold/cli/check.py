@@ -1,4 +1,4 @@
-"""gpunfold check, and the part of it that precedes every run."""
+"""`gpunfold check`, and the part of it that precedes every run."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -43,6 +43,7 @@ _UNIVERSES_BEFORE_A_RUN = 2
 
 
 def check(config: Path) -> int:
+    """Read all inputs of a config, print what they hold, and return the exit code."""
     project = load_config(config)
     for note in project.notes:
         print(f"warning: {note}")
@@ -52,13 +53,8 @@ def check(config: Path) -> int:
         with located(f"{config}, analyses.{name}"):
             experiment, notes = _read_all(study, every_universe=True)
         bins[name] = experiment.measurement.reported
-        analysis = study.analysis
-        facts = {"Method": method_label(analysis.method), **describe(experiment)}
-        facts |= _axis_titles(study)
-        facts["Systematics"] = ", ".join(_source_labels(study)) or "none"
-        if study.combinations:
-            facts["Sweep"] = f"{len(study.combinations)} combinations"
-        notes += _doubtful_extras(study, experiment)
+        facts = _facts(study, experiment)
+        notes += _foreseen_failures(study, experiment)
         print(name)
         for label, text in facts.items():
             print(f"  {label + ':':35} {text}")
@@ -66,27 +62,42 @@ def check(config: Path) -> int:
             print(f"  warning: {note}")
     with located(str(config)):
         _check_derived(project, bins)
-    for name, own in project.derived.items():
-        print(f"{name}\n  {'Derived:':36}the {own.operation} of {', '.join(own.operands)}")
+    for name, derived in project.derived.items():
+        print(f"{name}\n  {'Derived:':36}the {derived.operation} of {', '.join(derived.operands)}")
     print(f"{config} is valid. A full run has {len(Plan(project).jobs)} jobs.")
     return 0
 
 
+def _facts(study: Study, experiment: Experiment) -> dict[str, str]:
+    """Return the lines that describe an analysis, by their labels."""
+    facts = {"Method": method_label(study.analysis.method), **describe(experiment)}
+    facts |= _axis_titles(study)
+    facts["Systematics"] = ", ".join(_source_labels(study)) or "none"
+    if study.combinations:
+        facts["Sweep"] = f"{len(study.combinations)} combinations"
+    return facts
+
+
 def _axis_titles(study: Study) -> dict[str, str]:
-    found = {}
-    for name, inputs in study.analysis.setup.items() if study.analysis.toy is None else ():
+    """Return the axis titles that each channel's matrix has in its file, by the line's label."""
+    if study.analysis.toy is not None:
+        return {}
+    titles = {}
+    for name, inputs in study.analysis.setup.items():
         if (source := inputs.migration or inputs.response) is not None:
             reco, truth = read_matrix(source, source.truth_axis, []).titles
             if reco or truth:
-                found[f"Axis titles {name}".strip()] = f"truth is {truth!r}, reco is {reco!r}"
-    return found
+                titles[f"Axis titles {name}".strip()] = f"truth is {truth!r}, reco is {reco!r}"
+    return titles
 
 
 def _check_labels(config: Path, project: Project) -> None:
+    """Refuse labels that cannot be drawn, and print the warnings about those of the analyses."""
     for name, study in project.studies.items():
-        own, truth = study.analysis, study.analysis.binning.truth
+        analysis = study.analysis
+        n_axes = len(analysis.binning.truth) if analysis.binning.truth else None
         with located(f"{config}, analyses.{name}"):
-            for note in check_labels(own.plot, own.publish, len(truth) if truth else None):
+            for note in check_labels(analysis.plot, analysis.publish, n_axes):
                 print(f"warning: {name}: {note}")
     for name, derived in project.derived.items():
         with located(f"{config}, derived.{name}"):
@@ -100,7 +111,7 @@ def check_before_run(config: Path, project: Project, plan: Plan) -> None:
     for name, study in project.studies.items():
         pending = not all(plan.jobs[stage, name].is_done() for stage in ("combine", "truths"))
         pending |= bool(study.analysis.plot.labels) and not plan.jobs["plots", name].is_done()
-        if pending and 0 < _bytes(study) < _SMALL_BYTES:
+        if pending and 0 < _input_bytes(study) < _SMALL_BYTES:
             with located(f"{config}, analyses.{name}"):
                 bins[name] = _read_all(study)[0].measurement.reported
     with located(str(config)):
@@ -108,43 +119,52 @@ def check_before_run(config: Path, project: Project, plan: Plan) -> None:
 
 
 def _read_sources(study: Study, every_universe: bool) -> tuple[Experiment, dict[str, Outside]]:
-    """Read the nominal inputs and each systematic, of which only the remarks are kept."""
-    analysis, ensembles = study.analysis, dict[str, Outside]()
+    """Read the nominal inputs and each systematic. Return the experiment, and the sources' remarks.
+
+    The remarks come as refits without estimates, which is the form that `variation_warnings` takes.
+    """
+    analysis = study.analysis
     universes = {
         name: setups if every_universe else setups[:_UNIVERSES_BEFORE_A_RUN]
         for name, setups in study.universes.items()
     }
     expected = [*study.variations.values(), *chain.from_iterable(universes.values())]
     reader = reader_of_variations(analysis.setup, expected, analysis.binning, analysis.flow)
-    sides: dict[str, dict[str, dict[str, int]]] = {}
+    # By source and direction. Each remark counts as a warning on one data set.
+    side_remarks: dict[str, dict[str, dict[str, int]]] = {}
     for (name, direction), setup in study.variations.items():
         side = reader.side((name, direction), setup, study.sources[name].smooth)
-        sides.setdefault(name, {})[direction] = dict.fromkeys(side.remarks, 1)
+        side_remarks.setdefault(name, {})[direction] = dict.fromkeys(side.remarks, 1)
+    ensembles: dict[str, Outside] = {}
     for name, settings in study.sources.items():
         if settings.covariance is not None or name in universes:
             ensemble = reader.ensemble(name, settings, universes.get(name, []))
             ensembles[name] = Scatter(ensemble.remarks)
-    variations = {name: Refit({}, remarks) for name, remarks in sides.items()}
+    variations = {name: Refit({}, remarks) for name, remarks in side_remarks.items()}
     return reader.experiment, ensembles | variations
 
 
 def _check_derived(project: Project, bins: Mapping[str, Binning]) -> None:
-    """On made-up results, in the `bins` of the analyses that are known."""
+    """Try out each derived quantity on made-up results, if the `bins` of its analyses are known."""
     publish = {name: project.studies[name].analysis.publish for name in bins}
     terms = {}
-    for number, (name, own) in enumerate(bins.items()):
-        values, per_width = (
-            np.full(len(own), np.sqrt(number + 2)),
-            publish[name].quantity != "events",
-        )
-        terms[name] = Term(values, values[:, None], own, per_width, "log")
+    for number, (name, binning) in enumerate(bins.items()):
+        # Each analysis gets another value, so that no difference of two is zero.
+        values = np.full(len(binning), np.sqrt(number + 2))
+        per_width = publish[name].quantity != "events"
+        terms[name] = Term(values, values[:, None], binning, per_width, "log")
     for name in project.derived:
         needed = needed_by(name, project.derived)
         if all(key in bins or key in project.derived for key in needed):
-            quantities_of({k: project.derived[k] for k in needed if k not in bins}, terms, publish)
+            definitions = {key: project.derived[key] for key in needed if key not in bins}
+            quantities_of(definitions, terms, publish)
 
 
 def _read_all(study: Study, every_universe: bool = False) -> tuple[Experiment, list[str]]:
+    """Return an analysis's experiment and the warnings about its inputs.
+
+    The steps of a run that come before the fit are tried too, for the errors that they raise.
+    """
     analysis = study.analysis
     outside: dict[str, Outside] = {}
     if analysis.toy is not None:
@@ -173,25 +193,30 @@ def _read_all(study: Study, every_universe: bool = False) -> tuple[Experiment, l
 
 
 def _source_labels(study: Study) -> Iterator[str]:
-    for name, own in study.analysis.systematics.items():
-        count = len(own.each.items) if own.each else 0
-        yield f"{name} ({count} {'universes' if own.universe else 'sources'})" if count else name
+    """Yield each systematic's name, with the number of its members if it has an `each`."""
+    for name, source in study.analysis.systematics.items():
+        count = len(source.each.items) if source.each else 0
+        members = "universes" if source.universe else "sources"
+        yield f"{name} ({count} {members})" if count else name
 
 
 def _prepare(experiment: Experiment, settings: dict[str, Any]) -> None:
-    """Without the reference's noise, preparing a method fits nothing."""
+    """Prepare a method for the experiment, which raises if the method cannot take it."""
+    # Without the reference's noise, preparing a method fits nothing.
     measurement = replace(experiment.measurement, reference_variances=None)
     Unfolder(measurement, method_from_settings(settings), experiment.observation.covariance)
 
 
-def _doubtful_extras(study: Study, experiment: Experiment) -> Iterator[str]:
-    """Compared methods and combinations that the run will mark as failed."""
+def _foreseen_failures(study: Study, experiment: Experiment) -> Iterator[str]:
+    """Yield a warning for each compared method and sweep combination that will fail in a run."""
     for method in study.analysis.compare:
         try:
             _prepare(experiment, method)
         except InputError as error:
             yield f"The compared {method_label(method)} will fail: {error}"
-    affordable = study.analysis.setup and len(study.combinations) * _bytes(study) < _SMALL_BYTES
+    affordable = (
+        study.analysis.setup and len(study.combinations) * _input_bytes(study) < _SMALL_BYTES
+    )
     for combination in study.combinations:
         try:
             if combination.study is None:
@@ -202,7 +227,7 @@ def _doubtful_extras(study: Study, experiment: Experiment) -> Iterator[str]:
             yield f"The combination {combination.values} will fail: {error}"
 
 
-def _bytes(study: Study) -> int:
+def _input_bytes(study: Study) -> int:
     return sum(
         Path(file).stat().st_size
         for file in files_in(study.analysis, study.variations, study.universes)
