@@ -1,4 +1,4 @@
-"""From the `Systematic` objects that a user gives, channel by channel, to a measurement."""
+"""The building of a measurement from its channels and the `Systematic` objects of each."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -30,9 +30,9 @@ def measurement_of(
     channels: Mapping[str, ChannelInput], systematics: Mapping[str, Mapping[str, Systematic]]
 ) -> Measurement:
     """Join the channels. `systematics` has those of each, and under `SINGLE` those of all."""
-    nominal, by_name = JoinedInputs.of(channels), _by_name(systematics)
+    nominal = JoinedInputs.of(channels)
     sources, groups = {}, {}
-    for name, given in by_name.items():
+    for name, given in _by_name(systematics).items():
         sources[name] = _source(name, given, nominal)
         if (group := _first(given).group) is not None:
             groups[name] = group
@@ -139,10 +139,12 @@ def _universes(given: _ByChannel, nominal: JoinedInputs) -> Source:
 
 
 def _variation(name: str, given: _ByChannel, nominal: JoinedInputs) -> Source:
-    first, sides = _first(given), {}
+    first = _first(given)
+    sides = {}
     for direction in ("up", "down"):
         problems = {channel: getattr(entry, direction) for channel, entry in given.items()}
-        if problems := {channel: p for channel, p in problems.items() if p is not None}:
+        problems = {channel: varied for channel, varied in problems.items() if varied is not None}
+        if problems:
             with located(f"Systematic {name!r}, {direction}"):
                 side = varying.varied_side(nominal, _changed_channels(problems, nominal))
                 sides[direction] = without_noise(side, nominal.measurement, first.smooth)

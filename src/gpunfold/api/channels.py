@@ -20,7 +20,7 @@ def control_region(
     reco_edges: Any = None,
     systematics: Mapping[str, Systematic] | None = None,
 ) -> Problem:
-    """A channel without signal, for `problem_from_channels`.
+    """Return a channel without signal, for `problem_from_channels`.
 
     Parameters
     ----------
@@ -35,7 +35,7 @@ def control_region(
     Raises
     ------
     InputError
-        If it has no background, or they have different bins.
+        If it has no background, or its backgrounds have different bins.
 
     Examples
     --------
@@ -51,23 +51,25 @@ def control_region(
     with located("reco_edges"):
         bins = shape.bins if reco_edges is None else Binning.from_edges(reco_edges)
     count = len(shape.values if bins is None else bins)
-    made = ChannelInput(recipe.control_region(bins, count, backgrounds))
-    return problem_of({SINGLE: made}, {SINGLE: systematics or {}})
+    channel = ChannelInput(recipe.control_region(bins, count, backgrounds))
+    return problem_of({SINGLE: channel}, {SINGLE: systematics or {}})
 
 
 def problem_from_channels(
     channels: Mapping[str, Problem], *, systematics: Mapping[str, Systematic] | None = None
 ) -> Problem:
-    """Several data sets that measure one truth. Its data are a mapping by channel.
+    """Join several data sets that measure one truth into one problem.
 
-    Backgrounds and systematics of the same name have one parameter in all channels.
+    The data of that problem are a mapping by channel. Backgrounds and systematics of the same name
+    have one parameter in all channels.
 
     Parameters
     ----------
     channels
-        By name: problems with the same truth bins, and control regions. Their systematics stay.
+        A mapping from names to problems with the same truth bins, and to control regions. Each
+        keeps its systematics.
     systematics
-        Further ones, for all channels.
+        Further systematics, which apply to all channels.
 
     Returns
     -------
@@ -98,8 +100,11 @@ def problem_from_channels(
         if not isinstance(problem, Problem) or SINGLE not in problem.channel_inputs:
             raise InputError(f"Channel {name} must be a gpunfold.Problem with one channel.")
     given = {name: problem.given_systematics[SINGLE] for name, problem in channels.items()}
-    made = {name: problem.channel_inputs[SINGLE] for name, problem in channels.items()}
-    joint = problem_of(made, given | {SINGLE: systematics or {}})
-    joint.labels = next((p.labels for p in channels.values() if any(p.labels.axes)), joint.labels)
-    joint.reco_names = {name: own.reco_names.get(SINGLE, ()) for name, own in channels.items()}
+    inputs = {name: problem.channel_inputs[SINGLE] for name, problem in channels.items()}
+    joint = problem_of(inputs, given | {SINGLE: systematics or {}})
+    labelled = (problem.labels for problem in channels.values() if any(problem.labels.axes))
+    joint.labels = next(labelled, joint.labels)
+    joint.reco_names = {
+        name: problem.reco_names.get(SINGLE, ()) for name, problem in channels.items()
+    }
     return joint

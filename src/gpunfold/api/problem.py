@@ -16,7 +16,7 @@ from gpunfold.basics.display import presentation
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.axes import title_notes
 from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import Matrix
+from gpunfold.histograms.contents import Histogram, Matrix
 from gpunfold.histograms.lookup import BinLookup, same_boxes
 from gpunfold.histograms.objects import (
     as_histogram,
@@ -42,7 +42,10 @@ from gpunfold.model.systematics.varying import ChannelInput
 
 
 class Problem:
-    """Everything about a measurement but its data. Response and reference are taken as exact.
+    """An unfolding problem: the response, backgrounds and systematics, but not the data.
+
+    The response and the reference are taken as exact. To include the statistical uncertainty of a
+    simulation, use `problem_from_simulation`.
 
     Parameters
     ----------
@@ -53,17 +56,19 @@ class Problem:
         Bin edges, or a list of them for several axes (the last runs fastest). A bin with an
         infinite edge is a flow bin: it feeds the reco bins but is not reported.
     reference
-        The simulated truth histogram.
+        The simulated truth histogram, which methods use as their prior or starting shape.
     background
         Expected events in each reco bin, or a mapping from names to those or to `Background`.
     reco_edges
-        Like `truth_edges`. With them, data in finer bins are merged.
+        The edges of the reco bins, in the form of `truth_edges`. With them, data in finer bins are
+        merged.
     systematics
         A mapping from names to `Systematic`.
     units
-        Those of a response whose sums are no probabilities, such as "cm²" for an effective area.
+        The units of a response whose sums are no probabilities, such as "cm²" for an effective
+        area.
     labels
-        Of the truth axes. By default those of the histogram objects.
+        The labels of the truth axes. By default those of the histogram objects.
 
     Raises
     ------
@@ -96,25 +101,24 @@ class Problem:
         labels: str | Sequence[str] | None = None,
     ) -> None:
         stored = as_matrix(response, "response")
-        matrix, notes = (
-            _with_open_bins(stored, truth_edges, reco_edges),
-            title_notes(*stored.titles),
-        )
+        reco_names, truth_names = stored.names
+        matrix = _with_open_bins(stored, truth_edges, reco_edges)
+        notes = title_notes(*stored.titles)
         shape = matrix.values.shape
         truth = _binning(truth_edges, "truth", shape)
         reco = matrix.rows if reco_edges is None else _binning(reco_edges, "reco", shape)
         exact = Response.exact(matrix.values)
         check_axis(matrix.columns, truth, "The response's truth axis", notes)
         check_axis(matrix.rows, reco, "The response's reco axis", notes)
-        self.reco_names = {SINGLE: stored.names[0]}
-        backgrounds = _in_order(named_backgrounds(background), stored.names[0])
-        reference = with_axes_in_order(reference, stored.names[1])
+        self.reco_names = {SINGLE: reco_names}
+        backgrounds = _backgrounds_in_order(named_backgrounds(background), reco_names)
+        reference = with_axes_in_order(reference, truth_names)
         nominal = checked_measurement(exact, truth, reco, reference, backgrounds, units is not None)
         nominal = replace(nominal, notes=(*nominal.notes, *notes))
         _fill(self, {SINGLE: ChannelInput(nominal)}, {SINGLE: systematics or {}})
-        given = truth_edges if isinstance(truth_edges, list | tuple) else [truth_edges]
+        edges_by_axis = truth_edges if isinstance(truth_edges, list | tuple) else [truth_edges]
         candidates = (
-            [own for own in given if hasattr(own, "traits")],
+            [edges for edges in edges_by_axis if hasattr(edges, "traits")],  # axis objects
             axes_of(reference),
             sides_of(response, "y")[1],
         )
@@ -143,18 +147,21 @@ class Problem:
         self._change(reference=None if values is None else np.asarray(values, float))
 
     def _change(self, **parts: Any) -> None:
+        """Replace these fields of the nominal measurement, and keep the systematics."""
         if SINGLE not in self.channel_inputs:
             raise InputError("A problem with channels cannot be changed. Join them anew.")
         # It no longer follows from a recipe, nor do the simulation's finer counts describe it.
         nominal = replace(self.channel_inputs[SINGLE].measurement, **parts)
         nominal = nominal.with_channel(fine_counts=None)
         self.channel_inputs = {SINGLE: ChannelInput(nominal)}
-        sources = {name: s.about(nominal) for name, s in self.internal.systematics.items()}
+        sources = {
+            name: source.about(nominal) for name, source in self.internal.systematics.items()
+        }
         self.internal = replace(nominal, systematics=sources, groups=self.internal.groups)
 
     @property
     def channels(self) -> dict[str, slice]:
-        """The reco bins of each channel, in `response`, `fold` and a result's `refolded`."""
+        """The slice of each channel's reco bins in `response`, `fold` and a result's `refolded`."""
         return {name: self.internal.rows[name] for name in self.internal.channel_names}
 
     @property
@@ -178,7 +185,7 @@ class Problem:
         return presentation().plot_problem(self, kind, ax, settings)
 
     def fold(self, truth: Any) -> Array:
-        """The expected reco histogram, with fakes and backgrounds.
+        """Return the expected reco histogram for a truth, with fakes and backgrounds.
 
         Parameters
         ----------
@@ -201,21 +208,21 @@ class Problem:
 
 def _fill(
     problem: Problem,
-    made: Mapping[str, ChannelInput],
-    given: Mapping[str, Mapping[str, Systematic]],
+    channels: Mapping[str, ChannelInput],
+    systematics: Mapping[str, Mapping[str, Systematic]],
 ) -> None:
-    problem.internal, problem.channel_inputs, problem.given_systematics = (
-        measurement_of(made, given),
-        made,
-        given,
-    )
+    """Give a problem its measurement, and the inputs from which it can be varied or joined."""
+    problem.internal = measurement_of(channels, systematics)
+    problem.channel_inputs = channels
+    problem.given_systematics = systematics
 
 
 def problem_of(
-    made: Mapping[str, ChannelInput], given: Mapping[str, Mapping[str, Systematic]]
+    channels: Mapping[str, ChannelInput], systematics: Mapping[str, Mapping[str, Systematic]]
 ) -> Problem:
+    """Return the problem of channels that are already checked, with the systematics of each."""
     problem = object.__new__(Problem)
-    _fill(problem, made, given)
+    _fill(problem, channels, systematics)
     return problem
 
 
@@ -231,7 +238,9 @@ def problem_from_simulation(
     systematics: Mapping[str, Systematic] | None = None,
     labels: str | Sequence[str] | None = None,
 ) -> Problem:
-    """A problem from histograms of hist, boost-histogram or uproot, with their statistical noise.
+    """Return the problem of a simulation's histograms, with their statistical uncertainty.
+
+    The histograms are those of hist, boost-histogram or uproot.
 
     Parameters
     ----------
@@ -278,37 +287,38 @@ def problem_from_simulation(
     matrix = as_matrix(migration, "migration", truth_axis)
     if matrix.rows is None or matrix.columns is None:
         raise InputError("migration must be a histogram with axes. For arrays, use Problem.")
-    notes, sides = title_notes(*matrix.titles), sides_of(migration, truth_axis)
-    reco_names, truth_names = ([axis.name for axis in side] for side in sides)
+    notes = title_notes(*matrix.titles)
+    reco_axes, truth_axes = sides_of(migration, truth_axis)
+    reco_names = [axis.name for axis in reco_axes]
+    truth_names = [axis.name for axis in truth_axes]
     if has_lost_variances(migration):
         notes.append(lost_variances_note("the migration", "Whole numbers are taken as counts."))
     simulation = Simulation(
         matrix,
-        None if mc_truth is None else as_histogram(mc_truth, "mc_truth", truth_names),
-        None if mc_reco is None else as_histogram(mc_reco, "mc_reco", reco_names),
+        _optional_histogram(mc_truth, "mc_truth", truth_names),
+        _optional_histogram(mc_reco, "mc_reco", reco_names),
     )
     check_orientation(simulation)
     reco = BinLookup(matrix.rows)
-    own = simulation.merged(BinLookup(matrix.columns), reco)
+    fine_truth = BinLookup(matrix.columns)
+    fine = simulation.merged(fine_truth, reco)
     with located("truth_edges"):
-        truth = BinLookup(
-            matrix.columns if truth_edges is None else Binning.from_edges(truth_edges)
-        )
-        reported = ~truth.bins.outside[truth.merge_map(own.truth_bins)]
+        truth = fine_truth if truth_edges is None else BinLookup(Binning.from_edges(truth_edges))
+        reported = ~truth.bins.outside[truth.merge_map(fine.truth_bins)]
     if efficiency is not None:
         given = as_histogram(efficiency, "efficiency", truth_names)
         with located("efficiency"):
-            placed = given if given.bins else given.merged(BinLookup(matrix.columns))
-            factors = efficiency_of(own.truth_bins, placed, reported, True)
-            own = with_efficiency(own, factors, reco, False)
-            own = own.merged(BinLookup(matrix.columns), reco)
+            placed = given if given.bins else given.merged(fine_truth)
+            factors = efficiency_of(fine.truth_bins, placed, reported, bounded=True)
+            fine = with_efficiency(fine, factors, reco, probabilities=False)
+            fine = fine.merged(fine_truth, reco)
         # Plain storage reports its contents as their variances.
-        notes += error_notes(given) * (not alike(given.values, given.variances))
-    merged = own if truth_edges is None else own.merged(truth, reco)
+        if not alike(given.values, given.variances):
+            notes += error_notes(given)
     recipe = Recipe(
-        simulation=merged,
-        fine=None if merged is own else own.finer_part(reco),
-        backgrounds=_in_order(named_backgrounds(background), reco_names),
+        simulation=fine if truth_edges is None else fine.merged(truth, reco),
+        fine=None if truth_edges is None else fine.finer_part(reco),
+        backgrounds=_backgrounds_in_order(named_backgrounds(background), reco_names),
         separate_reco=mc_reco is not None,
         notes=tuple(notes),
     )
@@ -316,51 +326,66 @@ def problem_from_simulation(
         {SINGLE: ChannelInput(assemble(recipe), recipe)}, {SINGLE: systematics or {}}
     )
     problem.reco_names = {SINGLE: reco_names}
-    problem.labels = _labels(labels, matrix.columns.n_axes, (sides[1], axes_of(mc_truth)))
+    problem.labels = _labels(labels, matrix.columns.n_axes, (truth_axes, axes_of(mc_truth)))
     return problem
 
 
-def _in_order(backgrounds: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
-    return {
-        name: replace(own, values=with_axes_in_order(own.values, names))
-        if isinstance(own, Background)
-        else with_axes_in_order(own, names)
-        for name, own in backgrounds.items()
-    }
+def _optional_histogram(source: Any, name: str, axis_names: Sequence[str]) -> Histogram | None:
+    return None if source is None else as_histogram(source, name, axis_names)
+
+
+def _backgrounds_in_order(backgrounds: dict[str, Any], axis_names: Sequence[str]) -> dict[str, Any]:
+    """Return the backgrounds with their named axes in this order."""
+    ordered = {}
+    for name, entry in backgrounds.items():
+        if isinstance(entry, Background):
+            ordered[name] = replace(entry, values=with_axes_in_order(entry.values, axis_names))
+        else:
+            ordered[name] = with_axes_in_order(entry, axis_names)
+    return ordered
 
 
 def data_in_order(problem: Problem, data: Any) -> Any:
-    """With named axes in the order of the response's."""
+    """Return the data with their named axes in the order of the response's."""
     names = problem.reco_names
     if isinstance(data, Mapping):
-        return {key: with_axes_in_order(own, names.get(key, ())) for key, own in data.items()}
+        return {
+            channel: with_axes_in_order(histogram, names.get(channel, ()))
+            for channel, histogram in data.items()
+        }
     return with_axes_in_order(data, names.get(SINGLE, ()))
 
 
 def _labels(given: str | Sequence[str] | None, count: int, candidates: Iterable[Any]) -> Labels:
-    """From the first of these lists of axes that has any."""
-    found = [Labels.of(given, count, axes) for axes in candidates]
-    return next((own for own in found if any(own.axes)), found[0])
+    """Return the `given` labels, or else those of the first list of axes that has any."""
+    choices = [Labels.of(given, count, axes) for axes in candidates]
+    return next((labels for labels in choices if any(labels.axes)), choices[0])
 
 
 def named_backgrounds(background: Any) -> dict[str, Any]:
+    """Return a `background` argument as a mapping. A single one is named "background"."""
     named = background if isinstance(background, Mapping) else {"background": background}
     return {name: entry for name, entry in named.items() if entry is not None}
 
 
 def _with_open_bins(matrix: Matrix, truth_edges: Any, reco_edges: Any) -> Matrix:
-    """Of a histogram's flow bins, those that an infinite edge asks for."""
+    """Return a histogram's matrix with only those flow bins that an infinite edge asks for."""
     for side, edges in (("truth", truth_edges), ("reco", reco_edges)):
+        # Each turn brings its side into the rows. The second restores the order [reco, truth].
         matrix = matrix.transposed()
-        if (own := matrix.rows) is not None:
-            with located(f"{side}_edges"):
-                bins = own.inside if edges is None else Binning.from_edges(edges)
-            places = same_boxes(bins, own) if bins.n_axes == own.n_axes else np.array([-1])
-            matrix = matrix.select_rows(places if (places >= 0).all() else ~own.outside)
+        if (stored := matrix.rows) is None:
+            continue
+        with located(f"{side}_edges"):
+            wanted = stored.inside if edges is None else Binning.from_edges(edges)
+        if wanted.n_axes == stored.n_axes and ((places := same_boxes(wanted, stored)) >= 0).all():
+            matrix = matrix.select_rows(places)
+        else:
+            matrix = matrix.select_rows(~stored.outside)
     return matrix
 
 
 def _binning(edges: Any, side: str, shape: Sequence[int]) -> Binning:
+    """Return the bins of the "truth" or "reco" `side`, checked against the response's `shape`."""
     with located(f"{side}_edges"):
         bins = Binning.from_edges(edges)
     count, other = (shape[1], shape[0]) if side == "truth" else shape

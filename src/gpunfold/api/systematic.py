@@ -33,7 +33,7 @@ class VariedProblem(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Systematic:
-    """One uncertainty: a `normalisation`, varied problems, `universes` or a `covariance`.
+    """A systematic uncertainty: a `normalisation`, varied problems, `universes` or a `covariance`.
 
     With several channels, a varied problem may be a mapping with only the channels that change.
 
@@ -42,31 +42,37 @@ class Systematic:
     normalisation
         A relative uncertainty, 0.02 for 2 %; or the relative changes up and down, (0.2, -0.1).
     applies_to
-        What it scales: "signal", which is the default, and backgrounds by name.
+        The names of what `normalisation` scales: "signal", which is the default, and backgrounds.
     up, down
-        Either or both: the whole problem, backgrounds included, moved by one standard deviation.
+        The whole problem, backgrounds included, moved by one standard deviation. Give either or
+        both.
     interpolation
-        "linear", or "histfactory": log-normal normalisations, and both sides met exactly.
+        The dependence on the nuisance parameter: "linear", or "histfactory", which makes a
+        normalisation log-normal, and meets both `up` and `down` exactly.
     smooth
-        Take the simulation's noise out of `up` and `down`.
+        Whether to take the simulation's noise out of `up` and `down`.
     universes
-        Problems that are joint draws of the uncertain parameters. They make one source.
+        Problems that are joint draws of the uncertain parameters. Together they make one source
+        of uncertainty.
     centre
-        Their covariance is about the "nominal" or their "mean". The divisor is their number.
+        The point about which the universes' covariance is taken: the "nominal" or their "mean".
+        The divisor is their number.
     flux
-        For flux universes: "reference" divides each migration by the nominal generated events.
-        "real" divides each result by its entry of `flux_ratios`.
+        The convention for universes of a beam's flux. "reference" divides each migration by the
+        nominal generated events. "real" divides each result by its entry of `flux_ratios`.
     flux_ratios
         The integrated flux of each universe over the nominal one.
     covariance
-        Of the expected events in the reco bins; or with `relative`, of their relative changes.
+        The covariance matrix of the expected events in the reco bins.
     block
-        Its first row to use, from 0, and the row after the last.
+        The part of `covariance` to use: its first row, counted from 0, and the row after its last.
+    relative
+        Whether `covariance` is that of the relative changes of the expected events.
     marginalise
         Whether a GP method fits it as a nuisance parameter. Otherwise, and with any other method,
         the data are unfolded again with each varied problem.
     group
-        The group of sources that it counts in.
+        The name of a group of sources, whose uncertainties are also reported together.
 
     Raises
     ------
@@ -97,26 +103,29 @@ class Systematic:
     group: str | None = None
 
     def __post_init__(self) -> None:
-        taken = (*_OPTIONS[kind := kind_of(self)], "marginalise", "group")
+        kind = kind_of(self)
+        allowed = (*_OPTIONS[kind], "marginalise", "group")
         for field in fields(self):
             value = getattr(self, field.name)
             unchanged = value is None if field.default is None else value == field.default
-            if field.name not in taken and not unchanged:
+            if field.name not in allowed and not unchanged:
                 raise InputError(f"{field.name} does not apply to a systematic's {kind}.")
         check_choice("interpolation", self.interpolation, INTERPOLATIONS)
         check_choice("centre", self.centre, CENTRES)
         if self.normalisation is not None:
-            sizes_of(self)
+            sizes_of(self)  # refuses sizes that are not valid
         if isinstance(self.applies_to, str):
             object.__setattr__(self, "applies_to", [self.applies_to])
         if self.universes is not None:
             if not isinstance(self.universes, Iterable) or isinstance(self.universes, Mapping):
                 raise InputError("universes must be a list of problems.")
-            object.__setattr__(self, "universes", universes := list(self.universes))
+            universes = list(self.universes)
+            object.__setattr__(self, "universes", universes)
             check_flux(self.flux, self.flux_ratios, len(universes))
 
 
 def kind_of(systematic: Systematic) -> str:
+    """Return the systematic's kind, as a key of `_OPTIONS`. Refuse one that has none or several."""
     given = {
         "normalisation": systematic.normalisation,
         "variation": systematic.down if systematic.up is None else systematic.up,
@@ -133,7 +142,7 @@ def kind_of(systematic: Systematic) -> str:
 
 
 def sizes_of(systematic: Systematic) -> tuple[float, float | None]:
-    """The relative change up, and that down if it is given."""
+    """Return a normalisation's checked relative changes up and down. Down is None if not given."""
     sizes: Any = systematic.normalisation
     if np.ndim(sizes) == 0:
         if isinstance(sizes, Real) and float(sizes) < 0:

@@ -1,4 +1,4 @@
-"""The library's entry points: they check their arguments, and take the one path."""
+"""The library's entry points. Each checks its arguments, and unfolds through `Procedure`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -46,15 +46,17 @@ def unfold(
         boost-histogram or uproot, whose stored variances are used. With channels, a mapping
         by their names.
     covariance
-        The data's covariance matrix or variances. Without, the data are Poisson counts. With
-        channels, a mapping for those that have one, or one matrix for all bins in a row.
+        The data's covariance matrix or variances. Without this or stored variances, the data are
+        Poisson counts. With channels, a mapping for those that have one, or one matrix for all
+        bins in a row.
     likelihood
         "poisson" ignores stored errors, "scaled_poisson" is for weighted or subtracted counts, and
         "gaussian" takes the errors as they are. "auto" decides from the data, and says so.
     method
-        By default `LogGP()`. A name as in a config, such as "svd", gives its defaults.
+        The unfolding method, by default `LogGP()`. A name as in a config, such as "svd", gives
+        that method with its defaults.
     level
-        The probability of the intervals.
+        The probability that each interval should hold, by default that of one standard deviation.
     replicas
         Bootstrap replicas of the data, as [replica, reco]. Each is unfolded, and their covariance
         becomes that of `data_statistics`.
@@ -76,7 +78,7 @@ def unfold(
     >>> unfold(problem, [10_000, 5000]).values.round(-2)
     array([20000., 10000.])
     """
-    method = _checked(problem, method, level)
+    method = _checked_method(problem, method, level)
     experiment = _experiment(problem, data, covariance, likelihood)
     measurement, observation = experiment.measurement, experiment.observation
     if replicas is not None:
@@ -118,7 +120,7 @@ def unfold_many(
     >>> unfold_many(Problem([[0.5, 0], [0, 0.5]], [0, 1, 2]), [[90, 50]] * 3).values.shape
     (3, 2)
     """
-    method = _checked(problem, method, level)
+    method = _checked_method(problem, method, level)
     observation = observe_many(problem.internal, stacked_toys(problem.internal, toys), covariance)
     return Procedure(problem.internal, method, observation.covariance).batch(observation, level)
 
@@ -133,12 +135,12 @@ def predict(
     method: LinearGP | str | None = None,
     level: float = ONE_SIGMA,
 ) -> Spectrum:
-    """Unfold with `LinearGP`, and evaluate the process on other bins.
+    """Unfold with `LinearGP`, and evaluate the Gaussian process on other bins.
 
     Parameters
     ----------
     edges
-        Of the new bins, on one axis and within the truth range.
+        The edges of the new bins, on one axis and within the truth range.
     problem, data, covariance, likelihood, method, level
         As for `unfold`.
 
@@ -157,13 +159,13 @@ def predict(
     >>> predict(Problem([[0.5, 0], [0, 0.5]], [0, 1, 2]), [90, 50], [0, 0.5, 1, 2]).values.shape
     (3,)
     """
-    chosen = _checked(problem, method or LinearGP(), level)
+    chosen = _checked_method(problem, method or LinearGP(), level)
     result = unfold(
         problem, data, covariance=covariance, likelihood=likelihood, method=chosen, level=level
     )
     experiment = _experiment(problem, data, covariance, likelihood)
-    found = predicted(experiment.measurement, experiment.observation, chosen, result, edges)
-    return labelled(found, problem.labels)
+    spectrum = predicted(experiment.measurement, experiment.observation, chosen, result, edges)
+    return labelled(spectrum, problem.labels)
 
 
 def validate(
@@ -187,12 +189,12 @@ def validate(
     problem, data, covariance, likelihood, method, level
         As for `unfold`.
     toys
-        For each test truth. With 0, coverage is not tested.
+        The number of toy data sets for each test truth. With 0, coverage is not tested.
     seed
-        Of the toys.
+        The random seed of the toys.
     systematics
-        Fluctuate all systematics too, and refit each variation in each toy, so that the intervals
-        tested are those of `unfold`. Marginalised variations are always included.
+        Whether to fluctuate all systematics too, and refit each variation in each toy, so that the
+        intervals tested are those of `unfold`. Marginalised variations are always included.
     truths
         Further truths to test on, by name, in expected events of the data.
     closure
@@ -214,7 +216,7 @@ def validate(
     >>> checks.verdicts[1].test, checks.verdicts[1].status
     ('coverage: tilted', 'pass')
     """
-    method = _checked(problem, method, level)
+    method = _checked_method(problem, method, level)
     check_count("toys", toys, least=0)
     check_count("seed", seed, least=0)
     if truths is not None and not isinstance(truths, Mapping):
@@ -223,13 +225,13 @@ def validate(
         raise InputError("closure must be a pair: the truth and the reco histogram.")
     experiment = _experiment(problem, data, covariance, likelihood)
     measurement, observation = experiment.measurement, experiment.observation
-    own = {}
+    further_truths = {}
     for name, truth in (truths or {}).items():
         with located(f"truths[{name!r}]"):
-            own[name] = own_truth(measurement, truth)
+            further_truths[name] = own_truth(measurement, truth)
     with located("closure"):
         sample = closure and closure_sample(measurement, *closure)
-    samples = collect_samples(experiment, own, sample or None)
+    samples = collect_samples(experiment, further_truths, sample or None)
     tested = tested_part(as_fitted_by(method, measurement), systematics)
     procedure = Procedure(tested, method, observation.covariance)
     tallies = run_study(procedure, samples, range(toys), seed, level)
@@ -247,12 +249,14 @@ def validate(
 
 
 def _experiment(problem: Problem, data: Any, covariance: Any, likelihood: str) -> Experiment:
-    measurement, data = problem.internal, data_in_order(problem, data)
+    measurement = problem.internal
+    data = data_in_order(problem, data)
     return Experiment(measurement, observe_any(measurement, data, covariance, likelihood))
 
 
-def _checked(problem: Problem, method: Method | str | None, level: float) -> Method:
-    sigmas(level)
+def _checked_method(problem: Problem, method: Method | str | None, level: float) -> Method:
+    """Check the arguments that all entry points share, and return the method as an instance."""
+    sigmas(level)  # refuses a level that is no probability
     if not isinstance(problem, Problem):
         raise InputError("The first argument must be a gpunfold.Problem.")
     if not problem.internal.has_signal:
