@@ -1,4 +1,4 @@
-"""All files of an analysis: its channels, and the variations and ensembles that change them."""
+"""Reading an analysis: its channels, and the variations and ensembles that change them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -137,6 +137,7 @@ class AnalysisReader:
 
 
 def _as_varied(reading: ChannelReading, nominal: Inputs) -> VariedChannel:
+    """Return a varied channel, to be built once its recipe is reconciled with the nominal one."""
     recipe = reading.recipe
     if recipe is not None and reading.inputs.mc_reco != nominal.mc_reco:
         # The variation names an mc_reco of its own. That is meant, whatever it holds.
@@ -151,6 +152,7 @@ def _as_varied(reading: ChannelReading, nominal: Inputs) -> VariedChannel:
 
 
 def _counted_twice(setup: Setup, binning: Binnings) -> list[str]:
+    """Warn of each pair of channels that have the same data and bins."""
     return [
         f"The channels {first} and {second} have the same data, which then count twice."
         for (first, one), (second, other) in combinations(setup.items(), 2)

@@ -1,4 +1,4 @@
-"""One channel and its data, from the files that an `inputs` section names."""
+"""Reading one channel and its data from the files that an `inputs` section names."""
 
 from dataclasses import replace
 
@@ -54,7 +54,8 @@ class ChannelReading:
         self.used = self.reco.used(configured_bins(binning.reco), flow.reco)
         self._backgrounds = self._read_backgrounds()
         reference = None if truth is None else self._read_reference(truth)
-        self._data, self._covariance = Histogram(np.zeros(self.used.sum())), None
+        self._data = Histogram(np.zeros(self.used.sum()))
+        self._covariance: Array | None = None
         if not blind:
             self._data = self._read_reco("data", inputs.data, self._may_be_empty)
             self._covariance = self._read_covariance()
@@ -158,10 +159,13 @@ def _control_bins(inputs: Inputs, binning: Binnings, flow: Flow, files: Files) -
 
 
 def _misplaced_cuts(inputs: Inputs) -> list[str]:
-    simulated = inputs.mc_events and inputs.mc_events.where
+    """Warn of the data's cuts that are applied to the simulated truth too."""
+    if inputs.mc_events is None:
+        return []
+    simulated_cuts = inputs.mc_events.where or ()
     return [
         f"The data's cut {cut!r} is also in mc_events.where, which removes events from the truth "
         "too. If those that fail it are lost signal, move it to passed_reco."
         for cut in inputs.data.where or ()
-        if cut in (simulated or ())
+        if cut in simulated_cuts
     ]

@@ -1,4 +1,9 @@
-"""Giving contents their place: edges for those without, then the analysis's bins."""
+"""Bringing a file's contents onto the analysis's bins.
+
+To *place* contents is to give them edges if they have none, and to scale them to events. They can
+then be merged into the analysis's bins. An *index* is an axis whose edges only number the bins,
+which may be those of several axes, flattened. A *flow bin* is an underflow or overflow bin.
+"""
 
 from __future__ import annotations
 
@@ -22,17 +27,18 @@ from gpunfold.reading.files import Files
 
 @dataclass(frozen=True, eq=False)
 class AxisPlacement:
-    """Truth or reco. `lookup` has the bins to merge into.
+    """The analysis's truth or reco bins, with the rules that bring a file's contents onto them.
 
-    Contents without edges are taken to be on the first of `candidates` with their number of bins.
+    `name` is "truth" or "reco", and `lookup` has the bins to merge into. Contents without edges are
+    taken to be on the first of the `candidates` that has their number of bins.
     """
 
     name: str
     lookup: BinLookup
     candidates: list[Binning]
-    # Those of the matrix's axes, whose order the histograms follow.
+    # The names of the matrix's axes. The axes of a histogram are put in this order.
     names: tuple[str, ...] = ()
-    # The `fastest_axis` of each source that has had one index over several axes.
+    # By label: the `fastest_axis` of each source so far placed that has an index over several axes.
     orders: dict[str, str | None] = field(default_factory=dict)
 
     @classmethod
@@ -44,36 +50,36 @@ class AxisPlacement:
         matrix_axis: tuple[Binning | None, int] | None,
         histograms: Sequence[Histogram | None],
     ) -> AxisPlacement:
-        """The configured bins, or else the matrix's, or else those of a histogram like it."""
-        found = [h.bins.sorted() for h in histograms if h is not None and h.bins is not None]
-        if any(bins is not None and bins.n_axes > 1 for bins in (configured, *found)):
-            found = [bins for bins in found if bins.n_axes > 1]
-        candidates = [*(bins.inside for bins in found), *found]
-        target = configured
+        """Choose the `configured` bins, or else the matrix's, or else a histogram's that fit it.
+
+        `matrix_axis` is the matrix's bins on this axis, if it has edges, and their number.
+        `includes` names the flow bins that the files hold as ordinary outer bins.
+        """
+        lent = _lent_bins(histograms, configured)
+        matrix_bins = None if matrix_axis is None else matrix_axis[0]
         if configured is not None:
-            candidates = [_with_flow(configured, includes), *candidates, configured.inside]
-            if includes is None and candidates[1:-1] and len(candidates[1]) == len(configured):
-                candidates = candidates[1:]  # the files' own edges must then agree with these
-            if matrix_axis and matrix_axis[0] is not None and not matrix_axis[0].is_index:
-                candidates.append(matrix_axis[0].inside)
+            target = configured
+            candidates = _candidates_beside_configured(configured, includes, lent, matrix_bins)
         else:
             assert matrix_axis is not None
-            target = _without_posing(_native_bins(name, *matrix_axis, candidates), includes)
-            own = matrix_axis[0]
-            if own is not None and own.n_axes == target.n_axes:
-                candidates.insert(0, own.inside)
-            candidates.append(target)
-        assert target is not None
+            target = _without_included_flow(_native_bins(name, *matrix_axis, lent), includes)
+            candidates = [*lent, target]
+            if matrix_bins is not None and matrix_bins.n_axes == target.n_axes:
+                candidates.insert(0, matrix_bins.inside)
         limit = limits.MAX_TRUTH_BINS if name == "truth" else limits.MAX_RECO_BINS
         limits.check_bins(len(target.inside), limit, name)
         return cls(name, BinLookup(target.inside.sorted()), candidates)
 
     @classmethod
     def like(cls, name: str, bins: Binning) -> AxisPlacement:
+        """Return the placement onto bins that are already settled."""
         return cls(name, BinLookup(bins), [bins.inside])
 
     def edges_for(self, count: int, source: BinnedSource, flattened: bool = True) -> Binning:
-        """`flattened` contents have one index, whose order the source must say."""
+        """Return the edges for contents that have `count` bins, and no edges.
+
+        `flattened` contents have one index, whose order the source's `fastest_axis` gives.
+        """
         for bins in self.candidates:
             if len(bins) == count:
                 if bins.n_axes == 1 or not flattened:
@@ -89,7 +95,7 @@ class AxisPlacement:
         )
 
     def is_numbered(self, bins: Binning) -> bool:
-        """Whether an axis numbers the bins of a histogram that has other edges."""
+        """Whether `bins` only number the bins of a candidate, whose real edges differ."""
         alike = [other for other in self.candidates if len(other) == len(bins.inside)]
         return bins.is_index and bool(alike) and not alike[0].matches(bins.inside)
 
@@ -98,28 +104,29 @@ class AxisPlacement:
         return bins is None or (bins.is_index and self.lookup.bins.n_axes > 1)
 
     def check(self, histogram: Histogram) -> None:
+        """Raise `InputError` if the histogram has edges that cannot be merged into these bins."""
         bins = with_omitted(histogram, self.lookup, "", []).bins
         if bins is not None and not self._is_bare(bins):
             self.lookup.merge_map(bins)
 
-    def _given(
-        self, edges: Sequence[Axis] | None, source: BinnedSource, own: Binning | None
+    def _with_stated_edges(
+        self, edges: Sequence[Axis] | None, source: BinnedSource, file_bins: Binning | None
     ) -> AxisPlacement:
-        """For contents whose source states their edges."""
+        """Return a placement whose only candidate is the `edges` that a source states, if any."""
         if (bins := configured_bins(edges)) is None:
             return self
-        if own is not None and not own.is_index and not source.ignore_edges:
+        if file_bins is not None and not file_bins.is_index and not source.ignore_edges:
             raise InputError("It has edges of its own. To replace them, give `ignore_edges: true`.")
         return replace(self, candidates=[bins])
 
     def place(self, histogram: Histogram, source: HistogramSource, notes: list[str]) -> Histogram:
-        """In events for each of its own bins, which now have edges."""
+        """Return the histogram with edges, and in events. Its bins are not merged yet."""
         histogram = histogram.in_order(self.names)
         if source.edges or self._is_bare(histogram.bins):
             bare, points = histogram.in_range(), histogram.points
             flattened = len(histogram.array_shape) < 2 and (points is None or points.n_axes == 1)
-            side = self._given(source.edges, source, histogram.bins)
-            bins = side.edges_for(len(bare.values), source, flattened)
+            placement = self._with_stated_edges(source.edges, source, histogram.bins)
+            bins = placement.edges_for(len(bare.values), source, flattened)
             bare.check_shape(bins)
             check_points(points, bins)
             histogram = replace(bare, bins=bins)
@@ -135,17 +142,23 @@ class AxisPlacement:
     def place_rows(
         self, matrix: Matrix, source: BinnedSource, edges: Sequence[Axis] | None = None
     ) -> Matrix:
-        """The flow of an index goes below, or above, the range on every axis."""
+        """Return the matrix with edges on its rows. Its values stay as they are.
+
+        The underflow of an index goes below the range on every axis, and its overflow above.
+        """
         if not (edges or source.ignore_edges or self._is_bare(matrix.rows)):
             return matrix
-        side = self._given(edges, source, matrix.rows)
+        placement = self._with_stated_edges(edges, source, matrix.rows)
         count = len(matrix.values if matrix.rows is None else matrix.rows.inside)
-        bins = side.edges_for(count, source)
+        bins = placement.edges_for(count, source)
         if matrix.rows is None:
             return replace(matrix, rows=bins)
-        inside, under = ~matrix.rows.outside, np.isinf(matrix.rows.low)
-        start, stop = ([edges[end] for edges in bins.edges] for end in (0, -1))
-        low, high = np.where(under, -np.inf, stop), np.where(under, start, np.inf)
+        inside = ~matrix.rows.outside
+        underflow = np.isinf(matrix.rows.low)
+        start = [axis_edges[0] for axis_edges in bins.edges]
+        stop = [axis_edges[-1] for axis_edges in bins.edges]
+        low = np.where(underflow, -np.inf, stop)
+        high = np.where(underflow, start, np.inf)
         low[inside], high[inside] = bins.low, bins.high
         return replace(matrix, rows=Binning.from_boxes(low, high))
 
@@ -158,11 +171,14 @@ class AxisPlacement:
         needed: Mask | None = None,
         files: Files | None = None,
     ) -> Histogram:
-        """On the analysis's bins, followed by all flow bins. The file must have those `needed`."""
+        """Read a histogram onto the analysis's in-range bins, followed by all flow bins.
+
+        `key` is the source's place in the config, for messages. The file must have the bins that
+        are `needed`.
+        """
         with located(f"{key} ({source.label})"):
-            placed = self.place(
-                (files or Files()).histogram(source, notes, may_be_zero), source, notes
-            )
+            histogram = (files or Files()).histogram(source, notes, may_be_zero)
+            placed = self.place(histogram, source, notes)
             if needed is not None:
                 assert placed.bins is not None
                 absent = needed.copy()
@@ -175,7 +191,7 @@ class AxisPlacement:
             return placed.merged(self.lookup)
 
     def used(self, configured: Binning | None, ends: str) -> Mask:
-        """The in-range bins, and the flow bins that `ends` or an infinite edge asks for."""
+        """Mark the in-range bins, and the flow bins that `ends` or an infinite edge asks for."""
         bins = self.lookup.bins
         below, above = np.isinf(bins.low).any(axis=1), np.isinf(bins.high).any(axis=1)
         wanted = {"underflow": below & ~above, "overflow": above & ~below, "both": bins.outside}
@@ -185,13 +201,18 @@ class AxisPlacement:
         return used
 
 
-def check_order_is_used(source: BinnedSource, *sides: AxisPlacement) -> None:
-    if source.fastest_axis == "first" and not any(source.label in side.orders for side in sides):
+def check_order_is_used(source: BinnedSource, *placements: AxisPlacement) -> None:
+    """Refuse `fastest_axis: first` for a source that was placed without any need of it."""
+    is_used = any(source.label in placement.orders for placement in placements)
+    if source.fastest_axis == "first" and not is_used:
         refuse_unused(source, ("fastest_axis",), "contents that have no index over several axes")
 
 
-def order_notes(*sides: AxisPlacement) -> list[str]:
-    orders = {label: order for side in sides for label, order in side.orders.items()}
+def order_notes(*placements: AxisPlacement) -> list[str]:
+    """Warn if some sources have `fastest_axis: first`, while others leave it unsaid."""
+    orders: dict[str, str | None] = {}
+    for placement in placements:
+        orders |= placement.orders
     if "first" not in orders.values() or all(orders.values()):
         return []
     silent = ", ".join(label for label, order in orders.items() if order is None)
@@ -202,11 +223,40 @@ def order_notes(*sides: AxisPlacement) -> list[str]:
 
 
 def widths(bins: Binning) -> Array:
-    """A flow bin has no width to divide by, so it holds events even in a density."""
+    """Return the factors from a density to events. A flow bin has no width, and holds events."""
     return np.where(np.isfinite(bins.volumes), bins.volumes, 1)
 
 
+def _lent_bins(histograms: Sequence[Histogram | None], configured: Binning | None) -> list[Binning]:
+    """Return the bins that histograms can lend to contents without edges: in range, then with flow.
+
+    If the analysis has several axes, a histogram with only one lends nothing.
+    """
+    lent = [h.bins.sorted() for h in histograms if h is not None and h.bins is not None]
+    if any(bins is not None and bins.n_axes > 1 for bins in (configured, *lent)):
+        lent = [bins for bins in lent if bins.n_axes > 1]
+    return [*(bins.inside for bins in lent), *lent]
+
+
+def _candidates_beside_configured(
+    configured: Binning, includes: str | None, lent: list[Binning], matrix_bins: Binning | None
+) -> list[Binning]:
+    """Return the edges to try for contents that have none, where the config gives the bins."""
+    candidates = [*lent, configured.inside]
+    # A histogram with as many bins as the config comes first, so that their edges must agree.
+    histogram_leads = includes is None and bool(lent) and len(lent[0]) == len(configured)
+    if not histogram_leads:
+        candidates.insert(0, _with_included_flow(configured, includes))
+    if matrix_bins is not None and not matrix_bins.is_index:
+        candidates.append(matrix_bins.inside)
+    return candidates
+
+
 def _native_bins(name: str, axis: Binning | None, count: int, candidates: list[Binning]) -> Binning:
+    """Return the bins of a matrix's `axis`, which has `count` of them, where the config gives none.
+
+    An axis without edges, or an index over several axes, takes the first candidate of its length.
+    """
     if axis is not None and not (axis.is_index and any(c.n_axes > 1 for c in candidates)):
         return axis
     count = count if axis is None else len(axis.inside)
@@ -229,21 +279,34 @@ def is_sorted(bins: Binning) -> bool:
     return bins.matches(bins.sorted())
 
 
-def _ends(bins: Binning, includes: str) -> tuple[bool, bool]:
+def _included_ends(bins: Binning, includes: str) -> tuple[bool, bool]:
+    """Return whether the files' first bin is really the underflow, and their last the overflow."""
     if bins.n_axes != 1:
         raise InputError("Flow bins that pose as ordinary ones are handled on one axis only.")
     return includes != "overflow", includes != "underflow"
 
 
-def _with_flow(bins: Binning, includes: str | None) -> Binning:
+def _with_included_flow(bins: Binning, includes: str | None) -> Binning:
+    """Add the flow bins that the files hold as ordinary outer bins."""
     if includes is None:
         return bins
-    under, over = _ends(bins, includes)
-    return Binning.from_edges([*[-np.inf] * under, *bins.edges[0], *[np.inf] * over])
+    underflow, overflow = _included_ends(bins, includes)
+    edges = list(bins.edges[0])
+    if underflow:
+        edges.insert(0, -np.inf)
+    if overflow:
+        edges.append(np.inf)
+    return Binning.from_edges(edges)
 
 
-def _without_posing(bins: Binning, includes: str | None) -> Binning:
+def _without_included_flow(bins: Binning, includes: str | None) -> Binning:
+    """Drop a file's outer bins that are really flow bins."""
     if includes is None:
         return bins
-    under, over = _ends(bins, includes)
-    return Binning.from_edges(bins.edges[0][int(under) : -1 if over else None])
+    underflow, overflow = _included_ends(bins, includes)
+    edges = bins.edges[0]
+    if underflow:
+        edges = edges[1:]
+    if overflow:
+        edges = edges[:-1]
+    return Binning.from_edges(edges)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpunfold.basics.arrays import Array, are_counts, outer
+from gpunfold.basics.arrays import Array, Mask, are_counts, outer
 from gpunfold.config.sections.binning import Binnings, Flow, configured_bins
 from gpunfold.config.sections.inputs import RESPONSE_KEYS, ChannelInputs, Inputs
 from gpunfold.config.sections.sources import FileSource, HistogramSource, MatrixSource
@@ -32,9 +32,13 @@ _UNUSED_FLOW = (
     "The RooUnfoldResponse has UseOverflow set, but the data's flow bins are not used. Give "
     "`flow: {reco: both}` to use them, as RooUnfold does."
 )
+# The relative weight of a response's column that has no events. It counts for nothing when bins are
+# merged, but is not zero, so that the column's probabilities can be recovered.
+_NEGLIGIBLE_WEIGHT = 1e-30
 
 
 def input_label(key: str, source: FileSource) -> str:
+    """Name an input for a message, by its config key and its file."""
     return f"{key} ({source.label})"
 
 
@@ -75,8 +79,9 @@ class SimulationReader:
             truth, reco = _placements(outline, lenders, binning, self._flow, lent_truth)
         truth, reco = replace(truth, names=truth_names), replace(reco, names=reco_names)
         for key, lender in lenders.items():  # before a matrix borrows their edges, and is blamed
+            placement = truth if key == "mc_truth" else reco
             with located(input_label(key, getattr(inputs, key))):
-                (truth if key == "mc_truth" else reco).check(lender)
+                placement.check(lender)
         return truth, reco
 
     def _read_matrix(self) -> tuple[Matrix | None, tuple[tuple[str, ...], ...]]:
@@ -92,7 +97,8 @@ class SimulationReader:
         matrix = self._files.matrix(source, self._notes, source.truth_axis)
         self._stored = Simulation(matrix)
         self._notes += title_notes(*matrix.titles)
-        outline, (reco_names, truth_names) = _outline(matrix, source), matrix.names
+        outline = _outline(matrix, source)
+        reco_names, truth_names = matrix.names
         self._histograms = {
             key: histogram.in_order(truth_names if key == "mc_truth" else reco_names)
             for key, histogram in self._histograms.items()
@@ -101,7 +107,8 @@ class SimulationReader:
 
     def recipe(self, truth: AxisPlacement, reco: AxisPlacement) -> Recipe:
         """Return the simulation on these bins, with the options that say how to use it."""
-        inputs, simulation = self._inputs, self._placed_contents(truth, reco)
+        inputs = self._inputs
+        simulation = self._placed_contents(truth, reco)
         given_truth = simulation.truth and simulation.truth.merged(truth.lookup)
         simulation = self._weighted(simulation, truth, reco)
         with located(self._place):
@@ -164,13 +171,13 @@ class SimulationReader:
 
 
 def lending_edges(histogram: Histogram, source: HistogramSource) -> Histogram:
-    """With those that its source states."""
+    """Return a histogram whose edges a matrix can borrow: those that its source states, if any."""
     bins = configured_bins(source.edges)
     return histogram if bins is None else Histogram(np.zeros(len(bins)), None, bins)
 
 
 def _outline(matrix: Matrix, source: MatrixSource) -> Matrix:
-    """With the edges that count: its own, or those that its source states."""
+    """Return the matrix with the edges that count: those that its source states, or its own."""
     matrix = Matrix(matrix.in_range().values) if source.ignore_edges else matrix
     rows, columns = map(configured_bins, (source.reco_edges, source.truth_edges))
     return replace(matrix, rows=rows or matrix.rows, columns=columns or matrix.columns)
@@ -178,7 +185,7 @@ def _outline(matrix: Matrix, source: MatrixSource) -> Matrix:
 
 @contextmanager
 def _blaming_overlaps(lenders: dict[str, Histogram], inputs: Inputs) -> Iterator[None]:
-    """A matrix that borrows faulty edges is not at fault."""
+    """Blame an error on a histogram whose bins overlap, not on the matrix that borrows them."""
     try:
         yield
     except InputError:
@@ -192,92 +199,100 @@ def _blaming_overlaps(lenders: dict[str, Histogram], inputs: Inputs) -> Iterator
 def _read_unplaced(
     inputs: Inputs, files: Files, notes: list[str], blind: bool
 ) -> dict[str, Histogram]:
-    """The histograms that can lend their edges to a matrix."""
-    raw = {}
+    """Read the histograms that can lend their edges to a matrix, by their config key."""
+    histograms = {}
     for key in ("mc_truth", "mc_reco", "data"):
         source = getattr(inputs, key)
-        if (
-            source is not None
-            and not source.is_events
-            and (source.path.exists() or key != "data" or not blind)
-        ):
-            with located(input_label(key, source)):
-                raw[key] = histogram = files.histogram(
-                    source, notes, key == "data" and (blind or isinstance(inputs, ChannelInputs))
-                )
-            if histogram.bins is not None and not is_sorted(histogram.bins):
-                notes.append(
-                    f"The rows of {source.label} are not in ascending order. Matrices without "
-                    "edges are not taken to follow them, but to ascend, as `fastest_axis` says."
-                )
-    return raw
+        if source is None or source.is_events:
+            continue
+        if not source.path.exists() and key == "data" and blind:
+            continue
+        may_be_zero = key == "data" and (blind or isinstance(inputs, ChannelInputs))
+        with located(input_label(key, source)):
+            histogram = histograms[key] = files.histogram(source, notes, may_be_zero)
+        if histogram.bins is not None and not is_sorted(histogram.bins):
+            notes.append(
+                f"The rows of {source.label} are not in ascending order. Matrices without "
+                "edges are not taken to follow them, but to ascend, as `fastest_axis` says."
+            )
+    return histograms
 
 
 def _placements(
     matrix: Matrix | None,
-    raw: dict[str, Histogram],
+    lenders: dict[str, Histogram],
     binning: Binnings,
     flow: Flow,
-    lent: Binning | None,
+    lent_truth: Binning | None,
 ) -> tuple[AxisPlacement, AxisPlacement]:
+    """Choose the truth and the reco bins, from the config, the matrix and the `lenders`' edges."""
     columns = None if matrix is None else (matrix.columns, matrix.values.shape[1])
     rows = None if matrix is None else (matrix.rows, matrix.values.shape[0])
-    borrowed = None if lent is None else Histogram(np.zeros(len(lent)), None, lent)
-    measured = [raw.get("mc_reco"), raw.get("data")]
-    return (
-        AxisPlacement.of(
-            "truth",
-            configured_bins(binning.truth),
-            flow.truth_includes,
-            columns,
-            [raw.get("mc_truth", borrowed)],
-        ),
-        AxisPlacement.of("reco", configured_bins(binning.reco), flow.reco_includes, rows, measured),
+    generated = lenders.get("mc_truth")
+    if generated is None and lent_truth is not None:
+        generated = Histogram(np.zeros(len(lent_truth)), None, lent_truth)
+    measured = [lenders.get("mc_reco"), lenders.get("data")]
+    truth = AxisPlacement.of(
+        "truth", configured_bins(binning.truth), flow.truth_includes, columns, [generated]
     )
+    reco = AxisPlacement.of(
+        "reco", configured_bins(binning.reco), flow.reco_includes, rows, measured
+    )
+    return truth, reco
+
+
+def _index_flow(bins: Binning | None, count: int, placement: AxisPlacement) -> Mask:
+    """Mark the flow of a matrix's axis, if that is an index over several axes. It is no bin."""
+    if bins is None or bins.n_axes >= placement.lookup.bins.n_axes:
+        return np.zeros(count, bool)
+    return bins.outside
 
 
 def _placed(
-    matrix: Matrix, source: MatrixSource, truth: AxisPlacement, reco: AxisPlacement, counts: bool
+    matrix: Matrix,
+    source: MatrixSource,
+    truth: AxisPlacement,
+    reco: AxisPlacement,
+    are_events: bool,
 ) -> Simulation:
-    """With edges on both axes, and in events."""
-    # The flow of an index over several axes is no bin: it holds misses, or fakes.
-    lost, placeless = (
-        np.zeros(count, bool)
-        if own is None
-        else own.outside & (own.n_axes < side.lookup.bins.n_axes)
-        for own, side, count in zip(
-            (matrix.rows, matrix.columns), (reco, truth), matrix.values.shape, strict=True
-        )
-    )
+    """Return the matrix with edges on both axes, and with `scale` and `density` applied.
+
+    The flow of an index over several axes holds misses in reco, and fakes in truth. Where it is
+    dropped from a matrix of events, the simulated truth or reco spectrum keeps those events.
+    """
+    miss_rows = _index_flow(matrix.rows, matrix.values.shape[0], reco)
+    fake_columns = _index_flow(matrix.columns, matrix.values.shape[1], truth)
     matrix = reco.place_rows(matrix, source, source.reco_edges).transposed()
     matrix = truth.place_rows(matrix, source, source.truth_edges).transposed()
     check_order_is_used(source, truth, reco)
-    if counts and matrix.variances is None and are_counts(matrix.values):
+    if are_events and matrix.variances is None and are_counts(matrix.values):
         matrix = replace(matrix, variances=matrix.values)
     assert matrix.rows is not None and matrix.columns is not None
     areas = outer(widths(matrix.rows), widths(matrix.columns))
-    has_flow_bins = matrix.rows.outside[~lost].any()
+    has_flow_bins = matrix.rows.outside[~miss_rows].any()
     matrix = matrix.scaled(source.scale * (areas if source.density else 1.0))
     generated = measured = None
-    if has_flow_bins and lost.any():  # in which the misses must not end up
-        generated = matrix.select_columns(~placeless).transposed().row_sums() if counts else None
-        matrix = matrix.select_rows(~lost)
-    if counts and matrix.values[:, placeless].any():
+    if has_flow_bins and miss_rows.any():  # the misses must not end up in those flow bins
+        if are_events:
+            generated = matrix.select_columns(~fake_columns).transposed().row_sums()
+        matrix = matrix.select_rows(~miss_rows)
+    if are_events and matrix.values[:, fake_columns].any():
         measured = matrix.row_sums()
-    return Simulation(matrix.select_columns(~placeless), generated, measured)
+    return Simulation(matrix.select_columns(~fake_columns), generated, measured)
 
 
 def _efficiency(
     inputs: Inputs, columns: Binning, truth: AxisPlacement, files: Files, notes: list[str]
 ) -> Array:
+    """Read the separate efficiency, and return its value for each of the matrix's `columns`."""
     source = inputs.efficiency
     assert source is not None
     refuse_unused(source, ("density",), "an efficiency")
     source = source.model_copy(update={"density": False})
-    own = files.histogram(source, notes)
-    side = replace(truth, candidates=[*truth.candidates, truth.lookup.bins.inside])
-    placed = side.place(replace(own, variances=None), source, notes)
-    notes += error_notes(own)
+    efficiency = files.histogram(source, notes)
+    placement = replace(truth, candidates=[*truth.candidates, truth.lookup.bins.inside])
+    placed = placement.place(replace(efficiency, variances=None), source, notes)
+    notes += error_notes(efficiency)
     reported = ~truth.lookup.bins.outside[truth.lookup.merge_map(columns)]
     has_units = inputs.response is not None and inputs.response.units is not None
     return efficiency_of(columns, placed, reported, bounded=not has_units)
@@ -290,7 +305,10 @@ def _weighted_response(
     source: MatrixSource,
     notes: list[str],
 ) -> tuple[Matrix, Histogram]:
-    """Probabilities times a spectrum, so that bins can be merged as those of a migration are."""
+    """Return the response's probabilities times a truth spectrum, and that spectrum.
+
+    Its bins can then be merged as those of a migration are.
+    """
     columns = response.columns
     assert columns is not None and response.rows is not None
     efficiency = response.values[~response.rows.outside][:, ~columns.outside].sum(axis=0).max()
@@ -309,9 +327,9 @@ def _weighted_response(
             raise InputError(
                 "Merging truth bins of a response, also into a flow bin, needs mc_truth."
             )
-        weights = np.where(filled, 1.0, 1e-30)
+        weights = np.where(filled, 1.0, _NEGLIGIBLE_WEIGHT)
     else:
-        own = AxisPlacement.like("truth", columns).lookup
-        weights = generated.merged(own).values[own.locate(columns.low)]
-        weights = np.where(weights > 0, weights, 1e-30 * weights.max())
+        lookup = BinLookup(columns)
+        weights = generated.merged(lookup).values[lookup.locate(columns.low)]
+        weights = np.where(weights > 0, weights, _NEGLIGIBLE_WEIGHT * weights.max())
     return response.scaled(weights), Histogram(weights, None, columns)
