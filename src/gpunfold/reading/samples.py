@@ -1,5 +1,6 @@
-"""The user's test truths and closure sample."""
+"""Reading the test truths and the closure sample that a `validation` section names."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -19,35 +20,48 @@ from gpunfold.validation.samples import ClosureSample, own_truth
 def read_samples(
     measurement: Measurement, settings: Validation, notes: list[str]
 ) -> tuple[dict[str, Array], ClosureSample | None]:
-    def read_truth(key: str, source: HistogramSource) -> Array:
-        histogram = AxisPlacement.like("truth", measurement.truth).read(key, source, notes)
-        with located(f"{key} ({source.label})"):
-            return own_truth(measurement, histogram)
-
-    truths = {n: read_truth(f"validation.truths.{n}", s) for n, s in settings.truths.items()}
-    if settings.closure is None:
+    """Return the user's test truths by name, and the closure sample if there is one."""
+    truths = {
+        name: _read_truth(f"validation.truths.{name}", source, measurement, notes)
+        for name, source in settings.truths.items()
+    }
+    closure = settings.closure
+    if closure is None:
         return truths, None
-
-    def read_reco(key: str, source: HistogramSource, single: Measurement) -> Observation:
-        reco = AxisPlacement.like("reco", single.reco_bins)
-        histogram = reco.read(key, source, notes).select(reco.lookup.locate(single.reco_bins.low))
-        with located(f"{key} ({source.label})"):
-            return observe(single, replace(histogram, bins=None))
-
-    whole, given = measurement, settings.closure.channels
-    if settings.closure.reco is not None:
-        observation = read_reco("validation.closure.reco", settings.closure.reco, whole)
+    if closure.reco is not None:
+        observation = _read_reco("validation.closure.reco", closure.reco, measurement, notes)
     else:
-        observation = joined_observations(
-            {
-                name: read_reco(
-                    f"validation.closure.channels.{name}", given[name], whole.alone(name)
-                )
-                if name in given
-                else Observation(np.zeros((1, rows.stop - rows.start)), None)
-                for name, rows in whole.rows.items()
-            }
-        )
-    return truths, ClosureSample(
-        read_truth("validation.closure.truth", settings.closure.truth), observation
-    )
+        observation = _read_channels(closure.channels, measurement, notes)
+    closure_truth = _read_truth("validation.closure.truth", closure.truth, measurement, notes)
+    return truths, ClosureSample(closure_truth, observation)
+
+
+def _read_truth(
+    key: str, source: HistogramSource, measurement: Measurement, notes: list[str]
+) -> Array:
+    histogram = AxisPlacement.like("truth", measurement.truth).read(key, source, notes)
+    with located(f"{key} ({source.label})"):
+        return own_truth(measurement, histogram)
+
+
+def _read_reco(
+    key: str, source: HistogramSource, channel: Measurement, notes: list[str]
+) -> Observation:
+    reco = AxisPlacement.like("reco", channel.reco_bins)
+    histogram = reco.read(key, source, notes).select(reco.lookup.locate(channel.reco_bins.low))
+    with located(f"{key} ({source.label})"):
+        return observe(channel, replace(histogram, bins=None))
+
+
+def _read_channels(
+    sources: Mapping[str, HistogramSource], measurement: Measurement, notes: list[str]
+) -> Observation:
+    """Join the closure sample's reco histograms. A channel without one is empty."""
+    observations = {}
+    for name, rows in measurement.rows.items():
+        if name in sources:
+            key = f"validation.closure.channels.{name}"
+            observations[name] = _read_reco(key, sources[name], measurement.alone(name), notes)
+        else:
+            observations[name] = Observation(np.zeros((1, rows.stop - rows.start)), None)
+    return joined_observations(observations)

@@ -1,4 +1,4 @@
-"""Theory predictions."""
+"""Reading the theory predictions that a result is compared with."""
 
 import numpy as np
 
@@ -12,16 +12,16 @@ from gpunfold.reading.placing import AxisPlacement
 def read_predictions(
     bins: Binning, publish: Publish, notes: list[str]
 ) -> dict[str, tuple[Array, Array]]:
-    """Values and variances, in the units of the published quantity."""
+    """Return each prediction's values and variances, in the units of the published quantity."""
     predictions = {}
     for name, source in publish.theory.items():
         key = f"publish.theory.{name}"
-        given = AxisPlacement.like("truth", bins).read(key, source, notes).in_range()
+        theory = AxisPlacement.like("truth", bins).read(key, source, notes).in_range()
         divisor = np.ones(len(bins)) if publish.quantity == "events" else bins.volumes
         if publish.quantity == "normalised":
-            if given.values.sum() <= 0:
+            if theory.values.sum() <= 0:
                 raise InputError(f"{key} ({source.label}) has no content within the truth range.")
-            divisor = divisor * given.values.sum()
-        variances = np.zeros(len(bins)) if given.variances is None else given.variances
-        predictions[name] = given.values / divisor, variances / divisor**2
+            divisor = divisor * theory.values.sum()
+        variances = np.zeros(len(bins)) if theory.variances is None else theory.variances
+        predictions[name] = theory.values / divisor, variances / divisor**2
     return predictions
