@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,46 +29,60 @@ from gpunfold.system.system import System
 from gpunfold.system.tangent import without_yield
 
 
-class Budget:
-    """The estimates of a stack of toys, on the fitted bins, with what makes them uncertain.
+class _NoiseTerm(NamedTuple):
+    """The `noise` of one source's input, and the `jacobian` that carries it to the estimate."""
 
+    source: str
+    jacobian: Array
+    noise: Array
+
+
+class Budget:
+    """The estimates of a stack of toys, on the fitted bins, with their uncertainty by source.
+
+    A source has a *shift* [toy, bin], which is fully correlated, a matrix [toy, bin, bin], or both.
     A fitted source's shift is the result's change when the centre of its constraint moves by one
     standard deviation. Those add in quadrature to the total. A free rate has no constraint, so
     its effect is part of the data's statistics.
     """
 
     def __init__(self, system: System, fit: Fit, data: Array) -> None:
-        # `fit` is the method's own. A GP has the nuisances' change of yield still in it.
-        self.system, self.fit, self.final = system, fit, fit
-        # How far the result depends on the way in which that change is divided out.
-        self.curvature: Array | float = 0.0
+        self.system = system
+        # The fit as the method gave it. A GP's values still hold the nuisances' change of yield.
+        self.fit = fit
+        # The fit with that change divided out, and with its nuisance parameters.
+        self.final = fit
+        # The relative amount by which the result depends on how that change is divided out.
+        self.yield_ambiguity: Array | float = 0.0
         if system.has_nuisances and fit.parameters is None:
-            self.final, self.curvature = with_parameters(system, fit, data)
+            self.final, self.yield_ambiguity = _with_parameters(system, fit, data)
         self.values, self.jacobian = self.final.values, self.final.jacobian
         self.parameters = self.final.parameters
 
     @property
     def expected(self) -> Array:
-        """The reco histogram, with the fitted nuisances."""
-        return (
-            self.system.fold(self.values) if self.parameters is None else self.parameters.expected
-        )
+        """The expectation [toy, used reco bin], with the fitted nuisances."""
+        if self.parameters is None:
+            return self.system.fold(self.values)
+        return self.parameters.expected
 
     @cached_property
     def point(self) -> Point | None:
-        """The signal and each background at the fit."""
+        """The signal and each background at the fit, if it has nuisance parameters."""
         if self.parameters is None:
             return None
         return self.system.nuisances.folded(self.values).at(self.parameters.values)
 
     @cached_property
-    def _fitted(self) -> dict[str, Array]:
-        """The shifts [toy, bin, parameter] of each source that has a constraint."""
+    def _constrained_shifts(self) -> dict[str, Array]:
+        """The shifts [toy, bin, parameter] of each fitted source that has a constraint."""
         if self.parameters is None:
             return {}
-        nuisances, shifts = self.system.nuisances, self.parameters.covariances
+        nuisances = self.system.nuisances
         return {
-            n: shifts[..., s] for n, s in nuisances.spans.items() if not nuisances.free[s.start]
+            name: self.parameters.covariances[..., span]
+            for name, span in nuisances.spans.items()
+            if not nuisances.free[span.start]
         }
 
     def _is_ensemble(self, name: str) -> bool:
@@ -76,34 +91,38 @@ class Budget:
 
     @cached_property
     def fitted_shifts(self) -> dict[str, Array]:
-        return {n: shifts[..., 0] for n, shifts in self._fitted.items() if not self._is_ensemble(n)}
+        """The shift [toy, bin] of each fitted source that has a constraint and is no ensemble."""
+        constrained = self._constrained_shifts.items()
+        return {name: shifts[..., 0] for name, shifts in constrained if not self._is_ensemble(name)}
 
     @cached_property
     def fitted_modes(self) -> dict[str, Array]:
-        """Of each ensemble, as [toy, bin, mode]."""
-        return {name: shifts for name, shifts in self._fitted.items() if self._is_ensemble(name)}
+        """The shifts [toy, bin, mode] of each fitted ensemble."""
+        constrained = self._constrained_shifts.items()
+        return {name: shifts for name, shifts in constrained if self._is_ensemble(name)}
 
     @cached_property
     def common_shifts(self) -> dict[str, Array]:
-        """The result's change by what both sides of a linear variation share."""
+        """The result's change [toy, bin] by (up + down) / 2, which a linear parameter omits."""
         if (parameters := self.parameters) is None:
             return {}
         nuisances = self.system.nuisances
         folded = nuisances.folded(self.fit.values)
-        signal, others = folded.common_changes()
+        signal, backgrounds = folded.common_changes()
         shapes, yields = without_yield(folded.signal.nominal, signal)
-        changes = -outer(self.values, yields) - self.jacobian @ (shapes + others)
-        # It grows with |θ|, so data that hold θ near zero leave little of it.
+        changes = -outer(self.values, yields) - self.jacobian @ (shapes + backgrounds)
+        # The change grows with |θ|, so data that hold θ near zero leave little of it.
         changes *= np.hypot(parameters.values, parameters.errors)[:, None, :]
-        lopsided = (signal.any(axis=(0, 1)) | others.any(axis=(0, 1))) & ~nuisances.smooth
+        lopsided = (signal.any(axis=(0, 1)) | backgrounds.any(axis=(0, 1))) & ~nuisances.smooth
         spans = nuisances.spans.items()
         return {name: changes[..., span.start] for name, span in spans if lopsided[span.start]}
 
     def propagated(self, ensembles: Mapping[str, Ensemble]) -> dict[str, Array]:
-        """The linear effect [toy, bin, mode] of ensembles that are not part of the fit."""
+        """Return the linear effect [toy, bin, mode] of ensembles that are not part of the fit."""
         if not ensembles:
             return {}
-        system, free = self.system, self.system.measurement.free_backgrounds
+        system = self.system
+        free = system.measurement.free_backgrounds
         morphing = morphing_of(system.measurement, system.selection, free, ensembles)
         theta = np.zeros((len(self.values), len(morphing)))
         if self.parameters is not None:
@@ -111,26 +130,28 @@ class Budget:
         shifts = -self.jacobian @ morphing.folded(self.values).at(theta).slopes
         return {name: shifts[..., morphing.spans[name]] for name in ensembles}
 
-    def _factors(self) -> dict[str, Array]:
-        """Of the backgrounds, as the fit's noise had them."""
+    def _background_factors(self) -> dict[str, Array]:
+        """Return the factor [toy, reco] on each background, as the fit's noise had it."""
         if self.fit.comparison is not None and self.fit.comparison.tangent is not None:
             return self.fit.comparison.tangent.factors
         return {} if self.point is None else self.point.factors
 
-    def _statistical_terms(self) -> list[tuple[str, Array, Array]]:
-        """(source, Jacobian, noise) for the simulation and the backgrounds."""
-        system, fit, terms = self.system, self.final, []
+    def _sample_noise_terms(self) -> list[_NoiseTerm]:
+        """Return the noise from the finite samples of the simulation and the backgrounds."""
+        system, fit = self.system, self.final
+        terms = []
         if (simulation := system.simulation_covariance(self.fit.values)) is not None:
-            terms.append((source_names.SIMULATION, self.jacobian, simulation))
+            terms.append(_NoiseTerm(source_names.SIMULATION, self.jacobian, simulation))
         if fit.reference_jacobian is not None and fit.reference_covariance is not None:
             noise = fit.reference_covariance[None]
-            terms.append((source_names.SIMULATION, fit.reference_jacobian, noise))
+            terms.append(_NoiseTerm(source_names.SIMULATION, fit.reference_jacobian, noise))
         shape = (len(self.values), len(system.response))
-        for name, variances in system.background_variances(self._factors()).items():
-            terms.append((name, self.jacobian, np.broadcast_to(variances, shape)))
+        for name, variances in system.background_variances(self._background_factors()).items():
+            terms.append(_NoiseTerm(name, self.jacobian, np.broadcast_to(variances, shape)))
         return terms
 
     def _background_shifts(self) -> dict[str, Array]:
+        """Return the shift of each background whose normalisation is uncertain, but not fitted."""
         return {
             name: -matvec(self.jacobian, entry.shift[self.system.selection.used])
             for name, entry in self.system.measurement.backgrounds.items()
@@ -138,26 +159,32 @@ class Budget:
         }
 
     def _response_shifts(self) -> list[Array]:
-        """For each plausible fault of the response within bins."""
+        """Return a shift for each plausible fault of the response within bins."""
         errors = self.system.response_errors
         return [-matvec(self.jacobian, matvec(error, self.fit.values)) for error in errors]
 
     def shifts(self) -> dict[str, Array]:
+        """Return the shift [toy, bin] of each source that has one."""
         return self.fitted_shifts | self._background_shifts()
 
     @cached_property
-    def scatter(self) -> Array:
-        """The data's noise, propagated."""
+    def propagated_data_noise(self) -> Array:
+        """The covariance [toy, bin, bin] that the data's noise gives through the Jacobian."""
         return propagate(self.jacobian, self.fit.data_noise)
 
-    def data_covariance(self) -> Array:
-        return self.scatter if self.fit.data_covariance is None else self.fit.data_covariance
+    def _data_covariance(self) -> Array:
+        if self.fit.data_covariance is None:
+            return self.propagated_data_noise
+        return self.fit.data_covariance
 
     def matrices(self) -> dict[str, Array]:
-        """Each source's covariance, without the square of its shift."""
-        matrices = {source_names.DATA: self.data_covariance()}
+        """Return each source's covariance [toy, bin, bin], without the square of its shift.
+
+        The regularisation's is what remains of a posterior after the sources that it includes.
+        """
+        matrices = {source_names.DATA: self._data_covariance()}
         matrices[source_names.SIMULATION] = np.zeros_like(matrices[source_names.DATA])
-        for name, jacobian, noise in self._statistical_terms():
+        for name, jacobian, noise in self._sample_noise_terms():
             matrices[name] = matrices.get(name, 0) + propagate(jacobian, noise)
         matrices |= {name: modes @ modes.mT for name, modes in self.fitted_modes.items()}
         if self.final.posterior is not None:
@@ -172,61 +199,86 @@ class Budget:
         return {name: symmetrised(matrix) for name, matrix in matrices.items()}
 
     def variances(self, ensembles: Mapping[str, Ensemble] | None = None) -> Array:
-        """Of the reported bins: the diagonal of the sum of all sources, without building them."""
+        """Return the total variances [toy, reported bin], without building each source's matrix.
+
+        They include the linear effect of the `ensembles`, which are not part of the fit.
+        """
         selection, fit = self.system.selection, self.final
-        whole, terms = fit.posterior, []
-        columns = list(self.propagated(ensembles or {}).values())
-        if whole is None:
-            whole, terms = fit.data_covariance, self._statistical_terms()
-            columns += self._fitted.values()
-        if whole is None:
-            terms.append((source_names.DATA, self.jacobian, fit.data_noise))
-        parts = [propagate_variances(selection.reported(j, -2), noise) for _, j, noise in terms]
-        parts += [selection.reported_variances(m) for m in (whole, fit.margin) if m is not None]
-        shifts = [*self._background_shifts().values(), *self.common_shifts.values()]
-        parts += [selection.reported(shift) ** 2 for shift in (*shifts, *self._response_shifts())]
-        parts += [(selection.reported(own, -2) ** 2).sum(axis=-1) for own in columns]
+        modes = list(self.propagated(ensembles or {}).values())
+        noise_terms: list[_NoiseTerm] = []
+        # A posterior already includes all noise, and the fitted sources.
+        covariance = fit.posterior
+        if covariance is None:
+            covariance = fit.data_covariance
+            noise_terms = self._sample_noise_terms()
+            modes += self._constrained_shifts.values()
+            if fit.data_covariance is None:
+                noise_terms.append(_NoiseTerm(source_names.DATA, self.jacobian, fit.data_noise))
+        parts = [
+            propagate_variances(selection.reported(term.jacobian, -2), term.noise)
+            for term in noise_terms
+        ]
+        for matrix in (covariance, fit.margin):
+            if matrix is not None:
+                parts.append(selection.reported_variances(matrix))
+        shifts = [
+            *self._background_shifts().values(),
+            *self.common_shifts.values(),
+            *self._response_shifts(),
+        ]
+        parts += [selection.reported(shift) ** 2 for shift in shifts]
+        parts += [(selection.reported(columns, -2) ** 2).sum(axis=-1) for columns in modes]
         return floats(sum(parts))
 
 
-def with_parameters(system: System, fit: Fit, data: Array) -> tuple[Fit, Array]:
-    """The fit with its parameters, and with their change of yield divided out of μ.
+def _with_parameters(system: System, fit: Fit, data: Array) -> tuple[Fit, Array]:
+    """Recover the nuisance parameters θ that a GP has integrated out, and correct its estimate μ.
 
-    Also how far that division, as exp(−y θ), differs from 1 − y θ.
+    The GP's μ still holds their change of the signal's yield: see `system/tangent.py`. Return the
+    fit with θ, and with that change divided out as exp(−y θ), where y are the `yields`. Also return
+    how far that factor differs from 1 − y θ, for each toy.
     """
     assert fit.comparison is not None and fit.posterior is not None
-    seen, noise, _, line = fit.comparison
-    if line is None or not system.follows_nuisances:
-        line = system.tangent(fit.values, None)
-    shapes, yields, response = line.shapes, line.yields, system.response
-    weighted = weigh(noise, shapes).mT
-    residual = seen - system.fold(fit.values)
-    pulls = matvec(weighted, residual)
-    pull_gain = weighted - weighted @ response @ fit.jacobian
+    compared_data, noise, _, tangent = fit.comparison
+    if tangent is None or not system.follows_nuisances:
+        tangent = system.tangent(fit.values, None)
+    shapes, yields, response = tangent.shapes, tangent.yields, system.response
+
+    # The pulls are the posterior means of the tangent's unit normal z. Their gain is ∂pulls/∂data.
+    weighted_shapes = weigh(noise, shapes).mT
+    residual = compared_data - system.fold(fit.values)
+    pulls = matvec(weighted_shapes, residual)
+    pull_gain = weighted_shapes - weighted_shapes @ response @ fit.jacobian
     pull_covariance = symmetrised(add_to_diagonal(-pull_gain @ shapes, 1.0))
-    rescaling, moved = -outer(fit.values, yields), fit.jacobian @ shapes
-    cross = moved @ rescaling.mT
-    factor = np.exp(-line.log_yield - (yields * pulls).sum(axis=1))[:, None, None]
-    jacobian = factor * (fit.jacobian + rescaling @ pull_gain)
+
+    # A pull acts on μ in two ways, each [toy, bin, parameter]: by its yield, and by its shape.
+    by_yield = -outer(fit.values, yields)
+    by_shape = fit.jacobian @ shapes
+    cross = by_shape @ by_yield.mT
+    factor = np.exp(-tangent.log_yield - (yields * pulls).sum(axis=1))[:, None, None]
+    jacobian = factor * (fit.jacobian + by_yield @ pull_gain)
     by_reference = fit.reference_jacobian
     if by_reference is not None:
-        by_reference = factor * (by_reference - rescaling @ weighted @ response @ by_reference)
-    variances = ((response @ fit.posterior) * response).sum(axis=-1)
-    variances += ((shapes @ pull_covariance - 2 * response @ moved) * shapes).sum(axis=-1)
+        by_reference = factor * (
+            by_reference - by_yield @ weighted_shapes @ response @ by_reference
+        )
+
+    reco_variances = ((response @ fit.posterior) * response).sum(axis=-1)
+    reco_variances += ((shapes @ pull_covariance - 2 * response @ by_shape) * shapes).sum(axis=-1)
     parameters = Parameters(
-        values=line.centre + line.widths * pulls,
-        errors=line.widths * deviations(pull_covariance),
-        covariances=(factor * rescaling - jacobian @ shapes) * line.widths[:, None, :],
+        values=tangent.centre + tangent.widths * pulls,
+        errors=tangent.widths * deviations(pull_covariance),
+        covariances=(factor * by_yield - jacobian @ shapes) * tangent.widths[:, None, :],
         expected=data - residual + matvec(shapes, pulls),
-        expected_variances=variances,
+        expected_variances=reco_variances,
     )
+    posterior = factor**2 * (fit.posterior + sandwich(by_yield, pull_covariance) - cross - cross.mT)
     corrected = replace(
         fit,
         values=factor[..., 0] * fit.values,
         jacobian=jacobian,
-        posterior=factor**2
-        * (fit.posterior + sandwich(rescaling, pull_covariance) - cross - cross.mT),
+        posterior=posterior,
         reference_jacobian=by_reference,
         parameters=parameters,
     )
-    return corrected, (yields * (pulls - line.touching)).sum(axis=1) ** 2 / 2
+    return corrected, (yields * (pulls - tangent.touching)).sum(axis=1) ** 2 / 2

@@ -1,122 +1,116 @@
-"""How well a fit describes its data, and what its user should know about the bins."""
+"""A fit's goodness of fit, and the warnings about its misfit and about its bins."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Mask, sums_by
+from gpunfold.histograms.binning import Binning
 from gpunfold.inference.chi_squared import ChiSquared, p_value
 from gpunfold.inference.fitting.budget import Budget
 from gpunfold.system.fit import Fit
 from gpunfold.system.noise import chi_squared, variances_of, weigh
 from gpunfold.system.system import System
 
+# A p-value below this gives a warning. It is small, so that a sound fit seldom gets one.
 _POOR_FIT = 1e-3
-# A reco bin is at fault from this pull on, unless others are this many times worse.
-_FAULTY, _OVERSHADOWED = 3.0, 3.0
+# That warning names the reco bins whose pull is at least this large, or else the worst bin.
+_FAULTY_PULL = 3.0
+# It leaves out a bin if another is more than this many times worse, to point at the cause.
+_OVERSHADOWED = 3.0
+# An estimate that follows less than this share of a change in its own bin is not led by the data.
+_LEAST_FOLLOWED = 0.3
 
 
 def effective_dof(system: System, fit: Fit) -> float:
+    """Return the effective number of fitted parameters of the first toy: tr(∂values/∂data R)."""
     return float((fit.jacobian[0] * system.response.T).sum())
 
 
 class Diagnosis:
-    """Of the first toy. `data` is on all reco bins."""
+    """The comparison of a budget's first toy with its `data`, which are on all reco bins."""
 
     def __init__(self, budget: Budget, data: Array) -> None:
-        self.system, self.fit, self.data = budget.system, budget.fit, data
-        system, truth, used = budget.system, budget.fit.values[:1], budget.system.selection.used
-        if budget.fit.parameters is None:
-            seen, self._noise, self._expected, _ = system.compare(data[None, used], truth)
-            self._residual, self._penalty = seen - system.fold(truth), 0.0
+        system, fit = budget.system, budget.fit
+        self.system, self.fit, self.data = system, fit, data
+        truth = fit.values[:1]
+        used_data = data[None, system.selection.used]
+        if fit.parameters is None:  # any nuisances are integrated out, and so are in the noise
+            compared_data, self._noise, self._expected, _ = system.compare(used_data, truth)
+            self._residual = compared_data - system.fold(truth)
+            self._constraint_chi2 = 0.0
         else:
             assert budget.point is not None
-            self._expected, simulation = budget.expected[:1], system.simulation_covariance(truth)
-            own = system.data_noise(self._expected)
-            self._noise = system.add_sample_noise(own, simulation, budget.point.factors)
-            self._residual = data[None, used] - self._expected
-            self._penalty = float(budget.fit.parameters.values[0] ** 2 @ ~system.nuisances.free)
-        # In single bins, a free background makes the whole noise as large as one likes.
-        self._single = self._residual, self._noise
+            self._expected = budget.expected[:1]
+            simulation = system.simulation_covariance(truth)
+            data_noise = system.data_noise(self._expected)
+            self._noise = system.add_sample_noise(data_noise, simulation, budget.point.factors)
+            self._residual = used_data - self._expected
+            self._constraint_chi2 = float(fit.parameters.values[0] ** 2 @ ~system.nuisances.free)
+        # The pulls of single bins cannot always use the whole noise, since a free background makes
+        # that as large as one likes. They then compare with the expectation at the fit.
+        self._pull_residual, self._pull_noise = self._residual, self._noise
         if system.follows_nuisances:
-            self._single = data[None, used] - budget.expected[:1], system.data_noise(self._expected)
+            self._pull_residual = used_data - budget.expected[:1]
+            self._pull_noise = system.data_noise(self._expected)
 
     def goodness_of_fit(self) -> ChiSquared:
-        """Pearson's χ². A bin that expects under one event counts as that much of a bin."""
-        system, expected = self.system, self._expected
-        chi2 = float(chi_squared(self._noise, self._residual)[0]) + self._penalty
-        own, floored = system.data_noise(expected, 0), system.data_noise(expected)
-        bins = len(system.response) if own.ndim > 2 else float((own / floored).sum())
+        """Return Pearson's χ². A bin that expects under one event counts as that much of a bin."""
+        system = self.system
+        chi2 = float(chi_squared(self._noise, self._residual)[0]) + self._constraint_chi2
+        unfloored, floored = system.data_noise(self._expected, 0), system.data_noise(self._expected)
+        has_full_covariance = unfloored.ndim > 2
+        bins = len(system.response) if has_full_covariance else float((unfloored / floored).sum())
         fitted = len(system.bins) if self.fit.unregularised else effective_dof(system, self.fit)
         ndf = max(bins - fitted - len(system.measurement.free_backgrounds), 0.0)
         return ChiSquared(chi2, ndf, p_value(chi2, ndf))
 
     def notes(self) -> list[str]:
-        return [*self._misfit(), *self._about_bins(), *self._undetermined()]
+        """Return the warnings of a poor fit, of bins left out, and of bins left undetermined."""
+        return [*self._misfit_notes(), *self._bin_notes(), *self._undetermined_notes()]
 
-    def _misfit(self) -> list[str]:
-        goodness, system = self.goodness_of_fit(), self.system
+    def _misfit_notes(self) -> list[str]:
+        system = self.system
+        goodness = self.goodness_of_fit()
         if goodness.p_value >= _POOR_FIT:
             return []
         pulls = np.zeros(len(self.data))
-        residual, noise = self._single
-        pulls[system.selection.used] = np.abs(residual / np.sqrt(variances_of(noise)))[0]
-        faulty = pulls >= min(max(_FAULTY, pulls.max() / _OVERSHADOWED), pulls.max())
-        # A dead channel beside a full one has a small pull, but is at fault all the same.
-        faulty |= (self.data == 0) & (pulls > _FAULTY)
+        errors = np.sqrt(variances_of(self._pull_noise))
+        pulls[system.selection.used] = np.abs(self._pull_residual / errors)[0]
+        worst = pulls.max()
+        faulty = pulls >= min(max(_FAULTY_PULL, worst / _OVERSHADOWED), worst)
+        # A dead detector channel beside a full one has a small pull, but is at fault all the same.
+        faulty |= (self.data == 0) & (pulls > _FAULTY_PULL)
         return [
             f"The refolded result does not describe the data: χ² is {goodness.chi2:.4g} for "
-            f"{goodness.ndf:.3g} degrees of freedom, with pulls of up to {pulls.max():.3g} in the "
+            f"{goodness.ndf:.3g} degrees of freedom, with pulls of up to {worst:.3g} in the "
             f"reco bins {system.measurement.name_reco_bins(faulty)}. The regularisation is "
             "too strong, or the response, backgrounds or errors are wrong."
         ]
 
-    def _about_bins(self) -> list[str]:
-        measurement, selection = self.system.measurement, self.system.selection
-        truth = measurement.truth
-        fitted, used, unmeasured = selection.fitted, selection.used, selection.unmeasured
-        if (refinement := measurement.refinement) is not None:
-            truth = refinement.coarse
-            fitted, seen = (
-                sums_by(refinement.parents, m, len(truth)) > 0 for m in (fitted, ~unmeasured)
-            )
-            unmeasured = ~seen
+    def _bin_notes(self) -> list[str]:
+        """Name the bins that the fit extrapolates or leaves out, and the flow bins that feed in."""
+        truth, fitted, unmeasured = _user_truth_bins(self.system)
         blind = unmeasured & ~truth.outside
-        notes = [
-            f"{text}: {name(which)}."
-            for name, which, text in (
-                (truth.name_bins, blind & fitted, "Truth bins without efficiency are extrapolated"),
-                (
-                    truth.name_bins,
-                    blind & ~fitted,
-                    "Empty truth bins are left out of the fit, and zero",
-                ),
-                (
-                    measurement.name_reco_bins,
-                    ~used & (self.data == 0),
-                    "Empty reco bins are left out of the fit",
-                ),
-                (
-                    measurement.name_reco_bins,
-                    ~used & (self.data != 0),
-                    "Data that no simulation reaches are left out",
-                ),
-            )
-            if which.any()
+        unused = ~self.system.selection.used
+        truth_findings = {
+            "Truth bins without efficiency are extrapolated": blind & fitted,
+            "Empty truth bins are left out of the fit, and zero": blind & ~fitted,
+        }
+        reco_findings = {
+            "Empty reco bins are left out of the fit": unused & (self.data == 0),
+            "Data that no simulation reaches are left out": unused & (self.data != 0),
+        }
+        return [
+            *_naming_bins(truth_findings, truth.name_bins),
+            *_naming_bins(reco_findings, self.system.measurement.name_reco_bins),
+            *_feed_in_notes(truth, fitted, unmeasured),
         ]
-        if (feeding := truth.outside & ~unmeasured).any():
-            how = (
-                "fitted as further bins, which are not reported"
-                if (feeding & fitted).any()
-                else "assumed to keep their simulated ratio to the nearest bin in range"
-            )
-            notes.append(
-                f"Events feed in from outside the truth range, from {truth.name_bins(feeding)}. "
-                f"They are {how}."
-            )
-        return notes
 
-    def _undetermined(self) -> list[str]:
-        system, notes = self.system, []
-        if (faint := self._faint()).any():
+    def _undetermined_notes(self) -> list[str]:
+        system = self.system
+        notes = []
+        if (faint := self._faint_bins()).any():
             notes.append(
                 f"The data do not determine {system.measurement.reported.name_bins(faint)}: they "
                 "would hardly change if one of these bins were twice as full, or empty."
@@ -129,12 +123,48 @@ class Diagnosis:
             )
         return notes
 
-    def _faint(self) -> Mask:
-        """Reported bins whose whole content is worth less than one error of the data."""
+    def _faint_bins(self) -> Mask:
+        """Mark the reported bins whose whole content is worth less than one error of the data."""
         system, truth = self.system, self.fit.values[:1]
-        signals = system.selection.reported(system.response * truth)
-        information = (signals * weigh(self._noise, signals)[0]).sum(axis=0)
-        # Where the estimate merely fluctuated to zero, the data do limit the bin.
-        follows = (system.selection.reported(self.fit.jacobian[0], 0).T * signals).sum(axis=0)
-        passive = np.abs(follows) < 0.3 * np.abs(system.selection.reported(truth)[0])
-        return np.asarray((information < 1) & passive & signals.any(axis=0))
+        reported = system.selection.reported
+        # [reco, reported bin]: what the data would gain if a bin's content were doubled.
+        signals = reported(system.response * truth)
+        chi2_of_doubling = (signals * weigh(self._noise, signals)[0]).sum(axis=0)
+        # Where the estimate merely fluctuated to zero, the data do limit the bin. The estimate
+        # then follows such a doubling.
+        followed = (reported(self.fit.jacobian[0], 0).T * signals).sum(axis=0)
+        hardly_follows = np.abs(followed) < _LEAST_FOLLOWED * np.abs(reported(truth)[0])
+        return np.asarray((chi2_of_doubling < 1) & hardly_follows & signals.any(axis=0))
+
+
+def _user_truth_bins(system: System) -> tuple[Binning, Mask, Mask]:
+    """Return the truth bins with their flow, which are fitted, and which have no efficiency.
+
+    If the fit has sub-bins, a bin is fitted, or has efficiency, if any of its sub-bins does.
+    """
+    selection, refinement = system.selection, system.measurement.refinement
+    if refinement is None:
+        return system.measurement.truth, selection.fitted, selection.unmeasured
+    truth = refinement.coarse
+    fitted = sums_by(refinement.parents, selection.fitted, len(truth)) > 0
+    measured = sums_by(refinement.parents, ~selection.unmeasured, len(truth)) > 0
+    return truth, fitted, ~measured
+
+
+def _naming_bins(findings: dict[str, Mask], name_bins: Callable[[Mask], str]) -> list[str]:
+    """Return each finding that holds for some bins, followed by their names."""
+    return [f"{text}: {name_bins(which)}." for text, which in findings.items() if which.any()]
+
+
+def _feed_in_notes(truth: Binning, fitted: Mask, unmeasured: Mask) -> list[str]:
+    feeding = truth.outside & ~unmeasured
+    if not feeding.any():
+        return []
+    if (feeding & fitted).any():
+        how = "fitted as further bins, which are not reported"
+    else:
+        how = "assumed to keep their simulated ratio to the nearest bin in range"
+    return [
+        f"Events feed in from outside the truth range, from {truth.name_bins(feeding)}. "
+        f"They are {how}."
+    ]

@@ -1,4 +1,7 @@
-"""The model at the fit: its parameters, and what it expects in each reco bin."""
+"""The model at the fit: its parameters, and what it expects in each reco bin.
+
+All of this describes the first toy of a budget.
+"""
 
 import numpy as np
 
@@ -7,80 +10,112 @@ from gpunfold.inference.fitting.budget import Budget
 from gpunfold.inference.results.fitted import FittedModel, Pull, Rate
 from gpunfold.model.backgrounds import OFFSET
 
-_LARGE_PULL, _FEW_EVENTS = 3.0, 5
+# A pull beyond this many standard deviations is seldom chance, and gives a warning.
+_LARGE_PULL = 3.0
+# The error of a free rate is rough if it rests on fewer events than this.
+_FEW_EVENTS = 5
+# A source counts as one-sided if (up + down) / 2 has over this many times the χ² of
+# (up − down) / 2. Only the latter gives its parameter a slope at θ = 0.
+_ONE_SIDED = 2
 
 
 def pulls_and_rates(budget: Budget) -> tuple[dict[str, Pull], dict[str, Rate]]:
-    """Of the first toy. An ensemble has those of its largest mode."""
+    """Return the pull of each constrained source, and the rate of each free background.
+
+    An ensemble has the pull of its largest mode.
+    """
+    parameters = budget.parameters
+    if parameters is None:
+        return {}, {}
+    nuisances = budget.system.nuisances
     pulls, rates = {}, {}
-    if (parameters := budget.parameters) is not None:
-        for name, span in budget.system.nuisances.spans.items():
-            value, error = (float(a[0, span.start]) for a in (parameters.values, parameters.errors))
-            if budget.system.nuisances.free[span.start]:
-                rates[name] = Rate(1 + value, error)
-            else:
-                pulls[name] = Pull(value, error)
+    for name, span in nuisances.spans.items():
+        value = float(parameters.values[0, span.start])
+        error = float(parameters.errors[0, span.start])
+        if nuisances.free[span.start]:
+            rates[name] = Rate(1 + value, error)
+        else:
+            pulls[name] = Pull(value, error)
     return pulls, rates
 
 
 def fitted_model(budget: Budget) -> FittedModel:
+    """Return the fitted backgrounds, the expectation's errors, and the impacts of free rates."""
     system, parameters = budget.system, budget.parameters
     measurement, used = system.measurement, system.selection.used
 
     def on_all_bins(values: Array) -> Array:
-        whole = np.zeros(len(used))
-        whole[used] = values[0]
-        return whole
+        padded = np.zeros(len(used))
+        padded[used] = values[0]
+        return padded
 
     if parameters is None or budget.point is None:
-        variances = (system.banded.times(budget.scatter) * system.response).sum(axis=-1)
+        covariance = budget.propagated_data_noise
+        variances = (system.banded.times(covariance) * system.response).sum(axis=-1)
         backgrounds = {name: entry.values for name, entry in measurement.backgrounds.items()}
         return FittedModel(backgrounds, on_all_bins(np.sqrt(np.maximum(variances, 0))), {})
+    backgrounds = {
+        name: on_all_bins(values)
+        for name, values in budget.point.backgrounds.items()
+        if name != OFFSET
+    }
+    errors = on_all_bins(floats(np.sqrt(np.maximum(parameters.expected_variances, 0))))
     impacts = ratio(parameters.covariances[0], parameters.errors[0])
-    spans = system.nuisances.spans
-    return FittedModel(
-        {n: on_all_bins(values) for n, values in budget.point.backgrounds.items() if n != OFFSET},
-        on_all_bins(floats(np.sqrt(np.maximum(parameters.expected_variances, 0)))),
-        {
-            name: system.selection.reported(impacts[:, spans[name].start])
-            for name in measurement.free_backgrounds
-        },
-    )
+    rate_impacts = {
+        name: system.selection.reported(impacts[:, system.nuisances.spans[name].start])
+        for name in measurement.free_backgrounds
+    }
+    return FittedModel(backgrounds, errors, rate_impacts)
 
 
 def _one_sided(budget: Budget) -> list[str]:
-    if budget.parameters is None or not (nuisances := budget.system.nuisances).smooth.any():
+    """Return the sources with HistFactory's interpolation whose two sides act mostly alike."""
+    if budget.parameters is None:
         return []
-    folded, weights = nuisances.folded(budget.values), 1 / np.maximum(budget.expected[0], 1)
+    nuisances = budget.system.nuisances
+    if not nuisances.smooth.any():
+        return []
+    folded = nuisances.folded(budget.values)
+    weights = 1 / np.maximum(budget.expected[0], 1)
     opposite = folded.at(np.zeros((1, len(nuisances)))).slopes[0]
     common = np.add(*folded.common_changes())[0]
-    lost = nuisances.smooth & (weights @ common**2 > 2 * weights @ opposite**2)
-    return [name for name, span in nuisances.spans.items() if lost[span.start]]
+    one_sided = nuisances.smooth & (weights @ common**2 > _ONE_SIDED * weights @ opposite**2)
+    return [name for name, span in nuisances.spans.items() if one_sided[span.start]]
+
+
+def _poorly_controlled(budget: Budget, rates: dict[str, Rate]) -> tuple[list[str], list[str]]:
+    """Return the free backgrounds with nothing in the bins without signal, and those with little.
+
+    Little means few events there, and a relative error of the rate to match.
+    """
+    measurement = budget.system.measurement
+    without_signal = ~measurement.folding.any(axis=1)
+    uncontrolled, scarce = [], []
+    for name, rate in rates.items():
+        control = measurement.backgrounds[name].values[without_signal]
+        if not control.any():
+            uncontrolled.append(name)
+        elif (
+            rate.value * control.sum() < _FEW_EVENTS
+            and rate.value < np.sqrt(_FEW_EVENTS) * rate.error
+        ):
+            scarce.append(name)
+    return uncontrolled, scarce
 
 
 def parameter_notes(budget: Budget, pulls: dict[str, Pull], rates: dict[str, Rate]) -> list[str]:
-    measurement = budget.system.measurement
-    signal = measurement.folding.any(axis=1)
-    loose = [name for name in rates if not measurement.backgrounds[name].values[~signal].any()]
-    scarce = [
-        name
-        for name, rate in rates.items()
-        if name not in loose
-        and rate.value * measurement.backgrounds[name].values[~signal].sum() < _FEW_EVENTS
-        and rate.value < np.sqrt(_FEW_EVENTS) * rate.error
-    ]
+    """Return the warnings about the fitted pulls and rates."""
+    uncontrolled, scarce = _poorly_controlled(budget, rates)
+    negative = [name for name, rate in rates.items() if rate.value < 0]
+    pulled = [name for name, parameter in pulls.items() if abs(parameter.pull) > _LARGE_PULL]
     findings = {
         "These free backgrounds have no bins without signal, so only their shape determines them, "
-        "and any fault in it or in the response moves the result": loose,
+        "and any fault in it or in the response moves the result": uncontrolled,
         "These free backgrounds have so few events in their bins without signal that their errors, "
         "and what they add to the result's, are rough": scarce,
         "Both sides of these sources move the expectation the same way. With `histfactory`, they "
         "then have little or no effect inside the fit; refit them instead": _one_sided(budget),
-        "The fit makes these free backgrounds negative": [
-            name for name, rate in rates.items() if rate.value < 0
-        ],
-        f"The data pull these parameters by more than {_LARGE_PULL:g} σ": [
-            name for name, own in pulls.items() if abs(own.pull) > _LARGE_PULL
-        ],
+        "The fit makes these free backgrounds negative": negative,
+        f"The data pull these parameters by more than {_LARGE_PULL:g} σ": pulled,
     }
     return [f"{text}: {', '.join(names)}." for text, names in findings.items() if names]

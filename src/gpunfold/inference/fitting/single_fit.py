@@ -1,4 +1,4 @@
-"""A single fit: of one data set in full, or of many in brief."""
+"""Running a method on one measurement: a full result for one data set, or estimates for many."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -27,11 +27,16 @@ from gpunfold.system.system import System
 
 # Toys are fitted in blocks of about this many matrix cells, which bounds the memory.
 _BLOCK_CELLS = 250_000
+# The ambiguity of a fitted yield gives a warning once it would add this share to a bin's variance.
+_NOTABLE_VARIANCE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """As [toy, reported bin]. `warnings` gives the number of toys to which each applies."""
+    """The fits of many toys, without covariances. Values, variances and shifts are [toy, bin].
+
+    The bins are the reported ones. `warnings` gives the number of toys to which each applies.
+    """
 
     values: Array
     variances: Array
@@ -39,19 +44,25 @@ class Estimates:
     hyperparameters: dict[str, NDArray[Any]]
     converged: Mask
     warnings: dict[str, int]
-    # [toy, draw, bin], with these variances.
+    # Draws [toy, draw, bin] from the posterior, widened to have these variances.
     samples: Array | None
 
 
 class Unfolder:
-    """It covers all uncertainties but the systematics that stay outside the fit."""
+    """A method prepared for one measurement, and for data with this `covariance` (None: counts).
+
+    Its fits have all uncertainties but the systematics that stay outside the fit.
+    """
 
     def __init__(self, measurement: Measurement, method: Method, covariance: Array | None) -> None:
-        self.method, traits = method, method.traits
+        self.method = method
+        traits = method.traits
         backgrounds = measurement.backgrounds.items()
-        if not traits.joint and (names := [n for n, b in backgrounds if b.free or b.controlled]):
+        must_be_fitted = [name for name, entry in backgrounds if entry.free or entry.controlled]
+        if must_be_fitted and not traits.joint:
+            names = ", ".join(must_be_fitted)
             raise FitError(
-                f"{method.name} cannot fit a background, as {', '.join(names)} would need: it is "
+                f"{method.name} cannot fit a background, as {names} would need: it is "
                 "free, or in a control region. Use a method such as log_gp or maximum_likelihood."
             )
         self.system = System(
@@ -61,13 +72,15 @@ class Unfolder:
             extrapolates=traits.extrapolates,
         )
         self._fitter = method.prepare(self.system)
-        parameters = len(self.system.nuisances) if self.system.has_nuisances else 0
-        self.block_size = max(1, _BLOCK_CELLS // max(*self.system.response.shape, parameters) ** 2)
+        n_parameters = len(self.system.nuisances) if self.system.has_nuisances else 0
+        longest_axis = max(*self.system.response.shape, n_parameters)
+        self._toys_per_block = max(1, _BLOCK_CELLS // longest_axis**2)
 
-    def _budget(self, data: Array, detailed: bool = False) -> Budget:
-        used = np.ascontiguousarray(data[:, self.system.selection.used])
+    def _fit(self, data: Array, detailed: bool = False) -> Budget:
+        """Fit `data` [toy, reco], which are on all reco bins."""
+        used_data = np.ascontiguousarray(data[:, self.system.selection.used])
         try:
-            return Budget(self.system, self._fitter(used, detailed), used)
+            return Budget(self.system, self._fitter(used_data, detailed), used_data)
         except np.linalg.LinAlgError as error:
             raise FitError(
                 f"{self.method.name} met a numerically singular matrix ({error}). Check that "
@@ -75,34 +88,33 @@ class Unfolder:
             ) from None
 
     def loadings(self, data: Array, ensemble: Ensemble) -> Array:
-        """L[draw, bin] for one data set, such that the ensemble's covariance is about LᵀL."""
-        (modes,) = self._budget(data).propagated({"ensemble": ensemble}).values()
+        """Return L[draw, bin], where LᵀL is the ensemble's linear effect on one data set's fit."""
+        (modes,) = self._fit(data).propagated({"ensemble": ensemble}).values()
         return self._by_draw(modes, ensemble)
 
     def _by_draw(self, modes: Array, ensemble: Source) -> Array:
+        """Turn the first toy's shifts [toy, bin, mode] into loadings [draw, reported bin]."""
         assert ensemble.mode_weights is not None
         return ensemble.mode_weights.T @ self.system.selection.reported(modes[0].T)
 
     def estimates(
         self, data: Array, diagnose: bool = False, ensembles: Mapping[str, Ensemble] | None = None
     ) -> Estimates:
-        """With `diagnose`, the one data set gets all the warnings that `result` would give.
+        """Fit many data sets [toy, reco]. The variances include the `ensembles`' linear effect.
 
-        The variances include the linear effect of the `ensembles`.
+        `diagnose` is for a single data set, and adds the warnings of its `Diagnosis`.
         """
         reported = self.system.selection.reported
         values, variances, shifts, hyperparameters, converged = [], [], [], [], []
         warnings: Counter[str] = Counter()
         samples: list[Array] = []
-        for first in range(0, len(data), self.block_size):
-            budget = self._budget(data[first : first + self.block_size])
+        for first in range(0, len(data), self._toys_per_block):
+            budget = self._fit(data[first : first + self._toys_per_block])
             values.append(reported(budget.values))
             variances.append(budget.variances(ensembles))
             if budget.fit.samples is not None and budget.fit.posterior is not None:
-                extra = variances[-1] - self.system.selection.reported_variances(
-                    budget.fit.posterior
-                )
-                samples += map(widened, reported(budget.fit.samples), extra)
+                in_posterior = self.system.selection.reported_variances(budget.fit.posterior)
+                samples += map(widened, reported(budget.fit.samples), variances[-1] - in_posterior)
             shifts.append({name: reported(s) for name, s in budget.fitted_shifts.items()})
             hyperparameters.append(budget.fit.hyperparameters)
             converged.append(_converged(budget.fit))
@@ -116,80 +128,93 @@ class Unfolder:
             _joined(shifts),
             _joined(hyperparameters),
             np.concatenate(converged),
-            dict(+warnings),
+            {text: toys for text, toys in warnings.items() if toys > 0},
             np.array(samples) if samples else None,
         )
 
     def result(self, observation: Observation, level: float) -> tuple[Result, Array]:
-        """Also ∂values/∂data."""
-        system, data = self.system, observation.values
-        measurement, selection = system.measurement, system.selection
+        """Return the result of one data set, and its gain ∂values/∂data [reported bin, reco]."""
+        data = observation.values
+        measurement, selection = self.system.measurement, self.system.selection
         reported, used = selection.reported, selection.used
-        budget = self._budget(data, detailed=True)
-        fit, inside = budget.fit, ~measurement.truth.outside
-        matrices = {n: reported(reported(m[0]), axis=0) for n, m in budget.matrices().items()}
+        budget = self._fit(data, detailed=True)
+        fit = budget.fit
+        matrices = {name: self._reported_matrix(m) for name, m in budget.matrices().items()}
         shifts = {name: reported(shift[0]) for name, shift in budget.shifts().items()}
-        if not all(np.isfinite(a).all() for a in (budget.values, *matrices.values())):
+        if not all(np.isfinite(array).all() for array in (budget.values, *matrices.values())):
             raise FitError(f"{self.method.name} gave no finite result. Check the inputs' sizes.")
         refolded = np.zeros(data.shape[1])
         refolded[used] = budget.expected[0]
         diagnosis = Diagnosis(budget, data[0])
-        raised = [text for text, toys in (fit.failures | fit.warnings).items() if toys[0]]
-        first = [source_names.DATA, source_names.SIMULATION, *measurement.backgrounds]
         resolution = self._resolution(budget)
         gain = np.zeros((len(resolution), len(used)))
         gain[:, used] = reported(budget.jacobian[0], 0)
         pulls, rates = pulls_and_rates(budget)
-        loadings = {name: reported(shift[:1]) for name, shift in budget.common_shifts.items()}
-        for name, modes in budget.fitted_modes.items():
-            loadings[name] = self._by_draw(modes, measurement.systematics[name])
+        listed_first = [source_names.DATA, source_names.SIMULATION, *measurement.backgrounds]
+        has_efficiency = ~selection.unmeasured[~measurement.truth.outside]
         result = Result(
             values=reported(budget.values[0]),
-            sources=tuple(dict.fromkeys([*first, *shifts, *budget.fitted_modes, *matrices])),
+            sources=tuple(dict.fromkeys([*listed_first, *shifts, *budget.fitted_modes, *matrices])),
             shifts=shifts,
             level=level,
             method=self.method.name,
             hyperparameters={name: v[0].item() for name, v in fit.hyperparameters.items()},
             converged=bool(_converged(fit)[0]),
             warnings=(
-                *raised,
+                *_method_warnings(fit),
                 *map(str, fit.features),
-                *self._curvature_notes(budget),
+                *self._yield_notes(budget),
                 *parameter_notes(budget, pulls, rates),
                 *diagnosis.notes(),
                 *observation.notes,
                 *measurement.notes,
             ),
             resolution=resolution,
-            effective_dof=effective_dof(system, fit)
-            if selection.parents is None
-            else float(np.trace(resolution)),
+            effective_dof=self._effective_dof(fit, resolution),
             refolded=refolded,
             goodness_of_fit=diagnosis.goodness_of_fit(),
             nuisances=pulls,
             rates=rates,
-            unmeasured=selection.summed(floats(~selection.unmeasured[inside])) == 0,
+            unmeasured=selection.summed(floats(has_efficiency)) == 0,
             features=fit.features,
             internal=Internal(
                 measurement.reported,
                 matrices,
                 self.method.skew,
                 scan=fit.scan,
-                loadings=loadings,
+                loadings=self._fitted_loadings(budget),
                 fitted=fitted_model(budget),
             ),
         )
         if fit.samples is not None and fit.posterior is not None:
-            extra = result.covariance - reported(reported(fit.posterior[0]), axis=0)
-            result = with_samples(result, widened(reported(fit.samples[0]), extra))
+            beyond_posterior = result.covariance - self._reported_matrix(fit.posterior)
+            result = with_samples(result, widened(reported(fit.samples[0]), beyond_posterior))
         return result, gain
 
-    def _curvature_notes(self, budget: Budget) -> list[str]:
-        size, values = (
-            float(np.max(budget.curvature)),
-            self.system.selection.reported(budget.values),
-        )
-        if not size or not ((size * values) ** 2 > 0.1 * budget.variances()).any():
+    def _reported_matrix(self, covariances: Array) -> Array:
+        """Return the first toy's covariance on the reported bins."""
+        reported = self.system.selection.reported
+        return reported(reported(covariances[0]), axis=0)
+
+    def _fitted_loadings(self, budget: Budget) -> dict[str, Array]:
+        """Return L[row, reported bin] for each fitted source that adds LᵀL to the covariance."""
+        reported = self.system.selection.reported
+        loadings = {name: reported(shift[:1]) for name, shift in budget.common_shifts.items()}
+        for name, modes in budget.fitted_modes.items():
+            loadings[name] = self._by_draw(modes, self.system.measurement.systematics[name])
+        return loadings
+
+    def _effective_dof(self, fit: Fit, resolution: Array) -> float:
+        """Count the degrees of freedom of the fit, or of the reported bins if it has sub-bins."""
+        if self.system.selection.parents is None:
+            return effective_dof(self.system, fit)
+        return float(np.trace(resolution))
+
+    def _yield_notes(self, budget: Budget) -> list[str]:
+        """Warn if the result depends much on how the nuisances' change of yield is divided out."""
+        size = float(np.max(budget.yield_ambiguity))
+        values = self.system.selection.reported(budget.values)
+        if not size or not ((size * values) ** 2 > _NOTABLE_VARIANCE * budget.variances()).any():
             return []
         return [
             "The fitted nuisances change the yield so much that the result depends, by about "
@@ -197,7 +222,10 @@ class Unfolder:
         ]
 
     def _resolution(self, budget: Budget) -> Array:
-        """A reported bin changes with the shape within it that the fit has found."""
+        """Return ∂estimate/∂truth [reported bin, reported bin].
+
+        A true bin that has sub-bins changes with the shape within it that the fit has found.
+        """
         measurement, selection = self.system.measurement, self.system.selection
         columns = measurement.folding[selection.used][:, ~selection.outside]
         if selection.parents is not None:
@@ -207,7 +235,13 @@ class Unfolder:
 
 
 def _joined(blocks: list[dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
+    """Join each name's arrays along the axis of toys."""
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def _method_warnings(fit: Fit) -> list[str]:
+    """Return the method's failures and warnings that apply to the first toy."""
+    return [text for text, toys in (fit.failures | fit.warnings).items() if toys[0]]
 
 
 def _converged(fit: Fit) -> Mask:
