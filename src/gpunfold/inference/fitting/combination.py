@@ -67,8 +67,9 @@ def _with_bootstrap(result: Result, replicas: Contribution) -> Result:
     sampled = modes.T @ modes
     rest = _unreplicated(forward, result.refolded, np.diag(sampled))
     # A test inverts this matrix, and the correlations of few replicas are singular or mostly noise.
-    doubt = min((np.diag(sampled) > 0).sum() / len(loadings), 1)
-    in_reco = (1 - doubt) * sampled + doubt * np.diag(np.diag(sampled)) + rest
+    # They are shrunk by the number of replicated bins for each replica.
+    shrinkage = min((np.diag(sampled) > 0).sum() / len(loadings), 1)
+    in_reco = (1 - shrinkage) * sampled + shrinkage * np.diag(np.diag(sampled)) + rest
     noise = in_reco[np.ix_(forward.used, forward.used)]
     nothing = np.zeros(len(noise))
     forward = replace(forward, fixed_noise=noise, weights=nothing, extra=nothing)
@@ -84,6 +85,7 @@ def _with_bootstrap(result: Result, replicas: Contribution) -> Result:
 
 def _unreplicated(forward: Forward, refolded: Array, replicated: Array) -> Array:
     """Return the covariance of the reco bins that no replica moves: other channels, empty bins."""
-    still, whole = ~(replicated > 0), np.zeros((len(refolded),) * 2)
-    whole[np.ix_(forward.used, forward.used)] = forward.data_covariance(refolded[forward.used])
-    return floats(whole * np.outer(still, still))
+    unmoved = ~(replicated > 0)
+    covariance = np.zeros((len(refolded), len(refolded)))
+    covariance[np.ix_(forward.used, forward.used)] = forward.data_covariance(refolded[forward.used])
+    return floats(covariance * np.outer(unmoved, unmoved))

@@ -1,4 +1,7 @@
-"""What is found out about a source outside the fit, and what that adds to the uncertainty."""
+"""The effect of each kind of source outside the fit, and what it adds to the uncertainty.
+
+In each `contribution`, `values` are the nominal estimates [toy, bin].
+"""
 
 from __future__ import annotations
 
@@ -123,7 +126,8 @@ class _SideWarning(NamedTuple):
 
 def variation_warnings(outside: Mapping[str, Outside], nominal: Iterable[str]) -> dict[str, int]:
     """Return the warnings that the `nominal` fit does not have too, with their numbers of toys."""
-    known, warnings = set(nominal), dict[str, int]()
+    known = set(nominal)
+    warnings: dict[str, int] = {}
     by_kind: dict[str, list[_SideWarning]] = {}
     for name, source in outside.items():
         if isinstance(source, Scatter):

@@ -1,4 +1,4 @@
-"""A result of the paper's method, carried over to other bins."""
+"""A result of `linear_gp`, the paper's method, carried over to other bins."""
 
 from dataclasses import replace
 from typing import Any
@@ -20,14 +20,20 @@ from gpunfold.system.system import System
 def predicted(
     measurement: Measurement, observation: Observation, method: Method, result: Result, edges: Any
 ) -> Spectrum:
+    """Return the spectrum that the Gaussian process behind a `result` predicts on new `edges`.
+
+    The result's bins are shared out among the new ones, with all their uncertainties. The detail
+    within bins comes from the process, and its covariance counts as regularisation.
+    """
     if not isinstance(method, LinearGP) or method.student_t is not None:
         raise InputError("Prediction on another binning needs linear_gp, without student_t.")
     target = Binning.from_edges(edges)
     system = System(as_fitted_by(method, measurement), observation.covariance, extrapolates=True)
-    estimator, data = estimator_for(method, system), observation.values[:, system.selection.used]
+    estimator = estimator_for(method, system)
+    data = observation.values[:, system.selection.used]
     fit = estimator.fit(data, False)
-    sharing, detail, extra = predict_bins(system, estimator.prior, fit, data, target)
-    shared = mapped(result, sharing @ result.values + detail, sharing, None, target)
-    matrices = shared.internal.matrices
-    matrices = matrices | {REGULARISATION: matrices[REGULARISATION] + extra}
-    return replace(shared, internal=replace(shared.internal, matrices=matrices))
+    sharing, detail, added_covariance = predict_bins(system, estimator.prior, fit, data, target)
+    spectrum = mapped(result, sharing @ result.values + detail, sharing, None, target)
+    matrices = spectrum.internal.matrices
+    matrices = matrices | {REGULARISATION: matrices[REGULARISATION] + added_covariance}
+    return replace(spectrum, internal=replace(spectrum.internal, matrices=matrices))

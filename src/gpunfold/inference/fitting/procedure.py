@@ -27,11 +27,15 @@ from gpunfold.system.rates import check_determined
 
 
 class Procedure:
-    """A method made ready for a measurement with all its systematics."""
+    """A method made ready for a measurement with all its systematics.
+
+    `covariance` is that of the data, or None for counts. A method may fit *sub-bins*, which split
+    the reported truth bins. How many suit the data depends on their size, counted in decades.
+    """
 
     def __init__(self, measurement: Measurement, method: Method, covariance: Array | None) -> None:
-        self.measurement, self.method = as_fitted_by(method, measurement), method
-        self.covariance = covariance
+        self.measurement = as_fitted_by(method, measurement)
+        self.method, self.covariance = method, covariance
         sources = self.measurement.systematics.items()
         self._treatments = {name: treatment_of(source, method) for name, source in sources}
         self._refitters: dict[int, Refitter] = {}
@@ -49,12 +53,13 @@ class Procedure:
     def _refitter(self, decade: int) -> Refitter:
         """Return the method, prepared on the bins that suit data of this size."""
         if decade not in self._refitters:
-            measurement, parts, subdivision = self.measurement, self.method.sub_bins, None
+            measurement, sub_bins = self.measurement, self.method.sub_bins
+            subdivision = None
             if self._chooses_sub_bins:
                 precision = statistics.precision(measurement, decade, self.covariance)
                 subdivision = Subdivision(measurement, precision)
-            elif parts not in ("auto", 1):
-                subdivision = Subdivision(measurement, int(parts))
+            elif sub_bins not in ("auto", 1):
+                subdivision = Subdivision(measurement, int(sub_bins))
             self._refitters[decade] = Refitter(
                 measurement, self._treatments, subdivision, self.method, self.covariance
             )

@@ -60,7 +60,8 @@ class Refitter:
     ) -> Outside:
         """Find what a source does outside the fit. Only an ensemble needs a single data set.
 
-        With `diagnose`, the refits of a variation get all the warnings that a result would.
+        `universes` chooses those of an ensemble to refit. With `diagnose`, the refits of a
+        variation get the warnings of a `Diagnosis` too.
         """
         source = self.measurement.systematics[name]
         if isinstance(source, OverallScale):
@@ -80,6 +81,7 @@ class Refitter:
         return Refit(values, warnings)
 
     def _scatter(self, name: str, ensemble: Ensemble, data: Array, universes: slice) -> Scatter:
+        """Refit an ensemble's universes, or propagate it linearly if it has none."""
         scatter = Scatter(
             ensemble.remarks, about_mean=ensemble.about_mean, bootstrap=ensemble.kind == "bootstrap"
         )
@@ -87,7 +89,8 @@ class Refitter:
             return scatter
         if not ensemble.universes:
             return replace(scatter, loadings=self.nominal.loadings(data, ensemble))
-        values, warnings = [], Counter[str]()
+        values = []
+        warnings: Counter[str] = Counter()
         for estimates in self._in_universes(name, ensemble, data, universes):
             values.append(estimates.values[0])
             warnings.update(estimates.warnings)
@@ -113,13 +116,15 @@ class Refitter:
                 progress.advance(1)
 
     def _refined(self, side: Side) -> Side:
+        """Return the side on the sub-bins that the method fits, if there are any."""
         if self._subdivision is None:
             return side
         return replace(side, measurement=self._subdivision.refined(side.measurement))
 
     def _unfolder(self, side: Side) -> Unfolder:
         """Prepare the method for a varied measurement."""
-        varied, method = _with_nominal_parameters(side.measurement, self.measurement), self._method
+        method = self._method
+        varied = _with_nominal_parameters(side.measurement, self.measurement)
         if side.changes_covariance:
             return Unfolder(with_likelihood_of(method, varied), method, side.covariance)
         return Unfolder(varied.with_scaling(self.measurement.scaling), method, self._covariance)
@@ -128,22 +133,23 @@ class Refitter:
         """Return the data as the side changes them. Counts cannot fall below zero."""
         if side.data_shift is None:
             return data
-        are_counts = (side.covariance if side.changes_covariance else self._covariance) is None
+        covariance = side.covariance if side.changes_covariance else self._covariance
+        are_counts = covariance is None
         return np.maximum(data + side.data_shift, 0 if are_counts else -np.inf)
 
     def batch(self, observation: Observation, level: float) -> Batch:
         """Unfold many data sets, with the variance from every source in their intervals."""
         data, sources = observation.values, self.measurement.systematics
-        ensembles = {name: s for name, s in sources.items() if isinstance(s, Ensemble)}
-        unfitted = {name: e for name, e in ensembles.items() if not self._is_fitted(name)}
-        linear = {name: ensemble for name, ensemble in unfitted.items() if not ensemble.universes}
+        linear, with_universes = self._unfitted_ensembles()
         estimates = self.nominal.estimates(data, ensembles=linear)
         values, variances = estimates.values, estimates.variances
-        for name, ensemble in unfitted.items():
-            if ensemble.universes:
-                variances = variances + self._universe_variances(name, ensemble, data, values)
-        others = [name for name in sources if name not in ensembles]
-        outside = {name: self.outside(name, data, diagnose=False) for name in others}
+        for name, ensemble in with_universes.items():
+            variances = variances + self._universe_variances(name, ensemble, data, values)
+        outside = {
+            name: self.outside(name, data, diagnose=False)
+            for name, source in sources.items()
+            if not isinstance(source, Ensemble)
+        }
         variances = _with_outside(variances, estimates, outside, data.shape[1])
         errors = np.sqrt(np.maximum(variances, 0))
         lower, upper = interval(values, errors, level, self._method.skew)
@@ -162,14 +168,25 @@ class Refitter:
             warnings=warnings | variation_warnings(outside, warnings),
         )
 
+    def _unfitted_ensembles(self) -> tuple[dict[str, Ensemble], dict[str, Ensemble]]:
+        """Return the ensembles outside the fit: those to propagate linearly, and those to refit."""
+        linear, with_universes = {}, {}
+        for name, source in self.measurement.systematics.items():
+            if isinstance(source, Ensemble) and not self._is_fitted(name):
+                if source.universes:
+                    with_universes[name] = source
+                else:
+                    linear[name] = source
+        return linear, with_universes
+
     def _universe_variances(
         self, name: str, ensemble: Ensemble, data: Array, values: Array
     ) -> Array:
         """Return the variance [toy, bin] of the estimates over all universes."""
-        sums, count = np.zeros((2, *values.shape)), len(ensemble.universes)
+        sums = np.zeros((2, *values.shape))
         for estimates in self._in_universes(name, ensemble, data):
             sums += [estimates.values - values, (estimates.values - values) ** 2]
-        mean, mean_square = sums / count
+        mean, mean_square = sums / len(ensemble.universes)
         return np.asarray(mean_square - mean**2 if ensemble.about_mean else mean_square)
 
 
