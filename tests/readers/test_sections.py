@@ -104,7 +104,7 @@ def test_a_covariance_lies_on_its_channels(options, rows, block):
     expected = np.zeros((4, 4))
     expected[np.ix_(rows, rows)] = np.loadtxt("covariance.csv", delimiter=",")[np.ix_(block, block)]
     np.testing.assert_allclose(modes.T @ modes, expected, atol=1e-9)
-    np.testing.assert_allclose(reading.nominal.data, [100, 50, 100, 50])
+    np.testing.assert_allclose(reading.experiment.data, [100, 50, 100, 50])
 
 
 def systematic(text, start=f"analyses:\n  a:\n    {INPUTS}\n"):
