@@ -25,6 +25,7 @@ from gpunfold.basics.arrays import Array
 DATA = Path(__file__).with_name("data")
 CASES = ("bimodal", "falling", "twopeak", "jets")
 WIDE_CASES = ("peaks", "jets", "boson", "top")
+UNCERTAIN_CASES = ("jets", "boson", "top", "line")
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,66 @@ def wide_case(name: str, fine: bool) -> Case:
             truth_edges=file["truth_edges"],
         )
         return Case(name, problem, file["truth"], file["toys"].astype(float))
+
+
+@dataclass(frozen=True, kw_only=True)
+class UncertainCase:
+    """A simulation with its variations, and toys whose detector is off by them."""
+
+    name: str
+    # Of the reco bins, the migration's truth bins, and the reported bins.
+    edges: tuple[Array, Array, Array]
+    migration: Array
+    generated: Array
+    # Each source's migrations, up and down.
+    sides: dict[str, tuple[Array, Array]]
+    truth: Array
+    toys: Array
+    # Its events, and their relative uncertainty.
+    background: tuple[Array, float] | None = None
+    traits: dict[str, Any] = field(default_factory=dict)
+
+    def _problem(self, migration: Array, marginalise: bool, **options: Any) -> gpunfold.Problem:
+        reco_edges, fine_edges, truth_edges = self.edges
+        if self.background is not None:
+            values, uncertainty = self.background
+            entry = gpunfold.Background(values, uncertainty=uncertainty, marginalise=marginalise)
+            options["background"] = {"background": entry}
+        return gpunfold.problem_from_simulation(
+            histogram(migration, reco_edges, fine_edges),
+            histogram(self.generated, fine_edges),
+            truth_axis="y",
+            truth_edges=truth_edges,
+            **options,
+        )
+
+    def treated(self, marginalise: bool, **options: Any) -> Case:
+        """Return the case with all sources refitted, or all marginalised."""
+        systematics = {
+            name: gpunfold.Systematic(
+                up=self._problem(up, marginalise),
+                down=self._problem(down, marginalise),
+                marginalise=marginalise,
+                **options,
+            )
+            for name, (up, down) in self.sides.items()
+        }
+        problem = self._problem(self.migration, marginalise, systematics=systematics)
+        return Case(self.name, problem, self.truth, self.toys, self.traits)
+
+
+def stored_uncertain_case(name: str) -> UncertainCase:
+    with np.load(DATA / "uncertain" / f"{name}.npz") as file:
+        sources = ("scale", "resolution", "efficiency")
+        return UncertainCase(
+            name=name,
+            edges=(file["reco_edges"], file["fine_edges"], file["truth_edges"]),
+            migration=file["fine_migration"],
+            generated=file["fine_mc_truth"],
+            sides={source: (file[f"{source}_up"], file[f"{source}_down"]) for source in sources},
+            truth=file["truth"],
+            toys=file["toys"].astype(float),
+        )
 
 
 def run_pyunfold(problem: gpunfold.Problem, data: Array) -> tuple[Array, Array]:

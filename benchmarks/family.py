@@ -1,10 +1,10 @@
 """A seeded family of unfolding problems, wide enough that nothing can be tuned to one case."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from common import Case, histogram
+from common import Case, UncertainCase, histogram
 from scipy.special import ndtr, stdtr
 from spectra import FURTHER_KINDS, KINDS, density
 
@@ -46,7 +46,11 @@ def exact_case(seed: int, toys: int, kinds: Sequence[str] = KINDS) -> Case:
 
 @dataclass(frozen=True)
 class _Axis:
-    """`response[reco, node]` at the nodes x, each `weights` wide and in the fine bin `cells`."""
+    """One axis of a detector, at the nodes x, each `weights` wide and in the fine bin `cells`.
+
+    `detector` gives the response [reco, node] for a shift of the measured values, and relative
+    changes of the resolution `sigma` and of the efficiency at the upper end.
+    """
 
     edges: Array
     fine_edges: Array
@@ -54,7 +58,20 @@ class _Axis:
     x: Array
     weights: Array
     cells: Array
-    response: Array
+    sigma: Array
+    detector: Callable[[Array | float, float, float], Array]
+
+    @property
+    def response(self) -> Array:
+        return self.detector(0, 0, 0)
+
+
+_BELOW: dict[str, Callable[[Array], Array]] = {
+    "gaussian": ndtr,
+    "low tail": lambda z: ndtr(z) + np.exp(np.minimum(z + 0.5, 50)) * ndtr(-z - 1),
+    "log-normal": lambda z: ndtr(np.log(np.maximum(1 + 0.3 * z, 1e-12)) / 0.3),
+    "heavy tails": lambda z: stdtr(3, 1.3 * z),
+}
 
 
 def _axis(
@@ -73,17 +90,15 @@ def _axis(
     nodes = cut(fine_edges, _PART_NODES)
     x, y = (nodes[1:] + nodes[:-1]) / 2, reco_edges[:, None]
     sigma = (1 + rng.choice([0, 1]) * (x - 0.5)) / bins / resolutions
-    z = (y - x) / sigma - rng.choice([0, 0, -0.3])
-    below = {
-        "gaussian": lambda: ndtr(z),
-        "low tail": lambda: ndtr(z) + np.exp(np.minimum(z + 0.5, 50)) * ndtr(-z - 1),
-        "log-normal": lambda: ndtr(np.log(np.maximum(1 + 0.3 * z, 1e-12)) / 0.3),
-        "heavy tails": lambda: stdtr(3, 1.3 * z),
-    }[detector]()
+    bias = rng.choice([0, 0, -0.3])
     efficiency = rng.uniform(0.5, 0.95) * (1 - rng.choice([0, 0.4]) * np.exp(-5 * x))
+
+    def response(shift: Array | float, widening: float, tilt: float) -> Array:
+        below = _BELOW[detector]((y - x - shift) / (sigma * (1 + widening)) - bias)
+        return np.maximum(np.diff(below, axis=0), 0) * efficiency * (1 + tilt * (2 * x - 1))
+
     cells = np.arange(len(x)) // _PART_NODES
-    response = np.maximum(np.diff(below, axis=0), 0) * efficiency
-    return _Axis(edges, fine_edges, reco_edges, x, np.diff(nodes), cells, response)
+    return _Axis(edges, fine_edges, reco_edges, x, np.diff(nodes), cells, sigma, response)
 
 
 def realistic_case(seed: int, toys: int) -> Case:
@@ -162,3 +177,71 @@ def realistic_case(seed: int, toys: int) -> Case:
     reported = wide(truth)[(slice(1, -1),) * len(axes)].ravel()
     data = rng.poisson(expected, (toys, len(expected))).astype(float)
     return Case(kind, problem, reported, data, traits)
+
+
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def _finite_sides(rng: np.random.Generator, nominal: Array, sides: list[Array]) -> list[Array]:
+    """Draw a simulation and its variations, which have the same events but for those that move."""
+    drawn = rng.poisson(nominal)
+    moved = [np.sign(side - nominal) * rng.poisson(np.abs(side - nominal)) for side in sides]
+    return [drawn, *(np.maximum(drawn + change.astype(int), 0) for change in moved)]
+
+
+def uncertain_case(seed: int, toys: int) -> UncertainCase:
+    """Return a problem whose detector is drawn afresh from its systematics in each toy.
+
+    The scale, the resolution, a tilt of the efficiency and, in half of the cases, a background
+    each have a size between negligible and dominant. In half of the cases the truth imitates them:
+    it also differs from the simulation by a shift, a tilt and a share of the background's shape,
+    each of about 1.5 standard deviations.
+    """
+    rng, kinds = np.random.default_rng([seed, 4]), (*KINDS, *FURTHER_KINDS)
+    kind, detector = kinds[seed % len(kinds)], rng.choice(DETECTORS)
+    feed, size = rng.choice([0, 0.12]), rng.choice([20, np.inf])
+    axis = _axis(rng, rng.integers(7, 17), detector, 0.7 * 6 ** rng.random(), feed)
+    events = 10 ** (rng.uniform(4, 7.5) if kind == "power" else rng.uniform(3.5, 7))
+    shift = _log_uniform(rng, 0.01, 0.4) * axis.sigma.mean() * (0.5 + axis.x)
+    widening, tilt = _log_uniform(rng, 0.005, 0.15), _log_uniform(rng, 0.002, 0.05)
+    share, rate_error = rng.choice([0, _log_uniform(rng, 0.02, 1)]), _log_uniform(rng, 0.03, 0.25)
+    imitation = rng.choice([0, 1.5]) * rng.normal(size=3)
+
+    def in_events(shape: Array) -> Array:
+        return np.asarray(events * shape * axis.weights / (shape @ axis.weights))
+
+    def response(pulls: Array) -> Array:
+        return axis.detector(pulls[0] * shift, pulls[1] * widening, pulls[2] * tilt)
+
+    simulated = in_events(density(kind, seed, rng.choice([0.01, 0.03, 0.1, 0.3]))(axis.x))
+    true = in_events(density(kind, seed, 0)(axis.x + imitation[0] * shift))
+    true *= np.exp(imitation[1] * tilt * (2 * axis.x - 1))
+    like_background = share * in_events(np.exp(-rng.choice([0, 3]) * axis.x))
+    true += abs(imitation[2]) * rate_error * like_background
+    background = axis.response @ like_background
+
+    in_cells = 1.0 * (axis.cells[:, None] == np.unique(axis.cells))
+    directions = np.vstack([np.zeros(3), *(sign * row for row in np.eye(3) for sign in (1, -1))])
+    migrations = [response(pulls) * simulated @ in_cells for pulls in directions]
+    generated = simulated @ in_cells
+    if np.isfinite(size):
+        missed = rng.poisson(size * np.maximum(generated - migrations[0].sum(axis=0), 0))
+        migrations = _finite_sides(rng, size * migrations[0], [size * m for m in migrations[1:]])
+        generated = migrations[0].sum(axis=0) + missed
+        generated = np.maximum(generated, np.max([m.sum(axis=0) for m in migrations], axis=0))
+
+    pulls = rng.normal(size=(toys, 4))
+    expected = [response(p) @ true + (1 + rate_error * p[3]) * background for p in pulls]
+    names = ("scale", "resolution", "efficiency")
+    return UncertainCase(
+        name=kind,
+        edges=(100 + 100 * axis.reco_edges, 100 + 100 * axis.fine_edges, 100 + 100 * axis.edges),
+        migration=migrations[0],
+        generated=generated,
+        sides=dict(zip(names, zip(migrations[1::2], migrations[2::2], strict=True), strict=True)),
+        truth=np.histogram(axis.x, axis.edges, weights=true)[0],
+        toys=rng.poisson(np.maximum(expected, 0)).astype(float),
+        background=(background, rate_error) if share else None,
+        traits={"imitating": imitation.any(), "feed-in": feed > 0, "events": events},
+    )
