@@ -1,4 +1,4 @@
-"""What a method returns: estimates for a stack of toys, with all that their errors need."""
+"""The records that a method returns: estimates for many toys, with all that their errors need."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from gpunfold.basics.arrays import Array, Mask
 from gpunfold.system.system import Comparison
 
-# Of the intervals. Positive estimates have "gamma" if they are posterior means, and else "log".
+# The shape of the intervals about an estimate; "none" is symmetric. Positive estimates have "gamma"
+# if they are posterior means, and otherwise "log". See `inference.results.intervals`.
 Skew: TypeAlias = Literal["none", "log", "gamma"]
 
 
@@ -40,7 +41,8 @@ class Feature:
     log10_odds: float
 
     def __str__(self) -> str:
-        place = " × ".join(f"[{a:.4g}, {b:.4g}]" for a, b in zip(self.low, self.high, strict=True))
+        ranges = zip(self.low, self.high, strict=True)
+        place = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in ranges)
         return (
             f"The data show a {self.kind} that the reference lacks, near {place}: "
             f"{self.significance:.1f} σ locally, with odds of 10^{self.log10_odds:.1f} over the "
@@ -51,10 +53,10 @@ class Feature:
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The nuisance parameters after a fit, as [toy, parameter].
+    """The nuisance parameters after a fit: their `values` and `errors`, as [toy, parameter].
 
-    `covariances` [toy, bin, parameter] are those with the estimate. `expected` is the reco
-    histogram at the fit.
+    `covariances` [toy, bin, parameter] are those between the estimate and the parameters.
+    `expected` [toy, reco] is the reco histogram at the fit, and has the `expected_variances`.
     """
 
     values: Array
@@ -68,21 +70,22 @@ class Parameters:
 class Fit:
     """A method's estimates for a stack of data histograms; the first axis is the toy."""
 
+    # As [toy, fitted truth bin].
     values: Array
-    # ∂values/∂data, and the noise of the data that it propagates.
+    # ∂values/∂data as [toy, bin, reco], and the noise of the data that it propagates.
     jacobian: Array
     data_noise: Array
     # Replaces that propagation where the method has a better figure, such as HESSE's.
     data_covariance: Array | None = None
-    # A Bayesian method's covariance, and the data and the whole noise that its likelihood had.
+    # A Bayesian method's covariance, and the data and the total noise that its likelihood had.
     posterior: Array | None = None
     comparison: Comparison | None = None
-    # From a method that does not integrate them out.
+    # The fitted nuisance parameters, from a method that does not integrate them out.
     parameters: Parameters | None = None
     # ∂values/∂reference at a fixed response, and the covariance of that reference.
     reference_jacobian: Array | None = None
     reference_covariance: Array | None = None
-    # Each bin takes one degree of freedom, whatever nuisances do to the response.
+    # Whether each bin takes one degree of freedom, whatever nuisances do to the response.
     unregularised: bool = False
     # Draws from the posterior, as [toy, draw, bin].
     samples: Array | None = None
@@ -93,5 +96,5 @@ class Fit:
     warnings: dict[str, Mask] = field(default_factory=dict)
     failures: dict[str, Mask] = field(default_factory=dict)
     scan: Scan | None = None
-    # Of the first toy.
+    # The local structure that the first toy shows.
     features: tuple[Feature, ...] = ()

@@ -20,7 +20,11 @@ _SMALLEST_FACTOR = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """The relative changes [k, reco] at θ = ±1 of the `parameters[k]`."""
+    """The normalisation factors that multiply one template.
+
+    Factor k depends on `parameters[k]`. `up` and `down` are its relative changes [k, reco] at
+    θ = ±1. `Morphing` explains `smooth` and `straight`.
+    """
 
     parameters: Indices
     up: Array
@@ -32,13 +36,17 @@ class Factors:
         return Exponential(1 + self.up[self.smooth], 1 + self.down[self.smooth])
 
     def at(self, theta: Array, straight: bool) -> tuple[Array, Array, Array]:
-        """Their product [toy, reco], and two derivatives of its logarithm [toy, k, reco]."""
-        own = theta[:, self.parameters, None]
-        slope = np.broadcast_to((self.up - self.down) / 2, (len(own), *self.up.shape))
-        slope = slope + np.sign(own) * (self.up + self.down) / 2 if straight else slope.copy()
-        value, bend = 1 + own * slope, np.zeros(slope.shape)
+        """Return the product of the factors [toy, reco], and two derivatives of its logarithm.
+
+        Those are the first and the second derivative by each factor's θ, as [toy, k, reco].
+        """
+        pulls = theta[:, self.parameters, None]
+        slope = np.broadcast_to((self.up - self.down) / 2, (len(pulls), *self.up.shape))
+        slope = slope + np.sign(pulls) * (self.up + self.down) / 2 if straight else slope.copy()
+        value = 1 + pulls * slope
+        bend = np.zeros(slope.shape)
         if self.smooth.any():
-            curve = self._exponential.at(own[:, self.smooth, 0])
+            curve = self._exponential.at(pulls[:, self.smooth, 0])
             value[:, self.smooth], slope[:, self.smooth], bend[:, self.smooth] = curve
         value[np.abs(value) < _SMALLEST_FACTOR] = _SMALLEST_FACTOR
         slope /= value
@@ -47,10 +55,11 @@ class Factors:
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """`nominal` is [toy, reco]. The `parameters[k]` add θ `odd` and a multiple of `even`.
+    """The signal or one background: its `nominal` contents [toy, reco], and how θ changes them.
 
-    Those are (up ∓ down) / 2, as [toy, k, reco]. Until it is folded, the signal has a first axis
-    of truth bins in place of toys.
+    `parameters[k]` adds θ `odd` + w(θ) `even`, where w is the `common_weight`. `odd` is
+    (up − down) / 2 and `even` is (up + down) / 2, both as [toy, k, reco]. The `factors` multiply
+    the sum. Until it is folded, the signal has a first axis of truth bins in place of toys.
     """
 
     nominal: Array
@@ -60,29 +69,31 @@ class Template:
     factors: Factors
 
     def folded(self, truth: Array) -> Template:
-        def times(array: Array) -> Array:
+        """Return the signal's template for `truth[toy, bin]`."""
+
+        def fold(array: Array) -> Array:
             rows = truth[:, None, :] @ array.reshape(len(array), -1)
             return rows.reshape(len(truth), *array.shape[1:])
 
-        return replace(
-            self, nominal=times(self.nominal), odd=times(self.odd), even=times(self.even)
-        )
+        return replace(self, nominal=fold(self.nominal), odd=fold(self.odd), even=fold(self.even))
 
     def summed(self, theta: Array, common: Array) -> Array:
-        """Without its factors."""
+        """Return the contents [toy, reco] before the factors multiply them. `common` is w(θ)."""
         terms = ((theta, self.odd), (common, self.even))
-        added = sum((w[:, None, self.parameters] @ change)[:, 0] for w, change in terms)
+        added = sum((weight[:, None, self.parameters] @ change)[:, 0] for weight, change in terms)
         return floats(self.nominal + added)
 
     def slopes(self, common: Curve) -> Array:
+        """Return the derivatives [toy, k, reco] of `summed` by the template's parameters."""
         return self.odd + common.slope[:, self.parameters, None] * self.even
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Contents [toy, reco] and their slopes [toy, reco, parameter].
+    """The expectation at one θ for each toy: contents [toy, reco], slopes [toy, reco, parameter].
 
-    `backgrounds` and `factors` are by name.
+    `background` is the sum of the `backgrounds`. `factors` has the product of the normalisation
+    factors on each of those.
     """
 
     signal: Array
@@ -103,7 +114,9 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Morphing:
-    """`spans` has the parameters of each source. An ensemble has several.
+    """The templates of the signal and the backgrounds, and the parameters θ that change them.
+
+    `spans` has the place among θ of each source's parameter. An ensemble has several.
 
     A `free` parameter has no constraint, and multiplies its background by 1 + θ. `smooth` ones
     are interpolated as HistFactory does. The others are linear, or if `straight` go in a line
@@ -121,78 +134,94 @@ class Morphing:
         return len(self.free)
 
     def folded(self, truth: Array) -> Morphing:
-        """For `truth[toy, bin]`. `at` and `common_changes` need this first."""
+        """Return the morphing for `truth[toy, bin]`. `at` and `common_changes` need this first."""
         return replace(self, signal=self.signal.folded(truth))
 
     def at(self, theta: Array) -> Point:
+        """Return the expectation and its slopes at `theta[toy, parameter]`."""
         common = common_weight(theta, self.smooth, self.straight)
-        slopes = np.zeros((2, len(theta), len(self), self.signal.nominal.shape[-1]))
+        n_reco = self.signal.nominal.shape[-1]
+        signal_slopes, background_slopes = np.zeros((2, len(theta), len(self), n_reco))
 
-        def added(template: Template, into: Array) -> tuple[Array, Array]:
-            factor, rates, _ = template.factors.at(theta, self.straight)
+        def evaluate(template: Template, slopes: Array) -> tuple[Array, Array]:
+            """Return a template's contents and its factor, and add its slopes to `slopes`."""
+            factor, log_slopes, _ = template.factors.at(theta, self.straight)
             values = factor * template.summed(theta, common.value)
-            into[:, template.parameters] += factor[:, None] * template.slopes(common)
-            into[:, template.factors.parameters] += values[:, None] * rates
+            slopes[:, template.parameters] += factor[:, None] * template.slopes(common)
+            slopes[:, template.factors.parameters] += values[:, None] * log_slopes
             return values, factor
 
-        signal = added(self.signal, slopes[0])[0]
-        others = {name: added(template, slopes[1]) for name, template in self.backgrounds.items()}
+        signal, _ = evaluate(self.signal, signal_slopes)
+        backgrounds, factors = {}, {}
+        for name, template in self.backgrounds.items():
+            backgrounds[name], factors[name] = evaluate(template, background_slopes)
         return Point(
-            signal,
-            slopes[0].mT,
-            floats(sum((values for values, _ in others.values()), np.zeros(signal.shape))),
-            slopes[1].mT,
-            {name: values for name, (values, _) in others.items()},
-            {name: factor for name, (_, factor) in others.items()},
+            signal=signal,
+            signal_slopes=signal_slopes.mT,
+            background=floats(sum(backgrounds.values(), np.zeros(signal.shape))),
+            background_slopes=background_slopes.mT,
+            backgrounds=backgrounds,
+            factors=factors,
         )
 
     def common_changes(self) -> tuple[Array, Array]:
-        """What up and down share, of the signal and the rest, as [toy, reco, parameter]."""
-        changes = np.zeros((2, *self.signal.nominal.shape, len(self))).mT
-        for index, template in enumerate([self.signal, *self.backgrounds.values()]):
-            into, factors = changes[min(index, 1)], template.factors
-            into[:, template.parameters] += template.even
-            into[:, factors.parameters] += (
+        """Return (up + down) / 2, the change that both sides of each parameter have in common.
+
+        The two arrays [toy, reco, parameter] are for the signal and for the sum of the backgrounds.
+        """
+        signal, background = np.zeros((2, *self.signal.nominal.shape, len(self))).mT
+
+        def add(template: Template, changes: Array) -> None:
+            factors = template.factors
+            changes[:, template.parameters] += template.even
+            changes[:, factors.parameters] += (
                 template.nominal[:, None] * (factors.up + factors.down) / 2
             )
-        return changes[0].mT, changes[1].mT
+
+        add(self.signal, signal)
+        for template in self.backgrounds.values():
+            add(template, background)
+        return signal.mT, background.mT
 
     def response(self, theta: Array) -> Array:
-        """R(θ), for one θ."""
+        """Return R(θ) as [reco, truth], for one θ."""
         common = common_weight(theta[None], self.smooth, self.straight)
         factor = self.signal.factors.at(theta[None], self.straight)[0]
         return floats((factor * self.signal.summed(theta[None], common.value)).T)
 
     def pulled_back(self, theta: Array, weights: Array) -> Array:
-        """R(θ)ᵀ weights, for each toy's θ."""
-        signal, common = self.signal, common_weight(theta, self.smooth, self.straight).value
+        """Return R(θ)ᵀ `weights` as [toy, truth], for each toy's θ and weights [toy, reco]."""
+        signal = self.signal
+        common = common_weight(theta, self.smooth, self.straight).value
         weights = weights * signal.factors.at(theta, self.straight)[0]
         total = weights @ signal.nominal.T
-        for factors, changes in ((theta, signal.odd), (common, signal.even)):
-            if factors[:, signal.parameters].any():
-                products = factors[:, signal.parameters, None] * weights[:, None, :]
+        for amounts, changes in ((theta, signal.odd), (common, signal.even)):
+            if amounts[:, signal.parameters].any():
+                products = amounts[:, signal.parameters, None] * weights[:, None, :]
                 total += products.reshape(len(theta), -1) @ changes.reshape(len(changes), -1).T
         return floats(total)
 
     def curvature(self, truth: Array, theta: Array, weights: Array) -> Array:
-        """Σ weights[i] ∂²ν[i], by μ and then θ, for one μ and θ."""
-        bins, common = len(truth), common_weight(theta[None], self.smooth, self.straight)
-        half = np.zeros((bins + len(self), bins + len(self)))
-        own = half[bins:, bins:]
-        for index, template in enumerate(
-            [self.signal.folded(truth[None]), *self.backgrounds.values()]
-        ):
-            shaped, scaled = template.parameters, template.factors.parameters
-            (factor,), (rates,), (bends,) = template.factors.at(theta[None], self.straight)
+        """Return the Hessian of Σ weights[i] ν[i], by μ and then θ, for one μ and θ."""
+        n_truth = len(truth)
+        common = common_weight(theta[None], self.smooth, self.straight)
+        # The Hessian is this matrix plus its transpose, so symmetric terms enter it halved.
+        half = np.zeros((n_truth + len(self), n_truth + len(self)))
+        by_theta = half[n_truth:, n_truth:]
+        folded_signal = self.signal.folded(truth[None])
+        for template in [folded_signal, *self.backgrounds.values()]:
+            adding, scaling = template.parameters, template.factors.parameters
+            (factor,), (log_slopes,), (log_bends,) = template.factors.at(theta[None], self.straight)
             weighted = weights * factor
             values = weighted * template.summed(theta[None], common.value)[0]
-            products = add_to_diagonal((rates * values) @ rates.T, bends @ values)
-            own[np.ix_(scaled, scaled)] += products / 2
-            own[np.ix_(scaled, shaped)] += (rates * weighted) @ template.slopes(common)[0].T
-            own[shaped, shaped] += common.bend[0, shaped] * (template.even[0] @ weighted) / 2
-            if index == 0:
+            products = add_to_diagonal((log_slopes * values) @ log_slopes.T, log_bends @ values)
+            by_theta[np.ix_(scaling, scaling)] += products / 2
+            mixed = (log_slopes * weighted) @ template.slopes(common)[0].T
+            by_theta[np.ix_(scaling, adding)] += mixed
+            by_theta[adding, adding] += common.bend[0, adding] * (template.even[0] @ weighted) / 2
+            if template is folded_signal:  # only the signal depends on μ
                 signal = self.signal
-                evens = common.slope[0, shaped] * matvec(signal.even, weighted)
-                half[:bins, bins + shaped] += matvec(signal.odd, weighted) + evens
-                half[:bins, bins + scaled] += (self.response(theta).T * weights) @ rates.T
+                evens = common.slope[0, adding] * matvec(signal.even, weighted)
+                half[:n_truth, n_truth + adding] += matvec(signal.odd, weighted) + evens
+                half[:n_truth, n_truth + scaling] += self.response(theta).T * weights @ log_slopes.T
         return floats(half + half.T)

@@ -1,6 +1,7 @@
-"""Noise in reco space: variances [toy, reco], or covariances [toy, reco, reco]."""
+"""Linear algebra with the *noise* N, which is the covariance of the reco bins.
 
-from functools import partial
+N is held as variances [toy, reco] if it is diagonal, and otherwise as matrices [toy, reco, reco].
+"""
 
 import numpy as np
 
@@ -38,60 +39,66 @@ def add_noise(first: Array, second: Array) -> Array:
 
 
 def weigh(noise: Array, columns: Array) -> Array:
-    """N⁻¹ X, for X[..., reco, column]."""
+    """Return N⁻¹ X, for X[..., reco, column]."""
     if is_diagonal(noise):
         return columns / noise[..., None]
     if noise.shape[-1] > LARGE:
         from scipy.linalg import cho_solve
 
-        pairs = zip(np.linalg.cholesky(noise), _for_each(noise, columns), strict=True)
-        return floats([cho_solve((root.T, False), own, check_finite=False) for root, own in pairs])
-    return solve(noise, _for_each(noise, columns))
+        toys = zip(np.linalg.cholesky(noise), _for_each_toy(noise, columns), strict=True)
+        return floats([cho_solve((root.T, False), x, check_finite=False) for root, x in toys])
+    return solve(noise, _for_each_toy(noise, columns))
 
 
-def _for_each(noise: Array, columns: Array) -> Array:
+def _for_each_toy(noise: Array, columns: Array) -> Array:
+    """Return a view of the columns as [toy, reco, column], also if all toys share them."""
     return np.broadcast_to(columns, (len(noise), *columns.shape[-2:]))
 
 
 def whiten(noise: Array, columns: Array, transposed: bool = False) -> Array:
-    """L⁻¹ X, or L⁻ᵀ X, where L Lᵀ = N."""
+    """Return L⁻¹ X, or L⁻ᵀ X if `transposed`, where L Lᵀ = N."""
     if is_diagonal(noise):
         return weigh(np.sqrt(noise), columns)
-    roots, columns = floats(np.linalg.cholesky(noise, upper=transposed)), _for_each(noise, columns)
+    roots = floats(np.linalg.cholesky(noise, upper=transposed))
+    columns = _for_each_toy(noise, columns)
     if noise.shape[-1] <= LARGE:
         return solve(roots, columns)
     from scipy.linalg import solve_triangular
 
-    solved = partial(solve_triangular, lower=not transposed, check_finite=False)
-    return floats(list(map(solved, roots, columns)))
+    toys = zip(roots, columns, strict=True)
+    return floats(
+        [solve_triangular(root, x, lower=not transposed, check_finite=False) for root, x in toys]
+    )
 
 
 def normal_equations(noise: Array, response: Array, residual: Array) -> tuple[Array, Array]:
-    """Rᵀ N⁻¹ R and Rᵀ N⁻¹ r."""
+    """Return Rᵀ N⁻¹ R and Rᵀ N⁻¹ r, for the response R and the residual r."""
     if noise.shape[-1] <= LARGE:
         weighted = weigh(noise, response)
         return response.T @ weighted, matvec(weighted.mT, residual)
-    white = whiten(noise, np.concatenate([_for_each(noise, response), residual[..., None]], -1))
-    both = floats([own.T @ own for own in white])
-    return np.ascontiguousarray(both[:, :-1, :-1]), both[:, :-1, -1]
+    # With r as a last column of R, one product gives both.
+    white = whiten(noise, np.concatenate([_for_each_toy(noise, response), residual[..., None]], -1))
+    products = floats([matrix.T @ matrix for matrix in white])
+    return np.ascontiguousarray(products[:, :-1, :-1]), products[:, :-1, -1]
 
 
 def propagate(jacobian: Array, noise: Array) -> Array:
-    """D N Dᵀ."""
+    """Return D N Dᵀ, the noise propagated through the Jacobian D[toy, bin, reco]."""
     if is_diagonal(noise):
-        if jacobian.shape[-2] > LARGE and (noise >= 0).all():  # a square takes half the work
-            return floats([own @ own.T for own in jacobian * np.sqrt(noise)[:, None, :]])
+        if jacobian.shape[-2] > LARGE and (noise >= 0).all():
+            # The product of a matrix with its own transpose takes half the work.
+            return floats([root @ root.T for root in jacobian * np.sqrt(noise)[:, None, :]])
         return (jacobian * noise[:, None, :]) @ jacobian.mT
     return sandwich(jacobian, noise)
 
 
 def propagate_variances(jacobian: Array, noise: Array) -> Array:
-    """The diagonal of D N Dᵀ."""
+    """Return the diagonal of D N Dᵀ."""
     if is_diagonal(noise):
         return matvec(jacobian**2, noise)
     return floats(((jacobian @ noise) * jacobian).sum(axis=-1))
 
 
 def chi_squared(noise: Array, residual: Array) -> Array:
-    """rᵀ N⁻¹ r."""
+    """Return rᵀ N⁻¹ r for each toy, where r is the residual."""
     return floats((residual * weigh(noise, residual[..., None])[..., 0]).sum(axis=-1))

@@ -15,7 +15,11 @@ from gpunfold.system.selection import Selection
 
 @dataclass
 class _ProcessEffects:
-    """All that changes the signal or one background, as (parameter, up, down) on the used bins."""
+    """The changes of one *process*, which is the signal or a background.
+
+    Each is (parameter, up, down) on the used bins. It is `added` to the process, or is `relative`
+    and multiplies it by 1 + the change.
+    """
 
     added: list[tuple[int, Array, Array]] = field(default_factory=list)
     relative: list[tuple[int, Array, Array]] = field(default_factory=list)
@@ -43,10 +47,12 @@ def morphing_of(
 
 
 class _MorphingBuilder:
-    """Numbers the parameters, and sorts their effects by the process that they change."""
+    """A builder that numbers the parameters, and sorts their effects by the process that they change."""
 
     def __init__(self, measurement: Measurement, selection: Selection) -> None:
-        self._measurement, self._selection, self._used = measurement, selection, selection.used
+        self._measurement = measurement
+        self._selection = selection
+        self._used = selection.used
         self._spans: dict[str, slice] = {}
         self._free: list[bool] = []
         self._smooth: list[bool] = []
@@ -64,22 +70,29 @@ class _MorphingBuilder:
         return first
 
     def add_background(self, name: str) -> None:
+        """Add the parameter of a background's normalisation. A free one multiplies by 1 + θ."""
         background = self._measurement.backgrounds[name]
-        interpolation = "linear" if background.free else background.interpolation or "linear"
-        up = np.ones(len(self._used)) * (1 if background.free else background.uncertainty)
+        up = np.ones(len(self._used))
+        if background.free:
+            interpolation = "linear"
+        else:
+            interpolation = background.interpolation or "linear"
+            up = up * background.uncertainty
         parameter = self._new_parameters(name, interpolation, free=background.free)
-        self._scale(parameter, ParameterEffect(name, up, mirrored(up, interpolation), True))
+        down = mirrored(up, interpolation)
+        self._add_relative(parameter, ParameterEffect(name, up, down, relative=True))
 
     def add_source(self, name: str, source: Source) -> None:
+        """Add a systematic's parameter, or one for each mode if it is an ensemble."""
         count = 1 if source.mode_weights is None else len(source.mode_weights)
         first = self._new_parameters(name, source.interpolation, count)
         for effect in source.effects(self._measurement):
             if effect.relative:
-                self._scale(first + effect.parameter, effect)
+                self._add_relative(first + effect.parameter, effect)
             elif effect.up.any() or effect.down.any():
-                self._add(first + effect.parameter, effect)
+                self._add_absolute(first + effect.parameter, effect)
 
-    def _add(self, parameter: int, effect: ParameterEffect) -> None:
+    def _add_absolute(self, parameter: int, effect: ParameterEffect) -> None:
         up, down = effect.up, effect.down
         if effect.process is None:
             reduced = self._selection.reduced
@@ -90,21 +103,23 @@ class _MorphingBuilder:
             effects = self._backgrounds.setdefault(name, _ProcessEffects())
             effects.added.append((parameter, up[None, self._used], down[None, self._used]))
 
-    def _scale(self, parameter: int, effect: ParameterEffect) -> None:
+    def _add_relative(self, parameter: int, effect: ParameterEffect) -> None:
         effects = self._signal if effect.process is None else self._backgrounds.get(effect.process)
         if effects is not None:
             effects.relative.append((parameter, effect.up[self._used], effect.down[self._used]))
 
     def _template(self, nominal: Array, effects: _ProcessEffects) -> Template:
+        """Return a process's template. `nominal` is [truth, reco] for the signal, or [1, reco]."""
+        n_reco = nominal.shape[1]
         adding = np.unique([parameter for parameter, _, _ in effects.added]).astype(int)
-        odd, even = np.zeros((2, len(nominal), len(adding), nominal.shape[1]))
+        odd, even = np.zeros((2, len(nominal), len(adding), n_reco))
         for parameter, up, down in effects.added:
             place = np.searchsorted(adding, parameter)
             odd[:, place] += (up - down) / 2
             even[:, place] += (up + down) / 2
         scaling = np.array([parameter for parameter, _, _ in effects.relative], int)
-        ups = floats([up for _, up, _ in effects.relative]).reshape(-1, nominal.shape[1])
-        downs = floats([down for _, _, down in effects.relative]).reshape(-1, nominal.shape[1])
+        ups = floats([up for _, up, _ in effects.relative]).reshape(-1, n_reco)
+        downs = floats([down for _, _, down in effects.relative]).reshape(-1, n_reco)
         factors = Factors(scaling, ups, downs, np.array(self._smooth, bool)[scaling])
         return Template(np.ascontiguousarray(nominal), adding, odd, even, factors)
 
@@ -113,11 +128,11 @@ class _MorphingBuilder:
         nominal = {name: b.values[used] for name, b in measurement.backgrounds.items()}
         response = self._selection.reduced(measurement.folding)
         return Morphing(
-            self._spans,
-            np.array(self._free, bool),
-            np.array(self._smooth, bool),
-            self._template(response.T, self._signal),
-            {
+            spans=self._spans,
+            free=np.array(self._free, bool),
+            smooth=np.array(self._smooth, bool),
+            signal=self._template(response.T, self._signal),
+            backgrounds={
                 name: self._template(nominal.get(name, np.zeros(used.sum()))[None], effects)
                 for name, effects in self._backgrounds.items()
             },

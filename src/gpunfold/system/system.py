@@ -22,9 +22,10 @@ from gpunfold.system.tangent import Tangent, tangent
 
 
 class Comparison(NamedTuple):
-    """`data` less `fold` of the truth is a residual with the covariance `noise`.
+    """The data against a truth μ: the residual `data` − `fold`(μ) has the covariance `noise`.
 
-    The nuisance parameters are integrated out along their `tangent`. `expected` includes them.
+    The nuisance parameters are integrated out along their `tangent`, which widens `noise` and may
+    shift `data`. `expected` is the expectation [toy, reco], with their effect included.
     """
 
     data: Array
@@ -34,9 +35,11 @@ class Comparison(NamedTuple):
 
 
 class System:
-    """ν = `response` μ + `background`, on the bins of its `selection`.
+    """The model ν = `response` μ + `background`, on the bins of its `selection`.
 
-    Arrays of truth or reco values have a leading axis of toys.
+    `covariance` is that of the data, as a matrix or as variances; None means Poisson counts.
+    `Selection.of` explains `fits_flow` and `extrapolates`. The methods take arrays as
+    [toy, fitted truth bin] or [toy, used reco bin].
     """
 
     def __init__(
@@ -58,26 +61,27 @@ class System:
         )
         self.response = selection.reduced(measurement.folding)
         self.background: Array = measurement.background[used]
-        self.covariance = self._given = covariance
+        self.covariance = self._covariance_on_all_bins = covariance
         if covariance is not None:
-            self.covariance = covariance[np.ix_(*[used] * covariance.ndim)]
+            self.covariance = covariance[used if covariance.ndim == 1 else np.ix_(used, used)]
         scaling = measurement.scaling
         self.scaling = None if scaling is None or covariance is None else scaling[used]
-        self._simulation = folded_noises(measurement.responses, used)
+        self._simulation_noises = folded_noises(measurement.responses, used)
 
     @cached_property
     def free_flow(self) -> Mask:
-        """Fitted flow bins whose size no simulation gives. No regularisation applies to them."""
+        """The fitted flow bins whose size no simulation gives. They are not regularised."""
         return self.bins.outside & (True if self.reference is None else self.reference <= 0)
 
     @cached_property
     def banded(self) -> Banded:
-        """The response, for products with matrices."""
-        known = self.reference is not None and (self.reference > 0).all()
-        return Banded(self.response, floats(self.reference if known else 1.0))
+        """The response, in a form that makes products with matrices quick."""
+        has_shape = self.reference is not None and (self.reference > 0).all()
+        return Banded(self.response, floats(self.reference if has_shape else 1.0))
 
     @cached_property
     def nuisances(self) -> Morphing:
+        """The expectation as a function of the nuisance parameters that the fit floats."""
         return nuisances_of(self.measurement, self.selection)
 
     @cached_property
@@ -87,7 +91,7 @@ class System:
 
     @cached_property
     def follows_nuisances(self) -> bool:
-        """Whether the model is expanded about their fitted values, and not about zero.
+        """Whether the model is expanded about the nuisances' fitted values, and not about zero.
 
         Zero is enough for linear variations in one channel, whose data seldom move them far.
         """
@@ -101,113 +105,136 @@ class System:
 
     @cached_property
     def response_errors(self) -> list[Array]:
+        """The plausible faults δR[reco, truth] of a response on sub-bins."""
         refinement = self.measurement.refinement
         return [] if refinement is None else [self.selection.reduced(e) for e in refinement.errors]
 
     def fold(self, truth: Array) -> Array:
-        """The paper's eq. (1), with the background."""
+        """Return the expectation R μ + β: the paper's eq. (1), with the background."""
         return matvec(self.response, truth) + self.background
 
     def data_noise(self, expected: Array, floor: float = 1.0) -> Array:
-        """The given covariance, or else the Poisson variance of `expected`, at least `floor`."""
-        least = np.maximum(floor, self._one_free_event)
+        """Return the data's statistical noise, if their expectation is `expected`.
+
+        For counts, also weighted ones, that is the Poisson variance of at least `floor` events.
+        Other data have the covariance that was given.
+        """
+        fewest_events = np.maximum(floor, self._one_free_event)
         if self.covariance is None:
-            return np.maximum(expected, least)
+            return np.maximum(expected, fewest_events)
         if self.scaling is not None:
-            return self.scaling.expected_variances(expected, least)
+            return self.scaling.expected_variances(expected, fewest_events)
         return np.broadcast_to(self.covariance, (len(expected), *self.covariance.shape))
 
     @cached_property
     def _one_free_event(self) -> Array | float:
-        """Of each free background, over the bins without signal. Were they empty, the expectation
-        would follow its rate to zero, and so would the rate's error.
+        """A floor on the variances: one event of each free background, in the bins without signal.
+
+        If those bins were empty, their expectation would follow the background's rate to zero,
+        and so would the rate's error.
         """
-        measurement, control = self.measurement, ~self.response.any(axis=1)
+        measurement, without_signal = self.measurement, ~self.response.any(axis=1)
         shapes = [
-            measurement.backgrounds[n].values[self.selection.used] * control
-            for n in measurement.free_backgrounds
+            measurement.backgrounds[name].values[self.selection.used] * without_signal
+            for name in measurement.free_backgrounds
         ]
-        return np.max([ratio(s, np.abs(s).sum()) for s in shapes], axis=0) if shapes else 0.0
+        if not shapes:
+            return 0.0
+        return floats(np.max([ratio(shape, np.abs(shape).sum()) for shape in shapes], axis=0))
 
     def stored_noise(self, data: Array) -> Array:
-        """As the established tools take it: from the data themselves."""
-        return (
-            self.data_noise(data) if self.scaling is None else self.scaling.stored_variances(data)
-        )
+        """Return the data's noise as the established tools take it: from the data themselves."""
+        if self.scaling is None:
+            return self.data_noise(data)
+        return self.scaling.stored_variances(data)
 
     @property
     def follows_expectation(self) -> bool:
+        """Whether the data's variances depend on the expectation, as those of counts do."""
         return self.covariance is None or self.scaling is not None
 
     @property
     def noise_is_fixed(self) -> bool:
         """Whether `noise` is the same for every truth."""
-        return not (self.follows_expectation or self._simulation or self.has_nuisances)
+        return not (self.follows_expectation or self._simulation_noises or self.has_nuisances)
 
     def signal_in(self, data: Array) -> Array:
-        """The data less the backgrounds, with the free ones at roughly their size."""
-        whole = np.zeros((len(data), len(self.selection.used)))
-        whole[:, self.selection.used] = data
-        signal = signal_in(self.measurement, whole, self._given)
+        """Return the data less the backgrounds, with the free ones at roughly their size."""
+        on_all_bins = np.zeros((len(data), len(self.selection.used)))
+        on_all_bins[:, self.selection.used] = data
+        signal = signal_in(self.measurement, on_all_bins, self._covariance_on_all_bins)
         return np.ascontiguousarray(signal[:, self.selection.used])
 
     def background_variances(self, factors: Mapping[str, Array]) -> dict[str, Array]:
-        """Of those that have any, when they are multiplied by `factors[toy, reco]`."""
+        """Return the statistical variances of each background that has any.
+
+        A background that is named in `factors` is first multiplied by its factor [toy, reco].
+        """
         return {
-            name: entry.variances[self.selection.used] * factors.get(name, 1.0) ** 2
-            for name, entry in self.measurement.backgrounds.items()
-            if entry.variances.any()
+            name: background.variances[self.selection.used] * factors.get(name, 1.0) ** 2
+            for name, background in self.measurement.backgrounds.items()
+            if background.variances.any()
         }
 
     def simulation_covariance(self, truth: Array) -> Array | None:
-        """Of R μ, from the finite simulation."""
-        if not self._simulation:
+        """Return the covariance [toy, reco, reco] of R μ from the finite simulation, if any."""
+        if not self._simulation_noises:
             return None
-        truth, size = self.selection.expanded(truth), len(self.response)
+        truth = self.selection.expanded(truth)
         if not self.measurement.has_named_channels:
-            return self._simulation[0][1].covariance(truth)
-        covariance = np.zeros((len(truth), size, size))
-        for place, block in self._simulation:
-            covariance[:, place, place] = block.covariance(truth)
+            _, noise = self._simulation_noises[0]
+            return noise.covariance(truth)
+        n_reco = len(self.response)
+        covariance = np.zeros((len(truth), n_reco, n_reco))
+        for channel_rows, noise in self._simulation_noises:
+            covariance[:, channel_rows, channel_rows] = noise.covariance(truth)
         return covariance
 
     def add_sample_noise(
         self, noise: Array, simulation: Array | None, factors: Mapping[str, Array]
     ) -> Array:
-        """Add that of the finite backgrounds and `simulation`."""
+        """Return `noise` plus the `background_variances` and the `simulation`'s covariance."""
         if variances := list(self.background_variances(factors).values()):
             noise = add_noise(noise, sum(variances, np.zeros(noise.shape[:2])))
         return noise if simulation is None else add_noise(noise, simulation)
 
     def tangent(self, truth: Array, data: Array | None, simulation: Array | None = None) -> Tangent:
-        """At the nuisances that the `data` prefer, if the system follows them."""
-        others = 0.0 if simulation is None else diagonal(simulation)
-        others = sum(self.background_variances({}).values(), others)
+        """Return the expectation as a linear function of the nuisance parameters.
+
+        It is expanded about the values that the `data` prefer if the system `follows_nuisances`,
+        and otherwise about zero. `simulation` is the `simulation_covariance`.
+        """
+        sample_variances = 0.0 if simulation is None else diagonal(simulation)
+        sample_variances = sum(self.background_variances({}).values(), sample_variances)
 
         def variances(expected: Array) -> Array:
-            return floats(variances_of(self.data_noise(expected)) + others)
+            return floats(variances_of(self.data_noise(expected)) + sample_variances)
 
         return tangent(self.nuisances, truth, data if self.follows_nuisances else None, variances)
 
     def compare(self, data: Array, truth: Array, floor: float = 1.0) -> Comparison:
-        return self._compared(data, truth, floor, data)
+        """Return the data and their total noise at this truth. See `data_noise` for `floor`."""
+        return self._compared(data, truth, floor, data_known=True)
 
     def noise(self, truth: Array, floor: float = 1.0) -> Array:
-        """All that scatters the data about their expectation, before the data are known."""
-        return self._compared(np.zeros(0), truth, floor, None).noise
+        """Return the total noise of the data about their expectation, before they are known."""
+        return self._compared(np.zeros(0), truth, floor, data_known=False).noise
 
-    def _compared(self, data: Array, truth: Array, floor: float, seen: Array | None) -> Comparison:
+    def _compared(self, data: Array, truth: Array, floor: float, data_known: bool) -> Comparison:
         expected, simulation = self.fold(truth), self.simulation_covariance(truth)
-        line = self.tangent(truth, seen, simulation) if self.has_nuisances else None
-        if line is not None and seen is not None and self.follows_nuisances:
-            data, expected = data - line.origin + expected, line.expected
-        factors = {} if line is None else line.factors
-        noise = self.add_sample_noise(self.data_noise(expected, floor), simulation, factors)
-        if line is not None:
-            noise = add_noise(noise, line.shapes @ line.shapes.mT)
+        if not self.has_nuisances:
+            noise = self.add_sample_noise(self.data_noise(expected, floor), simulation, {})
+            return Comparison(data, noise, expected, None)
+        line = self.tangent(truth, data if data_known else None, simulation)
+        if data_known and self.follows_nuisances:
+            # The methods subtract `fold`(μ), so the data take up its distance from the tangent.
+            data = data - line.origin + expected
+            expected = line.expected
+        noise = self.add_sample_noise(self.data_noise(expected, floor), simulation, line.factors)
+        noise = add_noise(noise, line.shapes @ line.shapes.mT)
         return Comparison(data, noise, expected, line)
 
 
 def full_system(measurement: Measurement, covariance: Array | None) -> System:
-    """With every bin that has content, whatever a method would fit."""
+    """Return the system with every bin that has content, whatever a method would fit."""
     return System(measurement, covariance, fits_flow=True, extrapolates=True)

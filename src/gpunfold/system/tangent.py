@@ -10,21 +10,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunfold.basics.arrays import Array, add_to_diagonal, floats, matvec, ratio, solve
+from gpunfold.basics.arrays import Array, Mask, add_to_diagonal, floats, matvec, ratio, solve
 from gpunfold.system.morphing import Morphing, Point
 
+# The Gauss–Newton steps towards the best θ. Few are needed, since the tangent need only touch near
+# it: the fit then integrates along the tangent.
 _STEPS = 3
+# A constrained θ is held within this many σ, so that a poor truth cannot drive it far away.
 _LARGEST_PULL = 6.0
-# A free rate has a prior about its own fit that is this many times its size, and its error.
-_WIDE_BY_SIZE, _WIDE_BY_ERROR = 20.0, 1000.0
+# A free rate gets a prior about its own fit, so wide that it constrains nothing. Its width is the
+# sum of these multiples of the rate's size and of its error.
+_WIDE_BY_SIZE = 20.0
+_WIDE_BY_ERROR = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
 class Tangent:
-    """ν ≈ `origin` + `shapes` z, where z is unit normal and θ = `centre` + `widths` z.
+    """The approximation ν ≈ `origin` + `shapes` z, in which z has a unit normal prior.
 
-    The signal's yield is then exp(`log_yield` + `yields` z). Both touch the true functions at
-    z = `touching`, where ν is `expected` and each background has its `factors`.
+    The nuisance parameters are θ = `centre` + `widths` z. The signal's yield, relative to the
+    nominal one, is exp(`log_yield` + `yields` z). Both approximations touch the true functions at
+    z = `touching`, where ν is `expected` and each background is multiplied by its `factors`.
+    `shapes` is [toy, reco, parameter].
     """
 
     origin: Array
@@ -39,18 +46,31 @@ class Tangent:
 
 
 def without_yield(signal: Array, changes: Array) -> tuple[Array, Array]:
-    """Changes [toy, reco, k] of the signal, as those of its shape and of its yield [toy, k]."""
+    """Split k changes of the signal into shape [toy, reco, k] and relative yield [toy, k]."""
     yields = ratio(changes.sum(axis=1), signal.sum(axis=1, keepdims=True))
     return changes - signal[..., None] * yields[:, None, :], yields
 
 
 def _at_nominal_yield(folded: Morphing, point: Point) -> tuple[Array, Array, Array, Array]:
-    """The expectation, its slopes, and the relative yield with its logarithm's slopes."""
-    size = ratio(point.signal.sum(axis=1), folded.signal.nominal.sum(axis=1))
-    size = np.where(size > 0, size, 1)
+    """Return the expectation and its slopes by θ, with the signal scaled to its nominal yield.
+
+    Also return the relative yield that was divided out, and the slopes of its logarithm.
+    """
+    relative_yield = ratio(point.signal.sum(axis=1), folded.signal.nominal.sum(axis=1))
+    relative_yield = np.where(relative_yield > 0, relative_yield, 1)
     shapes, yields = without_yield(point.signal, point.signal_slopes)
-    expected = point.signal / size[:, None] + point.background
-    return expected, shapes / size[:, None, None] + point.background_slopes, size, yields
+    expected = point.signal / relative_yield[:, None] + point.background
+    slopes = shapes / relative_yield[:, None, None] + point.background_slopes
+    return expected, slopes, relative_yield, yields
+
+
+def _stepped(theta: Array, free: Mask, slopes: Array, residual: Array, variances: Array) -> Array:
+    """Return θ after one Gauss–Newton step. All but the `free` ones have a unit normal prior."""
+    weighted = (slopes / variances[..., None]).mT
+    curvature = add_to_diagonal(weighted @ slopes, floats(~free))
+    gradient = matvec(weighted, residual) - theta * ~free
+    theta = theta + solve(curvature, gradient[..., None])[..., 0]
+    return np.where(free, theta, np.clip(theta, -_LARGEST_PULL, _LARGEST_PULL))
 
 
 def tangent(
@@ -59,32 +79,31 @@ def tangent(
     data: Array | None,
     variances: Callable[[Array], Array],
 ) -> Tangent:
-    """Near the θ that best fit the `data` at this truth, or without data at θ = 0.
+    """Return the tangent near the θ that best fit the `data` at this truth, or else at θ = 0.
 
-    `variances` gives those of the data for an expectation.
+    `variances` returns the data's variances [toy, reco] for an expectation.
     """
     folded, free = morphing.folded(truth), morphing.free
     theta = np.zeros((len(truth), len(morphing)))
     point = folded.at(theta)
-    expected, slopes, size, yields = _at_nominal_yield(folded, point)
-    for step in range(0 if data is None else _STEPS):
-        assert data is not None
-        # A free background may start with any size, and then says nothing about the variances.
-        weighted = (slopes / variances(expected if step else data)[..., None]).mT
-        curvature = add_to_diagonal(weighted @ slopes, floats(~free))
-        pull = matvec(weighted, data - expected) - theta * ~free
-        theta = theta + solve(curvature, pull[..., None])[..., 0]
-        theta = np.where(free, theta, np.clip(theta, -_LARGEST_PULL, _LARGEST_PULL))
-        point = folded.at(theta)
-        expected, slopes, size, yields = _at_nominal_yield(folded, point)
-    widths, touching = np.ones(theta.shape), theta * ~free
+    expected, slopes, relative_yield, yields = _at_nominal_yield(folded, point)
+    if data is not None:
+        for step in range(_STEPS):
+            # A free background may start with any size, so the first variances come from the data.
+            contents = data if step == 0 else expected
+            theta = _stepped(theta, free, slopes, data - expected, variances(contents))
+            point = folded.at(theta)
+            expected, slopes, relative_yield, yields = _at_nominal_yield(folded, point)
+    # The prior of a constrained parameter is centred on zero, and that of a free one on its fit.
+    touching = theta * ~free
+    widths = np.ones(theta.shape)
     if free.any():
         errors = ((slopes[..., free] ** 2 / variances(expected)[..., None]).sum(axis=1)) ** -0.5
         widths[:, free] = _WIDE_BY_SIZE * np.abs(1 + theta[:, free]) + _WIDE_BY_ERROR * errors
     return Tangent(
         origin=expected - matvec(slopes, touching),
         shapes=slopes * widths[:, None, :],
-        log_yield=np.log(size) - (yields * touching).sum(axis=1),
+        log_yield=np.log(relative_yield) - (yields * touching).sum(axis=1),
         yields=yields,
         centre=theta * free,
         widths=widths,
