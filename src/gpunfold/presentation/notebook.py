@@ -17,9 +17,8 @@ from gpunfold.inference.folding.given import on_same_bins
 from gpunfold.inference.results.result import Result
 from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model import source_names
-from gpunfold.presentation.labels import check_labels
+from gpunfold.presentation.labels import check_labels, with_error
 from gpunfold.presentation.naming import NOT_CONVERGED
-from gpunfold.presentation.rounding import with_error
 from gpunfold.validation.findings import Validation
 
 _MOST_ROWS = 40

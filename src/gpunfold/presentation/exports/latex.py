@@ -14,9 +14,8 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model import source_names
 from gpunfold.presentation.exports.latex_text import as_latex
-from gpunfold.presentation.labels import readable
+from gpunfold.presentation.labels import readable, rounded
 from gpunfold.presentation.naming import Naming
-from gpunfold.presentation.rounding import rounded
 
 # In points, at \footnotesize: the text's width, a digit's, and the space between columns.
 _WIDTH, _DIGIT, _GAP = 343.0, 4.4, 8.0

@@ -11,10 +11,10 @@ from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model import source_names
 from gpunfold.model.observation import Experiment
 from gpunfold.presentation.fitted import Stage, before_and_after, data_errors, ranked
+from gpunfold.presentation.labels import with_error
 from gpunfold.presentation.plots.drawing.abscissa import Abscissa
 from gpunfold.presentation.plots.drawing.canvas import Canvas, over, ratio_frame
 from gpunfold.presentation.plots.drawing.style import BLUE, COLOURS, GREY, RED, legend
-from gpunfold.presentation.rounding import with_error
 
 _MOST_BACKGROUNDS, _MOST_RANKED = 5, 25
 _HATCHED: dict[str, Any] = {

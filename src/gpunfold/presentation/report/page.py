@@ -13,9 +13,9 @@ from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model import source_names
 from gpunfold.presentation.derived import DerivedOutcome
 from gpunfold.presentation.description import describe
+from gpunfold.presentation.labels import with_error
 from gpunfold.presentation.naming import Naming
 from gpunfold.presentation.outcome import Outcome
-from gpunfold.presentation.rounding import with_error
 from gpunfold.validation.names import DEFINITIONS, REFERENCE
 from gpunfold.version import __version__
 
