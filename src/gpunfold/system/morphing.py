@@ -223,5 +223,7 @@ class Morphing:
                 signal = self.signal
                 evens = common.slope[0, adding] * matvec(signal.even, weighted)
                 half[:n_truth, n_truth + adding] += matvec(signal.odd, weighted) + evens
-                half[:n_truth, n_truth + scaling] += self.response(theta).T * weights @ log_slopes.T
+                half[:n_truth, n_truth + scaling] += (
+                    self.response(theta).T * weights
+                ) @ log_slopes.T
         return floats(half + half.T)

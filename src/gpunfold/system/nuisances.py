@@ -47,7 +47,7 @@ def morphing_of(
 
 
 class _MorphingBuilder:
-    """A builder that numbers the parameters, and sorts their effects by the process that they change."""
+    """Numbers the parameters, and sorts their effects by the process that they change."""
 
     def __init__(self, measurement: Measurement, selection: Selection) -> None:
         self._measurement = measurement

@@ -18,9 +18,9 @@ from gpunfold.system.morphing import Morphing, Point
 _STEPS = 3
 # A constrained θ is held within this many σ, so that a poor truth cannot drive it far away.
 _LARGEST_PULL = 6.0
-# A free rate gets a prior about its own fit, so wide that it constrains nothing. Its width is the
-# sum of these multiples of the rate's size and of its error.
+# A free rate gets a prior about its own fit that is too wide to constrain it: this times its size.
 _WIDE_BY_SIZE = 20.0
+# This times its error is added to that width, so that a rate near zero is free as well.
 _WIDE_BY_ERROR = 1000.0
 
 

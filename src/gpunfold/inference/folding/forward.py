@@ -1,4 +1,7 @@
-"""All that folding a prediction needs. None of it depends on the unfolding method."""
+"""The forward model: all that folding a prediction needs, whatever the unfolding method.
+
+*Feed-in* is the events from flow bins, outside the truth range, that are reconstructed within it.
+"""
 
 from __future__ import annotations
 
@@ -21,16 +24,19 @@ from gpunfold.system.rates import rough_rates
 from gpunfold.system.starts import rough_estimate
 from gpunfold.system.system import System, full_system
 
-# How far the feed-in may be from the prediction's continuation, with and without a reference.
-_FEED_IN_ERROR, _UNKNOWN_FEED_IN_ERROR = 0.3, 3.0
+# How far each flow bin may be from the prediction's continuation, relative to it.
+_FEED_IN_ERROR = 0.3
+# The same if no reference gives the feed-in's size, which is then all but free.
+_UNKNOWN_FEED_IN_ERROR = 3.0
+# A fitted rate is kept positive, so that the background that is scaled by it keeps its shape.
+_LEAST_RATE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Forward:
-    """ν = `response` μ + `background`, on the `used` reco bins and the finest truth `bins`.
+    """The model ν = `response` μ + `background`, with the `data` and all their uncertainties.
 
-    Those lie in the reported bin `parents`, or for −1 − k in the flow bin k. `shape` is the
-    smooth reference, and `anchor` a spectrum that roughly fits the data.
+    Its arrays are on the `used` reco bins, and on the finest truth `bins`, flow bins included.
     """
 
     used: Mask
@@ -41,44 +47,55 @@ class Forward:
     extra: Array
     background: Array
     background_variances: Array
-    # As [background, reco].
+    # The change from each background's normalisation uncertainty, as rows [background, reco].
     background_shifts: Array
     response: Array
-    # Of the folded signal, relative to it.
+    # The folded signal's covariance from the finite simulation, relative to that signal.
     simulation_noise: Array | None
+    # The plausible faults δR of a response on sub-bins.
     response_errors: list[Array]
     bins: Binning
+    # The reported bin that each of the `bins` lies in, or −1 − k if it lies in the flow bin k.
     parents: Indices
+    # The smooth reference, and the covariance of its logarithm.
     shape: Array
     shape_log_covariance: Array | None
     feed_in_error: float
+    # A spectrum that roughly fits the data.
     anchor: Array
-    # [background, reco]: the part of `background` whose size is free.
+    # The parts of `background` whose size is free, as [background, reco].
     free: Array | None = None
 
     def covariance(self, signal: Array, changes: list[Array]) -> Array:
-        """Of data − ν, given the truth. `changes` are those of `systematic_changes`."""
-        return self.model_covariance(signal, changes) + self.data_covariance(
-            signal + self.background
-        )
+        """Return the covariance of data − ν, for a truth that folds to `signal`.
+
+        `changes` has one array of `systematic_changes` for each source.
+        """
+        model = self.model_covariance(signal, changes)
+        return model + self.data_covariance(signal + self.background)
 
     def data_covariance(self, expected: Array) -> Array:
-        own = np.diag(np.maximum(self.weights * expected + self.extra, 0))
-        return own if self.fixed_noise is None else own + as_dense(self.fixed_noise[None])[0]
+        """Return the statistical covariance of data that have this expectation."""
+        counting = np.diag(np.maximum(self.weights * expected + self.extra, 0))
+        if self.fixed_noise is None:
+            return counting
+        return floats(counting + as_dense(self.fixed_noise[None])[0])
 
     def model_covariance(self, signal: Array, changes: list[Array]) -> Array:
-        """Of ν alone."""
+        """Return the covariance of ν alone: from backgrounds, simulation and systematics."""
         total = np.diag(self.background_variances)
         if self.simulation_noise is not None:
             total += self.simulation_noise * outer(signal, signal)
-        moves = [c[:, 0, self.used] * signal + c[:, 1, self.used] for c in changes]
-        shifts = np.vstack([self.background_shifts, *moves])
+        systematic_shifts = [
+            change[:, 0, self.used] * signal + change[:, 1, self.used] for change in changes
+        ]
+        shifts = np.vstack([self.background_shifts, *systematic_shifts])
         return floats(total + shifts.T @ shifts)
 
 
 @dataclass(frozen=True, eq=False)
 class LazyForward:
-    """Most results are never tested, so the work waits."""
+    """The inputs of a `Forward`, which is built on first use: most results are never tested."""
 
     measurement: Measurement
     observation: Observation
@@ -87,57 +104,89 @@ class LazyForward:
 
     @cached_property
     def built(self) -> Forward:
+        """The forward model, on sub-bins if there is a simulation to infer them from."""
         measurement = self.measurement.with_scaling(self.observation.scaling)
-        values, covariance = self.observation.values, self.observation.covariance
+        data, covariance = self.observation.values, self.observation.covariance
         if measurement.generated is not None:
-            precision = statistics.precision_of(measurement, values, covariance)
+            precision = statistics.precision_of(measurement, data, covariance)
             measurement = Subdivision(measurement, precision).refined(measurement)
-        own, fitted = measurement.backgrounds, self.fitted_backgrounds
-        moved = [name for name, entry in own.items() if entry.free or entry.controlled]
-        rates = {n: fitted[n].sum() / own[n].values.sum() for n in moved if fitted and own[n].free}
-        measurement = measurement.with_rates({name: max(r, 1e-9) for name, r in rates.items()})
-        forward = _forward(full_system(measurement.without_nuisances(), covariance), values)
-        if not fitted or not moved:
+        measurement = measurement.with_rates(self._fitted_rates(measurement))
+        forward = _forward(full_system(measurement.without_nuisances(), covariance), data)
+        return self._with_floating_backgrounds(forward, measurement)
+
+    def _fitted_rates(self, measurement: Measurement) -> dict[str, float]:
+        """Return the factor that the fit has put on each free background."""
+        if not self.fitted_backgrounds:
+            return {}
+        rates = {}
+        for name in measurement.free_backgrounds:
+            rate = self.fitted_backgrounds[name].sum() / measurement.backgrounds[name].values.sum()
+            rates[name] = max(rate, _LEAST_RATE)
+        return rates
+
+    def _with_floating_backgrounds(self, forward: Forward, measurement: Measurement) -> Forward:
+        """Allow for the backgrounds that are free, or that a control region has moved."""
+        backgrounds, fitted = measurement.backgrounds, self.fitted_backgrounds
+        floating = [name for name, b in backgrounds.items() if b.free or b.controlled]
+        if not fitted or not floating:
             return forward
-        own, used = measurement.backgrounds, forward.used
         # The data's variance is that of the background which a control region has found.
-        excess = sum(fitted[name] - own[name].values for name in moved)
-        free = floats([own[name].values[used] for name in rates]) if rates else None
-        extra = forward.extra + forward.weights * floats(excess)[used]
-        return replace(forward, extra=extra, free=free)
+        excess = sum(fitted[name] - backgrounds[name].values for name in floating)
+        extra = forward.extra + forward.weights * floats(excess)[forward.used]
+        free = [backgrounds[name].values[forward.used] for name in measurement.free_backgrounds]
+        return replace(forward, extra=extra, free=floats(free) if free else None)
 
 
-def _forward(system: System, values: Array) -> Forward:
-    measurement, used, scaling = system.measurement, system.selection.used, system.scaling
-    anchor = rough_estimate(system, values[:, used])
-    shape, log_covariance = (
-        (anchor[0], None) if system.reference is None else denoised_reference(system)
-    )
-    signal, noise = anchor[0] @ system.response.T, system.simulation_covariance(anchor)
-    backgrounds, nothing = measurement.backgrounds.values(), np.zeros(used.sum())
-    known = system.reference is not None and not system.free_flow.any()
+def _forward(system: System, data: Array) -> Forward:
+    """Return the forward model of a system, for one data set `data[1, reco]` on all reco bins."""
+    measurement, used = system.measurement, system.selection.used
+    anchor = rough_estimate(system, data[:, used])
+    if system.reference is None:
+        shape, log_covariance = anchor[0], None
+    else:
+        shape, log_covariance = denoised_reference(system)
+    signal = anchor[0] @ system.response.T
+    simulation = system.simulation_covariance(anchor)
+    weights, extra = _variance_terms(system)
+    backgrounds = measurement.backgrounds.values()
+    zeros = np.zeros(used.sum())
+    feed_in_is_known = system.reference is not None and not system.free_flow.any()
     return Forward(
         used=used,
-        data=values[0, used],
+        data=data[0, used],
         fixed_noise=None if system.follows_expectation else system.covariance,
-        weights=nothing + (system.covariance is None) if scaling is None else scaling.weights,
-        extra=nothing if scaling is None else scaling.extra,
+        weights=weights,
+        extra=extra,
         background=system.background,
-        background_variances=floats(sum((b.variances[used] for b in backgrounds), nothing)),
-        background_shifts=floats([nothing, *(b.shift[used] for b in backgrounds)]),
+        background_variances=floats(sum((b.variances[used] for b in backgrounds), zeros)),
+        # The row of zeros keeps the array's two axes if there are no backgrounds.
+        background_shifts=floats([zeros, *(b.shift[used] for b in backgrounds)]),
         response=system.response,
-        simulation_noise=None if noise is None else ratio(noise[0], outer(signal, signal)),
+        simulation_noise=(
+            None if simulation is None else ratio(simulation[0], outer(signal, signal))
+        ),
         response_errors=system.response_errors,
         bins=system.bins,
         parents=_parents(measurement)[system.selection.fitted],
         shape=shape,
         shape_log_covariance=log_covariance,
-        feed_in_error=_FEED_IN_ERROR if known else _UNKNOWN_FEED_IN_ERROR,
+        feed_in_error=_FEED_IN_ERROR if feed_in_is_known else _UNKNOWN_FEED_IN_ERROR,
         anchor=anchor[0],
     )
 
 
+def _variance_terms(system: System) -> tuple[Array, Array]:
+    """Return `Forward.weights` and `Forward.extra`. Both are zero for a fixed covariance."""
+    if system.scaling is not None:
+        return system.scaling.weights, system.scaling.extra
+    n_reco = len(system.response)
+    if system.covariance is None:
+        return np.ones(n_reco), np.zeros(n_reco)
+    return np.zeros(n_reco), np.zeros(n_reco)
+
+
 def _parents(measurement: Measurement) -> Indices:
+    """Return `Forward.parents` for all the measurement's truth bins."""
     refinement = measurement.refinement
     outside = (measurement.truth if refinement is None else refinement.coarse).outside
     numbers = np.where(outside, -1 * np.cumsum(outside), np.cumsum(~outside) - 1)
@@ -147,25 +196,34 @@ def _parents(measurement: Measurement) -> Indices:
 def systematic_changes(
     measurement: Measurement, names: Collection[str], data: Array, covariance: Array | None
 ) -> dict[str, Array]:
-    """Of each source: [direction, relative change of the signal or absolute of the rest, reco].
+    """Return how each named source changes the expectation, as [direction, 2, reco].
 
-    The directions are an ensemble's modes, or else (up ∓ down) / 2.
+    Along the middle axis are the relative change of the signal and the absolute change of the
+    backgrounds. The directions are an ensemble's modes, or else (up − down) / 2 and
+    (up + down) / 2. The changes are taken at a spectrum that roughly fits the data.
     """
-    sources = {n: replace(measurement.systematics[n], interpolation="linear") for n in names}
+    sources = {
+        name: replace(measurement.systematics[name], interpolation="linear") for name in names
+    }
     if not sources:
         return {}
     system = full_system(replace(measurement, systematics={}), None)
-    used, rates = system.selection.used, rough_rates(measurement, data[0], covariance)
+    used = system.selection.used
+    rates = rough_rates(measurement, data[0], covariance)
     morphing = morphing_of(measurement, system.selection, list(rates), sources)
-    folded, theta = morphing.folded(rough_estimate(system, data[:1, used])), np.zeros(len(morphing))
+    folded = morphing.folded(rough_estimate(system, data[:1, used]))
+    theta = np.zeros(len(morphing))
     theta[morphing.free] = floats(list(rates.values())) - 1
     point = folded.at(theta[None])
+    # As [(up − down) / 2 or (up + down) / 2, parameter, signal or backgrounds, reco].
     changes = np.zeros((2, len(morphing), 2, len(used)))
-    pairs = (point.signal_slopes, point.background_slopes), folded.common_changes()
-    for into, (signal, rest) in zip(changes, pairs, strict=True):
-        into[:, 0, used], into[:, 1, used] = ratio(signal[0].T, point.signal), rest[0].T
-    spans = {name: morphing.spans[name] for name in sources}
-    return {
-        name: changes[:, span.start] if sources[name].mode_weights is None else changes[0, span]
-        for name, span in spans.items()
-    }
+    odd, even = (point.signal_slopes, point.background_slopes), folded.common_changes()
+    for direction, (signal, background) in zip(changes, (odd, even), strict=True):
+        direction[:, 0, used] = ratio(signal[0].T, point.signal)
+        direction[:, 1, used] = background[0].T
+    by_source = {}
+    for name, source in sources.items():
+        span = morphing.spans[name]
+        is_ensemble = source.mode_weights is not None
+        by_source[name] = changes[0, span] if is_ensemble else changes[:, span.start]
+    return by_source

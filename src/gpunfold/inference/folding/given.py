@@ -11,8 +11,12 @@ from gpunfold.histograms.contents import Histogram
 from gpunfold.histograms.objects import as_covariance, as_histogram
 from gpunfold.model.assembly.observing import check_symmetric
 
+# An eigenvalue of a correlation matrix may be this far below zero through rounding.
+_EIGENVALUE_TOLERANCE = 1e-6
+
 
 def on_same_bins(prediction: Any, bins: Binning) -> Histogram:
+    """Return the prediction as a histogram without flow bins. Refuse it unless it has `bins`."""
     given = as_histogram(prediction, "prediction").in_range()
     if len(given.values) != len(bins):
         raise InputError(f"The prediction has {len(given.values)} bins, not {len(bins)}.")
@@ -25,7 +29,8 @@ def on_same_bins(prediction: Any, bins: Binning) -> Histogram:
     return given
 
 
-def own_covariance(given: Histogram, covariance: Any) -> Array:
+def prediction_covariance(given: Histogram, covariance: Any) -> Array:
+    """Return the prediction's covariance matrix: `covariance`, or else from its own variances."""
     size = len(given.values)
     if covariance is None:
         covariance = np.zeros(size) if given.variances is None else given.variances
@@ -34,6 +39,7 @@ def own_covariance(given: Histogram, covariance: Any) -> Array:
         raise InputError(f"The prediction has {size} bins, but its covariance {matrix.shape}.")
     matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
     check_symmetric(matrix)
-    if (np.diag(matrix) < 0).any() or np.linalg.eigvalsh(correlation(matrix))[0] < -1e-6:
+    negative_variance = (np.diag(matrix) < 0).any()
+    if negative_variance or np.linalg.eigvalsh(correlation(matrix))[0] < -_EIGENVALUE_TOLERANCE:
         raise InputError("The prediction's covariance has a negative variance or eigenvalue.")
     return matrix

@@ -1,4 +1,9 @@
-"""From a spectrum back to its data: folding a prediction, testing it, and smearing it."""
+"""The link from a spectrum back to its data, which folds, tests and smears a prediction.
+
+Three sets of truth bins occur. The *spectrum's* bins are those of the prediction. They are the
+*reported* bins of the fit, unless the spectrum was merged or projected. Those consist in turn of
+the *finest* bins, on which `Forward` has the response.
+"""
 
 from __future__ import annotations
 
@@ -25,13 +30,22 @@ from gpunfold.inference.folding.spreading import spread
 
 # Reco bins are merged until each expects this many events, so that χ² has its distribution.
 _FEWEST_EVENTS = 5
-# The relative error that stands for a free background in a covariance.
+# This relative error stands for a free background in a covariance, as it constrains nothing.
 FREE_RATE = 10.0
+# A change below this share of a bin's content is only rounding, and no free direction.
+_NEGLIGIBLE_CHANGE = 1e-9
+# Combinations of free directions with a smaller relative singular value count as zero.
+_RANK_TOLERANCE = 1e-9
+# The floor on the eigenvalues of a correlation matrix, which rounding can make zero or negative.
+_LEAST_EIGENVALUE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """ν = `matrix` t + `background` on the used reco bins, with the `covariance` of data − ν."""
+    """The folding of a prediction t as ν = `matrix` t + `background`, on the used reco bins.
+
+    `covariance` is that of data − ν.
+    """
 
     matrix: Array
     background: Array
@@ -39,30 +53,31 @@ class Linear:
 
 
 class _Folded(NamedTuple):
-    """The signal, its derivative by the events, and a root of its covariance at fixed sums.
-
-    It may change by any amount along the columns of `free`.
-    """
+    """A folded prediction, on the used reco bins."""
 
     signal: Array
+    # ∂signal/∂events, by the events in each of the spectrum's bins.
     jacobian: Array
+    # This times its transpose is the covariance that the signal has even if the events are fixed.
     root: Array
+    # The signal may change by any amount along these columns.
     free: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """Reported bin j counts in the spectrum's bin `groups[j]`, or for −1 in none.
-
-    `gain` is ∂values/∂data on all reco bins. A bin's integral times `scale` is events, or with
-    `free_total` is so at the result's own total.
-    """
+    """The tie between a spectrum and its data. Each derived spectrum has an adjusted copy."""
 
     source: Forward | LazyForward
+    # The `systematic_changes` of each source.
     changes: dict[str, Array]
+    # ∂values/∂data, as [the spectrum's bin, reco] on all reco bins.
     gain: Array
+    # Reported bin j counts in the spectrum's bin `groups[j]`, or in none if that is −1.
     groups: Indices
+    # The spectrum's integral over a bin, times this, is a number of events.
     scale: float = 1.0
+    # Whether the spectrum is normalised. `scale` is then the result's own total; a test fits it.
     free_total: bool = False
     # The expectation at the fit, on all reco bins.
     refolded: Array | None = None
@@ -72,95 +87,121 @@ class Link:
         return self.source if isinstance(self.source, Forward) else self.source.built
 
     def merged(self, targets: Indices) -> Link:
-        """Bin j goes into `targets[j]`."""
+        """Return the link after the spectrum's bin j goes into `targets[j]`, or for −1 nowhere."""
         return replace(self, groups=np.where(self.groups >= 0, targets[self.groups], -1))
 
     @cached_property
     def _anchor(self) -> Array:
-        """On the reported bins."""
-        parents, inside = self.forward.parents, self.forward.parents >= 0
+        """A spectrum that roughly fits the data, on the reported bins."""
+        parents = self.forward.parents
+        inside = parents >= 0
         return sums_by(parents[inside], self.forward.anchor[inside], len(self.groups))
 
     @cached_property
     def _members(self) -> Array:
-        """[the spectrum's bin, reported bin]."""
+        """The matrix [the spectrum's bin, reported bin] that sums the reported bins."""
         return floats(self.groups == np.arange(len(self.gain))[:, None])
 
     @cached_property
     def _shares(self) -> Array:
-        """How the spectrum's bins are first shared out among the reported ones."""
+        """The matrix [reported bin, the spectrum's bin] that shares out events like `_anchor`."""
         weights = self._members * (self._anchor + TINY)
         return ratio(weights, weights.sum(axis=1, keepdims=True)).T
 
-    def _folded(self, events: Array, own: Array) -> _Folded:
+    def _folded(self, events: Array, covariance: Array) -> _Folded:
+        """Fold a prediction of the `events` in the spectrum's bins, which have this covariance."""
         forward, shares = self.forward, self._shares
-        reported = shares @ events + self._anchor * (self.groups < 0)
-        fine = spread(forward, reported, shares**2 @ np.diag(own))
+        dropped = self.groups < 0
+        reported = shares @ events + self._anchor * dropped
+        fine = spread(forward, reported, shares**2 @ np.diag(covariance))
         faults = [error @ fine.values for error in forward.response_errors]
         root = np.column_stack([forward.response @ fine.root, *faults])
         slopes = forward.response @ fine.jacobian
         # A prediction does not say how merged bins share its events, nor what dropped ones hold.
-        open_ = (np.eye(len(shares)) - shares @ self._members) * self._anchor
-        free = slopes @ open_[:, np.abs(open_).max(axis=0) > 1e-9 * self._anchor]
+        unpredicted = (np.eye(len(shares)) - shares @ self._members) * self._anchor
+        can_change = np.abs(unpredicted).max(axis=0) > _NEGLIGIBLE_CHANGE * self._anchor
+        free = slopes @ unpredicted[:, can_change]
         return _Folded(forward.response @ fine.values, slopes @ shares, root, free)
 
     def test(self, integrals: Array, covariance: Array) -> ChiSquared:
-        """In reco space, with the variances that the prediction implies."""
-        forward, own = self.forward, self.scale**2 * covariance
-        signal, jacobian, root, free = self._folded(self.scale * integrals, own)
-        factor, excess = 1.0, forward.data - forward.background
-        if self.free_total:
-            factor = max(excess.sum() / signal.sum(), 0)
+        """Test a prediction in reco space, with the variances that it implies for the data.
+
+        `integrals` are the prediction's over the spectrum's bins, and have this `covariance`.
+        """
+        forward = self.forward
+        event_covariance = self.scale**2 * covariance
+        signal, jacobian, root, free = self._folded(self.scale * integrals, event_covariance)
+        excess = forward.data - forward.background
+        factor = max(excess.sum() / signal.sum(), 0) if self.free_total else 1.0
         total = forward.covariance(factor * signal, list(self.changes.values()))
-        total += factor**2 * (root @ root.T + sandwich(jacobian, own))
-        adding = _merging(forward, factor * signal)
-        total = sandwich(adding, total)
+        total += factor**2 * (root @ root.T + sandwich(jacobian, event_covariance))
+        merging = _reco_merging(forward, factor * signal)
+        total = sandwich(merging, total)
         if forward.free is not None:
             free = np.column_stack([free, forward.free.T])
-        columns = adding @ np.column_stack(
-            [excess - factor * signal, free, *[signal] * self.free_total]
-        )
-        errors = deviations(total)
-        if (errors == 0).any():  # nothing at all is expected
-            return ChiSquared(np.inf, len(errors), 0.0)
-        levels, vectors = np.linalg.eigh(correlation(total))
-        whitener = vectors.T / errors / np.sqrt(np.maximum(levels, 1e-14))[:, None]
-        white = whitener @ columns
-        residual, directions = white[:, 0], white[:, 1:]
-        directions = ratio(directions, np.linalg.norm(directions, axis=0))
-        fitted, _, rank, _ = np.linalg.lstsq(directions, residual, rcond=1e-9)
-        chi2, ndf = float(((residual - directions @ fitted) ** 2).sum()), len(residual) - int(rank)
-        return ChiSquared(chi2, ndf, p_value(chi2, ndf))
+        columns = [excess - factor * signal, free]
+        if self.free_total:
+            columns.append(signal)
+        return _profiled_chi_squared(merging @ np.column_stack(columns), total)
 
     @cached_property
     def linear(self) -> Linear:
-        """About a spectrum that fits the data. t is in integrals, like a prediction."""
-        forward, events = self.forward, self._members @ self._anchor
+        """The folding, linearised about a spectrum that fits the data. t holds bin integrals."""
+        forward = self.forward
+        events = self._members @ self._anchor
         signal, jacobian, root, _ = self._folded(events, np.zeros((len(events), len(events))))
         covariance = forward.covariance(signal, list(self.changes.values())) + root @ root.T
         if forward.free is not None:
             covariance += FREE_RATE**2 * forward.free.T @ forward.free
         return Linear(
-            self.scale * jacobian, forward.background + signal - jacobian @ events, covariance
+            matrix=self.scale * jacobian,
+            background=forward.background + signal - jacobian @ events,
+            covariance=covariance,
         )
 
     def smearing(self, values: Array) -> tuple[Array, Array]:
-        """A and c, such that the estimate is on average A t + c."""
+        """Return A and c, such that a truth t gives the estimate A t + c on average.
+
+        `values` is the estimate from the data, and t holds bin integrals.
+        """
         gain, linear = self.gain[:, self.forward.used], self.linear
         return gain @ linear.matrix, values + gain @ (linear.background - self.forward.data)
 
 
-def _merging(forward: Forward, signal: Array) -> Array:
-    """[group, reco]. It depends on the expectation alone, never on the data."""
+def _profiled_chi_squared(columns: Array, covariance: Array) -> ChiSquared:
+    """Test the residual `columns[:, 0]`, after fitting it with any amounts of the other columns."""
+    errors = deviations(covariance)
+    if (errors == 0).any():  # nothing at all is expected
+        return ChiSquared(np.inf, len(errors), 0.0)
+    eigenvalues, vectors = np.linalg.eigh(correlation(covariance))
+    whitener = vectors.T / errors / np.sqrt(np.maximum(eigenvalues, _LEAST_EIGENVALUE))[:, None]
+    white = whitener @ columns
+    residual, directions = white[:, 0], white[:, 1:]
+    directions = ratio(directions, np.linalg.norm(directions, axis=0))
+    amounts, _, rank, _ = np.linalg.lstsq(directions, residual, rcond=_RANK_TOLERANCE)
+    chi2 = float(((residual - directions @ amounts) ** 2).sum())
+    ndf = len(residual) - int(rank)
+    return ChiSquared(chi2, ndf, p_value(chi2, ndf))
+
+
+def _reco_merging(forward: Forward, signal: Array) -> Array:
+    """Return the matrix [group, reco] that sums counts, in their order, into large enough groups.
+
+    It depends on the expectation alone, never on the data. Data with a fixed covariance are not
+    merged.
+    """
     if forward.fixed_noise is not None:
         return np.eye(len(signal))
-    events = ratio(
-        forward.weights * (signal + forward.background) + forward.extra, forward.weights**2
-    )
-    groups, group, held = np.zeros(len(signal), int), 0, 0.0
-    for index, count in enumerate(np.maximum(events, 0)):
-        groups[index], held = group, held + count
-        if held >= _FEWEST_EVENTS:
-            group, held = group + 1, 0.0
+    variances = forward.weights * (signal + forward.background) + forward.extra
+    effective_events = ratio(variances, forward.weights**2)
+    groups = np.zeros(len(signal), int)
+    group, events_in_group = 0, 0.0
+    for index, events in enumerate(np.maximum(effective_events, 0)):
+        groups[index] = group
+        events_in_group += events
+        if events_in_group >= _FEWEST_EVENTS:
+            group += 1
+            events_in_group = 0.0
+    # The bins that are left over join the last full group.
     groups = np.minimum(groups, max(group - 1, 0))
     return floats(groups == np.arange(groups.max() + 1)[:, None]) / forward.weights

@@ -16,7 +16,7 @@ from gpunfold.errors import InputError, located
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import BinLookup, projection, summing_matrix
 from gpunfold.inference.chi_squared import ChiSquared, chi_squared_test
-from gpunfold.inference.folding.given import on_same_bins, own_covariance
+from gpunfold.inference.folding.given import on_same_bins, prediction_covariance
 from gpunfold.inference.results.intervals import interval, quantiles
 from gpunfold.model import source_names
 from gpunfold.model.labels import Labels
@@ -36,25 +36,33 @@ class Internal:
     """The part of a spectrum that is not public."""
 
     bins: Binning
-    # What each source adds to the square of its shift.
+    # A source's covariance is its matrix here, plus the outer product of its shift with itself.
     matrices: dict[str, Array]
     skew: Skew
+    # Whether the values are densities, and not bin contents.
     per_width: bool = False
     scan: Scan | None = None
+    # The tie to the data, which testing a prediction needs.
     link: Link | None = None
-    # L[draw, bin] of the part LᵀL of a matrix that other results with this source share.
+    # A source's L[draw, bin], where LᵀL is the part of its matrix that other results share. A draw
+    # is, for example, one universe of an ensemble, and is the same one in every result.
     loadings: dict[str, Array] = field(default_factory=dict)
+    # The group of each source that has one.
     groups: dict[str, str] = field(default_factory=dict)
     fitted: FittedModel | None = None
     labels: Labels = field(default_factory=Labels)
-    # What it was fitted to, for the figures.
+    # The measurement and the data that it was fitted to, for the figures.
     experiment: Experiment | None = None
     samples: Array | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Spectrum:
-    """Values on in-range bins, in the order of `low` and `high`, with their uncertainties.
+    """An unfolded histogram, or a quantity derived from one, with its uncertainties.
+
+    Its arrays have one entry for each bin within the range, in the order of `low` and `high`. A
+    *source* is one named contribution to the uncertainty, such as `data_statistics` or a
+    systematic.
 
     Attributes
     ----------
@@ -63,9 +71,10 @@ class Spectrum:
     sources
         The names of the sources of uncertainty.
     shifts
-        For each fully correlated source, the signed change of the values when it moves up.
+        The signed change of the values when a source moves up by one standard deviation, for each
+        source that is fully correlated between bins.
     level
-        The probability of the intervals `lower` to `upper`.
+        The probability of the intervals from `lower` to `upper`.
     """
 
     values: Array
@@ -98,7 +107,8 @@ class Spectrum:
         ax
             Matplotlib's axes, one for each panel. A single subplot is divided among them.
         predictions
-            By name, in these bins and units. By default a `Result` shows the scaled simulation.
+            Predictions to draw, by name, in this spectrum's bins and units. By default a `Result`
+            shows the scaled simulation.
         **settings
             The keys of a config's `plot`, such as `title`, `labels`, `log_y` and `math`.
 
@@ -116,17 +126,20 @@ class Spectrum:
 
     @property
     def low(self) -> Array:
-        """Lower edges, as [bin, axis]."""
+        """The bins' lower edges, as [bin, axis]."""
         return self.internal.bins.low
 
     @property
     def high(self) -> Array:
-        """Upper edges, as [bin, axis]."""
+        """The bins' upper edges, as [bin, axis]."""
         return self.internal.bins.high
 
     @property
     def samples(self) -> Array | None:
-        """[draw, bin] from `FullyBayesian`, with every source of uncertainty. Otherwise None."""
+        """The posterior's draws [draw, bin] from `FullyBayesian`, or None for other methods.
+
+        They include every source of uncertainty.
+        """
         return self.internal.samples
 
     def _source_covariance(self, name: str) -> Array:
@@ -145,17 +158,18 @@ class Spectrum:
 
     @property
     def errors(self) -> Array:
+        """The total standard deviation of each bin."""
         return deviations(self.covariance)
 
     @property
     def uncertainties(self) -> dict[str, Array]:
-        """Standard deviations from each source, then their `total`."""
+        """The standard deviations from each source, and last their `total`."""
         parts = {name: deviations(self._source_covariance(name)) for name in self.sources}
         return parts | {source_names.TOTAL: self.errors}
 
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
-        """The sources in each group. One without a group is a group of its own."""
+        """The sources in each group. A source without a group is a group of its own."""
         members: dict[str, list[str]] = {}
         for name in self.sources:
             members.setdefault(self.internal.groups.get(name, name), []).append(name)
@@ -163,7 +177,7 @@ class Spectrum:
 
     @property
     def impacts(self) -> dict[str, Array]:
-        """Standard deviations from each group, which add in quadrature, then their `total`."""
+        """The standard deviations from each group, and last their `total` in quadrature."""
         parts = {
             group: deviations(floats(sum(map(self._source_covariance, names))))
             for group, names in self.groups.items()
@@ -171,7 +185,7 @@ class Spectrum:
         return parts | {source_names.TOTAL: self.errors}
 
     def interval(self, level: float) -> tuple[Array, Array]:
-        """Lower and upper ends at any level, such as 0.95.
+        """Return each bin's interval at any level, such as 0.95.
 
         Parameters
         ----------
@@ -181,7 +195,7 @@ class Spectrum:
         Returns
         -------
         tuple
-            The two ends, by bin.
+            The lower ends and the upper ends.
         """
         if self.samples is not None:
             return quantiles(self.samples, level)
@@ -189,24 +203,26 @@ class Spectrum:
 
     @property
     def lower(self) -> Array:
+        """The lower end of each bin's interval of probability `level`."""
         return self.interval(self.level)[0]
 
     @property
     def upper(self) -> Array:
+        """The upper end of each bin's interval of probability `level`."""
         return self.interval(self.level)[1]
 
     @property
     def _sizes(self) -> Array:
-        """What turns the values into bin contents."""
+        """The factors that turn the values into bin contents: volumes for a density, or else 1."""
         return self.internal.bins.volumes if self.internal.per_width else np.ones(len(self.values))
 
     def merged(self, edges: Any) -> Spectrum:
-        """On wider bins, whose edges must be among the present ones.
+        """Return the spectrum on wider bins, whose edges must be among the present ones.
 
         Parameters
         ----------
         edges
-            Those of one axis, or a list of them.
+            The new edges of one axis, or a list with those of each axis.
 
         Returns
         -------
@@ -224,21 +240,22 @@ class Spectrum:
         bins = lookup.bins.inside
         summing = summing_matrix(self.internal.bins, bins, target, self.internal.per_width)
         link = self.internal.link
-        link = link and link.merged(np.where(target < len(bins), target, -1))
+        if link is not None:
+            link = link.merged(np.where(target < len(bins), target, -1))
         return mapped(self, summing @ self.values, summing, link, bins)
 
     def projected(self, axis: int) -> Spectrum:
-        """Summed over all other axes.
+        """Return the spectrum along one axis, summed over all the others.
 
         Parameters
         ----------
         axis
-            The one to keep, from 0.
+            The axis to keep, counted from 0.
 
         Returns
         -------
         Spectrum
-            The spectrum, with every source propagated. A density stays one, along that axis.
+            The spectrum, with every source propagated. A density stays a density, along that axis.
 
         Raises
         ------
@@ -246,23 +263,27 @@ class Spectrum:
             If there is no such axis. Ragged bins keep the edges that all slices share, if any.
         """
         bins, summing = projection(self.internal.bins, axis, self.internal.per_width)
-        link = self.internal.link and self.internal.link.merged(summing.argmax(axis=0))
+        link = self.internal.link
+        if link is not None:
+            link = link.merged(summing.argmax(axis=0))
         projected = mapped(self, summing @ self.values, summing, link, bins)
         return labelled(projected, self.internal.labels.projected(axis))
 
     def density(self) -> Spectrum:
-        """Per unit width, or per unit area or volume on several axes."""
+        """Return the spectrum per unit width, or per unit area or volume on several axes."""
         factor = self._sizes / self.internal.bins.volumes
-        own = mapped(self, factor * self.values, factor, self.internal.link, per_width=True)
-        return own if self.internal.per_width else _called(own, "Events / bin width")
+        density = mapped(self, factor * self.values, factor, self.internal.link, per_width=True)
+        return density if self.internal.per_width else _called(density, "Events / bin width")
 
     def cross_section(self, luminosity: float) -> Spectrum:
-        """The differential cross section. The luminosity's uncertainty is a `Systematic`.
+        """Return the differential cross section: bin contents over bin width and luminosity.
+
+        Give the luminosity's uncertainty to the problem, as a `Systematic`.
 
         Parameters
         ----------
         luminosity
-            In the inverse of the cross section's unit.
+            The integrated luminosity, in the inverse of the cross section's unit.
 
         Returns
         -------
@@ -272,73 +293,83 @@ class Spectrum:
         check_number("luminosity", luminosity)
         factor = self._sizes / self.internal.bins.volumes / luminosity
         link = self.internal.link
-        link = link and replace(link, scale=link.scale * luminosity)
-        own = mapped(self, factor * self.values, factor, link, per_width=True)
-        return _called(own, "Differential cross section")
+        if link is not None:
+            link = replace(link, scale=link.scale * luminosity)
+        cross_section = mapped(self, factor * self.values, factor, link, per_width=True)
+        return _called(cross_section, "Differential cross section")
 
     def normalised(self) -> Spectrum:
-        """The density of unit area. Its covariance is singular."""
+        """Return the density, scaled to unit area. Its covariance is singular."""
         total = float(self.values @ self._sizes)
         if total <= 0:
             raise InputError(f"A spectrum that sums to {total:.3g} cannot be normalised.")
         factor = self._sizes / self.internal.bins.volumes / total
-        shape, link = factor * self.values, self.internal.link
-        link = link and replace(link, scale=link.scale * total, free_total=True)
+        shape = factor * self.values
+        link = self.internal.link
+        if link is not None:
+            link = replace(link, scale=link.scale * total, free_total=True)
         jacobian = np.diag(factor) - outer(shape, self._sizes) / total
-        own = mapped(self, shape, jacobian, link, per_width=True)
+        normalised = mapped(self, shape, jacobian, link, per_width=True)
         if self.samples is not None:
-            own = with_samples(
-                own, self.samples * factor * total / (self.samples @ self._sizes)[:, None]
-            )
-        return _called(own, "Normalised density")
+            # Each draw is divided by its own total, which is exact where the Jacobian is not.
+            draw_totals = (self.samples @ self._sizes)[:, None]
+            normalised = with_samples(normalised, self.samples * factor * total / draw_totals)
+        return _called(normalised, "Normalised density")
 
     def test(self, prediction: Any, *, covariance: Any = None) -> ChiSquared:
-        """Test a prediction against the data, by folding it. The method plays no part.
+        """Test a prediction against the data, by folding it. The unfolding method plays no part.
 
-        The shape within bins, the feed-in, and the total of a normalised shape are nuisances.
+        The test allows for what the prediction does not say: the shape within bins, the feed-in
+        from outside the range, and the total of a normalised shape.
 
         Parameters
         ----------
         prediction
-            In these bins and units: an array, or a histogram object, whose variances are used.
+            An array or a histogram object, in this spectrum's bins and units. A histogram's
+            variances are used, unless `covariance` is given.
         covariance
-            The prediction's own, or its variances.
+            The prediction's own covariance matrix, or its variances.
 
         Returns
         -------
         ChiSquared
-            Its `chi2`, `ndf` and `p_value`.
+            The test's `chi2`, `ndf` and `p_value`.
 
         Raises
         ------
         InputError
-            If it has other bins, or the spectrum has lost its data, as `predict` does.
+            If the prediction has other bins, or the spectrum has lost its data, as the outcome
+            of `predict` has.
         """
-        given, link = on_same_bins(prediction, self.internal.bins), self._link()
-        own = own_covariance(given, covariance) * outer(self._sizes, self._sizes)
-        return link.test(self._integrals(given.values), own)
+        given = on_same_bins(prediction, self.internal.bins)
+        link = self._link()
+        sizes = self._sizes
+        integral_covariance = prediction_covariance(given, covariance) * outer(sizes, sizes)
+        return link.test(self._integrals(given.values), integral_covariance)
 
     def expected(self, prediction: Any) -> Array:
-        """What the method would return, on average, if the prediction were the truth.
+        """Return the values that the method would give on average, if the prediction were true.
 
-        It is linear in the prediction, with the method tuned as on the data.
+        They are linear in the prediction, with the method tuned as on the data.
 
         Parameters
         ----------
         prediction
-            In these bins and units.
+            An array or a histogram object, in this spectrum's bins and units.
 
         Returns
         -------
         ndarray
-            The values. Compare them with the result's without the source `regularisation`.
+            The expected values. When you compare them with the result, leave the source
+            `regularisation` out of its uncertainty.
 
         Raises
         ------
         InputError
-            As `test` does.
+            In the same cases as `test`.
         """
-        link, given = self._link(), on_same_bins(prediction, self.internal.bins)
+        link = self._link()
+        given = on_same_bins(prediction, self.internal.bins)
         resolution, offset = link.smearing(self.values)
         return resolution @ self._integrals(given.values) + offset
 
@@ -351,12 +382,13 @@ class Spectrum:
         return self.internal.link
 
     def _integrals(self, values: Array) -> Array:
+        """Return a prediction's integral over each bin."""
         if self._link().free_total and not values @ self._sizes > 0:
             raise InputError("A prediction of a normalised shape must have a positive sum.")
         return values * self._sizes
 
     def chi2(self, prediction: Any) -> ChiSquared:
-        """The distance to a prediction in these bins and units, by the total covariance.
+        """Return the χ² between the values and a prediction, by the total covariance.
 
         It is what a reader of the published table would compute. Its p-value is not calibrated
         for a regularised result; that of `test` is.
@@ -364,28 +396,29 @@ class Spectrum:
         Parameters
         ----------
         prediction
-            An array or a histogram object.
+            An array or a histogram object, in this spectrum's bins and units.
 
         Returns
         -------
         ChiSquared
-            Its `chi2`, `ndf`, `p_value` and `outside_support`.
+            The `chi2`, `ndf` and `p_value`. `outside_support` is the part of the residual, in
+            errors, that lies along directions without uncertainty, and that χ² leaves out.
 
         Raises
         ------
         InputError
-            If it has other bins.
+            If the prediction has other bins.
         """
         values = on_same_bins(prediction, self.internal.bins).values
         return chi_squared_test(self.values - values, self.covariance)
 
     def to_pandas(self, breakdown: bool = False) -> pd.DataFrame:
-        """One row for each bin, with the columns of unfolded.csv.
+        """Return a table with one row for each bin, and the columns of unfolded.csv.
 
         Parameters
         ----------
         breakdown
-            Add a column with the standard deviation from each source.
+            Whether to add a column with the standard deviation from each source.
 
         Returns
         -------
@@ -394,22 +427,25 @@ class Spectrum:
         """
         import pandas as pd
 
-        tables = [table_columns(self), self.uncertainties if breakdown else {}]
-        return pd.concat([pd.DataFrame(table) for table in tables if table], axis=1)
+        tables = [table_columns(self)]
+        if breakdown:
+            tables.append(self.uncertainties)
+        return pd.concat([pd.DataFrame(table) for table in tables], axis=1)
 
     def to_hist(self) -> hist.Hist[Any]:
-        """A histogram of the values and their variances. It cannot hold the correlations."""
+        """Return a histogram of the values and their variances. It cannot hold the correlations."""
         import hist
 
         if not self.internal.bins.is_grid:
             raise InputError("Ragged bins do not fit a hist. Use to_pandas().")
-        own, edges = self.internal.labels, self.internal.bins.edges
-        names, labels = (texts or [""] * len(edges) for texts in (own.names, own.axes))
+        labels, edges = self.internal.labels, self.internal.bins.edges
+        blank = [""] * len(edges)
+        names, titles = labels.names or blank, labels.axes or blank
         axes = [
-            hist.axis.Variable(values, name=name, label=label, flow=False)
-            for values, name, label in zip(edges, names, labels, strict=True)
+            hist.axis.Variable(axis_edges, name=name, label=title, flow=False)
+            for axis_edges, name, title in zip(edges, names, titles, strict=True)
         ]
-        histogram = hist.Hist(*axes, storage=hist.storage.Weight(), label=own.quantity)
+        histogram = hist.Hist(*axes, storage=hist.storage.Weight(), label=labels.quantity)
         contents = np.stack([self.values, self.errors**2], axis=-1)
         histogram[...] = contents.reshape(*self.internal.bins.shape, 2)
         return histogram
@@ -419,6 +455,7 @@ Labelled = TypeVar("Labelled", bound=Spectrum)
 
 
 def labelled(spectrum: Labelled, labels: Labels, experiment: Experiment | None = None) -> Labelled:
+    """Return a copy with these labels, and with this experiment in place of any that it had."""
     return replace(
         spectrum, internal=replace(spectrum.internal, labels=labels, experiment=experiment)
     )
@@ -429,10 +466,12 @@ def with_samples(spectrum: Labelled, samples: Array | None) -> Labelled:
 
 
 def _called(spectrum: Spectrum, quantity: str) -> Spectrum:
+    """Return a copy whose values are labelled as this `quantity`."""
     return labelled(spectrum, replace(spectrum.internal.labels, quantity=quantity))
 
 
 def table_columns(spectrum: Spectrum) -> dict[str, Array]:
+    """Return the columns of unfolded.csv, by name."""
     estimates = {"value": spectrum.values, "error": spectrum.errors}
     ends = {"lower": spectrum.lower, "upper": spectrum.upper}
     return spectrum.internal.bins.columns() | estimates | ends
@@ -446,38 +485,40 @@ def mapped(
     bins: Binning | None = None,
     per_width: bool = False,
 ) -> Spectrum:
-    """With all sources propagated through a Jacobian, or through its diagonal."""
+    """Return a spectrum of new `values`, with all sources propagated through a Jacobian.
+
+    `jacobian` is ∂new/∂old as [new bin, old bin], or only its diagonal. `link` is the tie to the
+    data, if the new spectrum keeps one; its gain is propagated here. A density stays a density.
+    """
     old = spectrum.internal
-    if jacobian.ndim == 1:
+    is_diagonal = jacobian.ndim == 1
+
+    def along_last_axis(rows: Array) -> Array:
+        return rows * jacobian if is_diagonal else rows @ jacobian.T
+
+    if is_diagonal:
         shifts = {name: jacobian * shift for name, shift in spectrum.shifts.items()}
         matrices = {name: m * outer(jacobian, jacobian) for name, m in old.matrices.items()}
     else:
         shifts = {name: jacobian @ shift for name, shift in spectrum.shifts.items()}
         matrices = {name: sandwich(jacobian, m) for name, m in old.matrices.items()}
-    loadings = {
-        n: own * jacobian if jacobian.ndim == 1 else own @ jacobian.T
-        for n, own in old.loadings.items()
-    }
     if link is not None:
-        gain = jacobian[:, None] * link.gain if jacobian.ndim == 1 else jacobian @ link.gain
+        gain = jacobian[:, None] * link.gain if is_diagonal else jacobian @ link.gain
         link = replace(link, gain=gain)
-    if (samples := old.samples) is not None:
-        samples = samples * jacobian if jacobian.ndim == 1 else samples @ jacobian.T
-    per_width = per_width or old.per_width
     return Spectrum(
         values=values,
         sources=spectrum.sources,
         shifts=shifts,
         level=spectrum.level,
         internal=Internal(
-            bins or old.bins,
-            matrices,
-            old.skew,
-            per_width,
+            bins=bins or old.bins,
+            matrices=matrices,
+            skew=old.skew,
+            per_width=per_width or old.per_width,
             link=link,
-            loadings=loadings,
+            loadings={name: along_last_axis(rows) for name, rows in old.loadings.items()},
             groups=old.groups,
             labels=old.labels,
-            samples=samples,
+            samples=None if old.samples is None else along_last_axis(old.samples),
         ),
     )
