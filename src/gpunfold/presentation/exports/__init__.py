@@ -1,1 +1,1 @@
-"""The published quantity for HEPData, ROOT and LaTeX."""
+"""Writers of the published quantity for HEPData, ROOT, Rivet and LaTeX."""

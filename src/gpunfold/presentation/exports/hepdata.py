@@ -6,7 +6,7 @@ import re
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from hepdata_lib import Submission, Table, Uncertainty, Variable
@@ -22,8 +22,18 @@ from gpunfold.presentation.naming import Naming
 
 # The library's default of 5 digits would leave a regularised covariance indefinite.
 _DIGITS = 17
-# HEPData limits the size of a table, so larger matrices are attached. An upload may have 52 MB.
-_MOST_CELLS, _MOST_ATTACHED_BYTES = 40_000, 40_000_000
+# HEPData limits the size of a table, so larger matrices are attached as files.
+_MOST_CELLS = 40_000
+# An upload may have 52 MB, tables included.
+_MOST_ATTACHED_BYTES = 40_000_000
+
+
+class _Matrix(NamedTuple):
+    """A matrix or vector of the record. `sides` holds the label and the bins of each index."""
+
+    description: str
+    values: Array
+    sides: dict[str, Binning]
 
 
 def _variable(name: str, unit: str, values: Any, *, independent: bool, binned: bool = False) -> Any:
@@ -39,20 +49,25 @@ def _variable(name: str, unit: str, values: Any, *, independent: bool, binned: b
 
 
 def _table(name: str, description: str, variables: list[Any], naming: Naming) -> Any:
-    """The last variable is the dependent one."""
+    """Return a table with the keywords and qualifiers. The last variable is the dependent one."""
     table = Table(name)
     table.description, table.location = description, "Unfolded with gpunfold"
     table.keywords = {key: list(map(_tidy, values)) for key, values in naming.keywords.items()}
     for key, given in naming.qualifiers.items():
         # A unit may follow a number.
         match = re.fullmatch(r"([-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?) +([A-Za-z]\S*)", str(given))
-        variables[-1].add_qualifier(key, *(match.groups() if match else [_tidy(given)]))
+        if match:
+            number, unit = match.groups()
+            variables[-1].add_qualifier(key, number, unit)
+        else:
+            variables[-1].add_qualifier(key, _tidy(given))
     for variable in variables:
         table.add_variable(variable)
     return table
 
 
 def _tidy(value: float | str) -> float | str:
+    """Return a whole number as an int, so that 13000 is not written as 13000.0."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -61,6 +76,7 @@ def _edges(bins: Binning, axis: int, rows: Any = slice(None)) -> list[tuple[floa
 
 
 def _result_table(spectrum: Spectrum, naming: Naming, parts: Mapping[str, Binning]) -> Any:
+    """Return the table of the values, with an uncertainty for each source that has any effect."""
     axes = [
         _variable(
             axis.name, axis.unit, _edges(spectrum.internal.bins, i), independent=True, binned=True
@@ -68,32 +84,93 @@ def _result_table(spectrum: Spectrum, naming: Naming, parts: Mapping[str, Binnin
         for i, axis in enumerate(naming.axes)
     ]
     if parts:
-        rows = [(name, own.label(row)) for name, own in parts.items() for row in range(len(own))]
-        columns = zip(("Result", "Bin"), zip(*rows, strict=True), strict=True)
-        axes += [_variable(name, "", list(cells), independent=True) for name, cells in columns]
+        axes += _part_variables(parts)
     values = _variable(naming.quantity, naming.unit, spectrum.values.tolist(), independent=False)
     sizes = spectrum.uncertainties
     for name in spectrum.sources:
-        signed = name in spectrum.shifts
         uncertainty = Uncertainty(name, is_symmetric=True)
-        negative = signed and spectrum.shifts[name] < 0
+        # The sign of a source's shift says how it correlates the bins.
+        negative = name in spectrum.shifts and spectrum.shifts[name] < 0
         uncertainty.values = np.where(negative, -sizes[name], sizes[name]).tolist()
         if sizes[name].any():
             values.add_uncertainty(uncertainty)
     return _table("Result", naming.description, [*axes, values], naming)
 
 
-def _matrix_table(
-    name: str, text: str, matrix: Array, sides: dict[str, Binning], naming: Naming
-) -> Any:
+def _part_variables(parts: Mapping[str, Binning]) -> list[Any]:
+    """Return the two columns that name the result and the bin of each row of a joint table."""
+    results, labels = [], []
+    for name, bins in parts.items():
+        results += [name] * len(bins)
+        labels += [bins.label(row) for row in range(len(bins))]
+    return [
+        _variable("Result", "", results, independent=True),
+        _variable("Bin", "", labels, independent=True),
+    ]
+
+
+def _matrix_table(name: str, matrix: _Matrix, naming: Naming) -> Any:
+    """Return a table with a row for each cell. Bins are given by their edges, or else by number."""
     variables = []
-    for (side, bins), index in zip(sides.items(), np.indices(matrix.shape), strict=True):
+    indices = np.indices(matrix.values.shape)
+    for (side, bins), index in zip(matrix.sides.items(), indices, strict=True):
         binned = bins.n_axes == 1 and not bins.outside.any()
         values = _edges(bins, 0, index.ravel()) if binned else (index.ravel() + 1).tolist()
         label = side if binned else f"{side} (bin number)"
         variables.append(_variable(label, "", values, independent=True, binned=binned))
-    cells = _variable(name, "", matrix.ravel().tolist(), independent=False)
-    return _table(name, text, [*variables, cells], naming)
+    cells = _variable(name, "", matrix.values.ravel().tolist(), independent=False)
+    return _table(name, matrix.description, [*variables, cells], naming)
+
+
+def _covariances(spectrum: Spectrum, naming: Naming) -> dict[str, _Matrix]:
+    bins, axis = spectrum.internal.bins, ", ".join(naming.axis_labels)
+    sides = {f"{axis}, first": bins, f"{axis}, second": bins}
+    return {
+        "Covariance": _Matrix(
+            "The total covariance of the result, in the square of its unit.",
+            spectrum.covariance,
+            sides,
+        ),
+        "Statistical covariance": _Matrix(
+            "The covariance from the data's statistics alone.", spectrum.covariances[DATA], sides
+        ),
+    }
+
+
+def _response_and_kit(spectrum: Spectrum, measurement: Measurement) -> dict[str, _Matrix]:
+    spans = []
+    for name in measurement.channel_names:
+        rows = measurement.rows[name]
+        spans.append(f"{rows.start + 1} to {rows.stop} are {name}")
+    order = f" The reco bins {', '.join(spans)}." if spans else ""
+    matrices = {
+        "Response": _Matrix(
+            "The probability that an event of a truth bin is found in a reco bin, efficiency "
+            f"included.{order}",
+            measurement.response_matrix[:, ~measurement.truth.outside],
+            {"Reco": measurement.reco_bins, "Truth": spectrum.internal.bins},
+        )
+    }
+    for entry in comparison_kit(spectrum, measurement.reco_bins):
+        if entry.key != "sampling_covariance":  # the record has it as the statistical covariance
+            matrices[entry.title] = _Matrix(entry.text, entry.values, entry.sides)
+    return matrices
+
+
+def _add_matrices(submission: Any, matrices: Mapping[str, _Matrix], naming: Naming) -> list[str]:
+    """Add each matrix as a table or an attachment, and return the names of those too large."""
+    room = _MOST_ATTACHED_BYTES
+    omitted = []
+    for name, matrix in matrices.items():
+        if matrix.values.size <= _MOST_CELLS:
+            submission.add_table(_matrix_table(name, matrix, naming))
+        elif (file := _attachment(name, matrix.values, room)) is not None:
+            description = f"{name}. {matrix.description}"
+            submission.add_additional_resource(description, str(file), copy_file=True)
+            room -= file.stat().st_size
+        else:
+            omitted.append(name)
+    return omitted
 
 
 def write_hepdata(
@@ -103,35 +180,14 @@ def write_hepdata(
     naming: Naming,
     parts: Mapping[str, Binning] | None = None,
 ) -> None:
-    """A derived quantity has no measurement. A joint one has the bins of each of its `parts`."""
-    bins, axis = spectrum.internal.bins, ", ".join(naming.axis_labels)
-    matrices = {
-        "Covariance": (
-            "The total covariance of the result, in the square of its unit.",
-            spectrum.covariance,
-            {f"{axis}, first": bins, f"{axis}, second": bins},
-        ),
-        "Statistical covariance": (
-            "The covariance from the data's statistics alone.",
-            spectrum.covariances[DATA],
-            {f"{axis}, first": bins, f"{axis}, second": bins},
-        ),
-    }
+    """Replace the folder by a record of the spectrum, its covariances, the response and the kit.
+
+    A derived quantity has no `measurement`, and so no response and no comparison kit. A joint one
+    gives the bins of each of its results as `parts`.
+    """
+    matrices = _covariances(spectrum, naming)
     if measurement is not None:
-        named = {name: measurement.rows[name] for name in measurement.channel_names}
-        spans = [f"{rows.start + 1} to {rows.stop} are {name}" for name, rows in named.items()]
-        order = f" The reco bins {', '.join(spans)}." * bool(spans)
-        matrices["Response"] = (
-            "The probability that an event of a truth bin is found in a reco bin, efficiency "
-            f"included.{order}",
-            measurement.response_matrix[:, ~measurement.truth.outside],
-            {"Reco": measurement.reco_bins, "Truth": bins},
-        )
-        matrices |= {
-            entry.title: (entry.text, entry.values, entry.sides)
-            for entry in comparison_kit(spectrum, measurement.reco_bins)
-            if entry.key != "sampling_covariance"
-        }
+        matrices |= _response_and_kit(spectrum, measurement)
     submission = Submission()
     submission.add_table(_result_table(spectrum, naming, parts or {}))
     # hepdata_lib also drops a tar file into the working folder.
@@ -140,22 +196,15 @@ def write_hepdata(
         tempfile.TemporaryDirectory() as scratch,
         contextlib.chdir(scratch),
     ):
-        room, omitted = _MOST_ATTACHED_BYTES, []
-        for name, (text, matrix, sides) in matrices.items():
-            if matrix.size <= _MOST_CELLS:
-                submission.add_table(_matrix_table(name, text, matrix, sides, naming))
-            elif (file := _attachment(name, matrix, room)) is not None:
-                submission.add_additional_resource(f"{name}. {text}", str(file), copy_file=True)
-                room -= file.stat().st_size
-            else:
-                omitted.append(name)
-        note = f" Too large for this record: {', '.join(omitted)}."
-        submission.comment = naming.description + note * bool(omitted)
+        omitted = _add_matrices(submission, matrices, naming)
+        submission.comment = naming.description
+        if omitted:
+            submission.comment += f" Too large for this record: {', '.join(omitted)}."
         submission.create_files(str(partial), validate=False)
 
 
 def _attachment(name: str, matrix: Array, room: int) -> Path | None:
-    """As gzipped CSV, unless that takes more than `room` bytes."""
+    """Write a matrix as gzipped CSV and return its path, or None if it exceeds `room` bytes."""
     path = Path(f"{name.lower().replace(' ', '_')}.csv.gz")
     with path.open("wb") as file, gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
         for row in matrix:

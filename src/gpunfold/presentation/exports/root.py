@@ -18,7 +18,10 @@ from gpunfold.presentation.naming import Naming
 
 
 def _index_axis(bins: Binning, label: str) -> Any:
-    """The edges if they are those of one plain axis, or else the row number in the tables."""
+    """Return a single axis for these bins: their edges, or else their row numbers in the tables.
+
+    Edges are possible only for one axis without gaps or flow bins.
+    """
     if bins.n_axes == 1 and bins.is_grid and not bins.outside.any():
         return hist.axis.Variable(bins.edges[0], label=label)
     return hist.axis.Regular(len(bins), 0, len(bins), label="Bin number")
@@ -31,38 +34,49 @@ def _histogram(axes: list[Any], title: str, values: Array, variances: Array | fl
     return histogram
 
 
+def _response_histogram(measurement: Measurement, truth_axis: Any) -> Any:
+    """Return the response as [reco, in-range truth], with the simulation's variances."""
+    inside = ~measurement.truth.outside
+    by_channel = [
+        response.noise.matched if response.noise else 0 * response.matrix
+        for response in measurement.responses
+    ]
+    variances = np.vstack(by_channel)[:, inside]
+    axes = [_index_axis(measurement.reco_bins, "Reco"), truth_axis]
+    return _histogram(axes, "Response", measurement.response_matrix[:, inside], variances)
+
+
 def write_root(path: Path, spectrum: Spectrum, measurement: Measurement, naming: Naming) -> None:
-    bins, inside = spectrum.internal.bins, ~measurement.truth.outside
-    index = _index_axis(bins, naming.axis_labels[0])
-    axes = [index]
+    """Write the published spectrum, its covariances, the response and the comparison kit."""
+    bins = spectrum.internal.bins
+    flat_axis = _index_axis(bins, naming.axis_labels[0])
+    axes = [flat_axis]
     if bins.is_grid:
         axes = [
             hist.axis.Variable(edges, label=label)
             for edges, label in zip(bins.edges, naming.axis_labels, strict=True)
         ]
-    folding = [_index_axis(measurement.reco_bins, "Reco"), index]
-    objects: dict[str, Any] = {"NOT_CONVERGED": naming.alert} if naming.alert else {}
+    objects: dict[str, Any] = {}
+    if naming.alert:
+        objects["NOT_CONVERGED"] = naming.alert
     objects |= {
         "unfolded": _histogram(
             axes, f"{naming.alert} {naming.label}".strip(), spectrum.values, spectrum.errors**2
         ),
         "lower": _histogram(axes, "Lower end of the interval", spectrum.lower),
         "upper": _histogram(axes, "Upper end of the interval", spectrum.upper),
-        "covariance": _histogram([index, index], "Total covariance", spectrum.covariance),
+        "covariance": _histogram([flat_axis, flat_axis], "Total covariance", spectrum.covariance),
     }
-    response = measurement.response_matrix[:, inside]
-    blocks = measurement.responses
-    variances = np.vstack([b.noise.matched if b.noise else 0 * b.matrix for b in blocks])[:, inside]
-    objects["response"] = _histogram(folding, "Response", response, variances)
+    objects["response"] = _response_histogram(measurement, flat_axis)
     covariances = spectrum.covariances
     for number, name in enumerate(spectrum.sources):
         # Names may hold any text, which the titles keep.
         key = name if re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) else f"_source_{number}"
-        objects[f"covariances/{key}"] = _histogram([index, index], name, covariances[name])
+        objects[f"covariances/{key}"] = _histogram([flat_axis, flat_axis], name, covariances[name])
         if name in spectrum.shifts:
             objects[f"shifts/{key}"] = _histogram(axes, name, spectrum.shifts[name])
     for entry in comparison_kit(spectrum, measurement.reco_bins):
-        sides = [_index_axis(own, label) for label, own in entry.sides.items()]
+        sides = [_index_axis(side_bins, label) for label, side_bins in entry.sides.items()]
         objects[entry.key] = _histogram(sides, entry.text, entry.values)
     with replacing(path) as partial, uproot.recreate(partial.open("w+b")) as file:
         for key, histogram in objects.items():

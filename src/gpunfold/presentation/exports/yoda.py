@@ -13,25 +13,25 @@ from gpunfold.presentation.naming import Naming
 
 
 def _runs(spectrum: Spectrum) -> Iterator[Indices]:
-    """Adjacent bins along the last axis."""
+    """Yield the indices of each unbroken run of bins along the last axis."""
     bins = spectrum.internal.bins
     for line in bins.lines(bins.n_axes - 1):
-        yield from np.split(
-            line, 1 + np.flatnonzero(bins.low[line[1:], -1] != bins.high[line[:-1], -1])
-        )
+        gap_follows = bins.low[line[1:], -1] != bins.high[line[:-1], -1]
+        yield from np.split(line, 1 + np.flatnonzero(gap_follows))
 
 
 def _estimate(name: str, spectrum: Spectrum, rows: Indices, naming: Naming) -> Iterator[str]:
+    """Yield the lines of one Estimate1D object, for the run of bins `rows`."""
     bins, sizes = spectrum.internal.bins, spectrum.uncertainties
-    errors = {name: sizes[name] for name in spectrum.sources}
-    where = [
+    errors = {source: sizes[source] for source in spectrum.sources}
+    other_axes = [
         f"{low:g} ≤ {label} < {high:g}"
         for label, low, high in zip(
             naming.axis_labels[:-1], bins.low[rows[0]], bins.high[rows[0]], strict=False
         )
     ]
     texts = {
-        "Title": ", ".join(filter(None, [naming.alert, *where])),
+        "Title": ", ".join(filter(None, [naming.alert, *other_axes])),
         "XLabel": naming.axis_labels[-1],
         "YLabel": naming.label,
     }
@@ -43,7 +43,8 @@ def _estimate(name: str, spectrum: Spectrum, rows: Indices, naming: Naming) -> I
     yield f"ErrorLabels: {json.dumps(list(errors), ensure_ascii=False)}"
     yield "# value\t" + "\t".join(f"errDn({n})\terrUp({n})" for n in range(1, len(errors) + 1))
     # The sign of a source's shift says how it correlates the bins.
-    ups = floats([np.copysign(own, spectrum.shifts.get(key, 1.0)) for key, own in errors.items()])
+    ups = floats([np.copysign(size, spectrum.shifts.get(key, 1.0)) for key, size in errors.items()])
+    # YODA expects a row for the underflow and one for the overflow.
     flow = "nan" + "\t---" * 2 * len(errors)
     yield flow
     for row in rows:
@@ -53,6 +54,7 @@ def _estimate(name: str, spectrum: Spectrum, rows: Indices, naming: Naming) -> I
 
 
 def write_yoda(path: Path, spectrum: Spectrum, naming: Naming) -> None:
+    """Write the spectrum as one-dimensional estimates, one for each run along its last axis."""
     lines = [
         line
         for number, rows in enumerate(_runs(spectrum), 1)
