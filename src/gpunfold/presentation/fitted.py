@@ -14,7 +14,10 @@ from gpunfold.system.rates import signal_in
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """On all reco bins. `errors` are those of the whole expectation."""
+    """The expected events before or after the fit, on all reco bins.
+
+    `errors` are those of the sum of the signal and the backgrounds.
+    """
 
     signal: Array
     signal_label: str
@@ -32,72 +35,84 @@ def data_errors(experiment: Experiment) -> Array:
 
 
 def before_and_after(experiment: Experiment, result: Result) -> dict[str, Stage]:
-    """Before the fit, the signal is the simulation scaled to the data, or else the result."""
+    """Return the two stages by their titles, or nothing if the result holds no fitted model."""
     measurement, fitted, link = experiment.measurement, result.internal.fitted, result.internal.link
     if fitted is None or link is None:
         return {}
     forward = link.forward
     has_signal = measurement.folding.any(axis=1)
-    after = (result.refolded - sum(fitted.backgrounds.values())) * has_signal
-    signal, label = after, "Signal (fitted)"
-    if measurement.reference is not None:
-        signal, label = measurement.folding @ measurement.reference, "Signal (scaled)"
-        excess = signal_in(
-            measurement, experiment.observation.values, experiment.observation.covariance
-        )
-        signal = signal * max(excess.sum(), 0) / signal.sum()
-    errors, own = np.zeros(measurement.n_reco), signal[forward.used]
-    errors[forward.used] = deviations(forward.model_covariance(own, list(link.changes.values())))
-    nominal = {name: entry.values for name, entry in measurement.backgrounds.items()}
+    signal_after = (result.refolded - sum(fitted.backgrounds.values())) * has_signal
+    signal_before, label = _signal_before(experiment, signal_after)
+    covariance = forward.model_covariance(signal_before[forward.used], list(link.changes.values()))
+    errors = np.zeros(measurement.n_reco)
+    errors[forward.used] = deviations(covariance)
+    nominal = {name: background.values for name, background in measurement.backgrounds.items()}
     return {
-        "before the fit": Stage(signal, label, nominal, errors),
-        "after the fit": Stage(after, "Signal", fitted.backgrounds, fitted.errors),
+        "before the fit": Stage(signal_before, label, nominal, errors),
+        "after the fit": Stage(signal_after, "Signal", fitted.backgrounds, fitted.errors),
     }
 
 
+def _signal_before(experiment: Experiment, fitted_signal: Array) -> tuple[Array, str]:
+    """Return the simulated signal scaled to the data, or else the fitted one, with its label."""
+    measurement, observation = experiment.measurement, experiment.observation
+    if measurement.reference is None:
+        return fitted_signal, "Signal (fitted)"
+    simulated = measurement.folding @ measurement.reference
+    excess = signal_in(measurement, observation.values, observation.covariance)
+    return simulated * max(excess.sum(), 0) / simulated.sum(), "Signal (scaled)"
+
+
 def channel_rows(experiment: Experiment, result: Result) -> list[dict[str, Any]]:
-    """One for each reco bin."""
-    measurement, stages = experiment.measurement, before_and_after(experiment, result)
+    """Return the rows of channels.csv: the data and both stages of the model in each reco bin."""
+    measurement = experiment.measurement
+    stages = before_and_after(experiment, result)
     columns = {"data": experiment.data, "data_error": data_errors(experiment)}
-    for key, stage in zip(("before", "after"), stages.values(), strict=True):
-        columns |= {
-            key: stage.expected,
-            f"{key}_error": stage.errors,
-            f"{key}:signal": stage.signal,
-        }
-        columns |= {f"{key}:background:{name}": own for name, own in stage.backgrounds.items()}
-    return [
-        {"channel": name}
-        | {key: float(edges[index]) for key, edges in channel.bins.columns().items()}
-        | {key: float(values[measurement.rows[name]][index]) for key, values in columns.items()}
-        for name, channel in measurement.channels.items()
-        for index in range(channel.n_reco)
-    ]
+    for when, stage in zip(("before", "after"), stages.values(), strict=True):
+        columns[when] = stage.expected
+        columns[f"{when}_error"] = stage.errors
+        columns[f"{when}:signal"] = stage.signal
+        for name, values in stage.backgrounds.items():
+            columns[f"{when}:background:{name}"] = values
+    rows = []
+    for name, channel in measurement.channels.items():
+        in_channel = {key: values[measurement.rows[name]] for key, values in columns.items()}
+        table = channel.bins.columns() | in_channel
+        for index in range(channel.n_reco):
+            cells = {key: float(values[index]) for key, values in table.items()}
+            rows.append({"channel": name} | cells)
+    return rows
 
 
 class Ranked(NamedTuple):
+    """A source of uncertainty, with the root mean square over the bins of its relative error."""
+
     name: str
-    # Relative, as the root mean square over the bins.
     impact: float
 
 
 def ranked(result: Result, quantity: Spectrum) -> list[Ranked]:
-    """The sources of the published `quantity`, largest first.
+    """Return the sources of uncertainty of the published `quantity`, largest impact first.
 
-    A free rate has the result's change when it is held one error away, which is part of the data's
-    statistics.
+    The impact of a free background rate includes the result's change when the rate is held one
+    error away. That change is also part of the data's statistics.
     """
-    sizes, fitted = quantity.uncertainties, result.internal.fitted
-    relative = {name: ratio(sizes[name], quantity.values) for name in quantity.sources}
-    link = quantity.internal.link
-    for name, change in fitted.rate_impacts.items() if fitted else ():
-        shared = change.sum() / result.values.sum() if link and link.free_total else 0
-        relative[name] = np.hypot(ratio(change, result.values) - shared, relative[name])
-    found = [Ranked(name, float(np.sqrt(np.mean(own**2)))) for name, own in relative.items()]
-    return sorted(found, key=lambda entry: -entry.impact)
+    errors = quantity.uncertainties
+    relative = {name: ratio(errors[name], quantity.values) for name in quantity.sources}
+    fitted, link = result.internal.fitted, quantity.internal.link
+    rate_impacts = fitted.rate_impacts if fitted else {}
+    for name, change in rate_impacts.items():
+        # A change of the total drops out of a normalised quantity.
+        of_total = change.sum() / result.values.sum() if link and link.free_total else 0
+        relative[name] = np.hypot(ratio(change, result.values) - of_total, relative[name])
+    entries = [
+        Ranked(name, float(np.sqrt(np.mean(by_bin**2)))) for name, by_bin in relative.items()
+    ]
+    return sorted(entries, key=lambda entry: -entry.impact)
 
 
 def ranking_rows(result: Result, quantity: Spectrum) -> list[dict[str, Any]]:
+    """Return the rows of ranking.csv: each source's impact, and its pull or rate if it has one."""
     rows = []
     for name, impact in ranked(result, quantity):
         row = dict.fromkeys(("pull", "constraint", "rate", "rate_error"))

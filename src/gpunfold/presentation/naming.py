@@ -1,4 +1,8 @@
-"""The names and units that exports and figures give to a result."""
+"""The published quantity, and the names and units that exports and figures give to it.
+
+The published quantity is a result in the form that the config's `publish` section asks for: events,
+a density, a cross section or a normalised density.
+"""
 
 from __future__ import annotations
 
@@ -26,17 +30,20 @@ def with_unit(name: str, unit: str) -> str:
 
 @dataclass(frozen=True)
 class Naming:
+    """The names, units and HEPData metadata of a published quantity and its axes."""
+
     quantity: str
     unit: str
     axes: list[Variable]
     description: str
-    # What every export says first, if anything.
+    # The warning that every export starts with if the fit did not converge. Otherwise empty.
     alert: str = ""
     keywords: Mapping[Any, list[float | str]] = field(default_factory=dict)
     qualifiers: Mapping[str, float | str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, publish: Publish, n_axes: int, converged: bool = True) -> Naming:
+        """Return the naming that `publish` gives, with defaults for what it leaves out."""
         axes = publish.axes or [Variable(name=name) for name in "xyz"[:n_axes]]
         if len(axes) != n_axes:
             raise InputError(f"publish.axes names {len(axes)} axes, but the truth has {n_axes}.")
@@ -56,6 +63,7 @@ class Naming:
 
 
 def published(spectrum: Spectrum, publish: Publish) -> Spectrum:
+    """Return the spectrum in the form that `publish` asks for, with every source propagated."""
     Naming.of(publish, spectrum.low.shape[1])  # refuses the wrong number of axes
     if publish.luminosity is not None:
         return spectrum.cross_section(publish.luminosity)
@@ -67,7 +75,11 @@ def published(spectrum: Spectrum, publish: Publish) -> Spectrum:
 def compare_predictions(
     spectrum: Spectrum, predictions: dict[str, tuple[Array, Array]]
 ) -> dict[str, dict[str, Any]]:
-    """Each has its values and their variances."""
+    """Test each prediction, given as its values and their variances, for summary.json.
+
+    An entry holds the χ² of the folded prediction against the data, the prediction's `values`, and
+    under `unfolded` its χ² against the spectrum.
+    """
     return {
         name: vars(spectrum.test(values, covariance=variances))
         | {"values": values, "unfolded": vars(spectrum.chi2(values))}

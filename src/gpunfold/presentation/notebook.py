@@ -1,4 +1,4 @@
-"""Tables and figures of what is in memory."""
+"""The tables and figures of the library's objects: their `repr`, their HTML and their `plot`."""
 
 import html
 from collections.abc import Mapping, Sequence
@@ -21,8 +21,9 @@ from gpunfold.presentation.labels import check_labels, with_error
 from gpunfold.presentation.naming import NOT_CONVERGED
 from gpunfold.validation.findings import Validation
 
+# A longer table would fill the screen, so only its first and last rows are printed.
 _MOST_ROWS = 40
-# The pipeline's figures of the result, for which `plot` has one.
+# The pipeline's two figures of the result. `plot` draws the figure "result" for either name.
 _RESULT_FILES = ("unfolded", "published")
 Table = list[list[str]]
 
@@ -31,19 +32,20 @@ def _title(spectrum: Spectrum) -> str:
     title = f"{type(spectrum).__name__} of {len(spectrum.values)} bins"
     if not isinstance(spectrum, Result):
         return title
-    fit, alert = spectrum.goodness_of_fit, f"{NOT_CONVERGED} " * (not spectrum.converged)
+    fit = spectrum.goodness_of_fit
+    alert = "" if spectrum.converged else f"{NOT_CONVERGED} "
     return f"{alert}{title}, by {spectrum.method}; refolded χ²/ndf {fit.chi2:.1f}/{fit.ndf:.1f}"
 
 
 def _table(spectrum: Spectrum) -> Table:
+    """Return the header and the rows of a spectrum's table."""
     labels, values = spectrum.internal.labels, spectrum.values
     errors, lower, upper = spectrum.errors, spectrum.lower, spectrum.upper
     statistical = spectrum.uncertainties.get(source_names.DATA, 0 * errors)
 
     def row(at: int) -> list[str]:
-        ranges = (
-            f"{a:g} to {b:g}" for a, b in zip(spectrum.low[at], spectrum.high[at], strict=True)
-        )
+        edges = zip(spectrum.low[at], spectrum.high[at], strict=True)
+        ranges = [f"{low:g} to {high:g}" for low, high in edges]
         estimate = with_error(values[at], errors[at])
         return [*ranges, estimate, f"{statistical[at]:.3g}", f"{lower[at]:.5g} to {upper[at]:.5g}"]
 
@@ -51,8 +53,8 @@ def _table(spectrum: Spectrum) -> Table:
     header = [*axes, labels.quantity, "Stat. error", f"{spectrum.level:.0%} interval"]
     if len(values) <= _MOST_ROWS:
         return [header, *map(row, range(len(values)))]
-    ends = range(_MOST_ROWS // 2)
-    return [header, *map(row, ends), ["…"] * len(header), *(row(at - len(ends)) for at in ends)]
+    half = _MOST_ROWS // 2
+    return [header, *map(row, range(half)), ["…"] * len(header), *map(row, range(-half, 0))]
 
 
 def as_text(spectrum: Spectrum) -> str:
@@ -63,14 +65,14 @@ def as_text(spectrum: Spectrum) -> str:
     return "\n".join([_title(spectrum), *rows, *warnings])
 
 
-def _html(title: str, table: Table, remarks: Sequence[str], side: str) -> str:
+def _html(title: str, table: Table, remarks: Sequence[str], alignment: str) -> str:
     def line(cells: list[str], tag: str) -> str:
-        start = f'<{tag} style="text-align: {side}">'
+        start = f'<{tag} style="text-align: {alignment}">'
         return "<tr>" + "".join(f"{start}{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     rows = "".join([line(table[0], "th"), *(line(row, "td") for row in table[1:])])
     items = "".join(f"<li>{html.escape(text)}</li>" for text in remarks)
-    warnings = f"<p><strong>Warnings</strong></p><ul>{items}</ul>" * bool(items)
+    warnings = f"<p><strong>Warnings</strong></p><ul>{items}</ul>" if items else ""
     return f"<div><p><strong>{html.escape(title)}</strong></p><table>{rows}</table>{warnings}</div>"
 
 
@@ -82,6 +84,7 @@ def as_html(shown: Spectrum | Validation) -> str:
 
 
 def _settings(options: Mapping[str, Any], bins: Binning) -> PlotSettings:
+    """Return the keyword arguments of `plot` as checked settings."""
     try:
         settings = PlotSettings.model_validate(dict(options))
     except ValidationError as error:
@@ -92,7 +95,7 @@ def _settings(options: Mapping[str, Any], bins: Binning) -> PlotSettings:
     return settings
 
 
-def _drawn(
+def _draw(
     ingredients: Mapping[str, Any],
     kind: str,
     axes: Any,
@@ -100,7 +103,10 @@ def _drawn(
     labels: Sequence[str],
     alert: str = "",
 ) -> Any:
-    """Draw the figure `kind`, which may be the name of its file. Given axes keep their style."""
+    """Draw the figure `kind`, named as `plot` or as the pipeline names it.
+
+    `plots.figures` lists the `ingredients`. Axes that the user gives keep their style.
+    """
     from matplotlib import pyplot, style
     from matplotlib.axes import Axes
 
@@ -114,7 +120,7 @@ def _drawn(
     if kind not in figures:
         raise InputError(f"There is no figure {kind!r} here. {suggest(str(kind), figures)}")
     given = [] if axes is None else list(np.ravel(np.array(axes, object)))
-    if not all(isinstance(own, Axes) for own in given):
+    if not all(isinstance(panel, Axes) for panel in given):
         raise InputError("ax must be matplotlib's Axes, or one for each panel.")
     if not given:
         # A notebook sets pyplot up with its first figure, and leaving the style would undo that.
@@ -147,7 +153,7 @@ def plot_spectrum(
     settings = _settings({**stored, **options}, internal.bins)
     labels = internal.labels.of_axes(internal.bins.n_axes)
     alert = "" if getattr(spectrum, "converged", True) else NOT_CONVERGED
-    return _drawn(ingredients, kind, axes, settings, labels, alert)
+    return _draw(ingredients, kind, axes, settings, labels, alert)
 
 
 def _ingredients(spectrum: Spectrum) -> dict[str, Any]:
@@ -184,10 +190,10 @@ def _curves(spectrum: Spectrum, predictions: Mapping[str, Any] | None) -> dict[s
 def plot_problem(problem: Problem, kind: str, axes: Any, options: Mapping[str, Any]) -> Any:
     truth = problem.internal.truth
     labels = problem.labels.of_axes(truth.n_axes)
-    return _drawn({"measurement": problem.internal}, kind, axes, _settings(options, truth), labels)
+    return _draw({"measurement": problem.internal}, kind, axes, _settings(options, truth), labels)
 
 
 def plot_validation(checks: Validation, kind: str, axes: Any, options: Mapping[str, Any]) -> Any:
     bins, labels = checks.internal
     ingredients = {"findings": vars(checks), "bins": bins}
-    return _drawn(ingredients, kind, axes, _settings(options, bins), labels.of_axes(bins.n_axes))
+    return _draw(ingredients, kind, axes, _settings(options, bins), labels.of_axes(bins.n_axes))

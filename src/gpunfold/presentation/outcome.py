@@ -11,7 +11,11 @@ from gpunfold.presentation.naming import Naming
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """`ml_fit` is the ML result, or the reason why there is none. The dicts are the JSON files."""
+    """The stored results of one analysis. Each dict is the content of the JSON file of its name.
+
+    `quantity` is the published form of `result`. `ml_fit` is the maximum-likelihood result, or the
+    reason why there is none. `prediction` is the Gaussian process evaluated on other bins.
+    """
 
     experiment: Experiment
     result: Result

@@ -1,4 +1,4 @@
-"""One row of a comparison of methods, or of a sweep."""
+"""The rows of the tables that compare methods, or the settings of a sweep."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,6 +16,7 @@ def failed_row(reason: str) -> dict[str, Any]:
 
 
 def score_row(result: Result, tallies: Mapping[str, Tally]) -> dict[str, Any]:
+    """Return a result's figures of merit. `tallies` sum up the toys of each test truth."""
     filled = result.values != 0
     row = {
         "status": "ok" if result.converged else "not converged",

@@ -1,4 +1,4 @@
-"""The tables and the summary of a result."""
+"""The CSV tables and the content of summary.json, for a result or a derived quantity."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -26,15 +26,21 @@ def _write_uncertainties(folder: Path, spectrum: Spectrum, edges: list[dict[str,
 
 
 def _rows(edges: list[dict[str, Any]], columns: Mapping[str, Array]) -> list[dict[str, Any]]:
+    """Return a row for each bin: its entry in `edges`, followed by its value in each column."""
     lists = {name: values.tolist() for name, values in columns.items()}
-    return [row | {name: own[i] for name, own in lists.items()} for i, row in enumerate(edges)]
+    return [
+        row | {name: values[index] for name, values in lists.items()}
+        for index, row in enumerate(edges)
+    ]
 
 
 def _edges(bins: Binning, **labels: str) -> list[dict[str, Any]]:
+    """Return a row for each bin, with the constant columns `labels` and then the bin's edges."""
     return _rows([labels] * len(bins), bins.columns())
 
 
 def write_tables(folder: Path, experiment: Experiment, result: Result, quantity: Spectrum) -> None:
+    """Write the CSV files of an analysis. `quantity` is the published form of the result."""
     write_columns(folder / "unfolded.csv", table_columns(result))
     write_columns(folder / "published.csv", table_columns(quantity))
     _write_uncertainties(folder, result, _edges(result.internal.bins))
@@ -43,37 +49,47 @@ def write_tables(folder: Path, experiment: Experiment, result: Result, quantity:
 
 
 def write_derived_tables(folder: Path, spectrum: Spectrum, parts: Mapping[str, Binning]) -> None:
-    """A joint table names the result of each row, and has that one's edges."""
-    edges = [row for name, bins in parts.items() for row in _edges(bins, result=name)]
-    keys = dict.fromkeys(key for row in edges for key in row)
-    edges = [keys | row for row in edges] or _edges(spectrum.internal.bins)
-    own = spectrum.internal.bins.columns()
-    values = {name: column for name, column in table_columns(spectrum).items() if name not in own}
+    """Write the CSV files of a derived quantity. Only a joint one has `parts`."""
+    edges = _joint_edges(parts) or _edges(spectrum.internal.bins)
+    edge_columns = spectrum.internal.bins.columns()
+    values = {
+        name: column for name, column in table_columns(spectrum).items() if name not in edge_columns
+    }
     write_rows(folder / "published.csv", _rows(edges, values))
     _write_uncertainties(folder, spectrum, edges)
+
+
+def _joint_edges(parts: Mapping[str, Binning]) -> list[dict[str, Any]]:
+    """Return a row for each bin of a joint table, with its result's name and its edges there."""
+    rows = [row for name, bins in parts.items() for row in _edges(bins, result=name)]
+    # The results may differ in their number of axes, but every row needs all the columns.
+    empty_row = dict.fromkeys(key for row in rows for key in row)
+    return [empty_row | row for row in rows]
 
 
 def summarise_derived(
     definition: Derived, analyses: Mapping[str, Analysed], overlaps: Sequence[Overlap]
 ) -> dict[str, Any]:
-    named = Counter(
+    """Return the summary of a derived quantity, which says what correlates its analyses."""
+    analyses_by_source = Counter(
         name
-        for own in analyses.values()
-        for name in own.result.sources
-        if name in own.result.shifts or name in own.result.internal.loadings
+        for analysis in analyses.values()
+        for name in analysis.result.sources
+        if name in analysis.result.shifts or name in analysis.result.internal.loadings
     )
-    failed = [name for name, own in analyses.items() if not own.result.converged]
+    failed = [name for name, analysis in analyses.items() if not analysis.result.converged]
     return {
         "converged": not failed,
         "operation": definition.operation,
         "operands": definition.operands,
-        "correlated_sources": [name for name, count in named.items() if count > 1],
+        "correlated_sources": [name for name, count in analyses_by_source.items() if count > 1],
         "shared_events": list(dict.fromkeys(overlap.first.source for overlap in overlaps)),
         "warnings": [f"The fit of {name} did not converge." for name in failed],
     }
 
 
 def summarise(result: Result, theory: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the summary of a result. `theory` holds the tests of the predictions."""
     fit = result.goodness_of_fit
     bayesian = REGULARISATION in result.sources
     return {

@@ -1,4 +1,7 @@
-"""One self-contained page for all analyses. Jinja escapes every piece of text."""
+"""The report: one self-contained HTML page for all analyses, filled in from page.html.
+
+Jinja escapes every piece of text.
+"""
 
 import base64
 import json
@@ -19,6 +22,7 @@ from gpunfold.presentation.outcome import Outcome
 from gpunfold.validation.names import DEFINITIONS, REFERENCE
 from gpunfold.version import __version__
 
+# The headings of the columns that a comparison or a sweep may have.
 _SCORES = {
     "error": "Squared error / truth",
     "width": "Width / √truth",
@@ -32,27 +36,29 @@ _SCORES = {
 
 
 def _shown(value: Any) -> str:
+    """Return any value of a JSON file as the text of a cell."""
     if isinstance(value, float):
         return f"{value:.4g}"
-    return (
-        ""
-        if value is None
-        else value
-        if isinstance(value, str)
-        else json.dumps(value, ensure_ascii=False)
-    )
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return value
+    return json.dumps(value, ensure_ascii=False)
 
 
+# The header and the rows.
 Table = tuple[list[str], list[list[str]]]
 
 
 def _image(plots: Path, name: str) -> str | None:
+    """Return a figure's PNG file in base64, or None if that figure was not drawn."""
     path = plots / f"{name}.png"
     return base64.b64encode(path.read_bytes()).decode() if path.exists() else None
 
 
 def _edges(spectrum: Spectrum, row: int) -> list[str]:
-    return [f"{a:g} to {b:g}" for a, b in zip(spectrum.low[row], spectrum.high[row], strict=True)]
+    edges = zip(spectrum.low[row], spectrum.high[row], strict=True)
+    return [f"{low:g} to {high:g}" for low, high in edges]
 
 
 def _values_table(quantity: Spectrum, naming: Naming) -> Table:
@@ -66,6 +72,8 @@ def _values_table(quantity: Spectrum, naming: Naming) -> Table:
 
 @dataclass(frozen=True)
 class DerivedChapter:
+    """The report's section on a derived quantity, whose figures are in the folder `plots`."""
+
     name: str
     outcome: DerivedOutcome
     plots: Path
@@ -79,6 +87,8 @@ class DerivedChapter:
 
 @dataclass(frozen=True)
 class Chapter:
+    """The report's section on an analysis, whose figures are in the folder `plots`."""
+
     name: str
     outcome: Outcome
     plots: Path
@@ -100,17 +110,22 @@ class Chapter:
 
     @property
     def ml_note(self) -> str:
-        ml = self.outcome.ml_fit
-        if isinstance(ml, str):
-            return ml
-        return " ".join(w for w in ml.warnings if w not in self.outcome.result.warnings)
+        """Why there is no maximum-likelihood fit, or else the warnings that only that fit has."""
+        ml_fit = self.outcome.ml_fit
+        if isinstance(ml_fit, str):
+            return ml_fit
+        return " ".join(
+            text for text in ml_fit.warnings if text not in self.outcome.result.warnings
+        )
 
     @property
     def truths(self) -> dict[str, str]:
+        """The definition of each test truth, by its name."""
         names = [name for name in self.outcome.validation["truths"] if name != REFERENCE]
         return {name: DEFINITIONS.get(name, "From validation.truths.") for name in names}
 
     def count(self, status: str) -> int:
+        """Return how many of the validation's verdicts have this status."""
         return sum(verdict["status"] == status for verdict in self.outcome.validation["verdicts"])
 
     def result_table(self) -> Table:
@@ -121,17 +136,25 @@ class Chapter:
         return [*header, "Data fraction"], rows
 
     def uncertainty_table(self) -> Table:
+        """Return the relative errors in per cent, with a column for each group that has any."""
         quantity = self.outcome.quantity
-        sizes = {n: s for n, s in quantity.impacts.items() if s.any() or n == source_names.TOTAL}
-        rows = [
-            _edges(quantity, row)
-            + [f"{100 * s[row] / abs(value):.2f}" if value else "" for s in sizes.values()]
-            for row, value in enumerate(quantity.values)
-        ]
-        return [*self.outcome.naming.axis_labels, *sizes], rows
+        errors = {
+            name: by_bin
+            for name, by_bin in quantity.impacts.items()
+            if by_bin.any() or name == source_names.TOTAL
+        }
+        rows = []
+        for row, value in enumerate(quantity.values):
+            if value:
+                cells = [f"{100 * by_bin[row] / abs(value):.2f}" for by_bin in errors.values()]
+            else:
+                cells = [""] * len(errors)
+            rows.append(_edges(quantity, row) + cells)
+        return [*self.outcome.naming.axis_labels, *errors], rows
 
     @staticmethod
     def score_table(rows: list[dict[str, Any]], keys: list[str]) -> Table:
+        """Return the table of a comparison or a sweep. The columns `keys` tell its rows apart."""
         scores = [name for name in _SCORES if any(name in row for row in rows)]
         header = [*keys, "Status", *(_SCORES[name] for name in scores)]
         return header, [
