@@ -1,1 +1,1 @@
-"""What all figures share: the canvas, the horizontal axis, the style, and saving."""
+"""The tools that all figures share: the canvas, the horizontal axis, the style, and saving."""

@@ -18,20 +18,29 @@ from gpunfold.presentation.plots.drawing.style import GREY
 
 # About as many characters as fit under a figure.
 _CHARACTERS = 84
+# From this number on, the lines between stretches would hide the contents, so none is drawn.
 _MOST_DIVIDERS = 40
+# Up to this many stretches have room for their ranges on two axes.
+_MOST_DOUBLY_NAMED = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Abscissa:
-    """Bins along a horizontal axis: their own edges on one axis, or else a row of slices."""
+    """The horizontal axis of a figure, which draws one value for each of its bins.
+
+    Bins on one axis lie at their own edges. Other bins lie in a row, each one unit wide, and form
+    named stretches: the slices of a spectrum on several axes, the channels, or the parts of a joint
+    quantity.
+    """
 
     edges: Array
     label: str
     log: bool
     # What the contents are divided by for display, if the bins differ in width.
     widths: Array | None = None
+    # The positions at which one stretch ends and the next begins.
     dividers: tuple[float, ...] = ()
-    # Of the stretches between the dividers, in place of ticks.
+    # The names of the stretches, which replace the ticks.
     names: tuple[str, ...] = ()
 
     @property
@@ -40,6 +49,7 @@ class Abscissa:
         return np.sqrt(low * high) if self.log else (low + high) / 2
 
     def shown(self, contents: Any) -> Array:
+        """Return bin contents as they are drawn: per unit width if the bins differ in width."""
         return floats(contents) / (1 if self.widths is None else self.widths)
 
     @property
@@ -47,22 +57,28 @@ class Abscissa:
         return "Events" if self.widths is None else "Events / bin width"
 
     def frame(self, axes: Axes, labelled: bool = True) -> None:
+        """Set a panel's horizontal scale, range and ticks. Only a `labelled` one gets any text."""
         if self.log:
             axes.set_xscale("log")
             plain_log_ticks(axes.xaxis, self.edges[0], self.edges[-1])
         axes.set_xlim(self.edges[0], self.edges[-1])
-        for divider in self.dividers if len(self.dividers) < _MOST_DIVIDERS else ():
-            axes.axvline(divider, color=GREY, linewidth=0.5)
+        if len(self.dividers) < _MOST_DIVIDERS:
+            for divider in self.dividers:
+                axes.axvline(divider, color=GREY, linewidth=0.5)
         if self.names:
             self.name_ticks(axes.xaxis)
         if labelled:
-            size = 10 if "\n" in self.label else 12 if self.names else rcParams["axes.labelsize"]
-            axes.set_xlabel(self.label, fontsize=size)
+            axes.set_xlabel(self.label, fontsize=self._label_size())
         else:
             axes.tick_params(which="both", labelbottom=False)
 
+    def _label_size(self) -> Any:
+        if "\n" in self.label:
+            return 10
+        return 12 if self.names else rcParams["axes.labelsize"]
+
     def name_ticks(self, axis: Any) -> None:
-        """As many of the names as there is room for."""
+        """Replace the ticks by the names of the stretches, or by as many as there is room for."""
         ends = floats([self.edges[0], *self.dividers, self.edges[-1]])
         longest = max(len(line) for name in self.names for line in name.split("\n")) + 1
         crowding = len(self.names) * longest / _CHARACTERS
@@ -74,25 +90,29 @@ class Abscissa:
 
     @classmethod
     def of_parts(cls, names: Sequence[str], sizes: Sequence[int], label: str) -> Abscissa:
-        """Bins in a row, in named stretches of these sizes."""
+        """Return an axis of bins in a row, in named stretches of these numbers of bins."""
         *dividers, total = itertools.accumulate(sizes)
         return cls(np.arange(total + 1.0), label, False, None, tuple(dividers), tuple(names))
 
     @classmethod
     def of_slices(cls, bins: Binning, labels: Sequence[str], side: str) -> Abscissa:
-        """Each stretch is named by its range on the first axis, or on the first two if it fits."""
-        outer = 2 if bins.n_axes == 3 and len(bins.lines(2)) <= 12 else 1
+        """Return an axis of bins in a row, with a stretch for each range on the outer axes.
+
+        The first axis is outer, and so is the second of three if the names then fit. `side`, such
+        as "True", goes before the label.
+        """
+        outer = 2 if bins.n_axes == 3 and len(bins.lines(2)) <= _MOST_DOUBLY_NAMED else 1
         starts = [0, *np.flatnonzero(np.diff(bins.low[:, :outer], axis=0).any(axis=1)) + 1]
         names = [
             "\n".join(map(_span, bins.low[at, :outer], bins.high[at, :outer])) for at in starts
         ]
-        inner = ", then ".join(
-            labels[a] + f" {_span(*bins.edges[a][[0, -1]])}" * bins.is_grid
-            for a in range(outer, bins.n_axes)
-        )
-        label = f"{side} {' and '.join(labels[:outer])}".strip() + f" (in each: {inner})" * bool(
-            inner
-        )
+        inner_labels = []
+        for axis in range(outer, bins.n_axes):
+            extent = f" {_span(*bins.edges[axis][[0, -1]])}" if bins.is_grid else ""
+            inner_labels.append(labels[axis] + extent)
+        label = f"{side} {' and '.join(labels[:outer])}".strip()
+        if inner := ", then ".join(inner_labels):
+            label += f" (in each: {inner})"
         return cls.of_parts(names, np.diff([*starts, len(bins)]).tolist(), label)
 
     def steps(self, axes: Axes, values: Any, **style: Any) -> Any:
@@ -114,8 +134,12 @@ class Abscissa:
         widths: bool = False,
         **style: Any,
     ) -> Any:
-        """`offset` moves the markers sideways, in bin widths. With `widths`, bars span the bins."""
-        values, size = floats(values), 4 if len(self.edges) < 80 else 1.5
+        """Draw markers with vertical bars from `lower` to `upper`.
+
+        `offset` moves the markers sideways, in bin widths. With `widths`, bars also span the bins.
+        """
+        values = floats(values)
+        size = 4 if len(self.edges) < 80 else 1.5
         reach = np.maximum([values - floats(lower), floats(upper) - values], 0)
         x = self.centres + offset * np.diff(self.edges)
         style = {"color": "black", "fmt": "o", "markersize": size, "elinewidth": size / 3.5} | style
@@ -128,9 +152,17 @@ def _span(low: float, high: float) -> str:
 
 
 def plain_log_ticks(axis: Any, low: float, high: float) -> None:
-    """Over few decades, 20, 50, 100 reads better than powers of ten."""
-    if high / low < 3000:
-        steps = (1, 1.5, 2, 3, 4, 6) if high / low < 10 else (1, 2, 5) if high / low < 300 else (1,)
-        axis.set_major_locator(ticker.LogLocator(subs=steps))
+    """Label a logarithmic axis of few decades with plain numbers, such as 20, 50 and 100."""
+    if (span := high / low) < 3000:
+        axis.set_major_locator(ticker.LogLocator(subs=_ticks_in_decade(span)))
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _ticks_in_decade(span: float) -> tuple[float, ...]:
+    """Return where each decade has its ticks, on an axis whose ends differ by the factor `span`."""
+    if span < 10:
+        return (1, 1.5, 2, 3, 4, 6)
+    if span < 300:
+        return (1, 2, 5)
+    return (1,)

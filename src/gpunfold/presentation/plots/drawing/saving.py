@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+# The markers that point into the frame, from its lower or left side and from the opposite one.
 _INWARD: dict[str, tuple[Any, Any]] = {
     "x": (markers.TICKUP, markers.TICKDOWN),
     "y": (markers.TICKRIGHT, markers.TICKLEFT),
@@ -15,6 +16,7 @@ _INWARD: dict[str, tuple[Any, Any]] = {
 
 
 def save(figure: Figure, stem: Path) -> None:
+    """Write the figure as PNG and PDF. The PDF has no date, so that reruns give the same file."""
     for axes in figure.axes:
         if axes.get_label() != "<colorbar>":
             _merge_minor_ticks(axes)
@@ -23,7 +25,7 @@ def save(figure: Figure, stem: Path) -> None:
 
 
 def _merge_minor_ticks(axes: Axes) -> None:
-    """One row of markers for each side, in place of five artists for each tick."""
+    """Replace unlabelled minor ticks, five artists each, by one row of markers on each side."""
     for name, axis, transform in (
         ("x", axes.xaxis, axes.get_xaxis_transform()),
         ("y", axes.yaxis, axes.get_yaxis_transform()),
@@ -36,8 +38,10 @@ def _merge_minor_ticks(axes: Axes) -> None:
         axis.set_minor_locator(ticker.NullLocator())
         for side, marker in enumerate(_INWARD[name]):
             across = [side] * len(places)
+            x, y = (places, across) if name == "x" else (across, places)
             row = Line2D(
-                *((places, across) if name == "x" else (across, places)),
+                x,
+                y,
                 marker=marker,
                 markersize=rcParams["xtick.minor.size"],
                 markeredgewidth=rcParams["xtick.minor.width"],
