@@ -15,6 +15,7 @@ from gpunfold.presentation.plots.drawing.style import STYLE
 from gpunfold.presentation.plots.maps import correlation_map
 from gpunfold.presentation.plots.studies import breakdown
 
+# The value of each operation if its two operands are equal.
 _NEUTRAL = {"ratio": 1, "difference": 0, "asymmetry": 0}
 
 
@@ -26,6 +27,7 @@ def _values(canvas: Canvas, outcome: DerivedOutcome) -> Figure:
 
 
 def draw_derived(folder: Path, outcome: DerivedOutcome, settings: PlotSettings) -> None:
+    """Replace the folder by one with the figures of a derived quantity."""
     with style.context(STYLE), replacing(folder) as partial:
         partial.mkdir()
         canvas = Canvas(settings, outcome.naming.axis_labels, outcome.naming.alert)

@@ -29,12 +29,16 @@ Drawing = Callable[[Canvas], Figure | None]
 
 @dataclass(frozen=True)
 class Entry:
-    """`draw` is called with a canvas, the ingredients that it `needs`, and a value of `each`."""
+    """A kind of figure.
+
+    `draw` is called with a canvas, the ingredients that `needs` names, and, if `each` names an
+    ingredient, one of that ingredient's values.
+    """
 
     draw: Callable[..., Figure | None]
     needs: tuple[str, ...]
     each: str | None = None
-    # What `plot` calls it, if that is not the name of its file.
+    # The figure's name in `plot`, if that is not the name of its file.
     alias: str | None = None
 
 

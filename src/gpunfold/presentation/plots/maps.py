@@ -21,6 +21,7 @@ from gpunfold.presentation.plots.drawing.style import GREY
 def _map(
     canvas: Canvas, x: Abscissa, y: Abscissa, matrix: Array, label: str, **colours: Any
 ) -> Figure:
+    """Draw `matrix[y, x]` in colours, with `label` on the colour bar."""
     figure, (axes,) = canvas.figure()
     mesh = axes.pcolormesh(x.edges, y.edges, matrix, rasterized=True, **colours)
     figure.colorbar(mesh, ax=axes, pad=0.02, fraction=0.14, aspect=25).set_label(label)
@@ -38,28 +39,34 @@ def _map(
 
 
 def response(canvas: Canvas, measurement: Measurement) -> Figure:
+    """Draw the response between the in-range bins. Control regions are left out."""
     truth, reco = measurement.truth, measurement.reco_bins
     matrix = measurement.response_matrix[np.ix_(~reco.outside, ~truth.outside)]
     x = canvas.abscissa(truth.inside, "True")
     y = canvas.abscissa(reco.inside, "Reconstructed")
     if measurement.has_named_channels:
-        blocks = {n: own for n, rows in measurement.rows.items() if (own := matrix[rows]).any()}
-        y = canvas.parts_abscissa({n: len(own) for n, own in blocks.items()}, "Reconstructed bins")
+        blocks = {
+            name: matrix[rows] for name, rows in measurement.rows.items() if matrix[rows].any()
+        }
+        sizes = {name: len(block) for name, block in blocks.items()}
+        y = canvas.parts_abscissa(sizes, "Reconstructed bins")
         matrix = np.vstack(list(blocks.values()))
     label = "Probability" if matrix.max() < IMPOSSIBLE_EFFICIENCY else "Response"
     return _map(canvas, x, y, np.where(matrix == 0, np.nan, matrix), label, cmap="viridis")
 
 
 def correlation_map(canvas: Canvas, spectrum: Spectrum, parts: Mapping[str, Binning]) -> Figure:
-    x, matrix = (
-        canvas.joint_abscissa(spectrum.internal.bins, parts),
-        correlation(spectrum.covariance),
-    )
+    x = canvas.joint_abscissa(spectrum.internal.bins, parts)
+    matrix = correlation(spectrum.covariance)
     return _map(canvas, x, x, matrix, "Correlation", cmap="RdBu_r", vmin=-1, vmax=1)
 
 
 def resolution(canvas: Canvas, result: Result) -> Figure:
-    """In relative changes, which stay comparable across a steep spectrum."""
+    """Draw how the result follows a change of the truth.
+
+    If all values are positive, the changes are relative, which keeps them comparable across a steep
+    spectrum.
+    """
     matrix, label = result.resolution, "∂ unfolded / ∂ true"
     if (result.values > 0).all():
         matrix = matrix * result.values / result.values[:, None]

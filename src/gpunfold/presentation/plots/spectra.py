@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpunfold.basics.arrays import Array, floats
@@ -14,6 +15,7 @@ from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model import source_names
 from gpunfold.model.observation import Experiment
 from gpunfold.presentation.fitted import data_errors
+from gpunfold.presentation.plots.drawing.abscissa import Abscissa
 from gpunfold.presentation.plots.drawing.canvas import Canvas, over
 from gpunfold.presentation.plots.drawing.style import BLUE, GREY, RED, legend
 
@@ -23,12 +25,13 @@ def _estimate(spectrum: Spectrum) -> tuple[Array, Array, Array]:
 
 
 def closure(canvas: Canvas, findings: Mapping[str, Any], bins: Binning) -> Figure | None:
+    """Draw the unfolded closure sample against its truth, with the pulls below."""
     if (sample := findings["closure"]) is None:
         return None
     figure, (top, bottom) = canvas.figure(3, 1)
     x = canvas.abscissa(bins)
     values, lower, upper, truth = (
-        x.shown(sample[n]) for n in ("values", "lower", "upper", "truth")
+        x.shown(sample[key]) for key in ("values", "lower", "upper", "truth")
     )
     x.points(top, values, lower, upper, widths=True, label="Independent sample, unfolded")
     x.steps(top, truth, color=BLUE, label="Its truth")
@@ -40,7 +43,7 @@ def closure(canvas: Canvas, findings: Mapping[str, Any], bins: Binning) -> Figur
     return figure
 
 
-def _pull_panel(axes: Any, x: Any, pulls: Array) -> None:
+def _pull_panel(axes: Axes, x: Abscissa, pulls: Array) -> None:
     axes.axhspan(-1, 1, color=GREY, alpha=0.2, linewidth=0)
     axes.text(0.99, 0.95, "Band: ±1 σ", transform=axes.transAxes, ha="right", va="top", size=9)
     axes.stairs(pulls, x.edges, fill=True, color=BLUE)
@@ -51,12 +54,13 @@ def _pull_panel(axes: Any, x: Any, pulls: Array) -> None:
 
 
 def refolding(canvas: Canvas, experiment: Experiment, result: Result) -> Figure:
+    """Draw the data against the result folded back through the response, with the pulls below."""
     reco = experiment.measurement.reco_bins
     figure, (top, bottom) = canvas.figure(3, 1)
     x = canvas.abscissa(reco.inside, "Reconstructed")
     data, errors = experiment.data[~reco.outside], data_errors(experiment)[~reco.outside]
     if experiment.measurement.has_named_channels:
-        sizes = {name: c.n_reco for name, c in experiment.measurement.channels.items()}
+        sizes = {name: channel.n_reco for name, channel in experiment.measurement.channels.items()}
         x = canvas.parts_abscissa(sizes, "Reconstructed bins")
     refolded, fit = result.refolded[~reco.outside], result.goodness_of_fit
     x.points(top, x.shown(data), x.shown(data - errors), x.shown(data + errors), label="Data")
@@ -66,6 +70,7 @@ def refolding(canvas: Canvas, experiment: Experiment, result: Result) -> Figure:
     top.set_ylabel(x.contents_label)
     x.frame(top, labelled=False)
     legend(top, loc="upper right")
+    # The pulls of counts use the errors of the expectation, not those of the data.
     if experiment.observation.covariance is None:
         errors = np.sqrt(np.maximum(refolded, 1))
     elif (scaling := experiment.observation.scaling) is not None:
@@ -75,16 +80,22 @@ def refolding(canvas: Canvas, experiment: Experiment, result: Result) -> Figure:
 
 
 def ml_comparison(canvas: Canvas, result: Result, ml: Result | str) -> Figure | None:
+    """Draw the result beside the maximum-likelihood estimate, with their relative errors below.
+
+    For a fair comparison, the result's errors leave out the systematics that `ml` lacks.
+    """
     if isinstance(ml, str) or result.method == ml.method:
         return None
     figure, (top, bottom) = canvas.figure(1, 1)
     x = canvas.abscissa(result.internal.bins)
     shared = {*ml.sources, *source_names.LAST}
-    parts = result.uncertainties
-    errors = np.sqrt(floats(sum(parts[name] ** 2 for name in result.sources if name in shared)))
+    by_source = result.uncertainties
+    errors = np.sqrt(floats(sum(by_source[name] ** 2 for name in result.sources if name in shared)))
     x.points(top, *map(x.shown, _estimate(ml)), color=RED, label="Maximum likelihood")
     ends = interval(result.values, errors, result.level, result.internal.skew)
-    label = "Its uncertainty" + ", without the systematics" * bool({*result.sources} - shared)
+    label = "Its uncertainty"
+    if not shared.issuperset(result.sources):
+        label += ", without the systematics"
     x.steps(top, x.shown(result.values), color=BLUE, label=result.method)
     x.band(top, *map(x.shown, ends), color=BLUE, label=label)
     if ml.values.min() > 0:
@@ -92,8 +103,8 @@ def ml_comparison(canvas: Canvas, result: Result, ml: Result | str) -> Figure | 
     top.set_ylabel(x.contents_label)
     x.frame(top, labelled=False)
     legend(top)
-    for own, colour in ((ml.errors, RED), (errors, BLUE)):
-        x.steps(bottom, over(own, np.abs(result.values)), color=colour)
+    for sizes, colour in ((ml.errors, RED), (errors, BLUE)):
+        x.steps(bottom, over(sizes, np.abs(result.values)), color=colour)
     bottom.set_yscale("log")
     bottom.set_ylabel("Error / regularised value", fontsize=12)
     x.frame(bottom)
@@ -101,18 +112,20 @@ def ml_comparison(canvas: Canvas, result: Result, ml: Result | str) -> Figure | 
 
 
 def prediction(canvas: Canvas, result: Result, other: Spectrum | None) -> Figure | None:
+    """Draw the result with `other`, the same Gaussian process evaluated on other bins."""
     if other is None:
         return None
     figure, (axes,) = canvas.figure()
     fitted, predicted = result.density(), other.density()
-    old, new = canvas.abscissa(fitted.internal.bins), canvas.abscissa(predicted.internal.bins)
-    old.points(axes, *_estimate(fitted), label="Unfolded")
-    new.band(
+    fitted_x = canvas.abscissa(fitted.internal.bins)
+    predicted_x = canvas.abscissa(predicted.internal.bins)
+    fitted_x.points(axes, *_estimate(fitted), label="Unfolded")
+    predicted_x.band(
         axes, predicted.lower, predicted.upper, color=BLUE, label="Uncertainty of the prediction"
     )
-    new.steps(axes, predicted.values, color=BLUE, label="Predicted on other bins")
+    predicted_x.steps(axes, predicted.values, color=BLUE, label="Predicted on other bins")
     canvas.scale_contents(axes, fitted.values, predicted.upper)
     axes.set_ylabel("Events / bin width")
-    old.frame(axes)
+    fitted_x.frame(axes)
     legend(axes, loc="upper right")
     return figure

@@ -129,9 +129,9 @@ class Canvas:
     ) -> tuple[Figure, list[Axes]]:
         """Return a figure and its panels, row by row.
 
-        `heights` are the relative heights of the rows, and a negative one is a gap. The `size` and the
-        margins `above` and `left` are in inches. `spacing` is the gap between columns, in widths
-        of a panel.
+        `heights` are the relative heights of the rows, and a negative one is a gap. The `size` and
+        the margins `above` and `left` are in inches. `spacing` is the gap between columns, in
+        widths of a panel.
         """
         heights = heights or (1,)
         rows = [row for row, height in enumerate(heights) if height > 0]
