@@ -25,30 +25,33 @@ from gpunfold.model.source_names import DATA
 
 
 class Joint:
-    """Several results. Sources of the same name are correlated between them.
+    """Several results with their correlations, from which to take ratios, sums and differences.
 
-    The statistics of their data are independent, unless they share events or have the same data,
-    or both have bootstrap `replicas` of the same number.
+    Sources of uncertainty that have the same name are correlated between the results. The
+    statistics of their data are independent, unless they share events, have the same data, or have
+    the same number of bootstrap `replicas`.
 
     Parameters
     ----------
     results
-        By name, in any units, such as those of `cross_section` or `normalised`.
+        The results by name, in any units, such as those of `cross_section` or `normalised`.
     shared_events
-        For a pair of names: the events that are in both reco bins, as a matrix [first's bin,
-        second's bin]. If they are weighted, the sum of the products of their two weights.
+        A matrix [first's reco bin, second's reco bin] for each pair of names whose data overlap.
+        It counts the events that are in both bins. For weighted events, it holds the sum of the
+        products of their two weights.
 
     Attributes
     ----------
     values, covariance
-        Of all results in a row.
+        The values of all results, one result after the other, and their total covariance.
     rows
-        The place of each result in those.
+        The slice of `values` that belongs to each result, by name.
 
     Raises
     ------
     InputError
-        If one name stands for sources of different kinds, or `shared_events` does not fit.
+        If one name stands for sources of different kinds, or `shared_events` does not match the
+        results and their reco bins.
 
     Examples
     --------
@@ -71,22 +74,24 @@ class Joint:
         for name, result in results.items():
             if not isinstance(result, Spectrum):
                 raise InputError(f"{name!r} must be a result of gpunfold.")
-        self._terms, crosses = terms_of(results), Cross()
+        self._terms = terms_of(results)
+        crosses = Cross()
         for pair, events in (shared_events or {}).items():
             if not isinstance(pair, tuple) or len(set(pair)) != 2:
                 raise InputError("The keys of shared_events are pairs of two different names.")
-            self._named(*pair)
+            self._named(*pair)  # refuses an unknown name
             shared = finite_array(events, f"shared_events[{pair}]", ndim=2)
             crosses[DATA, *pair] = data_cross(results[pair[0]], results[pair[1]], shared)
         self._labels = {name: result.internal.labels for name, result in results.items()}
-        self._whole = stacked(results, crosses)
+        self._stacked = stacked(results, crosses)
         self.rows: dict[str, slice] = rows_of(results)
-        self.values: Array = self._whole.values
-        self.covariance: Array = self._whole.covariance
+        self.values: Array = self._stacked.values
+        self.covariance: Array = self._stacked.covariance
 
     def _evaluated(self, term: Term, like: str, quantity: str) -> Spectrum:
+        """Return a term as a spectrum called `quantity`, with the axes of the result `like`."""
         return labelled(
-            evaluated(term, self._whole, self.rows.values()),
+            evaluated(term, self._stacked, self.rows.values()),
             replace(self._labels[like], quantity=quantity),
         )
 
@@ -97,7 +102,7 @@ class Joint:
         return [self._terms[name] for name in names]
 
     def ratio(self, numerator: str, denominator: str) -> Spectrum:
-        """One result over another, bin by bin, with every source propagated linearly.
+        """Return one result over another, bin by bin, with every source propagated linearly.
 
         Parameters
         ----------
@@ -112,12 +117,12 @@ class Joint:
         return self._evaluated(ratio_of(*self._named(numerator, denominator)), numerator, "Ratio")
 
     def sum(self, first: str, *others: str) -> Spectrum:
-        """The sum of results with the same bins and units.
+        """Return the sum, bin by bin, of results with the same bins and units.
 
         Parameters
         ----------
         first, others
-            Their names.
+            Names of the results.
 
         Returns
         -------
@@ -127,7 +132,7 @@ class Joint:
         return self._evaluated(sum_of(*self._named(first, *others)), first, "Sum")
 
     def difference(self, first: str, second: str) -> Spectrum:
-        """The first result less the second.
+        """Return the first result less the second, bin by bin.
 
         Parameters
         ----------
@@ -137,12 +142,12 @@ class Joint:
         Returns
         -------
         Spectrum
-            The difference. Its `chi2` against zeros tests whether they agree.
+            The difference. Its `chi2` against zeros tests whether the two results agree.
         """
         return self._evaluated(difference_of(*self._named(first, second)), first, "Difference")
 
     def asymmetry(self, first: str, second: str) -> Spectrum:
-        """Their difference over their sum.
+        """Return (first − second) / (first + second), bin by bin.
 
         Parameters
         ----------

@@ -27,7 +27,11 @@ class Sample(NamedTuple):
 
 
 class Overlap(NamedTuple):
-    """The `sums` of w₁ w₂ in pairs of cells, numbered as `formats.shared_events` does."""
+    """The events that two samples share, as a sparse matrix [first's cell, second's cell].
+
+    The `sums` are those of w₁ w₂, the product of each event's two weights. A *cell* is a bin of a
+    sample's histogram, numbered as `formats.events.shared_events.EventCells` does.
+    """
 
     first: Sample
     second: Sample
@@ -37,47 +41,62 @@ class Overlap(NamedTuple):
 
 
 class Analysed(NamedTuple):
-    """`quantity` follows from the `result`."""
+    """An analysis: its measurement, its `result` in events, and the `quantity` it publishes."""
 
     measurement: Measurement
     result: Result
     quantity: Spectrum
 
 
-def _changes(sample: Sample, analysed: Analysed) -> sparse.csr_array:
-    """[reco, cell]: how an event of unit weight changes the data or their expectation."""
-    whole, result, _ = analysed
-    own = whole.alone(sample.channel)
-    rows = np.arange(whole.n_reco)[whole.rows.get(sample.channel, slice(None))]
-    placing = sparse.eye_array(whole.n_reco, format="csc")[:, rows]
-    if sample.source != SIMULATION:
-        rate = result.rates.get(sample.source)
-        return sparse.csr_array(placing * (1 if rate is None else rate.value))
-    assert own.generated is not None
-    truth = np.zeros(len(whole.truth))
-    truth[~whole.truth.outside] = result.values
-    truth, matrix = whole.with_flow_content(truth), own.response_matrix
-    fakes = (matrix @ truth).sum() / (matrix @ own.generated).sum() * (not own.fixed_fakes)
-    scales = np.append(ratio(truth, own.generated), fakes)
-    matched = sparse.kron(sparse.eye_array(len(rows)), scales[None])
-    generated = np.pad(-matrix * scales[:-1], [(0, 0), (0, 1)])
-    return sparse.csr_array(placing @ sparse.hstack([matched, sparse.coo_array(generated)]))
+def _event_effects(sample: Sample, analysed: Analysed) -> sparse.csr_array:
+    """Return how an event of unit weight changes the data or their expectation, as [reco, cell]."""
+    measurement, result, _ = analysed
+    channel_rows = np.arange(measurement.n_reco)[measurement.rows.get(sample.channel, slice(None))]
+    # This places the channel's reco bins among those of all channels.
+    placing = sparse.eye_array(measurement.n_reco, format="csc")[:, channel_rows]
+    if sample.source == SIMULATION:
+        return sparse.csr_array(placing @ _simulation_effects(sample.channel, analysed))
+    rate = result.rates.get(sample.source)
+    return sparse.csr_array(placing * (1 if rate is None else rate.value))
+
+
+def _simulation_effects(channel_name: str, analysed: Analysed) -> sparse.coo_array:
+    """Return how a simulated event changes a channel's R μ at the result, as [reco, cell].
+
+    R is matched / generated, so a matched event raises it and a generated one lowers it.
+    """
+    measurement, result, _ = analysed
+    channel = measurement.alone(channel_name)
+    assert channel.generated is not None
+    response = channel.response_matrix
+    truth = np.zeros(len(measurement.truth))
+    truth[~measurement.truth.outside] = result.values
+    truth = measurement.with_flow_content(truth)
+    # Fakes grow with the reconstructed signal, unless they are a fixed background.
+    signal_scale = (response @ truth).sum() / (response @ channel.generated).sum()
+    fakes_in_response = 0.0 if channel.fixed_fakes else 1.0
+    # The real events that a simulated one stands for: in each truth bin, and last among the fakes.
+    scales = np.append(ratio(truth, channel.generated), signal_scale * fakes_in_response)
+    matched = sparse.kron(sparse.eye_array(len(response)), scales[None])
+    generated = np.pad(-response * scales[:-1], [(0, 0), (0, 1)])
+    return sparse.hstack([matched, sparse.coo_array(generated)])
 
 
 def event_crosses(overlaps: Iterable[Overlap], analyses: Mapping[str, Analysed]) -> Cross:
+    """Return the covariances between the published quantities that these overlaps cause."""
     crosses = Cross()
     for first, second, rows, columns, sums in overlaps:
         one, other = analyses[first.analysis], analyses[second.analysis]
-        mine, theirs = _changes(first, one), _changes(second, other)
-        cells = sparse.csr_array((sums, (rows, columns)), shape=(mine.shape[1], theirs.shape[1]))
-        shared = floats((mine @ cells @ theirs.T).toarray())
-        links = one.quantity.internal.link, other.quantity.internal.link
-        assert links[0] is not None and links[1] is not None
-        cross = (
-            data_cross(one.quantity, other.quantity, shared)
-            if first.source == DATA
-            else links[0].gain @ shared @ links[1].gain.T
-        )
+        first_effects, second_effects = _event_effects(first, one), _event_effects(second, other)
+        shape = (first_effects.shape[1], second_effects.shape[1])
+        cells = sparse.csr_array((sums, (rows, columns)), shape=shape)
+        in_reco = floats((first_effects @ cells @ second_effects.T).toarray())
+        first_link, second_link = one.quantity.internal.link, other.quantity.internal.link
+        assert first_link is not None and second_link is not None
+        if first.source == DATA:
+            cross = data_cross(one.quantity, other.quantity, in_reco)
+        else:
+            cross = first_link.gain @ in_reco @ second_link.gain.T
         key = first.source, first.analysis, second.analysis
         crosses[key] = crosses.get(key, 0) + cross
     return crosses

@@ -1,4 +1,9 @@
-"""Several results with their correlations, and the quantities that follow from them."""
+"""Quantities that follow from several results, with their uncertainties propagated linearly.
+
+`stacked` puts all results in a row, as one spectrum with their correlations. `terms_of` makes a
+`Term` of each result, functions such as `ratio_of` combine terms, and `evaluated` turns a term
+into a spectrum.
+"""
 
 from __future__ import annotations
 
@@ -20,27 +25,32 @@ from gpunfold.system.fit import Skew
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """A function of the results, with its `jacobian` by their values in a row."""
+    """A function of the results, with its `jacobian` by the values of all results in a row."""
 
     values: Array
     jacobian: Array
     bins: Binning
     per_width: bool
     skew: Skew
-    # As if the results were independent.
+    # Draws [draw, bin] from its posterior, as if the results were independent.
     samples: Array | None = None
 
 
 def _shared_skew(*terms: Term) -> Skew:
+    """Return the shape of intervals that suits all terms: skewed only if all are positive."""
     skews = {term.skew for term in terms}
-    return "none" if "none" in skews else "log" if "log" in skews else "gamma"
+    if "none" in skews:
+        return "none"
+    return "log" if "log" in skews else "gamma"
 
 
 def _sampled(function: Callable[..., Array], *terms: Term) -> Array | None:
+    """Apply a function to the terms' samples, draw by draw. Return None if any term has none."""
     samples = [term.samples for term in terms if term.samples is not None]
     if len(samples) < len(terms):
         return None
-    return function(*(own[: min(map(len, samples))] for own in samples))
+    n_draws = min(map(len, samples))
+    return function(*(draws[:n_draws] for draws in samples))
 
 
 def _check_alike(terms: tuple[Term, ...], same_units: bool) -> None:
@@ -52,13 +62,12 @@ def _check_alike(terms: tuple[Term, ...], same_units: bool) -> None:
 
 def sum_of(*terms: Term) -> Term:
     _check_alike(terms, same_units=True)
-    values, jacobian = (floats(sum(getattr(t, n) for t in terms)) for n in ("values", "jacobian"))
     return replace(
         terms[0],
-        values=values,
-        jacobian=jacobian,
+        values=floats(sum(term.values for term in terms)),
+        jacobian=floats(sum(term.jacobian for term in terms)),
         skew=_shared_skew(*terms),
-        samples=_sampled(lambda *own: floats(sum(own)), *terms),
+        samples=_sampled(lambda *samples: floats(sum(samples)), *terms),
     )
 
 
@@ -72,15 +81,13 @@ def ratio_of(top: Term, bottom: Term) -> Term:
     if (empty := bottom.values == 0).any():
         raise InputError(f"The denominator is zero in {bottom.bins.name_bins(empty)}.")
     values = top.values / bottom.values
-    jacobian = (top.jacobian - values[:, None] * bottom.jacobian) / bottom.values[:, None]
-    per_width = top.per_width > bottom.per_width
     return Term(
-        values,
-        jacobian,
-        top.bins,
-        per_width,
-        "none" if _shared_skew(top, bottom) == "none" else "log",
-        _sampled(np.divide, top, bottom),
+        values=values,
+        jacobian=(top.jacobian - values[:, None] * bottom.jacobian) / bottom.values[:, None],
+        bins=top.bins,
+        per_width=top.per_width and not bottom.per_width,
+        skew="none" if _shared_skew(top, bottom) == "none" else "log",
+        samples=_sampled(np.divide, top, bottom),
     )
 
 
@@ -89,30 +96,52 @@ def asymmetry_of(first: Term, second: Term) -> Term:
 
 
 def projection_of(term: Term, axis: int) -> Term:
+    """Return the term summed over all axes but `axis`."""
     bins, summing = projection(term.bins, axis, term.per_width)
     values, jacobian = summing @ term.values, summing @ term.jacobian
-    samples = _sampled(lambda own: own @ summing.T, term)
+    samples = _sampled(lambda draws: draws @ summing.T, term)
     return Term(values, jacobian, bins, term.per_width, term.skew, samples)
 
 
 def row_of(*terms: Term) -> Term:
-    """Their values one after the other, on numbered bins."""
+    """Return the terms one after the other, on numbered bins."""
     values = np.concatenate([term.values for term in terms])
-    jacobian, skew = np.vstack([t.jacobian for t in terms]), _shared_skew(*terms)
     return Term(
-        values,
-        jacobian,
-        Binning.numbered(len(values)),
-        False,
-        skew,
-        _sampled(lambda *own: np.hstack(own), *terms),
+        values=values,
+        jacobian=np.vstack([term.jacobian for term in terms]),
+        bins=Binning.numbered(len(values)),
+        per_width=False,
+        skew=_shared_skew(*terms),
+        samples=_sampled(lambda *samples: np.hstack(samples), *terms),
     )
 
 
 def stacked(results: Mapping[str, Spectrum], crosses: Cross) -> Spectrum:
-    """All values in a row. `crosses` are the covariances that no name of a source tells."""
-    rows, size = rows_of(results), sum(len(result.values) for result in results.values())
+    """Return all results in a row, as one spectrum with the correlations between them.
+
+    `crosses` are the covariances that do not follow from the sources' names, such as those from
+    shared events.
+    """
+    values = np.concatenate([result.values for result in results.values()])
     names = dict.fromkeys(name for result in results.values() for name in result.sources)
+    shifts, matrices = _stacked_sources(results, crosses, len(values))
+    groups: dict[str, str] = {}
+    for result in results.values():
+        groups |= result.internal.groups
+    return Spectrum(
+        values=values,
+        sources=tuple(sorted(names, key=lambda name: name in LAST)),
+        shifts=shifts,
+        level=next(iter(results.values())).level,
+        internal=Internal(Binning.numbered(len(values)), matrices, "none", groups=groups),
+    )
+
+
+def _stacked_sources(
+    results: Mapping[str, Spectrum], crosses: Cross, size: int
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return each source's shift and matrix, over the `size` bins of all results in a row."""
+    rows = rows_of(results)
     shifts: dict[str, Array] = {}
     matrices: dict[str, Array] = {}
     for key, result in results.items():
@@ -124,42 +153,45 @@ def stacked(results: Mapping[str, Spectrum], crosses: Cross) -> Spectrum:
         for name, cross in source_cross(results, first, second, crosses).items():
             matrices[name][rows[first], rows[second]] = cross
             matrices[name][rows[second], rows[first]] = cross.T
-    groups = {n: g for result in results.values() for n, g in result.internal.groups.items()}
-    return Spectrum(
-        values=np.concatenate([result.values for result in results.values()]),
-        sources=tuple(sorted(names, key=lambda name: name in LAST)),
-        shifts=shifts,
-        level=next(iter(results.values())).level,
-        internal=Internal(Binning.numbered(size), matrices, "none", groups=groups),
-    )
+    return shifts, matrices
 
 
 def rows_of(results: Mapping[str, Spectrum]) -> dict[str, slice]:
-    ends = pairwise(accumulate((len(result.values) for result in results.values()), initial=0))
-    return {name: slice(*span) for name, span in zip(results, ends, strict=True)}
+    """Return the place of each result among the values of all results in a row."""
+    spans = pairwise(accumulate((len(result.values) for result in results.values()), initial=0))
+    return {name: slice(*span) for name, span in zip(results, spans, strict=True)}
 
 
 def terms_of(results: Mapping[str, Spectrum]) -> dict[str, Term]:
+    """Return each result as a term, whose Jacobian picks its values out of the row of all."""
     rows = rows_of(results)
-    whole = np.eye(sum(len(result.values) for result in results.values()))
-    terms, rng = {}, np.random.default_rng(0)
+    identity = np.eye(sum(len(result.values) for result in results.values()))
+    rng = np.random.default_rng(0)
+    terms = {}
     for name, result in results.items():
-        own = result.internal
-        # Results with one seed have the same random numbers.
-        samples = None if own.samples is None else rng.permutation(own.samples)
+        internal = result.internal
+        # Results with one seed have the same random numbers. Shuffling makes them independent.
+        samples = None if internal.samples is None else rng.permutation(internal.samples)
         terms[name] = Term(
-            result.values, whole[rows[name]], own.bins, own.per_width, own.skew, samples
+            values=result.values,
+            jacobian=identity[rows[name]],
+            bins=internal.bins,
+            per_width=internal.per_width,
+            skew=internal.skew,
+            samples=samples,
         )
     return terms
 
 
-def evaluated(term: Term, whole: Spectrum, rows: Iterable[slice]) -> Spectrum:
-    """With every source of the `stacked` results propagated linearly.
+def evaluated(term: Term, stack: Spectrum, rows: Iterable[slice]) -> Spectrum:
+    """Return a term as a spectrum, with every source of the results propagated linearly.
 
-    The term's samples are kept unless it joins results that are correlated.
+    `stack` is the `stacked` results, and `rows` are their places in it. The term's samples are kept
+    unless it joins results that are correlated.
     """
-    spectrum = mapped(whole, term.values, term.jacobian, None, term.bins, term.per_width)
-    used = [own for own in rows if term.jacobian[:, own].any()]
-    related = any(whole.covariance[first, second].any() for first, second in combinations(used, 2))
-    samples = None if related else term.samples
+    spectrum = mapped(stack, term.values, term.jacobian, None, term.bins, term.per_width)
+    operands = [place for place in rows if term.jacobian[:, place].any()]
+    pairs = combinations(operands, 2)
+    correlated = any(stack.covariance[first, second].any() for first, second in pairs)
+    samples = None if correlated else term.samples
     return replace(spectrum, internal=replace(spectrum.internal, skew=term.skew, samples=samples))

@@ -1,1 +1,1 @@
-"""What unfolding returns: spectra, results and their intervals."""
+"""The records that unfolding returns: spectra, results and their intervals."""

@@ -7,7 +7,10 @@ from gpunfold.basics.arrays import Array
 
 @dataclass(frozen=True)
 class Pull:
-    """A nuisance parameter after the fit, in units of its prior standard deviation."""
+    """A nuisance parameter after the fit: its value, the `pull`, and its error, the `constraint`.
+
+    Both are in units of its prior standard deviation.
+    """
 
     pull: float
     constraint: float
@@ -15,7 +18,7 @@ class Pull:
 
 @dataclass(frozen=True)
 class Rate:
-    """The factor on a free background after the fit. Its error is without refitted sources."""
+    """The factor on a free background after the fit. Its error leaves out the refitted sources."""
 
     value: float
     error: float
@@ -23,8 +26,9 @@ class Rate:
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """On all reco bins: the `backgrounds` by name, and the `errors` of the whole expectation.
+    """The expectation after the fit, for the figures and tables.
 
+    The `backgrounds`, by name, and the `errors` of the total expectation are on all reco bins.
     `rate_impacts` are the result's changes when a free rate is held one error above its fit.
     """
 

@@ -1,4 +1,4 @@
-"""What `unfold` and `unfold_many` return."""
+"""The records that `unfold` and `unfold_many` return."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -19,35 +19,39 @@ from gpunfold.system.fit import Feature
 class Result(Spectrum):
     """An unfolded spectrum in events per bin, with the diagnostics of its fit.
 
-    For the GP methods `covariance` is the posterior one, plus any systematics.
+    It has all the attributes and methods of a `Spectrum`. For the GP methods, `covariance` is the
+    posterior covariance plus that of any systematics.
 
     Attributes
     ----------
     method
         The method's name.
     hyperparameters
-        Tuned or fixed settings. Length scales are in the axis's units.
+        The method's settings, tuned or fixed. Length scales are in the axis's units.
     converged
         False if the fit failed; `warnings` then says how.
     warnings
-        Failures, bounds that were hit, and assumptions, in plain words.
+        Messages in plain words on failures, bounds that were hit, and assumptions that were made.
     resolution
-        ∂μ̂/∂μ, as [estimated bin, true bin].
+        The matrix ∂μ̂/∂μ, as [estimated bin, true bin]: how the estimate follows the truth.
     effective_dof
         The number of parameters that the data determine: the trace of the resolution.
     refolded
         The expected reco histogram for the estimate, with backgrounds and fitted nuisances.
     goodness_of_fit
-        χ² between the data and `refolded`.
+        The `chi2`, `ndf` and `p_value` of the data against `refolded`.
     nuisances
-        Pull and constraint of each fitted uncertainty. An ensemble has those of its largest mode.
+        The `pull` and `constraint` of each fitted uncertainty: its parameter's value and error, in
+        prior standard deviations. An ensemble has those of its largest mode.
     rates
-        The `value` and `error` of the factor on each free background, without refitted sources.
+        The `value` and `error` of the factor on each free background. The error leaves out the
+        sources that are refitted.
     unmeasured
-        Bins without efficiency. They are extrapolated, or else zero; `warnings` says which.
+        A mask of the bins without efficiency. Their values are extrapolated, or else zero;
+        `warnings` says which.
     features
-        Local structure that the data clearly show and the reference lacks. Each has a `kind`, its
-        place from `low` to `high`, a local `significance`, and `log10_odds`.
+        The peaks, dips, steps and kinks that the data clearly show and the reference lacks. Each
+        has a `kind`, its place from `low` to `high`, a local `significance`, and `log10_odds`.
     """
 
     method: str
@@ -65,20 +69,37 @@ class Result(Spectrum):
 
     @property
     def sampling_covariance(self) -> Array:
-        """D V Dᵀ: the scatter of the estimate over repetitions of the experiment."""
+        """The scatter of the estimate over repetitions of the experiment.
+
+        It is D V Dᵀ, for the data's covariance V and the estimate's derivative D by the data.
+        """
         return self._source_covariance(self.sources[0])
 
     @property
     def data_fraction(self) -> Array:
-        """The share of a change in one bin that its estimate follows: 1 is all data, 0 prior."""
+        """The share of a true change in each bin that the bin's estimate follows.
+
+        At 1 the estimate comes from the data alone, and at 0 from the prior alone.
+        """
         return np.clip(np.diag(self.resolution), 0, 1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Batch:
-    """Estimates as [toy, bin]. `hyperparameters` and `converged` have an entry for each toy.
+    """The estimates from many data sets, called toys, as `unfold_many` returns them.
 
-    `warnings` gives the number of toys to which each applies.
+    Attributes
+    ----------
+    values, errors
+        The estimates and their total standard deviations, as [toy, bin].
+    lower, upper
+        The ends of the intervals, as [toy, bin].
+    hyperparameters
+        The method's settings by name, each with an entry for each toy.
+    converged
+        Whether each toy's fit converged.
+    warnings
+        Each warning, with the number of toys to which it applies.
     """
 
     values: Array
@@ -91,15 +112,20 @@ class Batch:
 
 
 def interleaved(batches: Sequence[Batch], order: Indices) -> Batch:
-    """Their toys, one batch after the other, put into this order."""
+    """Join the batches' toys, one batch after the other, and then put them into this `order`."""
 
     def joined(parts: Iterable[NDArray[Any]]) -> NDArray[Any]:
         return np.concatenate(list(parts))[order]
 
-    arrays = ("values", "errors", "lower", "upper", "converged")
-    names = batches[0].hyperparameters
     return Batch(
-        **{name: joined(getattr(batch, name) for batch in batches) for name in arrays},
-        hyperparameters={n: joined(batch.hyperparameters[n] for batch in batches) for n in names},
+        values=joined(batch.values for batch in batches),
+        errors=joined(batch.errors for batch in batches),
+        lower=joined(batch.lower for batch in batches),
+        upper=joined(batch.upper for batch in batches),
+        hyperparameters={
+            name: joined(batch.hyperparameters[name] for batch in batches)
+            for name in batches[0].hyperparameters
+        },
+        converged=joined(batch.converged for batch in batches),
         warnings=dict(sum((Counter(batch.warnings) for batch in batches), Counter())),
     )
