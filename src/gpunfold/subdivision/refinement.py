@@ -1,4 +1,4 @@
-"""A measurement, with all its channels and variations, on the finer bins."""
+"""A measurement, with all its channels and variations, on sub-bins."""
 
 from __future__ import annotations
 
@@ -8,147 +8,191 @@ import numpy as np
 
 from gpunfold.basics import limits
 from gpunfold.basics.arrays import Array, Indices
-from gpunfold.model.channel import Channel
+from gpunfold.model.channel import SINGLE, Channel
 from gpunfold.model.fine_counts import FineCounts
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import Response
 from gpunfold.model.systematics.changes import alike
 from gpunfold.subdivision import layout
 from gpunfold.subdivision.discrete import is_discrete
+from gpunfold.subdivision.inferring import InferredAxis, Obstacle
 from gpunfold.subdivision.residual import first_order_error
+from gpunfold.subdivision.slices import NoDetectorError
 from gpunfold.subdivision.splitter import Splitter, finest
-from gpunfold.subdivision.splitting import DISCRETE, Inferred, NoDetectorError
 
 
-def _signals(measurement: Measurement) -> dict[str, Measurement]:
-    """Its channels that have a signal, with the one that gives the reference first."""
+def _signal_channels(measurement: Measurement) -> dict[str, Measurement]:
+    """Return each channel that has a signal as a measurement, with the lead channel first."""
     names = dict.fromkeys([measurement.lead, *measurement.channels])
     return {
         name: measurement.alone(name) for name in names if measurement.channels[name].has_signal
     }
 
 
-def _stacked(nominal: Measurement, atoms: dict[str, FineCounts]) -> FineCounts:
-    """As if one simulation had filled all channels, with the precision of the poorest."""
-    first = next(iter(atoms.values()))
+def _stacked_inputs(nominal: Measurement, signals: dict[str, Measurement]) -> FineCounts:
+    """Return the counts on the input bins, as if one simulation had filled all channels.
+
+    In each bin, that simulation has the statistical precision of the poorest channel's.
+    """
+    counts_by_channel = {name: finest(signal) for name, signal in signals.items()}
+    lead = next(iter(counts_by_channel.values()))
     if not nominal.has_named_channels:
-        return first
-    matched, variances = np.zeros((nominal.n_reco, len(first.bins))), []
-    for name, own in atoms.items():
-        matched[nominal.rows[name]] = own.matrix * first.generated
-        if own.generated_variances is not None:
-            scale = first.generated.sum() / own.generated.sum()
-            variances.append(own.generated_variances * scale**2)
-    spread = np.max(variances, axis=0) if variances else None
-    return replace(first, matched=matched, matched_variances=None, generated_variances=spread)
+        return lead
+    matched = np.zeros((nominal.n_reco, len(lead.bins)))
+    variances = []
+    for name, counts in counts_by_channel.items():
+        matched[nominal.rows[name]] = counts.matrix * lead.generated
+        if counts.generated_variances is not None:
+            scale = lead.generated.sum() / counts.generated.sum()
+            variances.append(counts.generated_variances * scale**2)
+    largest = np.max(variances, axis=0) if variances else None
+    return replace(lead, matched=matched, matched_variances=None, generated_variances=largest)
+
+
+def _wanted_parts(counts: FineCounts, parts: int | Array, generous: bool) -> Indices:
+    """Return the parts [bin, axis] of the bins of `counts`, for the arguments of `Subdivision`."""
+    if isinstance(parts, int):
+        wanted = np.full(counts.bins.low.shape, parts)
+        limits.check_bins(int(wanted.prod(axis=1).sum()), limits.MAX_TRUTH_BINS, "fitted")
+        return wanted
+    events = parts @ counts.matched
+    needed = layout.needed_parts(counts, events, ignore_noise=generous)
+    budget = layout.most_bins(counts.bins)
+    if generous:
+        budget *= 2
+    return layout.affordable(counts.bins, needed, budget)
 
 
 class Subdivision:
-    """The finer bins of a nominal measurement, which its channels and variations share.
+    """The sub-bins of a nominal measurement, which its channels and variations share.
 
-    `parts` is their number along each axis of a bin. If it is the data's precision instead (see
-    `statistics`), they are chosen for that. A `generous` one may have twice the bins that a fit
-    can afford.
+    `parts` is their number along each axis of a bin. If it is the data's `statistics.precision`
+    instead, they are chosen for that. A `generous` choice ignores the simulation's noise, and may
+    have twice the bins that a fit can afford. `notes` are warnings for the user.
     """
 
     def __init__(self, nominal: Measurement, parts: int | Array, generous: bool = False) -> None:
-        self._nominal, self._signals = nominal, _signals(nominal)
-        atoms = _stacked(nominal, {name: finest(own) for name, own in self._signals.items()})
-        base = layout.with_hidden_bins(atoms, nominal.truth)
-        counts = atoms.summed(base.groups, base.bins, base.parents)
-        if not isinstance(parts, int):
-            needed = layout.needed_parts(counts, parts @ counts.matched, generous)
-            budget = (1 + generous) * layout.most_bins(base.bins)
-            wanted = layout.affordable(base.bins, needed, budget)
-        else:
-            wanted = np.full(base.bins.low.shape, parts)
-            limits.check_bins(int(wanted.prod(axis=1).sum()), limits.MAX_TRUTH_BINS, "fitted")
-        grouping, remaining = layout.cut_finer(atoms, base, wanted)
-        self._splitters = {name: Splitter(own, grouping) for name, own in self._signals.items()}
-        units = next(iter(self._splitters.values())).units
-        remaining[units.generated <= 0] = 1
+        self._nominal = nominal
+        self._signals = _signal_channels(nominal)
+        self._refined_nominal: dict[str, tuple[Measurement, Array]] = {}
         self.notes: list[str] = []
-        self._continuous = [a for a in range(units.bins.n_axes) if not is_discrete(atoms, a)]
-        remaining[:, np.setdiff1d(range(units.bins.n_axes), self._continuous).astype(int)] = 1
-        axes = {
-            a: self._inferred(units, remaining, a, isinstance(parts, int)) for a in self._continuous
-        }
-        unresolved = np.zeros(len(nominal.truth), bool)
-        for name, splitter in self._splitters.items():
-            splitter.cut(remaining, found := {a: own[name] for a, own in axes.items() if own})
-            for own in found.values():
-                unresolved[units.parents[own.unresolved]] = True
-        if unresolved.any():
-            self.notes.append(_too_sharp(nominal.truth.name_bins(unresolved)))
-        self._nominal_parts: dict[str, tuple[Measurement, Array]] = {}
 
-    def _inferred(
-        self, units: FineCounts, parts: Indices, axis: int, forced: bool
-    ) -> dict[str, Inferred]:
-        """By channel. Unless that works in all of them, `parts` becomes 1."""
-        found: dict[str, Inferred] = {}
-        for name, splitter in self._splitters.items():
-            reason = splitter.obstacle(axis, forced)
-            if reason is None and parts[:, axis].max() > 1:
-                try:
-                    found[name] = splitter.inferred(axis, next(iter(found.values()), None))
-                except NoDetectorError as error:
-                    reason = str(error)
-            if reason is not None:
+        # The edges of the inputs give as many of the wanted parts as they can.
+        inputs = _stacked_inputs(nominal, self._signals)
+        coarse = layout.with_flow_cut_up(inputs, nominal.truth)
+        wanted = _wanted_parts(coarse.summed(inputs), parts, generous)
+        grouping, remaining = layout.cut_finer(inputs, coarse, wanted)
+        self._splitters = {
+            name: Splitter(signal, grouping) for name, signal in self._signals.items()
+        }
+
+        # The remaining parts are inferred, except in empty groups and along discrete axes.
+        grouped = next(iter(self._splitters.values())).grouped
+        remaining[grouped.generated <= 0] = 1
+        self._continuous_axes: list[int] = []
+        for axis in range(grouped.bins.n_axes):
+            if is_discrete(inputs, axis):
+                remaining[:, axis] = 1
+            else:
+                self._continuous_axes.append(axis)
+        self._cut_groups(grouped, remaining, forced=isinstance(parts, int))
+
+    def _cut_groups(self, grouped: FineCounts, parts: Indices, forced: bool) -> None:
+        """Cut every channel's groups into `parts[group, axis]`, and warn of abrupt structure.
+
+        `parts` is set to 1 along an axis on which the response is not inferred.
+        """
+        axes_by_channel: dict[str, dict[int, InferredAxis]] = {name: {} for name in self._splitters}
+        unresolved = np.zeros(len(self._nominal.truth), bool)
+        for axis in self._continuous_axes:
+            by_channel = self._infer(grouped, axis, parts[:, axis].max() > 1, forced)
+            if not by_channel:
                 parts[:, axis] = 1
-                resolved = units.bins.shape[axis] > self._nominal.truth.shape[axis]
-                if not resolved or reason == DISCRETE:
-                    reason = f"in {name}, {reason}" if name else reason
-                    self.notes.append(_not_inferred(reason, axis, units.bins.n_axes))
+            for name, inferred in by_channel.items():
+                axes_by_channel[name][axis] = inferred
+                unresolved[grouped.parents[inferred.unresolved]] = True
+        for name, splitter in self._splitters.items():
+            splitter.cut(parts, axes_by_channel[name])
+        if unresolved.any():
+            self.notes.append(_too_sharp(self._nominal.truth.name_bins(unresolved)))
+
+    def _infer(
+        self, grouped: FineCounts, axis: int, needed: bool, forced: bool
+    ) -> dict[str, InferredAxis]:
+        """Return each channel's inferred response along an axis, if it is `needed`.
+
+        If any channel has an obstacle, the result is empty and the notes may say why.
+        """
+        by_channel: dict[str, InferredAxis] = {}
+        for name, splitter in self._splitters.items():
+            obstacle = splitter.obstacle(axis, forced)
+            if obstacle is None and needed:
+                first = next(iter(by_channel.values()), None)
+                try:
+                    by_channel[name] = splitter.inferred(axis, like=first)
+                except NoDetectorError as error:
+                    obstacle = Obstacle(str(error))
+            if obstacle is not None:
+                cut_by_inputs = grouped.bins.shape[axis] > self._nominal.truth.shape[axis]
+                if obstacle.discrete or not cut_by_inputs:
+                    self.notes.append(_not_inferred(obstacle, name, axis, grouped.bins.n_axes))
                 return {}
-        return found
+        return by_channel
 
     def refined(self, measurement: Measurement) -> Measurement:
-        """The nominal measurement with its systematics, or one of its variations."""
-        refined = self._refined(measurement)
+        """Return the nominal measurement or a variation on the sub-bins, with its systematics."""
+        refined = self._without_systematics(measurement)
 
-        def on_these_bins(other: Measurement) -> Measurement:
+        def on_sub_bins(other: Measurement) -> Measurement:
             if other.channels is measurement.channels and other.reference is measurement.reference:
                 return refined.with_backgrounds(other.backgrounds)
-            return self._refined(other)
+            return self._without_systematics(other)
 
-        sources = {n: s.on_finer_bins(on_these_bins) for n, s in measurement.systematics.items()}
+        sources = {
+            name: source.on_finer_bins(on_sub_bins)
+            for name, source in measurement.systematics.items()
+        }
         notes = (*measurement.notes, *self.notes)
         return replace(refined, systematics=sources, groups=measurement.groups, notes=notes)
 
-    def _part(self, name: str, own: Measurement) -> tuple[Measurement, Array]:
-        """Most variations leave most channels as they are."""
+    def _refined_channel(self, name: str, signal: Measurement) -> tuple[Measurement, Array]:
+        """Return `Splitter.refined` of one channel.
+
+        Most variations leave most named channels as they are, so the nominal result is kept.
+        """
         nominal = self._signals[name]
-        unchanged = name and all(
-            alike(mine, theirs)
-            for mine, theirs in (
-                (own.folding, nominal.folding),
-                (own.generated, nominal.generated),
-                (own.reference, nominal.reference),
-            )
+        unchanged = (
+            name != SINGLE
+            and alike(signal.folding, nominal.folding)
+            and alike(signal.generated, nominal.generated)
+            and alike(signal.reference, nominal.reference)
         )
         if not unchanged:
-            return self._splitters[name].refined(own)
-        if name not in self._nominal_parts:
-            self._nominal_parts[name] = self._splitters[name].refined(nominal)
-        return self._nominal_parts[name]
+            return self._splitters[name].refined(signal)
+        if name not in self._refined_nominal:
+            self._refined_nominal[name] = self._splitters[name].refined(nominal)
+        return self._refined_nominal[name]
 
-    def _refined(self, measurement: Measurement) -> Measurement:
-        found = {name: self._part(name, own) for name, own in _signals(measurement).items()}
-        lead, shape = next(iter(found.values()))
+    def _without_systematics(self, measurement: Measurement) -> Measurement:
+        """Return all channels and backgrounds on the sub-bins, with the errors of the response."""
+        signals = {
+            name: self._refined_channel(name, signal)
+            for name, signal in _signal_channels(measurement).items()
+        }
+        lead, shape = next(iter(signals.values()))
         assert lead.refinement is not None
-        size = len(lead.truth)
-        errors = [np.zeros((measurement.n_reco, size)) for _ in lead.refinement.errors]
+        n_truth = len(lead.truth)
+        model_errors = [np.zeros((measurement.n_reco, n_truth)) for _ in lead.refinement.errors]
         channels = {}
         for name, channel in measurement.channels.items():
-            if name not in found:  # a control region
-                empty = Response.exact(np.zeros((channel.n_reco, size)))
+            if name not in signals:  # a control region
+                empty = Response.exact(np.zeros((channel.n_reco, n_truth)))
                 channels[name] = Channel(channel.edges, empty)
                 continue
-            signal = found[name][0]
+            signal, _ = signals[name]
             assert signal.refinement is not None
             channels[name] = Channel(channel.edges, signal.lead_channel.response)
-            for error, block in zip(errors, signal.refinement.errors, strict=False):
+            for error, block in zip(model_errors, signal.refinement.errors, strict=False):
                 error[measurement.rows[name]] = block
         refined = Measurement(
             truth=lead.truth,
@@ -160,8 +204,11 @@ class Subdivision:
             reference=lead.reference,
             notes=measurement.notes,
         )
-        first = first_order_error(refined.response_matrix, lead.truth, shape, self._continuous)
-        return replace(refined, refinement=replace(lead.refinement, errors=(first, *errors)))
+        slope_error = first_order_error(
+            refined.response_matrix, lead.truth, shape, self._continuous_axes
+        )
+        errors = (slope_error, *model_errors)
+        return replace(refined, refinement=replace(lead.refinement, errors=errors))
 
 
 def _too_sharp(bins: str) -> str:
@@ -172,7 +219,8 @@ def _too_sharp(bins: str) -> str:
     )
 
 
-def _not_inferred(reason: str, axis: int, n_axes: int) -> str:
+def _not_inferred(obstacle: Obstacle, channel: str, axis: int, n_axes: int) -> str:
+    reason = obstacle.reason if channel == SINGLE else f"in {channel}, {obstacle.reason}"
     along = f" along axis {axis}" if n_axes > 1 else ""
     return (
         f"How the response varies within truth bins{along} cannot be inferred: {reason}. The "

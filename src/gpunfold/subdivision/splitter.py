@@ -1,4 +1,4 @@
-"""One channel's response and reference on the finer bins, and those of its variations."""
+"""The response and reference of one channel on the sub-bins, and those of its variations."""
 
 from __future__ import annotations
 
@@ -14,50 +14,66 @@ from gpunfold.histograms.lookup import same_boxes, sum_into
 from gpunfold.model.channel import SINGLE, Channel
 from gpunfold.model.fine_counts import FineCounts
 from gpunfold.model.measurement import Measurement, Refinement
-from gpunfold.model.response import Response
+from gpunfold.model.response import Response, SimulationNoise
 from gpunfold.model.systematics.changes import alike
 from gpunfold.subdivision import layout
 from gpunfold.subdivision.curves import SLICES
+from gpunfold.subdivision.inferring import InferredAxis, Obstacle, infer_axis, obstacle
 from gpunfold.subdivision.reweighting import continued, reweighted
-from gpunfold.subdivision.splitting import (
-    Inferred,
-    Slices,
-    infer_slices,
-    obstacle,
-)
+from gpunfold.subdivision.slices import Slices
 
 
 @dataclass(frozen=True, eq=False)
 class _Split:
-    """Sub-bin s has the share `shares[s]` of the bin `sources[s]`, and about `response[:, s]`."""
+    """A cutting of wider bins into the sub-bins `bins`.
+
+    Sub-bin s has the share `shares[s]` of the events generated in the bin `sources[s]`. The model
+    `response[:, s]` says only how the sub-bins of one source differ from each other.
+    """
 
     bins: Binning
     sources: Indices
     shares: Array
     response: Array
 
-    def shared(self, counts: FineCounts) -> Array:
-        """The response of the sub-bins that keeps the sum of every cell."""
+    def response_keeping(self, counts: FineCounts) -> Array:
+        """Return the response [reco, sub-bin] that keeps the sum of every cell of `counts`."""
         model = np.maximum(self.response, 0)
         # Where the model has next to nothing, a cell is shared evenly.
         model = model + 1e-12 * model.max(axis=0) + 1e-300
         sums = sum_into(model * self.shares, self.sources, len(counts.bins), axis=1)
         return floats(model * ratio(counts.matrix, sums)[:, self.sources])
 
+    def following(self, before: Array, sums: Array) -> _Split:
+        """Return a copy with the shares of a spectrum that has these `sums` by source.
 
-def _split(counts: FineCounts, parts: Indices, slices: dict[int, Slices]) -> _Split:
-    """Along each axis for which there are `slices`."""
+        That spectrum differs from `before[sub-bin]` by a smooth factor.
+        """
+        after = reweighted(self.bins, self.sources, before, sums)
+        totals = sums_by(self.sources, after, len(sums))[self.sources]
+        return replace(self, shares=np.where(totals > 0, ratio(after, totals), self.shares))
+
+
+def _split(counts: FineCounts, parts: Indices, slices_by_axis: dict[int, Slices]) -> _Split:
+    """Cut the bins into `parts[bin, axis]`, which must be 1 along an axis without slices.
+
+    A sub-bin's share, and its column of the response, are products over the axes.
+    """
     lows, highs, sources, shares, columns = [], [], [], [], []
-    for source, numbers in enumerate(parts):
-        for place in itertools.product(*map(range, numbers)):
+    for source, n_parts in enumerate(parts):
+        for part in itertools.product(*map(range, n_parts)):
             low, high = counts.bins.low[source].copy(), counts.bins.high[source].copy()
-            share, column = 1.0, np.ones(len(counts.matched))
-            for axis, cut in slices.items():
-                first, last = (SLICES // numbers[axis] * (place[axis] + end) for end in (0, 1))
-                low[axis], high[axis] = cut.edges[source, [first, last]]
-                own = cut.shares[source, first:last] + 1e-300
-                share *= own.sum()
-                column = column * (cut.found[:, source, first:last] @ own / own.sum())[cut.rows]
+            share = 1.0
+            column = np.ones(len(counts.matched))
+            for axis, slices in slices_by_axis.items():
+                slices_per_part = SLICES // n_parts[axis]
+                start = slices_per_part * part[axis]
+                stop = start + slices_per_part
+                low[axis], high[axis] = slices.edges[source, [start, stop]]
+                weights = slices.shares[source, start:stop] + 1e-300
+                share *= weights.sum()
+                by_interval = slices.response[:, source, start:stop] @ weights / weights.sum()
+                column = column * by_interval[slices.interval_of_reco]
             lows.append(low)
             highs.append(high)
             sources.append(source)
@@ -67,26 +83,35 @@ def _split(counts: FineCounts, parts: Indices, slices: dict[int, Slices]) -> _Sp
     return _Split(bins, np.array(sources), floats(shares), np.column_stack(columns))
 
 
-def _counts(measurement: Measurement) -> FineCounts:
-    """On its own truth bins. A response without a simulation is weighted by its reference."""
-    generated = measurement.reference if measurement.generated is None else measurement.generated
-    if measurement.generated is None:
-        sizes = np.where(measurement.truth.outside, 1, measurement.truth.volumes)
-        generated = sizes if generated is None else np.maximum(generated, 1e-30 * generated.max())
-    assert generated is not None
-    return FineCounts.of(measurement.lead_channel.response, measurement.truth, generated)
+def _counts_on_truth(measurement: Measurement) -> FineCounts:
+    """Return the simulated counts of a single channel on its truth bins.
+
+    A response without a simulation is weighted by its reference, or else by a flat density.
+    """
+    truth, reference = measurement.truth, measurement.reference
+    if measurement.generated is not None:
+        generated = measurement.generated
+    elif reference is not None:
+        generated = np.maximum(reference, 1e-30 * reference.max())
+    else:
+        generated = np.where(truth.outside, 1, truth.volumes)
+    return FineCounts.of(measurement.lead_channel.response, truth, generated)
 
 
 def finest(measurement: Measurement) -> FineCounts:
-    """With the bins of the measurement that its finer inputs leave out, which are empty."""
-    detail, own = measurement.lead_channel.fine_counts, _counts(measurement)
-    if detail is None:
-        return own
-    absent = ~np.isin(own.parents, detail.parents)
-    return _joined(detail, _taken(own, absent)) if absent.any() else detail
+    """Return the simulated counts of a single channel on its input bins.
+
+    Truth bins that the finer inputs leave out, which are empty, are appended.
+    """
+    fine = measurement.lead_channel.fine_counts
+    coarse = _counts_on_truth(measurement)
+    if fine is None:
+        return coarse
+    absent = ~np.isin(coarse.parents, fine.parents)
+    return _joined(fine, _selected(coarse, absent)) if absent.any() else fine
 
 
-def _taken(counts: FineCounts, which: Mask) -> FineCounts:
+def _selected(counts: FineCounts, which: Mask) -> FineCounts:
     groups = np.where(which, np.cumsum(which) - 1, -1)
     return counts.summed(groups, counts.bins[which], counts.parents[which])
 
@@ -101,126 +126,195 @@ def _joined(first: FineCounts, second: FineCounts) -> FineCounts:
 
 
 class Splitter:
-    """One channel's nominal measurement on the bins of a `grouping`, ready to cut them further."""
+    """The means to put one channel, or a variation of it, on sub-bins.
+
+    `grouped` has the nominal counts in the groups of the `grouping`. Call `cut` once to fix the
+    parts of these, and then `refined` for each measurement.
+    """
 
     def __init__(self, nominal: Measurement, grouping: layout.Grouping) -> None:
-        self._nominal, self._atoms, self._grouping = nominal, finest(nominal), grouping
-        self.units = units = self._units(self._atoms)
-        self._smooth = smoothed(units.bins, units.generated, units.generated_variances)
-        self._generated, self._matrix = units.generated, units.matrix
+        self._nominal, self._grouping = nominal, grouping
+        self._inputs = finest(nominal)
+        self.grouped = grouping.summed(self._inputs)
+        self._smooth_truth, self._smooth_covariance = _smoothed_truth(self.grouped)
+        self._nominal_matrix = self.grouped.matrix
 
-    def _units(self, atoms: FineCounts) -> FineCounts:
-        grouping = self._grouping
-        return atoms.summed(grouping.groups, grouping.bins, grouping.parents)
+    def obstacle(self, axis: int, forced: bool) -> Obstacle | None:
+        """Return why the axis cannot be cut. If the user `forced` it, reco edges are enough."""
+        reco, bins = self._nominal.reco_edges, self.grouped.bins
+        if forced and reco is not None and reco.n_axes == bins.n_axes:
+            return None
+        return obstacle(bins, reco, axis)
 
-    def obstacle(self, axis: int, forced: bool) -> str | None:
-        reco, bins = self._nominal.reco_edges, self.units.bins
-        possible = forced and reco is not None and reco.n_axes == bins.n_axes
-        return None if possible else obstacle(bins, reco, axis)
+    def inferred(self, axis: int, like: InferredAxis | None) -> InferredAxis:
+        """Infer the response along an axis, or raise `NoDetectorError`.
 
-    def inferred(self, axis: int, like: Inferred | None) -> Inferred:
-        """With the slices of another channel, if it is given. Raises `NoDetectorError`."""
+        It has the slices of another channel, `like`, if that is given.
+        """
         reco = self._nominal.reco_edges
         assert reco is not None
-        return infer_slices(
-            self.units, self._smooth[0], reco, axis, like.models[0] if like else None
-        )
+        shared_slices = like.models[0] if like else None
+        return infer_axis(self.grouped, self._smooth_truth, reco, axis, shared_slices)
 
-    def cut(self, parts: Indices, axes: dict[int, Inferred]) -> None:
-        self._parts, self._axes, units = parts, axes, self.units
-        first, *others = (
-            _split(units, parts, {axis: own.models[model] for axis, own in axes.items()})
-            for model in range(max((len(own.models) for own in axes.values()), default=1))
-        )
-        best = first.shared(units)
-        self._errors = [replace(o, shares=first.shares).shared(units) - best for o in others]
-        self._split = replace(first, response=best)
+    def cut(self, parts: Indices, axes: dict[int, InferredAxis]) -> None:
+        """Cut the groups into `parts[group, axis]`, with the response inferred along these `axes`.
 
-    def _units_of(self, measurement: Measurement) -> tuple[FineCounts, _Split]:
-        """Its counts on the nominal bins if its inputs have those, or else on its own."""
-        atoms, split = finest(measurement), self._split
-        theirs = same_boxes(self._nominal.truth, measurement.truth)
-        if atoms.bins.matches(self._atoms.bins) and len(theirs) == len(measurement.truth):
-            units = self._units(atoms)
-            if (theirs >= 0).all() and ((units.generated > 0) >= (self._generated > 0)).all():
-                return replace(units, parents=theirs[units.parents]), split
-        own = _counts(measurement)
-        sources = theirs[self._grouping.parents[split.sources]]
-        weights = (np.maximum(self._generated, 0) + 1e-300)[split.sources] * split.shares
-        kept, extra = sources >= 0, np.setdiff1d(own.parents, sources)
+        The difference that each alternative model makes is kept as an error of the response.
+        """
+        self._parts, self._axes = parts, axes
+        n_models = max((len(inferred.models) for inferred in axes.values()), default=1)
+        splits = []
+        for model in range(n_models):
+            slices = {axis: inferred.models[model] for axis, inferred in axes.items()}
+            splits.append(_split(self.grouped, parts, slices))
+        best, *alternatives = splits
+        response = best.response_keeping(self.grouped)
+        self._errors = [
+            replace(alternative, shares=best.shares).response_keeping(self.grouped) - response
+            for alternative in alternatives
+        ]
+        self._split = replace(best, response=response)
+
+    def _in_nominal_groups(self, measurement: Measurement) -> FineCounts | None:
+        """Return a variation's counts in the nominal groups, or None if its inputs lack those.
+
+        It must have the nominal input and truth bins, and fill every group that the nominal fills.
+        """
+        inputs = finest(measurement)
+        counterparts = same_boxes(self._nominal.truth, measurement.truth)
+        if not inputs.bins.matches(self._inputs.bins):
+            return None
+        if len(counterparts) != len(measurement.truth) or (counterparts < 0).any():
+            return None
+        grouped = self._grouping.summed(inputs)
+        if not (grouped.generated[self.grouped.generated > 0] > 0).all():
+            return None
+        return replace(grouped, parents=counterparts[grouped.parents])
+
+    def _split_of_truth_bins(self, measurement: Measurement, counts: FineCounts) -> _Split:
+        """Return the nominal sub-bins as a split of a variation's `counts` on its truth bins.
+
+        Sub-bins of a truth bin that it lacks are dropped. Bins that only it has stay uncut.
+        """
+        split = self._split
+        counterparts = same_boxes(self._nominal.truth, measurement.truth)
+        sources = counterparts[self._grouping.parents[split.sources]]
+        weights = (np.maximum(self.grouped.generated, 0) + 1e-300)[split.sources] * split.shares
+        kept = sources >= 0
+        uncut = np.setdiff1d(counts.parents, sources)
         sums = sums_by(sources[kept], weights[kept])[sources[kept]]
-        return own, _Split(
-            split.bins[kept].joined(own.bins[extra]),
-            np.concatenate([sources[kept], extra]),
-            np.concatenate([weights[kept] / sums, np.ones(len(extra))]),
-            np.hstack([split.response[:, kept], np.ones((len(own.matched), len(extra)))]),
+        return _Split(
+            bins=split.bins[kept].joined(counts.bins[uncut]),
+            sources=np.concatenate([sources[kept], uncut]),
+            shares=np.concatenate([weights[kept] / sums, np.ones(len(uncut))]),
+            response=np.hstack(
+                [split.response[:, kept], np.ones((len(counts.matched), len(uncut)))]
+            ),
         )
 
     def refined(self, measurement: Measurement) -> tuple[Measurement, Array]:
-        """Return one channel's signal on the finer bins, and its smooth simulated truth there.
+        """Return one channel's signal on the sub-bins, and its smooth simulated truth there.
 
         It has no backgrounds, and its refinement has only the errors of the detector model.
         """
-        units, split = self._units_of(measurement)
-        own_bins, nominal = split is not self._split, self._nominal
-        smooth, covariance = self._smooth
-        if own_bins or not alike(units.generated, self._generated):
-            smooth, covariance = smoothed(units.bins, units.generated, units.generated_variances)
-            before = self._smooth[0][self._split.sources] * self._split.shares
-            if own_bins:
-                before = split.shares * _nominal_on(nominal, measurement, smooth)[split.sources]
-            split = _following(split, before, smooth)
-        if not own_bins and self._axes and not alike(units.matrix, self._matrix):
-            slices = {axis: own.varied(units, smooth) for axis, own in self._axes.items()}
-            split = replace(split, response=_split(units, self._parts, slices).response)
-        matrix, parents = split.shared(units), units.parents[split.sources]
-        shape = smooth[split.sources] * split.shares
-        reference: Array | None = shape
-        if covariance is not None:
-            covariance = covariance[np.ix_(split.sources, split.sources)]
-        if measurement.reference is None:
-            reference = None
-        elif not alike(measurement.reference, measurement.generated):
-            reference, covariance = _own_reference(measurement, split.bins, parents, shape)
-        noise = measurement.lead_channel.response.noise
-        if noise is not None and (noise := units.noise(noise.fakes)) is not None:
-            noise = replace(noise, matrix=units.matrix, columns=split.sources)
-        response = Response(matrix, measurement.fake_rate, noise)
-        errors = [] if own_bins else self._errors
-        return Measurement(
-            truth=split.bins,
-            channels={SINGLE: Channel(measurement.reco_edges, response)},
-            reference=reference,
-            refinement=Refinement(measurement.truth, parents, covariance, tuple(errors)),
-        ), shape
+        counts = self._in_nominal_groups(measurement)
+        if counts is None:
+            return self._refined_from_truth_bins(measurement)
+        split = self._split
+        smooth, covariance = self._smooth_truth, self._smooth_covariance
+        if not alike(counts.generated, self.grouped.generated):
+            smooth, covariance = _smoothed_truth(counts)
+            split = split.following(self._smooth_truth[split.sources] * split.shares, smooth)
+        if self._axes and not alike(counts.matrix, self._nominal_matrix):
+            slices = {axis: along.varied(counts, smooth) for axis, along in self._axes.items()}
+            split = replace(split, response=_split(counts, self._parts, slices).response)
+        return _on_sub_bins(measurement, counts, split, smooth, covariance, tuple(self._errors))
+
+    def _refined_from_truth_bins(self, measurement: Measurement) -> tuple[Measurement, Array]:
+        """Return the same as `refined`, for a variation whose inputs lack the nominal groups."""
+        counts = _counts_on_truth(measurement)
+        split = self._split_of_truth_bins(measurement, counts)
+        smooth, covariance = _smoothed_truth(counts)
+        nominal_truth = _nominal_truth_on(measurement.truth, self._nominal, fallback=smooth)
+        split = split.following(split.shares * nominal_truth[split.sources], smooth)
+        return _on_sub_bins(measurement, counts, split, smooth, covariance, errors=())
 
 
-def _nominal_on(nominal: Measurement, measurement: Measurement, fallback: Array) -> Array:
-    """The nominal simulated truth on the bins of a variation."""
-    ours = same_boxes(measurement.truth, nominal.truth)
-    return np.where(ours >= 0, _counts(nominal).generated[ours], fallback)
+def _smoothed_truth(counts: FineCounts) -> tuple[Array, Array | None]:
+    """Return the simulated truth without its noise, and the covariance of its logarithm."""
+    return smoothed(counts.bins, counts.generated, counts.generated_variances)
 
 
-def _following(split: _Split, before: Array, sums: Array) -> _Split:
-    """With the shares of a spectrum that differs smoothly from `before`, and has these sums."""
-    after = reweighted(split.bins, split.sources, before, sums)
-    totals = sums_by(split.sources, after, len(sums))[split.sources]
-    return replace(split, shares=np.where(totals > 0, ratio(after, totals), split.shares))
+def _nominal_truth_on(bins: Binning, nominal: Measurement, fallback: Array) -> Array:
+    """Return the nominal simulated truth on a variation's bins; `fallback` in those it lacks."""
+    counterparts = same_boxes(bins, nominal.truth)
+    return np.where(counterparts >= 0, _counts_on_truth(nominal).generated[counterparts], fallback)
 
 
-def _own_reference(
+def _on_sub_bins(
+    measurement: Measurement,
+    counts: FineCounts,
+    split: _Split,
+    smooth: Array,
+    covariance: Array | None,
+    errors: tuple[Array, ...],
+) -> tuple[Measurement, Array]:
+    """Return a channel's signal on the sub-bins of `split`, and its smooth simulated truth there.
+
+    `smooth` and `covariance` are the `_smoothed_truth` of the `counts` that are split.
+    """
+    matrix = split.response_keeping(counts)
+    parents = counts.parents[split.sources]
+    shape = smooth[split.sources] * split.shares
+    reference: Array | None = shape
+    if covariance is not None:
+        covariance = covariance[np.ix_(split.sources, split.sources)]
+    if measurement.reference is None:
+        reference = None
+    elif not alike(measurement.reference, measurement.generated):
+        reference, covariance = _given_reference(measurement, split.bins, parents, shape)
+    response = Response(matrix, measurement.fake_rate, _shared_noise(measurement, counts, split))
+    refined = Measurement(
+        truth=split.bins,
+        channels={SINGLE: Channel(measurement.reco_edges, response)},
+        reference=reference,
+        refinement=Refinement(measurement.truth, parents, covariance, errors),
+    )
+    return refined, shape
+
+
+def _shared_noise(
+    measurement: Measurement, counts: FineCounts, split: _Split
+) -> SimulationNoise | None:
+    """Return the simulation's noise, which the sub-bins of one bin of `counts` share."""
+    coarse_noise = measurement.lead_channel.response.noise
+    if coarse_noise is None:
+        return None
+    noise = counts.noise(coarse_noise.fakes)
+    if noise is None:
+        return None
+    return replace(noise, matrix=counts.matrix, columns=split.sources)
+
+
+def _given_reference(
     measurement: Measurement, bins: Binning, parents: Indices, shape: Array
 ) -> tuple[Array, Array | None]:
-    """A prior shape that is not the simulated truth keeps the simulation's finer structure."""
+    """Return a reference other than the simulated truth on the sub-bins, and its ln covariance.
+
+    Within a truth bin it keeps the finer structure of the simulated `shape`.
+    """
     assert measurement.reference is not None
     variances = measurement.reference_variances
     smooth, covariance = smoothed(measurement.truth, measurement.reference, variances)
-    spread = None if covariance is None else covariance[np.ix_(parents, parents)]
+    if covariance is not None:
+        covariance = covariance[np.ix_(parents, parents)]
     reference = reweighted(bins, parents, shape, np.maximum(smooth, 0))
-    return continued(bins, shape, reference) if _follows(measurement) else reference, spread
+    if _flow_follows_neighbours(measurement):
+        reference = continued(bins, shape, reference)
+    return reference, covariance
 
 
-def _follows(measurement: Measurement) -> bool:
+def _flow_follows_neighbours(measurement: Measurement) -> bool:
     """Whether the reference's flow bins just have their neighbours' ratio to the simulation."""
     truth, reference, generated = measurement.truth, measurement.reference, measurement.generated
     if reference is None or generated is None or not truth.outside.any():
