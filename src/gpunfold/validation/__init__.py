@@ -1,1 +1,16 @@
-"""Toys, closure and other tests of an unfolding."""
+"""Toys, closure and other tests of an unfolding (see docs/validation.md).
+
+findings     The entry point: `judge` gathers all tests of a result in a `Validation`.
+samples      The test truths with their expectation in reco, and the closure sample.
+truths       The built-in test truths. `bumps` shapes two of them, and `names` names them.
+toys         Pseudo-experiments, which are drawn from the test truths and unfolded.
+tally        Sums over toys, and the bias, pulls and coverage that follow from them.
+verdicts     The verdicts on coverage and closure.
+bottom_line  The test that unfolding does not sharpen the χ² between the data and a model.
+
+Three modules need no result:
+
+diagnostics  The efficiency, purity and stability of a binning.
+proposal     The search for truth edges, behind `gpunfold bins`.
+generator    The spectra and the detector of a toy analysis.
+"""

@@ -1,4 +1,4 @@
-"""What a response says about its binning, before anything is unfolded."""
+"""Figures of merit of a binning, which follow from the response before anything is unfolded."""
 
 from dataclasses import dataclass
 
@@ -8,17 +8,18 @@ from gpunfold.basics.arrays import Array, floats, ratio
 from gpunfold.histograms.lookup import shares_within
 from gpunfold.model.measurement import Measurement
 
+# Above this many truth bins there is no condition number, since its time grows as bins³.
 _MOST_BINS_FOR_SVD = 2500
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """For each in-range truth bin. Figures that need comparable reco bins are None without.
+    """Figures of merit of a binning. The arrays have an entry for each in-range truth bin.
 
     `stability` is the share of a bin's reconstructed events that stay in it, and `purity` the
     share of the signal found in it that came from it. A reco bin across an edge is shared.
     `smearing` is the standard deviation of the reco value in units of the bin's width, along the
-    worst axis.
+    worst axis. These three are None unless the reco bins have edges along as many axes.
     """
 
     efficiency: Array
@@ -31,20 +32,19 @@ class Diagnostics:
 
 
 def diagnose(measurement: Measurement) -> Diagnostics:
-    truth, reco, response = (
-        measurement.truth,
-        measurement.reco_edges,
-        measurement.response_matrix,
-    )
+    """Return the figures of merit, with the truth bins weighted by the reference if it exists."""
+    truth, reco = measurement.truth, measurement.reco_edges
+    response = measurement.response_matrix
     inside = ~truth.outside
     weights = np.ones(len(truth)) if measurement.reference is None else measurement.reference
     migration = response * weights
     stability = purity = smearing = None
     if reco is not None and reco.n_axes == truth.n_axes:
-        within, centres = shares_within(truth.inside, reco), reco.positions()
+        within = shares_within(truth.inside, reco)
         stayed = np.einsum("tr,rt->t", within, migration[:, inside])
         stability = ratio(stayed, migration[:, inside].sum(axis=0))
         purity = ratio(stayed, within @ migration.sum(axis=1))
+        centres = reco.positions()
         shares = ratio(np.abs(response), np.abs(response).sum(axis=0)).T[inside]
         variances = np.maximum(shares @ centres**2 - (shares @ centres) ** 2, 0)
         smearing = floats((np.sqrt(variances) / (truth.high - truth.low)[inside]).max(axis=1))

@@ -1,4 +1,4 @@
-"""All tests of one result."""
+"""The outcome of all tests of one result."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -23,7 +23,7 @@ from gpunfold.validation.verdicts import NOT_RUN, Verdict
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Validation:
-    """What `validate` returns. validation.json has the same entries.
+    """The outcome of `validate`. validation.json has the same entries.
 
     Attributes
     ----------
@@ -92,30 +92,36 @@ def judge(
     why_no_toys: str,
     systematics: bool,
 ) -> Validation:
-    """`fit` lacks the systematics outside the fit: they would only hide a failure here."""
+    """Run the closure and bottom-line tests, and judge the coverage from the toys' `tallies`.
+
+    `fit` is the result without the systematics that stay outside the fit, which would only hide a
+    failure here. `why_no_toys` is told to the user if there are no tallies. `systematics` says
+    whether the toys included those outside the fit.
+    """
     bins, level = fit.internal.bins, fit.level
     closure, closure_verdict = _closure(experiment, method, fit, samples.closure)
-    models = {REFERENCE: samples.reference, **samples.truths}
+    models = dict(samples.truths)
+    if samples.reference is not None:
+        models = {REFERENCE: samples.reference, **models}
     bottom_lines = {
         name: bottom_line(experiment, fit, model, samples.signals.get(name))
         for name, model in models.items()
-        if model is not None
     }
-    coverage = [verdicts.coverage_verdict(n, tally, bins, level) for n, tally in tallies.items()]
+    coverage_verdicts = [
+        verdicts.coverage_verdict(name, tally, bins, level) for name, tally in tallies.items()
+    ]
     if not tallies:
-        coverage = [Verdict("coverage", NOT_RUN, f"The intervals are untested: {why_no_toys}.")]
-    sharpening = bottom_line_verdict(bottom_lines, bins, method.traits.bayesian)
+        text = f"The intervals are untested: {why_no_toys}."
+        coverage_verdicts = [Verdict("coverage", NOT_RUN, text)]
+    sharpening_verdict = bottom_line_verdict(bottom_lines, bins, method.traits.bayesian)
     inside = ~experiment.measurement.truth.outside
     return Validation(
         level=level,
-        verdicts=[closure_verdict, *coverage, sharpening],
+        verdicts=[closure_verdict, *coverage_verdicts, sharpening_verdict],
         closure=closure,
-        coverage={
-            name: {"toys": t.toys, "failed": t.failed, "scores": t.scores(level), **t.per_bin()}
-            for name, t in tallies.items()
-        },
+        coverage={name: _coverage_figures(tally, level) for name, tally in tallies.items()},
         bottom_line={name: asdict(test) for name, test in bottom_lines.items()},
-        truths={name: model[inside] for name, model in models.items() if model is not None},
+        truths={name: model[inside] for name, model in models.items()},
         hidden_bump=samples.hidden,
         systematics=systematics,
         notes=samples.notes,
@@ -123,18 +129,28 @@ def judge(
     )
 
 
+def _coverage_figures(tally: Tally, level: float) -> dict[str, Any]:
+    summary = {"toys": tally.toys, "failed": tally.failed, "scores": tally.scores(level)}
+    return {**summary, **tally.per_bin()}
+
+
 def _closure(
     experiment: Experiment, method: Method, fit: Result, sample: ClosureSample | None
 ) -> tuple[dict[str, Any] | None, Verdict]:
-    """A toy's data are themselves independent of its simulation."""
+    """Return the figures and the verdict of the closure test, which unfolds the `sample`.
+
+    Without one, a toy analysis has its `fit` judged, since its data are themselves independent of
+    its simulation.
+    """
     measurement, truth = experiment.measurement, experiment.generated
     if sample is not None:
-        fakes = (
-            {FIXED_FAKES: measurement.backgrounds[FIXED_FAKES]} if measurement.fixed_fakes else {}
-        )
+        fakes = {}
+        if measurement.fixed_fakes:
+            fakes[FIXED_FAKES] = measurement.backgrounds[FIXED_FAKES]
         signal = measurement.with_backgrounds(fakes).with_scaling(sample.observation.scaling)
         procedure = Procedure(signal, method, sample.observation.covariance)
-        fit, truth = procedure.fit(sample.observation, fit.level), sample.truth
+        fit = procedure.fit(sample.observation, fit.level)
+        truth = sample.truth
     if truth is None:
         text = "There is no sample independent of the response's. Give one as validation.closure."
         return None, Verdict("closure", NOT_RUN, text)

@@ -1,4 +1,4 @@
-"""Toy events: a spectrum, a detector and a background."""
+"""The generator of a toy analysis: spectra for its signal and background, and a detector."""
 
 from __future__ import annotations
 
@@ -14,13 +14,18 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix
 from gpunfold.model.assembly.simulation import Simulation
 
+# The steps in which the expectation is integrated over a truth bin.
 _STEPS = 16
+# An unbounded bin is followed in steps that double. The first is 2 to this power times the range,
+# so the last ends 64 ranges away.
+_FIRST_FLOW_POWER = -9
+
 Curve = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class Shape:
-    """A monotonic primitive of a density, of any scale and sign, and its inverse."""
+    """A density, given by a monotonic primitive of any scale and sign, and by its inverse."""
 
     primitive: Curve
     inverse: Curve
@@ -35,14 +40,14 @@ def uniform() -> Shape:
 
 
 def exponential(slope: float, origin: float = 0.0) -> Shape:
-    """exp(−slope · x). `origin` only keeps the numbers within range."""
+    """Return the density exp(−slope · x). `origin` only keeps the numbers within range."""
     if slope == 0:
         return uniform()
     return Shape(lambda x: np.exp(-slope * (x - origin)), lambda u: origin - np.log(u) / slope)
 
 
 def power_law(index: float) -> Shape:
-    """x to the power −index."""
+    """Return the density x to the power −index."""
     if index == 1:
         return Shape(np.log, np.exp)
     return Shape(lambda x: x ** (1 - index), lambda u: u ** (1 / (1 - index)))
@@ -50,7 +55,7 @@ def power_law(index: float) -> Shape:
 
 @dataclass(frozen=True)
 class Mixture:
-    """Shapes that each hold their fraction of the events between `low` and `high`."""
+    """A spectrum between `low` and `high`, in which each shape has its fraction of the events."""
 
     shapes: Sequence[Shape]
     fractions: Array
@@ -58,6 +63,7 @@ class Mixture:
     high: float
 
     def _ends(self, shape: Shape) -> tuple[float, float]:
+        """Return the primitive of a shape at both ends of the range."""
         with np.errstate(all="ignore"):
             start, stop = shape.primitive(floats([self.low, self.high]))
         if not np.isfinite(stop - start) or start == stop:
@@ -77,11 +83,11 @@ class Mixture:
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         counts = rng.multinomial(count, self.fractions / self.fractions.sum())
-        parts = []
-        for shape, part in zip(self.shapes, counts, strict=True):
+        values = []
+        for shape, n_events in zip(self.shapes, counts, strict=True):
             start, stop = self._ends(shape)
-            parts.append(shape.inverse(start + (stop - start) * rng.random(part)))
-        return np.concatenate(parts)
+            values.append(shape.inverse(start + (stop - start) * rng.random(n_events)))
+        return np.concatenate(values)
 
 
 @dataclass(frozen=True)
@@ -109,30 +115,35 @@ class Detector:
         return self.plateau * turn_on
 
     def measure(self, rng: np.random.Generator, truth: Array) -> Array:
-        """Reco values, and NaN for lost events."""
+        """Return a reco value for each true one, or NaN if the event is lost."""
         noise = np.sqrt(self._variance(truth)) * rng.standard_normal(len(truth))
-        found = rng.random(len(truth)) < self._efficiency(truth)
-        return np.where(found, self.scale * truth + noise, np.nan)
+        accepted = rng.random(len(truth)) < self._efficiency(truth)
+        return np.where(accepted, self.scale * truth + noise, np.nan)
 
     def expected(self, spectrum: Mixture, truth: Binning, reco: Binning) -> Simulation:
-        """For one event on average, by quadrature."""
-        low, high = truth.low[:, 0], truth.high[:, 0]
-        # An unbounded bin is followed in steps that double.
-        reach = np.append(0, np.ptp(truth.edges[0]) * 2.0 ** np.arange(-9, _STEPS - 9))
-        bounded = np.isfinite(high - low)
-        edges = np.where(np.isinf(low)[:, None], high[:, None] - reach[::-1], low[:, None] + reach)
-        edges[bounded] = np.linspace(low[bounded], high[bounded], _STEPS + 1, axis=1)
-        edges = np.clip(edges, spectrum.low, spectrum.high)
-        weights, matched = (
-            np.diff(spectrum.cumulative(edges), axis=1),
-            np.zeros((len(reco), len(low))),
-        )
+        """Return the expected migration and truth of one generated event, by quadrature."""
+        edges = np.clip(_integration_edges(truth), spectrum.low, spectrum.high)
+        weights = np.diff(spectrum.cumulative(edges), axis=1)
+        matched = np.zeros((len(reco), len(truth)))
         for start, stop, weight in zip(edges.T[:-1], edges.T[1:], weights.T, strict=True):
-            x, blur = (start + stop) / 2, self.scale * (stop - start) / np.sqrt(12)
+            x = (start + stop) / 2
+            # The spread of the events within a step adds to the resolution.
+            blur = self.scale * (stop - start) / np.sqrt(12)
             sigma = np.sqrt(self._variance(x) + blur**2 + 1e-300)
-            below, above = (ndtr((end - self.scale * x) / sigma) for end in (reco.low, reco.high))
-            matched += (above - below) * weight * self._efficiency(x)
-        generated = Histogram(
-            np.diff(spectrum.cumulative(np.column_stack([low, high])))[:, 0], None, truth
-        )
+            below_low = ndtr((reco.low - self.scale * x) / sigma)
+            below_high = ndtr((reco.high - self.scale * x) / sigma)
+            matched += (below_high - below_low) * weight * self._efficiency(x)
+        bin_ends = np.column_stack([truth.low[:, 0], truth.high[:, 0]])
+        generated = Histogram(np.diff(spectrum.cumulative(bin_ends))[:, 0], None, truth)
         return Simulation(Matrix(matched, None, reco, truth), generated)
+
+
+def _integration_edges(truth: Binning) -> Array:
+    """Return the edges [bin, step + 1] of the steps in which each truth bin is integrated."""
+    low, high = truth.low[:, 0], truth.high[:, 0]
+    powers = _FIRST_FLOW_POWER + np.arange(_STEPS)
+    reach = np.append(0, np.ptp(truth.edges[0]) * 2.0**powers)
+    edges = np.where(np.isinf(low)[:, None], high[:, None] - reach[::-1], low[:, None] + reach)
+    bounded = np.isfinite(high - low)
+    edges[bounded] = np.linspace(low[bounded], high[bounded], _STEPS + 1, axis=1)
+    return floats(edges)

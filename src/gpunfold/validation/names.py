@@ -1,12 +1,17 @@
-"""The test truths that every validation has."""
+"""The names of the built-in test truths, and their definitions for the report."""
 
-GENERATED, REFERENCE, BUMP, CLEAR_BUMP = "generated", "reference", "bump", "clear bump"
+GENERATED = "generated"
+REFERENCE = "reference"
+TILTED = "tilted"
+BUMP = "bump"
+CLEAR_BUMP = "clear bump"
 REWEIGHTED = "reweighted"
-# The names that a user's truth cannot have. One named like a later addition replaces it.
-BUILT_IN_TRUTHS = (GENERATED, REFERENCE, "tilted", BUMP, REWEIGHTED)
+# The names that a user's truth cannot have. A user's truth named `CLEAR_BUMP` is allowed, and
+# replaces the built-in one.
+BUILT_IN_TRUTHS = (GENERATED, REFERENCE, TILTED, BUMP, REWEIGHTED)
 DEFINITIONS = {
     GENERATED: "The spectrum that the toy was generated from.",
-    "tilted": "The reference, tilted by ±20 % across the range.",
+    TILTED: "The reference, tilted by ±20 % across the range.",
     BUMP: "The reference with a bump at the limit of detection. It is 8 % of the range wide, and "
     "as high as gives 5 σ if all else were known, but at most 50 %.",
     CLEAR_BUMP: "The reference with such a bump elsewhere, which gives 20 σ and is at most 200 % "

@@ -12,6 +12,7 @@ from gpunfold.inference.results.result import Batch
 
 # Sums taken in another order differ in their last digits, which are therefore not written.
 STABLE_DIGITS = 8
+# The rows of `Tally.sums`. The "penalty" is the distance by which an interval misses the truth.
 _SUMS = ("residual", "residual²", "pull", "pull²", "covered", "width", "penalty")
 
 
@@ -26,7 +27,9 @@ class Tally:
 
     @classmethod
     def of(cls, batch: Batch, truth: Array, toys: slice = slice(None)) -> Tally:
-        residual, lower, upper = batch.values[toys] - truth, batch.lower[toys], batch.upper[toys]
+        """Return the sums over those `toys` of a batch of fits that were drawn from `truth`."""
+        residual = batch.values[toys] - truth
+        lower, upper = batch.lower[toys], batch.upper[toys]
         pull = ratio(residual, batch.errors[toys])
         miss = np.maximum(np.maximum(lower - truth, truth - upper), 0)
         terms = [residual, residual**2, pull, pull**2, miss == 0, upper - lower, miss]
@@ -34,36 +37,44 @@ class Tally:
         return cls(truth, len(residual), int((~batch.converged[toys]).sum()), sums)
 
     def __add__(self, other: Tally) -> Tally:
-        toys, failed = self.toys + other.toys, self.failed + other.failed
+        toys = self.toys + other.toys
+        failed = self.failed + other.failed
         return Tally(self.truth, toys, failed, self.sums + other.sums)
 
     def mean(self, quantity: str) -> Array:
         return floats(self.sums[_SUMS.index(quantity)] / self.toys)
 
     def spread(self, quantity: str) -> Array:
+        """Return the standard deviation over toys of the "residual" or the "pull"."""
         variance = self.mean(f"{quantity}²") - self.mean(quantity) ** 2
         return floats(np.sqrt(np.maximum(variance, 0) * self.toys / max(self.toys - 1, 1)))
 
     def per_bin(self) -> dict[str, Array]:
-        """Each figure with its own statistical error."""
-        root, width = np.sqrt(self.toys), self.spread("pull")
-        shrunk = (self.sums[_SUMS.index("covered")] + 1) / (self.toys + 2)  # no zero error at 0, 1
+        """Return the bias, pulls and coverage by bin, each with its own statistical error."""
+        root_toys = np.sqrt(self.toys)
+        pull_width = self.spread("pull")
+        # One more toy on either side keeps the error above zero at a coverage of 0 or 1.
+        padded_coverage = (self.sums[_SUMS.index("covered")] + 1) / (self.toys + 2)
         return {
             "truth": self.truth,
             "bias": self.mean("residual"),
-            "bias_error": self.spread("residual") / root,
+            "bias_error": self.spread("residual") / root_toys,
             "spread": self.spread("residual"),
             "pull_mean": self.mean("pull"),
-            "pull_mean_error": width / root,
-            "pull_width": width,
-            "pull_width_error": width / np.sqrt(2 * max(self.toys - 1, 1)),
+            "pull_mean_error": pull_width / root_toys,
+            "pull_width": pull_width,
+            "pull_width_error": pull_width / np.sqrt(2 * max(self.toys - 1, 1)),
             "coverage": self.mean("covered"),
-            "coverage_error": np.sqrt(shrunk * (1 - shrunk)) / root,
+            "coverage_error": np.sqrt(padded_coverage * (1 - padded_coverage)) / root_toys,
             "interval_width": self.mean("width"),
         }
 
     def scores(self, level: float) -> dict[str, float]:
-        """Averages over the populated bins, with errors and widths in units of √truth."""
+        """Return averages over the populated bins, with residuals and widths in units of √truth.
+
+        "error" is the mean squared residual. "interval_score" is an interval's width plus a penalty
+        for missing the truth, so lower is better.
+        """
         filled = self.truth > 0
         truth, coverage = self.truth[filled], self.mean("covered")[filled]
         width = self.mean("width")[filled] / np.sqrt(truth)
@@ -78,6 +89,7 @@ class Tally:
 
 
 def merge_chunks(chunks: Iterable[Mapping[str, Tally]]) -> dict[str, Tally]:
+    """Add up the tallies of several runs of toys, for each truth's name."""
     merged: dict[str, Tally] = {}
     for chunk in chunks:
         for name, tally in chunk.items():
@@ -86,7 +98,7 @@ def merge_chunks(chunks: Iterable[Mapping[str, Tally]]) -> dict[str, Tally]:
 
 
 def overall_scores(tallies: Mapping[str, Tally], level: float) -> dict[str, float]:
-    """Averages over the truths, and the worst bin of any."""
+    """Return the `scores` averaged over the truths, but the worst coverage of any of them."""
     scores = [tally.scores(level) for tally in tallies.values()]
     if not scores:
         return {}

@@ -1,4 +1,4 @@
-"""Tests that can fail, with their outcome in plain words."""
+"""The verdicts of the coverage and closure tests, in plain words."""
 
 from __future__ import annotations
 
@@ -17,16 +17,29 @@ from gpunfold.validation.names import BUMP
 from gpunfold.validation.tally import Tally
 
 PASS, WARNING, FAIL, NOT_RUN = "pass", "warning", "fail", "not run"
-# Coverage is judged as that of errors this share of the right ones, at any level: for the mean and
-# for one bin to fail, and for a bin to be named. Enough toys would find the last share.
-_MEAN_FAILS, _BIN_FAILS, _BIN_WARNS, _TO_BE_FOUND = 0.8, 0.45, 0.8, 0.7
+
+# A coverage is judged by the size of the errors that would give it, as a share of the right ones.
+# That works at any level. At 68 %, the shares 0.8 and 0.45 cover 58 % and 35 %.
+# A bin is named in a warning if it covers less than errors of this share would.
+_BIN_WARNS = 0.8
+# The test fails if, in addition, the mean or the worst bin covers less than with these shares.
+_MEAN_FAILS = 0.8
+_BIN_FAILS = 0.45
+# A pass needs enough toys to reveal errors of this share.
+_TO_BE_FOUND = 0.7
+# A shortfall is significant if its probability by chance is below this, which is 3 σ.
 _CHANCE = 0.00135
+# A pass becomes a warning if more than this share of the fits did not converge.
+_MOST_UNCONVERGED = 0.01
+# From this level on, percentages get two decimals, so that 99.7 % is not written as 100 %.
+_HIGH_LEVEL = 0.96
+# The chance that a correct unfolding fails closure, shared equally by the test's three parts.
 _FALSE_ALARM = 1e-3
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`bins` holds the row numbers, from 0, of the bins at fault."""
+    """The outcome of one test. `bins` holds the row numbers, from 0, of the bins at fault."""
 
     test: str
     status: str
@@ -39,23 +52,28 @@ def _rows(mask: Mask) -> list[int]:
 
 
 def _covered_by(share: float, level: float) -> float:
+    """Return the coverage of Gaussian intervals that have this share of the right width."""
     return 2 * NormalDist().cdf(share * sigmas(level)) - 1
 
 
-def _is_short(covered: Array, toys: int, level: float) -> Mask:
-    """Whether so few toys are covered by chance only rarely."""
+def _is_significantly_short(covered: Array, toys: int, level: float) -> Mask:
+    """Whether correct intervals would only rarely cover so small a share of the toys."""
     from scipy.special import bdtr
 
     return np.asarray(bdtr(np.round(covered * toys).astype(int), toys, level) < _CHANCE)
 
 
 def coverage_verdict(name: str, tally: Tally, bins: Binning, level: float) -> Verdict:
-    """A shortfall counts only if the toys are enough to be sure of it. So does a pass."""
-    filled, coverage = tally.truth > 0, tally.mean("covered")
+    """Return the verdict on the coverage of the toys of the test truth with this `name`.
+
+    A shortfall counts only if the toys are enough to be sure of it. So does a pass.
+    """
+    filled = tally.truth > 0
+    coverage = tally.mean("covered")
     short = filled & (coverage < _covered_by(_BIN_WARNS, level))
-    short &= _is_short(coverage, tally.toys, level)
+    short &= _is_significantly_short(coverage, tally.toys, level)
     mean, worst = float(coverage[filled].mean()), float(coverage[filled].min())
-    digits = 0 if level < 0.96 else 2
+    digits = 0 if level < _HIGH_LEVEL else 2
     text = (
         f"On the {name} truth, the {level:.{digits}%} intervals cover {mean:.{digits}%} of the "
         f"time on average and {worst:.{digits}%} in the worst bin ({tally.toys} toys)."
@@ -64,44 +82,52 @@ def coverage_verdict(name: str, tally: Tally, bins: Binning, level: float) -> Ve
     if short.any():
         failing = mean < _covered_by(_MEAN_FAILS, level) or worst < _covered_by(_BIN_FAILS, level)
         status = FAIL if failing and name != BUMP else WARNING
+        # Bias gets the blame if the pulls are off centre by more than half their width.
         biased = np.abs(tally.mean("pull")[short]).mean() > tally.spread("pull")[short].mean() / 2
         cause = "the estimate is biased" if biased else "the errors are too small"
         text += f" They fall short in {bins.name_bins(short)}, where {cause}."
         if name == BUMP:
             text += " No method that adapts to the data covers a feature that they barely show."
-    elif not _is_short(np.array(_covered_by(_TO_BE_FOUND, level)), tally.toys, level):
+    elif not _is_significantly_short(np.array(_covered_by(_TO_BE_FOUND, level)), tally.toys, level):
         status = WARNING
         text += " That is too few toys to tell."
     if tally.failed:
         text += f" {tally.failed} fits did not converge."
-        if status == PASS and tally.failed > 0.01 * tally.toys:
+        if status == PASS and tally.failed > _MOST_UNCONVERGED * tally.toys:
             status = WARNING
     return Verdict(f"coverage: {name}", status, text, _rows(short))
 
 
 def pulls(result: Result, truth: Array) -> Array:
-    """Residuals in errors; of the logarithm for a positive estimator, like its intervals."""
+    """Return result − truth in units of the result's errors.
+
+    For a positive estimator, whose intervals are skewed, that is the pull of the logarithm.
+    """
     residual = result.values - truth
     if result.internal.skew != "none":
-        both = (truth > 0) & (result.values > 0)
-        logs = np.log(np.where(both, ratio(result.values, truth), 1))
-        residual = np.where(both, result.values * logs, residual)
+        positive = (truth > 0) & (result.values > 0)
+        logs = np.log(np.where(positive, ratio(result.values, truth), 1))
+        residual = np.where(positive, result.values * logs, residual)
     return ratio(residual, result.errors)
 
 
 def closure_verdict(result: Result, truth: Array) -> Verdict:
-    """Whether an independent sample unfolds to its known truth: by bin, in total, and folded."""
-    chance, sizes = _FALSE_ALARM / 3, np.abs(pulls(result, truth))
+    """Return the verdict on whether an independent sample unfolds to its known truth.
+
+    Three things are tested: the pull of each bin, that of the total, and the folded truth's χ².
+    """
+    chance = _FALSE_ALARM / 3
+    sizes = np.abs(pulls(result, truth))
     off = sizes > NormalDist().inv_cdf(1 - chance / (2 * len(sizes)))
-    # The conservative margin is for the bias of single bins.
-    variance = sum(c.sum() for name, c in result.covariances.items() if name != MARGIN)
-    total = float(ratio(result.values.sum() - truth.sum(), np.sqrt(max(variance, 0))))
+    # The conservative margin is for the bias of single bins, so the total's error leaves it out.
+    variance = sum(matrix.sum() for name, matrix in result.covariances.items() if name != MARGIN)
+    total_pull = float(ratio(result.values.sum() - truth.sum(), np.sqrt(max(variance, 0))))
     folded = result.test(truth)
     figures = (
-        f"the largest pull is {sizes.max():.1f}, that of the total {total:+.1f}, and the folded "
-        f"truth has χ² = {folded.chi2:.3g} for {folded.ndf} degrees of freedom"
+        f"the largest pull is {sizes.max():.1f}, that of the total {total_pull:+.1f}, and the "
+        f"folded truth has χ² = {folded.chi2:.3g} for {folded.ndf} degrees of freedom"
     )
-    if off.any() or min(p_value(total**2, 1), folded.p_value) < chance:
+    if off.any() or min(p_value(total_pull**2, 1), folded.p_value) < chance:
         bins = f" in {result.internal.bins.name_bins(off)}" if off.any() else ""
         text = f"An independent sample does not unfold to its truth{bins}: {figures}."
         return Verdict("closure", FAIL, text, _rows(off))
