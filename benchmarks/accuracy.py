@@ -164,14 +164,16 @@ def low_count_rows() -> Iterator[Sequence[object]]:
         exact = gpunfold.unfold(problem, data, method="fully_bayesian")
         failed += not exact.converged
         for label, method in methods.items() if exact.converged else ():
-            own = gpunfold.unfold(problem, data, method=method)
+            result = gpunfold.unfold(problem, data, method=method)
             columns = {
                 "bins": np.where(truth > 0, "filled", "empty"),
                 "background": ["without", "with"][seed % 2],
                 "method": label,
-                "width": (own.upper - own.lower) / (exact.upper - exact.lower),
-                "limit": own.interval(0.95)[1] / exact.interval(0.95)[1],
-                "covered": np.where(truth > 0, (own.lower <= truth) & (truth <= own.upper), np.nan),
+                "width": (result.upper - result.lower) / (exact.upper - exact.lower),
+                "limit": result.interval(0.95)[1] / exact.interval(0.95)[1],
+                "covered": np.where(
+                    truth > 0, (result.lower <= truth) & (truth <= result.upper), np.nan
+                ),
             }
             tables.append(pd.DataFrame(columns))
     print(f"The sampler did not converge for {failed} problems, which are left out.")
@@ -179,7 +181,7 @@ def low_count_rows() -> Iterator[Sequence[object]]:
         ends = (part[key].quantile([0.5, 0.1, 0.9]) for key in ("width", "limit"))
         yield (
             *keys,
-            *("{:.2f} ({:.2f} to {:.2f})".format(*own) for own in ends),
+            *("{:.2f} ({:.2f} to {:.2f})".format(*quantiles) for quantiles in ends),
             part.covered.mean(),
         )
 

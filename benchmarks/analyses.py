@@ -140,15 +140,15 @@ def in_pyhf(model: Model) -> Iterator[tuple[str, float, np.ndarray, np.ndarray]]
 
 def channel_rows() -> Iterator[Sequence[object]]:
     model, profile = Model(), gpunfold.MaximumLikelihood(profile=True)
-    problem, own = model.problem(), {}
+    problem, ours = model.problem(), {}
     for name, method in (("maximum_likelihood", profile), ("log_gp", gpunfold.LogGP())):
-        own[name] = seconds(
+        ours[name] = seconds(
             lambda method=method: gpunfold.unfold(problem, model.data, method=method).impacts
         )
         yield (
             f"`{name}`, with all impacts",
-            own[name],
-            own[name] / own["maximum_likelihood"],
+            ours[name],
+            ours[name] / ours["maximum_likelihood"],
             "",
             "",
         )
@@ -157,7 +157,7 @@ def channel_rows() -> Iterator[Sequence[object]]:
         differences = np.abs([(values - result.values) / errors, result.errors / errors - 1]).max(
             axis=1
         )
-        yield name, taken, taken / own["maximum_likelihood"], *differences
+        yield name, taken, taken / ours["maximum_likelihood"], *differences
 
 
 def write_universes(count: int) -> None:

@@ -24,7 +24,7 @@ from scipy.special import ndtr
 
 import gpunfold
 
-OWN = [sys.executable, "-m", "gpunfold"]
+THIS_RELEASE = [sys.executable, "-m", "gpunfold"]
 AS_A_USER = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
 SYSTEMATICS, TURNS = 30, 3
 TRUTH_EDGES, RECO_EDGES = np.linspace(0, 1, 21), np.linspace(0, 1, 31)
@@ -77,7 +77,7 @@ def in_pipeline(systematics: int) -> float:
         },
     }
     Path("config.yaml").write_text(json.dumps({"analyses": {"a": analysis}}))
-    return cpu_seconds([*OWN, "run", str(Path("config.yaml").resolve())])
+    return cpu_seconds([*THIS_RELEASE, "run", str(Path("config.yaml").resolve())])
 
 
 def in_library() -> float:
@@ -106,9 +106,9 @@ def systematics_rows() -> Iterator[Sequence[object]]:
 
 
 def first_run_rows(other: Sequence[str]) -> Iterator[Sequence[object]]:
-    turns = [(first_run(OWN), first_run(other) if other else np.nan) for _ in range(TURNS)]
-    own, theirs = map(median, zip(*turns, strict=True))
-    yield own, theirs, own / theirs
+    turns = [(first_run(THIS_RELEASE), first_run(other) if other else np.nan) for _ in range(TURNS)]
+    ours, theirs = map(median, zip(*turns, strict=True))
+    yield ours, theirs, ours / theirs
 
 
 if __name__ == "__main__":

@@ -87,9 +87,9 @@ def _prediction_rates(case: Case, toys: int) -> list[float]:
     distance = optimize.brentq(lambda size: stats.ncx2.sf(limit, bins, size) - 0.5, 1, 100)
     wrong = truth + tilt * np.sqrt(distance / ((response @ tilt) ** 2 / (response @ truth)).sum())
     results = (gpunfold.unfold(case.problem, toy, method=QUICK) for toy in data)
-    own = np.array([[r.test(t).p_value < 0.05 for t in (truth, wrong)] for r in results]).T
+    rejected = np.array([[r.test(t).p_value < 0.05 for t in (truth, wrong)] for r in results]).T
     plain = [((data - response @ t) ** 2 / (response @ t)).sum(1) > limit for t in (truth, wrong)]
-    return [100 * float(rejected.mean()) for rejected in (*own, *plain)]
+    return [100 * float(rejected.mean()) for rejected in (*rejected, *plain)]
 
 
 def prediction_rows() -> Rows:

@@ -52,6 +52,11 @@ def density(kind: str, seed: int, error: float) -> Density:
         power, slope = draw(1, 3), draw(6, 12)
         return lambda x: np.maximum(x + 0.03, 1e-4) ** power * np.exp(-slope * x)
     slope, size = draw(0, 5, 3), shape.uniform(0.1, 0.6) * (error == 0)
+    return _with_structure(kind, shape, slope, size)
+
+
+def _with_structure(kind: str, shape: np.random.Generator, slope: float, size: float) -> Density:
+    """Return an exponential with a structure of this `size`, which a simulation lacks."""
     if kind in ("step", "kink"):
         at, sign = shape.uniform(0.25, 0.75), shape.choice([-1, 1])
         if kind == "step":

@@ -44,8 +44,8 @@ def toy_rows() -> Rows:
         peer, row = float(np.median(each)), []
         for method in (gpunfold.LinearGP(), gpunfold.LogGP()):
             work = partial(gpunfold.unfold_many, case.problem, case.toys, method=method)
-            own = seconds(work) / len(case.toys)
-            row += [1e3 * own, peer / own]
+            ours = seconds(work) / len(case.toys)
+            row += [1e3 * ours, peer / ours]
         yield case.name, 1e3 * peer, *row
 
 
@@ -55,8 +55,8 @@ def wide_rows() -> Rows:
         each = [seconds(partial(run_pyunfold, coarse.problem, toy), 2) for toy in coarse.toys[:50]]
         peer, row = float(np.median(each)), []
         for case in (coarse, fine):
-            own = seconds(partial(gpunfold.unfold_many, case.problem, case.toys)) / len(case.toys)
-            row += [1e3 * own, own / peer]
+            ours = seconds(partial(gpunfold.unfold_many, case.problem, case.toys)) / len(case.toys)
+            row += [1e3 * ours, ours / peer]
         yield name, 1e3 * peer, *row
 
 
@@ -74,7 +74,7 @@ def unfold_large(*counts: str) -> None:
     x, y, *others = np.meshgrid(*centres, indexing="ij")
     reference = 5000 * np.exp(-4 * x - 6 * (y - 0.5) ** 2)
     truth = reference * np.exp(0.5 * x + 0.2 * x * np.sin(5 * y) + sum(0.2 * z**2 for z in others))
-    edges = [20 + 100 * edges[0], *(own - 0.5 for own in edges[1:])]
+    edges = [20 + 100 * edges[0], *(axis - 0.5 for axis in edges[1:])]
     problem = gpunfold.Problem(0.9 * reduce(np.kron, responses), edges, reference)
     data = np.random.default_rng(0).poisson(problem.fold(truth))
     runs = [
@@ -169,11 +169,11 @@ def read_events(path: str) -> None:
 
     source = EventSource(source=path, truth="t", reco="r", weight="w", passed_reco="found")
     truth, reco = (BinLookup(Binning.from_edges(np.geomspace(0.1, 8, n))) for n in (31, 61))
-    own, memory = (
+    ours, memory = (
         seconds(lambda: Files().simulated_events(source, truth, reco, truth, [])),
         peak_megabytes(),
     )
-    print(own, memory, own / seconds(only_read))
+    print(ours, memory, ours / seconds(only_read))
 
 
 def event_rows() -> Rows:

@@ -12,7 +12,7 @@ from gpunfold.pipeline.procedure import load_outside
 from gpunfold.presentation.naming import compare_predictions, published
 from gpunfold.presentation.tables import summarise, write_tables
 from gpunfold.reading.theory import read_predictions
-from gpunfold.storage.artefacts import load_arrays, save_json
+from gpunfold.storage.artefacts import load_artefact, save_json
 from gpunfold.storage.measurements import unpack_experiment
 from gpunfold.storage.provenance import describe_files, versions
 from gpunfold.storage.results import pack_result, unpack_result
@@ -30,7 +30,7 @@ def _origin(response: Mapping[str, Any], predictions: list[str]) -> dict[str, An
 
 def main(job: JobContext[CombineSettings]) -> None:
     publish = Publish(**job.settings["publish"])
-    fit, response = load_arrays(job.input("fit")), load_arrays(job.input("response"))
+    fit, response = load_artefact(job.input("fit")), load_artefact(job.input("response"))
     outside = load_outside(job)
     result = combined(unpack_result(fit), outside, job.settings["groups"])
 

@@ -9,7 +9,7 @@ from gpunfold.pipeline.planning.settings import DeriveSettings
 from gpunfold.presentation.derived import quantities_of
 from gpunfold.presentation.naming import published
 from gpunfold.presentation.tables import summarise_derived, write_derived_tables
-from gpunfold.storage.artefacts import load_arrays, save_json
+from gpunfold.storage.artefacts import load_artefact, save_json
 from gpunfold.storage.measurements import pack_bins, unpack_experiment
 from gpunfold.storage.provenance import versions
 from gpunfold.storage.results import pack_spectrum, unpack_result
@@ -25,8 +25,8 @@ def _load_analyses(
     analyses, publish = {}, {}
     responses = job.inputs_by_node("response")
     for name, path in job.inputs_by_node("results").items():
-        content = load_arrays(path)
-        experiment = unpack_experiment(load_arrays(responses[name]))
+        content = load_artefact(path)
+        experiment = unpack_experiment(load_artefact(responses[name]))
         result = unpack_result(content)
         publish[name] = Publish(**content["job"]["settings"]["publish"])
         analyses[name] = Analysed(experiment.measurement, result, published(result, publish[name]))
@@ -38,7 +38,7 @@ def main(job: JobContext[DeriveSettings]) -> None:
     overlaps = [
         Overlap(Sample(*first), Sample(*second), *sums)
         for path in job.paths["overlaps"]
-        for first, second, *sums in load_arrays(path)["overlaps"]
+        for first, second, *sums in load_artefact(path)["overlaps"]
     ]
     spectra = {name: analysis.quantity for name, analysis in analyses.items()}
     definitions = {name: Derived(**plain) for name, plain in job.settings["definitions"].items()}

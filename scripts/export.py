@@ -11,13 +11,13 @@ from gpunfold.presentation.exports.hepdata import write_hepdata
 from gpunfold.presentation.exports.latex import write_latex
 from gpunfold.presentation.exports.root import write_root
 from gpunfold.presentation.exports.yoda import write_yoda
-from gpunfold.storage.artefacts import load_arrays
+from gpunfold.storage.artefacts import load_artefact
 from gpunfold.storage.measurements import unpack_experiment
 
 
 def main(job: JobContext[DrawingSettings]) -> None:
-    quantity, naming = load_published(load_arrays(job.input("result")))
-    measurement = unpack_experiment(load_arrays(job.input("response"))).measurement
+    quantity, naming = load_published(load_artefact(job.input("result")))
+    measurement = unpack_experiment(load_artefact(job.input("response"))).measurement
     settings = PlotSettings(**job.settings["plot"])
     writers: dict[str, Callable[[Path], None]] = {
         "table.tex": lambda path: write_latex(path, quantity, naming, settings),

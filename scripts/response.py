@@ -9,7 +9,7 @@ from gpunfold.model.channel import SINGLE
 from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.planning.settings import ResponseSettings
 from gpunfold.reading.analysis import read_experiment
-from gpunfold.storage.artefacts import load_arrays
+from gpunfold.storage.artefacts import load_artefact
 from gpunfold.storage.measurements import pack_experiment
 from gpunfold.storage.provenance import describe_files
 
@@ -18,7 +18,7 @@ def main(job: JobContext[ResponseSettings]) -> None:
     settings = job.settings
     binning, flow = Binnings(**settings["binning"]), Flow(**settings["flow"])
     if "binned" in settings:  # an archive holds this in place of large event files
-        content = load_arrays(Path(settings["binned"]))
+        content = load_artefact(Path(settings["binned"]))
     elif "inputs" in settings or "channels" in settings:
         setup = setup_of(settings.get("channels") or {SINGLE: settings["inputs"]})
         content = pack_experiment(read_experiment(setup, binning, flow, job.stored_sums))
@@ -28,7 +28,7 @@ def main(job: JobContext[ResponseSettings]) -> None:
     else:
         from gpunfold.reading.toy import bin_events
 
-        events = load_arrays(job.input("events"))
+        events = load_artefact(job.input("events"))
         origin = events.pop("job")["settings"]
         content = pack_experiment(bin_events(Toy(**origin["toy"]), events, binning, flow))
         content["origin"] = origin

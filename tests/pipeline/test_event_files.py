@@ -12,7 +12,7 @@ from gpunfold.formats.events import filling
 from gpunfold.pipeline.planning.plan import Plan
 from gpunfold.reading.analysis import read_experiment, read_variations
 from gpunfold.reading.file_sums import filled
-from gpunfold.storage.artefacts import load_arrays
+from gpunfold.storage.artefacts import load_artefact
 
 pytestmark = pytest.mark.usefixtures("here")
 EDGES = {"edges": [0, 0.2, 0.5, 1]}
@@ -73,12 +73,12 @@ def test_a_changed_file_reruns_only_its_own_fills():
 
     configured()
     assert len(fills()) == 2 + 4 + 4
-    before = load_arrays(Path("results/a/response.npz"))["response"]
+    before = load_artefact(Path("results/a/response.npz"))["response"]
     write_events("mc_1.parquet", 3000, 20)
     write_events("mc_4.parquet", 100, 21)
     Path("mc_0.parquet").unlink()
     assert fills() == ["mc_1", "mc_1", "mc_4", "mc_4"]
-    assert not np.array_equal(before, load_arrays(Path("results/a/response.npz"))["response"])
+    assert not np.array_equal(before, load_artefact(Path("results/a/response.npz"))["response"])
     assert not list(Path("results/a/files").glob("mc_0*"))
     files = read_json("results/a/summary.json")["provenance"]["files"]
     assert {file["path"] for file in files} == {path.name for path in Path().glob("*.parquet")}

@@ -13,7 +13,7 @@ from gpunfold.cli.main import main
 from gpunfold.config.defaults import completed_config, current_defaults
 from gpunfold.config.load import load_config, parse_config
 from gpunfold.pipeline.planning.plan import Plan
-from gpunfold.storage.artefacts import load_arrays
+from gpunfold.storage.artefacts import load_artefact
 from gpunfold.storage.measurements import unpack_experiment
 from gpunfold.storage.releases import defaults_of
 from gpunfold.storage.studies import unpack_samples
@@ -70,9 +70,9 @@ def test_stored_results_load_whole(unpacked):
         "iterative",
         "log_gp",
     )
-    experiment = unpack_experiment(load_arrays(Path("results/options/response.npz")))
+    experiment = unpack_experiment(load_artefact(Path("results/options/response.npz")))
     assert experiment.measurement.fixed_fakes
-    assert unpack_samples(load_arrays(Path("results/histograms/truths.npz"))).closure.truth.any()
+    assert unpack_samples(load_artefact(Path("results/histograms/truths.npz"))).closure.truth.any()
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from gpunfold.model.assembly.observing import observe_many
 from gpunfold.model.observation import Experiment
 from gpunfold.model.systematics.varying import with_replicas
 from gpunfold.validation.findings import Validation, judge
-from gpunfold.validation.samples import closure_sample, collect_samples, own_truth
+from gpunfold.validation.samples import closure_sample, collect_samples, user_truth
 from gpunfold.validation.toys import run_study, tested_part
 
 
@@ -228,7 +228,7 @@ def validate(
     further_truths = {}
     for name, truth in (truths or {}).items():
         with located(f"truths[{name!r}]"):
-            further_truths[name] = own_truth(measurement, truth)
+            further_truths[name] = user_truth(measurement, truth)
     with located("closure"):
         sample = closure and closure_sample(measurement, *closure)
     samples = collect_samples(experiment, further_truths, sample or None)

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from gpunfold.basics.progress import logger
 from gpunfold.errors import InputError
-from gpunfold.pipeline.engine.launch import collect_seldom
+from gpunfold.pipeline.engine.launch import collect_garbage_seldom
 from gpunfold.version import __version__
 
 # In bytes. With less address space, the numerical libraries abort the process while they load.
@@ -86,7 +86,7 @@ def _lighten() -> bool:
     os.environ.update({f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")})
     # uproot loads pyarrow, whose allocator would start a thread, and so forbid forking.
     os.environ.setdefault("JE_ARROW_MALLOC_CONF", "background_thread:false")
-    collect_seldom()
+    collect_garbage_seldom()
     atexit.register(gc.freeze)
     return True
 

@@ -75,7 +75,7 @@ def _variance_growth(system: System) -> Array | float:
     return 1.0 if is_poisson else 0.0
 
 
-def at_least(covariance: Array, spread: Array) -> Array:
+def widened_to_spread(covariance: Array, spread: Array) -> Array:
     """Widen `covariance` in any direction in which the estimate's sampling `spread` is larger."""
     scale = outer(deviations(covariance), deviations(covariance))
     room = (covariance - spread) / scale

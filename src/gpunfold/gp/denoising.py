@@ -24,7 +24,7 @@ def denoised_reference(system: System) -> tuple[Array, Array | None]:
         return shape, None if covariance is None else covariance[np.ix_(fitted, fitted)]
     if system.reference is None:
         return shape, None
-    denoised = _denoised(system.bins, system.reference, system.reference_variance)
+    denoised = _denoised(system.bins, system.reference, system.reference_variances)
     return (shape, None) if denoised is None else denoised
 
 

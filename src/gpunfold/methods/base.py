@@ -30,7 +30,7 @@ class Traits:
     # The method has a posterior, and so can marginalise.
     bayesian: bool = False
     # The method can fit free backgrounds and control regions.
-    joint: bool = False
+    fits_free_backgrounds: bool = False
     # The method lets even given variances follow the expectation, where they would bias the fit.
     rescales_variances: bool = False
     # The method's fits have `samples`.

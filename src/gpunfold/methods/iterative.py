@@ -75,7 +75,7 @@ class Iterative(Method):
         return Fit(
             values=values,
             jacobian=derivatives[..., :n_reco],
-            data_noise=system.stored_noise(data),
+            data_noise=system.observed_noise(data),
             reference_jacobian=derivatives[..., n_reco:],
             reference_covariance=reference_noise(system),
             hyperparameters={"iterations": np.full(len(data), self.iterations)},

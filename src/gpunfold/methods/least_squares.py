@@ -71,4 +71,4 @@ def second_differences(bins: Binning, *, reflect: bool = False) -> Array:
 
 def reference_noise(system: System) -> Array | None:
     """Return the covariance of the simulated reference, or None if it has no variances."""
-    return None if system.reference_variance is None else np.diag(system.reference_variance)
+    return None if system.reference_variances is None else np.diag(system.reference_variances)

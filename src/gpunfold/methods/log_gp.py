@@ -9,7 +9,7 @@ import numpy as np
 from gpunfold.basics.arrays import Array, Mask, add_to_diagonal, outer, sandwich
 from gpunfold.basics.checks import check_choice, check_count
 from gpunfold.errors import InputError
-from gpunfold.gp.covariance import at_least, conservative_margin, with_observed_curvature
+from gpunfold.gp.covariance import conservative_margin, widened_to_spread, with_observed_curvature
 from gpunfold.gp.denoising import denoised_reference
 from gpunfold.gp.hyperparameters import Hyperposterior
 from gpunfold.gp.laplace import VARIANCE_FLOOR, Laplace
@@ -57,7 +57,7 @@ class LogGP(Method):
     name: ClassVar[str] = "log_gp"
     traits: ClassVar[Traits] = Traits(
         bayesian=True,
-        joint=True,
+        fits_free_backgrounds=True,
         rescales_variances=True,
         fits_flow=True,
         extrapolates=True,
@@ -137,7 +137,7 @@ class LogGP(Method):
             unresolved = add_to_diagonal(-gain @ system.response * truth[:, None, :], 1.0)
             spread += sandwich(unresolved, base_covariance)
             reference_jacobian = truth[:, :, None] * unresolved
-        covariance = at_least(covariance, spread)
+        covariance = widened_to_spread(covariance, spread)
 
         margin = None
         if self.intervals == "conservative":

@@ -71,7 +71,7 @@ class SVD(Method):
 
 def _fit(system: System, curvature: Array, k: int, data: Array, detailed: bool) -> Fit:
     """Solve least squares with a penalty whose strength is the k-th singular value."""
-    noise, reference = system.stored_noise(data), starting_shape(system)
+    noise, reference = system.observed_noise(data), starting_shape(system)
     design = whiten(noise, system.response * reference) @ np.linalg.inv(curvature)
     damping = np.linalg.svd(design, compute_uv=False)[:, k - 1]
     gain = least_squares_gain(

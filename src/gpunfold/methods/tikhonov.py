@@ -90,7 +90,7 @@ class Tikhonov(Method):
         else:
             scale = np.ones((len(data), 1))
             warnings = unnormalised_reference(system, data, "normalise_reference: true")
-        noise, residual = system.stored_noise(data), signal - scale * folded
+        noise, residual = system.observed_noise(data), signal - scale * folded
         tau, scan = np.full(len(data), self.tau or 0.0), None
         if self.tau is None:
             tau, scan, no_corner = _corner(system, curvature, data, noise, residual)

@@ -84,7 +84,7 @@ class WienerSVD(Method):
             warnings |= unnormalised_reference(system, data, "normalise_reference: true")
         rescaled = self.normalise_reference & (scale > 0)
         expected_truth = reference * np.where(rescaled, scale, 1)[:, None]
-        data_noise = system.stored_noise(data)
+        data_noise = system.observed_noise(data)
         simulation = system.simulation_covariance(expected_truth)
         noise = system.add_sample_noise(data_noise, simulation, {})
         shifts = None
@@ -150,5 +150,5 @@ def _parameters(
         errors=deviations(add_to_diagonal(-pull_gain @ shifts, 1.0)),
         covariances=-gain @ shifts,
         expected=matvec(refolding, signal) + system.background,
-        expected_variances=propagate_variances(refolding, system.stored_noise(data)),
+        expected_variances=propagate_variances(refolding, system.observed_noise(data)),
     )

@@ -14,12 +14,12 @@ TOTAL = "total"
 # These follow the systematics in the table.
 LAST = (REGULARISATION, WITHIN_BINS, MARGIN)
 # The sources that gpunfold itself names.
-OWN = (DATA, SIMULATION, *LAST)
+BUILT_IN = (DATA, SIMULATION, *LAST)
 
 
 def check_source_names(names: Iterable[str]) -> None:
     """Refuse names of backgrounds and systematics that would collide in that table."""
-    taken = {*OWN, TOTAL}
+    taken = {*BUILT_IN, TOTAL}
     for name in names:
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise InputError(

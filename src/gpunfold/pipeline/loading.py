@@ -18,7 +18,7 @@ from gpunfold.pipeline.planning.settings import (
     NormalisationSettings,
     VariationsSettings,
 )
-from gpunfold.storage.artefacts import load_arrays
+from gpunfold.storage.artefacts import load_artefact
 from gpunfold.storage.ensembles import unpack_ensemble
 from gpunfold.storage.measurements import unpack_experiment, unpack_side
 
@@ -45,7 +45,7 @@ def normalisations_of(settings: Mapping[str, NormalisationSettings]) -> dict[str
 def load_experiment(job: JobContext[MeasurementSettings]) -> Experiment:
     """Return the experiment with only those systematics that the job was given."""
     settings = job.settings
-    experiment = unpack_experiment(load_arrays(job.input("response")))
+    experiment = unpack_experiment(load_artefact(job.input("response")))
     backgrounds = {
         name: replace(
             background,
@@ -63,7 +63,7 @@ def load_experiment(job: JobContext[MeasurementSettings]) -> Experiment:
 
 def _load_batch(path: Path, nominal: Measurement) -> dict[str, Source]:
     """Return the sources that one `variations` job has stored."""
-    batch = load_arrays(path)
+    batch = load_artefact(path)
     settings: VariationsSettings = batch["job"]["settings"]
     sources: dict[str, Source] = {
         name: unpack_ensemble(ensemble, nominal, path)

@@ -9,7 +9,7 @@ from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.presentation.derived import DerivedOutcome
 from gpunfold.presentation.naming import Naming, published
 from gpunfold.presentation.outcome import Outcome
-from gpunfold.storage.artefacts import load_arrays, load_json
+from gpunfold.storage.artefacts import load_artefact, load_json
 from gpunfold.storage.measurements import unpack_bins, unpack_experiment
 from gpunfold.storage.results import unpack_result, unpack_spectrum
 
@@ -25,7 +25,7 @@ def load_published(unfolded: Mapping[str, Any]) -> tuple[Spectrum, Naming]:
 def load_outcome(paths: Iterable[Path]) -> Outcome:
     """Return all that the figures and the report show of one analysis, from its artefacts."""
     contents: dict[str, Any] = {
-        path.stem: load_json(path) if path.suffix == ".json" else load_arrays(path)
+        path.stem: load_json(path) if path.suffix == ".json" else load_artefact(path)
         for path in paths
     }
     quantity, naming = load_published(contents["unfolded"])
@@ -46,7 +46,7 @@ def load_outcome(paths: Iterable[Path]) -> Outcome:
 
 def load_derived(path: Path) -> DerivedOutcome:
     """Return all that the figures and the report show of a derived quantity, from derived.npz."""
-    content = load_arrays(path)
+    content = load_artefact(path)
     spectrum = unpack_spectrum(content)
     summary = content["summary"]
     naming = Naming.of(Publish(**content["publish"]), spectrum.low.shape[1], summary["converged"])

@@ -12,7 +12,7 @@ from gpunfold.model.systematics.kinds.overall_scale import OverallScale
 from gpunfold.pipeline.engine.runner import JobContext
 from gpunfold.pipeline.loading import load_experiment, normalisations_of
 from gpunfold.pipeline.planning.settings import CombineSettings, FitSettings
-from gpunfold.storage.artefacts import load_arrays
+from gpunfold.storage.artefacts import load_artefact
 from gpunfold.storage.fields import stored_fields
 
 
@@ -43,7 +43,7 @@ def load_outside(job: JobContext[CombineSettings]) -> dict[str, Outside]:
         assert isinstance(source, OverallScale)
         outside[name] = Rescaling(source, treatment_of(source, method))
     scatters: dict[str, list[Scatter]] = {}
-    for batch in map(load_arrays, job.paths["refits"]):
+    for batch in map(load_artefact, job.paths["refits"]):
         outside |= {name: Refit(**refit) for name, refit in batch["refits"].items()}
         for name, scatter in batch["scatters"].items():
             scatters.setdefault(name, []).append(Scatter(**scatter))

@@ -8,7 +8,7 @@ from gpunfold.errors import FitError
 from gpunfold.inference.results.result import Result
 from gpunfold.pipeline.engine.runner import JobContext
 from gpunfold.presentation.score_rows import failed_row, score_row
-from gpunfold.storage.artefacts import load_arrays
+from gpunfold.storage.artefacts import load_artefact
 from gpunfold.storage.results import unpack_result
 from gpunfold.storage.studies import unpack_tallies
 from gpunfold.validation.tally import merge_chunks
@@ -34,8 +34,8 @@ def load_rows(job: JobContext[object]) -> Iterator[Row | None]:
             yield None
             continue
         try:
-            result = unpack_result(load_arrays(results[node]))
-            tallies = merge_chunks(unpack_tallies(load_arrays(toys[chunk])) for chunk in chunks)
+            result = unpack_result(load_artefact(results[node]))
+            tallies = merge_chunks(unpack_tallies(load_artefact(toys[chunk])) for chunk in chunks)
         except FitError as error:
             yield Row(failed_row(str(error)))
         else:

@@ -14,7 +14,7 @@ from gpunfold.model.assembly.observing import observe
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Observation
 from gpunfold.reading.placing import AxisPlacement
-from gpunfold.validation.samples import ClosureSample, own_truth
+from gpunfold.validation.samples import ClosureSample, user_truth
 
 
 def read_samples(
@@ -41,7 +41,7 @@ def _read_truth(
 ) -> Array:
     histogram = AxisPlacement.like("truth", measurement.truth).read(key, source, notes)
     with located(f"{key} ({source.label})"):
-        return own_truth(measurement, histogram)
+        return user_truth(measurement, histogram)
 
 
 def _read_reco(

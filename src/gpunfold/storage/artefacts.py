@@ -77,12 +77,12 @@ def writing(path: Path) -> Iterator[ArtefactWriter]:
         yield ArtefactWriter(archive)
 
 
-def save_arrays(path: Path, content: Mapping[str, Any]) -> None:
+def save_artefact(path: Path, content: Mapping[str, Any]) -> None:
     with writing(path) as writer:
         writer.finish(content)
 
 
-def load_arrays(path: Path) -> dict[str, Any]:
+def load_artefact(path: Path) -> dict[str, Any]:
     """Return the content of an npz artefact, in the present format.
 
     A damaged file raises `OSError`. The artefact of a job that could not be fitted raises

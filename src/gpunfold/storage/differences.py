@@ -12,7 +12,7 @@ import numpy as np
 
 from gpunfold.basics.arrays import deviations, diagonal_of, floats, outer
 from gpunfold.config.study import Study
-from gpunfold.storage.artefacts import load_arrays, load_json
+from gpunfold.storage.artefacts import load_artefact, load_json
 from gpunfold.storage.releases import COMPARISON, REFOLDED, RESULT, TOYS
 
 # An error counts as at least this share of the value, plus a tiny amount. Without these floors, a
@@ -53,7 +53,7 @@ def compared_files(study: Study) -> list[str]:
 
 def differences(study: Study, old: Path, new: Path) -> Iterator[Difference]:
     """Yield the differences in an analysis's result, its cross-checks and its sweep."""
-    warnings = tuple(load_arrays(new / "unfolded.npz")["warnings"])
+    warnings = tuple(load_artefact(new / "unfolded.npz")["warnings"])
     entries = [*_in_result(old, new), _in_refolded(old, new), *_in_toys(old, new)]
     if study.analysis.compare:
         entries += _in_comparison(old, new)
@@ -86,7 +86,7 @@ def _largest(old_values: Any, new_values: Any, error: Any) -> float:
 
 def _in_spectrum(file: str, old: Path, new: Path) -> Iterator[_Entry]:
     """Compare the values and the covariance in an artefact."""
-    before, after = load_arrays(old / file), load_arrays(new / file)
+    before, after = load_artefact(old / file), load_artefact(new / file)
     errors = deviations(before["covariance"])
     yield RESULT, "values", _largest(before["values"], after["values"], errors)
     size = _largest(before["covariance"], after["covariance"], outer(errors, errors))
@@ -96,7 +96,7 @@ def _in_spectrum(file: str, old: Path, new: Path) -> Iterator[_Entry]:
 def _in_result(old: Path, new: Path) -> Iterator[_Entry]:
     """Compare the unfolded spectrum, and also its table, since that is what people quote."""
     yield from _in_spectrum("unfolded.npz", old, new)
-    errors = deviations(load_arrays(old / "unfolded.npz")["covariance"])
+    errors = deviations(load_artefact(old / "unfolded.npz")["covariance"])
     before, after = (
         np.loadtxt(folder / "unfolded.csv", delimiter=",", skiprows=1, ndmin=2)
         for folder in (old, new)
@@ -106,8 +106,8 @@ def _in_result(old: Path, new: Path) -> Iterator[_Entry]:
 
 def _in_refolded(old: Path, new: Path) -> _Entry:
     """Compare the refolded histogram, in units of the data's given errors or of Poisson errors."""
-    before, after = (load_arrays(folder / "unfolded.npz")["refolded"] for folder in (old, new))
-    covariance = load_arrays(new / "response.npz")["data_covariance"]
+    before, after = (load_artefact(folder / "unfolded.npz")["refolded"] for folder in (old, new))
+    covariance = load_artefact(new / "response.npz")["data_covariance"]
     variances = np.maximum(after, 1) if covariance is None else diagonal_of(covariance)
     return REFOLDED, "refolded", _largest(before, after, np.sqrt(variances))
 

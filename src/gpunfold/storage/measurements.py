@@ -14,7 +14,7 @@ from gpunfold.model.observation import Experiment, Observation, ToyTruth
 from gpunfold.model.response import Response, SimulationNoise
 from gpunfold.model.scaled_counts import ScaledCounts
 from gpunfold.model.systematics.changes import compared
-from gpunfold.storage.artefacts import load_arrays
+from gpunfold.storage.artefacts import load_artefact
 from gpunfold.storage.fields import stored_fields
 
 
@@ -148,10 +148,10 @@ def load_stand_in(path: Path, name: str, direction: str, nominal: Path) -> Side:
 
     `nominal` is the artefact of the nominal experiment.
     """
-    content = load_arrays(path)
+    content = load_artefact(path)
     if "variations" in content:
         return unpack_side(content["variations"][name][direction])
     # Format 1 kept each variation as an experiment of its own.
-    varied, base = unpack_experiment(content), unpack_experiment(load_arrays(nominal))
+    varied, base = unpack_experiment(content), unpack_experiment(load_artefact(nominal))
     side = compared(varied.measurement, base.measurement, (varied.observation, base.observation))
     return replace(side, remarks=(*content["remarks"], *side.remarks))

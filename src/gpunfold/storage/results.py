@@ -19,7 +19,7 @@ from gpunfold.inference.results.result import Result
 from gpunfold.inference.results.spectrum import Internal, Spectrum, labelled
 from gpunfold.model.labels import Labels
 from gpunfold.model.observation import Experiment
-from gpunfold.storage.artefacts import load_arrays
+from gpunfold.storage.artefacts import load_artefact
 from gpunfold.storage.fields import stored_fields
 from gpunfold.storage.measurements import pack_bins, unpack_bins, unpack_experiment
 from gpunfold.system.fit import Feature, Scan
@@ -156,7 +156,7 @@ def load(path: str | PathLike[str]) -> Result:
     """
     file = _result_file(Path(path))
     try:
-        content = load_arrays(file)
+        content = load_artefact(file)
     except OSError as error:
         raise InputError(str(error)) from None
     if content.get("exists") is False:
@@ -206,7 +206,7 @@ def _experiment_of(file: Path, content: Mapping[str, Any]) -> Experiment | None:
     if file.name != "unfolded.npz":
         return None
     with suppress(InputError, OSError):
-        experiment = unpack_experiment(load_arrays(file.with_name("response.npz")))
+        experiment = unpack_experiment(load_artefact(file.with_name("response.npz")))
         same_reco = len(experiment.data) == len(content["refolded"])
         if same_reco and experiment.measurement.reported.matches(unpack_bins(content, "")):
             return experiment

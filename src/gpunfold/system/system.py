@@ -56,7 +56,7 @@ class System:
         self.bins: Binning = measurement.truth[fitted]
         reference, variances = measurement.reference, measurement.reference_variances
         self.reference = None if reference is None else reference[fitted]
-        self.reference_variance = (
+        self.reference_variances = (
             variances[fitted] if variances is not None and variances.any() else None
         )
         self.response = selection.reduced(measurement.folding)
@@ -142,7 +142,7 @@ class System:
             return 0.0
         return floats(np.max([ratio(shape, np.abs(shape).sum()) for shape in shapes], axis=0))
 
-    def stored_noise(self, data: Array) -> Array:
+    def observed_noise(self, data: Array) -> Array:
         """Return the data's noise as the established tools take it: from the data themselves."""
         if self.scaling is None:
             return self.data_noise(data)

@@ -8,7 +8,7 @@ import numpy as np
 from gpunfold.basics.arrays import Array, correlation, ratio
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.chi_squared import p_value
-from gpunfold.inference.folding.link import FREE_RATE
+from gpunfold.inference.folding.link import FREE_RATE_ERROR
 from gpunfold.inference.results.result import Result
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Experiment
@@ -126,7 +126,7 @@ def _before_unfolding(
     # Methods take their variances from the fit or from the data, never from the model. The larger
     # χ² of the two counts.
     chi2s = []
-    for noise in (system.data_noise(result.refolded[None, used]), system.stored_noise(data)):
+    for noise in (system.data_noise(result.refolded[None, used]), system.observed_noise(data)):
         noise = system.add_sample_noise(noise, system.simulation_covariance(estimate), {})
         if np.any(shifts):
             noise = add_noise(noise, (np.transpose(shifts) @ shifts)[None])
@@ -145,7 +145,7 @@ def _shifts_by_sources(
     used = system.selection.used
     shifts = []
     for background in measurement.backgrounds.values():
-        shift = FREE_RATE * background.values if background.free else background.shift
+        shift = FREE_RATE_ERROR * background.values if background.free else background.shift
         shifts.append(shift[used])
     if link := result.internal.link:
         for changes in link.changes.values():

@@ -53,7 +53,7 @@ class Samples:
     rates: dict[str, float] = field(default_factory=dict)
 
 
-def own_truth(measurement: Measurement, source: Any) -> Array:
+def user_truth(measurement: Measurement, source: Any) -> Array:
     """Return a test truth that the user gave, checked and on all truth bins."""
     values = spectrum_on_truth(measurement, source, "The truth")
     if (values < 0).any() or not values[~measurement.truth.outside].any():
@@ -70,7 +70,7 @@ def closure_sample(measurement: Measurement, truth: Any, reco: Any) -> ClosureSa
             if not measurement.channels[name].has_signal
         }
         reco = control_regions | dict(reco)
-    return ClosureSample(own_truth(measurement, truth), observe_any(measurement, reco))
+    return ClosureSample(user_truth(measurement, truth), observe_any(measurement, reco))
 
 
 def collect_samples(

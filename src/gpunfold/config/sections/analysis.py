@@ -122,7 +122,9 @@ class Analysis(Section):
         """Require a method that can do what `treatment` and `predict` ask for."""
         method = METHODS[self.method["name"]]
         treatments = [self.treatment, *(entry.treatment for entry in self.systematics.values())]
-        if "marginalise" in treatments and not (method.traits.joint or method is WienerSVD):
+        if "marginalise" in treatments and not (
+            method.traits.fits_free_backgrounds or method is WienerSVD
+        ):
             raise SubkeyError(
                 "treatment",
                 f"{method.name} cannot marginalise. Use refit, or a method such as log_gp.",

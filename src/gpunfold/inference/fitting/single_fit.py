@@ -59,7 +59,7 @@ class Unfolder:
         traits = method.traits
         backgrounds = measurement.backgrounds.items()
         must_be_fitted = [name for name, entry in backgrounds if entry.free or entry.controlled]
-        if must_be_fitted and not traits.joint:
+        if must_be_fitted and not traits.fits_free_backgrounds:
             names = ", ".join(must_be_fitted)
             raise FitError(
                 f"{method.name} cannot fit a background, as {names} would need: it is "

@@ -31,7 +31,7 @@ from gpunfold.inference.folding.spreading import spread
 # Reco bins are merged until each expects this many events, so that χ² has its distribution.
 _FEWEST_EVENTS = 5
 # This relative error stands for a free background in a covariance, as it constrains nothing.
-FREE_RATE = 10.0
+FREE_RATE_ERROR = 10.0
 # A change below this share of a bin's content is only rounding, and no free direction.
 _NEGLIGIBLE_CHANGE = 1e-9
 # Combinations of free directions with a smaller relative singular value count as zero.
@@ -152,7 +152,7 @@ class Link:
         signal, jacobian, root, _ = self._folded(events, np.zeros((len(events), len(events))))
         covariance = forward.covariance(signal, list(self.changes.values())) + root @ root.T
         if forward.free is not None:
-            covariance += FREE_RATE**2 * forward.free.T @ forward.free
+            covariance += FREE_RATE_ERROR**2 * forward.free.T @ forward.free
         return Linear(
             matrix=self.scale * jacobian,
             background=forward.background + signal - jacobian @ events,

@@ -49,7 +49,7 @@ class LinearGP(Method):
     """
 
     name: ClassVar[str] = "linear_gp"
-    traits: ClassVar[Traits] = Traits(bayesian=True, joint=True, extrapolates=True)
+    traits: ClassVar[Traits] = Traits(bayesian=True, fits_free_backgrounds=True, extrapolates=True)
 
     kernel: str = setting("squared_exponential", f"One of {', '.join(f'`{k}`' for k in KERNELS)}.")
     tune: str = setting(TUNINGS[0], f"One of {', '.join(f'`{t}`' for t in TUNINGS)}.")

@@ -18,14 +18,14 @@ WORKERS = "GPUNFOLD_WORKERS"
 _OBJECTS_PER_COLLECTION = 200_000
 
 
-def collect_seldom() -> None:
+def collect_garbage_seldom() -> None:
     """Make the garbage collector run less often in this process."""
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
 
 
 def run_script(arguments: list[str]) -> int:
     """Run the script `arguments[0]` in this process, and return its exit status, 0 or 1."""
-    collect_seldom()
+    collect_garbage_seldom()
     sys.argv = arguments
     try:
         runpy.run_path(arguments[0], run_name="__main__")

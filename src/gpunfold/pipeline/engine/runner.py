@@ -23,7 +23,7 @@ from gpunfold.pipeline.engine.receipts import (
     receipt_path,
     write_receipt,
 )
-from gpunfold.storage.artefacts import load_arrays, save_arrays
+from gpunfold.storage.artefacts import load_artefact, save_artefact
 
 # A job shows its progress only after this long, so that short jobs do not fill the terminal.
 _QUIET_SECONDS = 4.0
@@ -67,7 +67,7 @@ class JobContext(Generic[Settings_co]):
     def fills(self, file: str) -> list[dict[str, Any]]:
         """Return the artefacts of the `fill` jobs that have read this file of an event list."""
         nodes = self.needs.get("fill", {}).get(file, ())
-        return [load_arrays(self.results / node / "sums.npz") for node in nodes]
+        return [load_artefact(self.results / node / "sums.npz") for node in nodes]
 
     def stored_sums(self, file: str) -> dict[str, Any]:
         """Return all histograms that `fill` jobs have filled from this file, by `sums_key`."""
@@ -101,7 +101,7 @@ class JobContext(Generic[Settings_co]):
 
     def save(self, content: Mapping[str, Any]) -> None:
         """Write the stage's npz artefact, with the settings and the code that made it."""
-        save_arrays(self.paths["output"][0], {**content, "job": self.stamp})
+        save_artefact(self.paths["output"][0], {**content, "job": self.stamp})
 
 
 def _parse_paths(words: Sequence[str]) -> dict[str, list[Path]]:

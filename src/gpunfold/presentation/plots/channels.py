@@ -112,7 +112,9 @@ def channel(canvas: Canvas, experiment: Experiment, result: Result, index: int) 
 
 def ranking(canvas: Canvas, result: Result, quantity: Spectrum) -> Figure | None:
     """Draw the largest impacts of the user's sources, beside their pulls and constraints."""
-    entries = [entry for entry in ranked(result, quantity) if entry.name not in source_names.OWN]
+    entries = [
+        entry for entry in ranked(result, quantity) if entry.name not in source_names.BUILT_IN
+    ]
     if not (result.nuisances or result.rates or len(entries) > 1):
         return None
     shown = entries[:_MOST_RANKED]
