@@ -89,7 +89,7 @@ def _prediction_rates(case: Case, toys: int) -> list[float]:
     results = (gpunfold.unfold(case.problem, toy, method=QUICK) for toy in data)
     rejected = np.array([[r.test(t).p_value < 0.05 for t in (truth, wrong)] for r in results]).T
     plain = [((data - response @ t) ** 2 / (response @ t)).sum(1) > limit for t in (truth, wrong)]
-    return [100 * float(rejected.mean()) for rejected in (*rejected, *plain)]
+    return [100 * float(verdicts.mean()) for verdicts in (*rejected, *plain)]
 
 
 def prediction_rows() -> Rows:

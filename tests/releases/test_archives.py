@@ -82,6 +82,7 @@ def test_stored_results_load_whole(unpacked):
         ("results/nonesuch", "There is no"),
         ("results/toy/response.npz", "holds no result"),
         ("config.yaml", "damaged"),
+        (STORED / "binned_events.zip", "is an archive"),
     ],
 )
 def test_load_says_why_there_is_no_result(unpacked, path, message):

@@ -113,7 +113,9 @@ def _residual_variances(laplace: Laplace, expected: Array, noise: Array) -> Arra
 def _tightest_loose_fit(laplace: Laplace, data: Array) -> _LooseFit | None:
     """Return one toy's fit with the smallest relative error that lets it describe the data.
 
-    The first fit that converges counts even if it misses. None means that no fit converged.
+    The `_RELATIVE_ERRORS` are tried from the largest down, and outlying bins get their residual as
+    a further error. The search stops once the added variance is negligible, or a fit after a good
+    one fails. The first fit that converges counts even if it misses. None means that none did.
     """
     best: _LooseFit | None = None
     truth = rough_estimate(laplace.system, data, laplace.base)

@@ -158,7 +158,8 @@ def load(path: str | PathLike[str]) -> Result:
     try:
         content = load_artefact(file)
     except OSError as error:
-        raise InputError(str(error)) from None
+        advice = f"{file} is an archive. Unpack it, and give an analysis's folder."
+        raise InputError(advice if file.suffix == ".zip" else str(error)) from None
     if content.get("exists") is False:
         raise FitError(content["reason"])
     if "goodness_of_fit" not in content:

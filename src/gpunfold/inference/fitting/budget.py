@@ -235,8 +235,8 @@ def _with_parameters(system: System, fit: Fit, data: Array) -> tuple[Fit, Array]
     """Recover the nuisance parameters θ that a GP has integrated out, and correct its estimate μ.
 
     The GP's μ still holds their change of the signal's yield: see `system/tangent.py`. Return the
-    fit with θ, and with that change divided out as exp(−y θ), where y are the `yields`. Also return
-    how far that factor differs from 1 − y θ, for each toy.
+    fit with θ, and with that change divided out by the tangent's `log_yield` and `yields`. Also
+    return, for each toy, the second-order term that this linear form of ln(yield) leaves out.
     """
     assert fit.comparison is not None and fit.posterior is not None
     compared_data, noise, _, tangent = fit.comparison

@@ -1,4 +1,4 @@
-"""The one place that decides whether a source of uncertainty is part of a method's fit."""
+"""Deciding whether a source of uncertainty is part of a method's fit."""
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto

@@ -72,7 +72,8 @@ def varied_side(
 ) -> Side:
     """Return one side of a variation, or one universe, from the channels that it changes.
 
-    A universe of the flux has either `reference_flux` or a `flux_ratio`: see `flux`.
+    A varied simulation is first scaled to the size of the nominal one. A universe of the flux has
+    either `reference_flux` or a `flux_ratio`, which the module `flux.py` explains.
     """
     channels = dict(nominal.channels)
     for name, change in changes.items():

@@ -50,7 +50,9 @@ def source_batches(
 ) -> Iterator[VariationBatch]:
     """Share out a study's variations and ensembles among jobs.
 
-    `binned` maps roles to stored artefacts that stand in for the reading.
+    `bins` are the numbers of truth and reco bins, which limit a batch's size. A *role* names an
+    input in an archive, and those of this study start with `role`. `binned` maps roles to stored
+    artefacts that stand in for the reading.
     """
     names = dict.fromkeys(name for name, _ in study.variations)
     for kind, marginalise in (("marginalised", True), ("refitted", False)):
