@@ -64,17 +64,16 @@ def load_experiment(job: JobContext[MeasurementSettings]) -> Experiment:
 def _load_batch(path: Path, nominal: Measurement) -> dict[str, Source]:
     """Return the sources that one `variations` job has stored."""
     batch = load_artefact(path)
+    if ensembles := batch.get("ensembles"):
+        return {name: unpack_ensemble(packed, nominal, path) for name, packed in ensembles.items()}
     settings: VariationsSettings = batch["job"]["settings"]
-    sources: dict[str, Source] = {
-        name: unpack_ensemble(ensemble, nominal, path)
-        for name, ensemble in batch.get("ensembles", {}).items()
-    }
     interpolations = {side["name"]: side["interpolation"] for side in settings["sides"]}
-    for name, sides in batch["variations"].items():
-        sources[name] = Variation(
+    return {
+        name: Variation(
             nominal,
             {direction: unpack_side(side) for direction, side in sides.items()},
             marginalise=settings["marginalise"],
             interpolation=interpolations[name],
         )
-    return sources
+        for name, sides in batch["variations"].items()
+    }
