@@ -96,7 +96,7 @@ def study(toys: str) -> None:
     case = stored_case("bimodal")
     procedure = Procedure(case.problem.internal, gpunfold.LogGP(), None)
     samples = Samples({"truth": case.truth}, None, {}, False, None)
-    work = partial(run_study, procedure, samples, range(int(toys)), 0, ONE_SIGMA)
+    work = partial(run_study, procedure, samples, range(int(toys)), 0, ONE_SIGMA, refits=False)
     print(seconds(work), peak_megabytes())
 
 

@@ -8,7 +8,7 @@ from gpunfold.config.sections.outputs import Publish
 from gpunfold.inference.fitting.combination import combined
 from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.planning.settings import CombineSettings
-from gpunfold.pipeline.procedure import load_outside
+from gpunfold.pipeline.procedure import judged, load_outside
 from gpunfold.presentation.naming import compare_predictions, published
 from gpunfold.presentation.tables import summarise, write_tables
 from gpunfold.reading.theory import read_predictions
@@ -32,7 +32,7 @@ def main(job: JobContext[CombineSettings]) -> None:
     publish = Publish(**job.settings["publish"])
     fit, response = load_artefact(job.input("fit")), load_artefact(job.input("response"))
     outside = load_outside(job)
-    result = combined(unpack_result(fit), outside, job.settings["groups"])
+    result = combined(judged(unpack_result(fit), job), outside, job.settings["groups"])
 
     notes: list[str] = []
     quantity = published(result, publish)

@@ -17,7 +17,8 @@ def main(job: JobContext[ToysSettings]) -> None:
     samples = unpack_samples(load_artefact(job.input("truths")))
     affordable = len(procedure.measurement.reported) <= (settings["most_bins"] or math.inf)
     toys = range(*settings["toys"]) if affordable else range(0)
-    tallies = run_study(procedure, samples, toys, settings["seed"], level_of(settings))
+    refits = not settings.get("refit_once")
+    tallies = run_study(procedure, samples, toys, settings["seed"], level_of(settings), refits)
     job.save(pack_tallies(tallies))
 
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from problems import simple_case, smearing
+from problems import simple_case, simulated_problem, smearing
 from test_ensembles import CASE, DATA, ML, drawn, ensemble, with_source
 
 import gpunfold
-from gpunfold import InputError, Joint, Problem, Systematic, unfold
+from gpunfold import InputError, Joint, LogGP, Problem, Systematic, unfold
 
 
 def test_ratio_sum_and_asymmetry_have_their_closed_forms():
@@ -108,3 +108,38 @@ def test_a_projection_sums_the_other_axis():
         result.projected(2)
     with pytest.raises(InputError, match="different bins"):
         Joint({"a": result, "b": result.projected(0)}).ratio("a", "b")
+
+
+@pytest.mark.parametrize("method", ["maximum_likelihood", "log_gp"])
+def test_one_simulation_used_twice_is_correlated_with_itself(method):
+    """Against the scatter of a sum and a ratio over simulations, at fixed data."""
+    case, rng = simple_case(events=1e5, sigma=0.03), np.random.default_rng(0)
+    options = {"method": LogGP(subdivide=1) if method == "log_gp" else method}
+    data = [rng.poisson(share * case.response @ case.truth) for share in (1, 0.6)]
+    sums, ratios = [], []
+    for _ in range(40):
+        problem = simulated_problem(case, 1, rng)
+        joint = Joint(
+            {key: unfold(problem, n, **options) for key, n in zip("ab", data, strict=True)}
+        )
+        sums.append(joint.sum("a", "b"))
+        ratios.append(joint.ratio("a", "b"))
+    scatter = np.std([each.values for each in sums], axis=0)
+    stated = np.mean([each.uncertainties["mc_statistics"] for each in sums], axis=0)
+    assert np.mean(stated / scatter) == pytest.approx(1, abs=0.15)
+    in_ratio = ratios[0].uncertainties["mc_statistics"] / ratios[0].values
+    assert np.mean(in_ratio / (stated / sums[0].values)) < 0.4
+
+    other = unfold(simulated_problem(case, 1, rng), data[1], **options)
+    apart = Joint({"a": unfold(problem, data[0], **options), "b": other})
+    assert not apart.covariance[apart.rows["a"], apart.rows["b"]].any()
+
+
+def test_parts_of_one_fit_keep_all_their_correlations():
+    case = simple_case()
+    result = unfold(simulated_problem(case, 2, np.random.default_rng(1)), case.data)
+    low, middle, high = case.edges[[0, 3, -1]]
+    parts = Joint({"a": result.merged([low, middle]), "b": result.merged([middle, high])})
+    np.testing.assert_allclose(parts.covariance, result.merged([low, middle, high]).covariance)
+    twice = Joint({"a": result.density(), "b": result.density()})
+    assert (twice.difference("a", "b").errors < 1e-6 * result.density().errors).all()

@@ -65,7 +65,7 @@ def test_the_derivatives_of_the_expectation_are_its_differences():
 
     def at(point):
         own = morphing.folded(point[None, :5]).at(point[None, 5:])
-        return own.expected[0], np.hstack([morphing.response(point[5:]), own.slopes[0]])
+        return own.expected[0], np.hstack([morphing.response(point[None, 5:])[0], own.slopes[0]])
 
     pairs = [
         [(u - d) / (2 * s.max()) for u, d in zip(at(start + s), at(start - s), strict=True)]

@@ -148,7 +148,8 @@ def test_a_variations_own_warnings_reach_the_user(marginalise):
     problem = Problem(case.response, case.edges, case.reference, systematics={"s": source})
     warnings = " ".join(unfold(problem, case.data).warnings)
     assert "The variation s up: Efficiencies exceed 1" in warnings
-    assert ("s up: The refolded result does not describe the data" in warnings) != marginalise
+    # That a side alone does not fit the data is no fault: the data need not be there.
+    assert "does not describe the data" not in warnings
     counted = unfold_many(problem, [case.data] * 2).warnings
     assert [n for text, n in counted.items() if "s up: Efficiencies" in text] == [2]
 
@@ -227,11 +228,11 @@ def test_without_a_reference_the_missing_feed_in_is_named():
             problem.fold(truth)
 
 
-@pytest.mark.parametrize(("efficiency", "warns"), [(0.1, True), (0.005, False)])
-def test_a_result_that_depends_on_the_interpolation_of_a_nuisance_says_so(efficiency, warns):
+@pytest.mark.parametrize("efficiency", [0.1, 0.005])
+def test_data_at_a_variation_that_changes_the_yield_give_the_true_total(efficiency):
     case = simple_case(reco_bins=24, events=1e7, sigma=0.04)
     moved = (1 + efficiency) * smearing(case.edges, case.reco_edges - 0.01, 0.04)
     source = Systematic(up=Problem(moved, case.edges, case.reference), marginalise=True)
     problem = Problem(case.response, case.edges, case.reference, systematics={"s": source})
-    warnings = " ".join(unfold(problem, (moved @ case.truth).round()).warnings)
-    assert ("how their effect is interpolated" in warnings) == warns
+    result = unfold(problem, (moved @ case.truth).round())
+    assert abs(result.values.sum() - case.truth.sum()) < 1.5 * np.sqrt(result.covariance.sum())

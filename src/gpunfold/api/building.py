@@ -16,14 +16,13 @@ from gpunfold.model.channel import SINGLE
 from gpunfold.model.measurement import Measurement, Source
 from gpunfold.model.systematics import varying
 from gpunfold.model.systematics.covariance import covariance_root
-from gpunfold.model.systematics.kinds.variation import Variation
 from gpunfold.model.systematics.smoothing import without_noise
 from gpunfold.model.systematics.varying import ChannelInput, JoinedInputs, VariedChannel
 
 # One systematic as it was given in each channel, or under `SINGLE` for all of them.
 _ByChannel = Mapping[str, Systematic]
 # One name is one parameter, so these options must be equal in all its channels.
-_SHARED_OPTIONS = ("marginalise", "interpolation", "smooth", "centre", "flux", "relative", "group")
+_SHARED_OPTIONS = ("marginalise", "smooth", "centre", "flux", "relative", "group")
 
 
 def measurement_of(
@@ -77,6 +76,8 @@ def _check_alike(given: _ByChannel) -> None:
     first = _first(given)
     for channel, other in given.items():
         differing = [key for key in _SHARED_OPTIONS if getattr(other, key) != getattr(first, key)]
+        if (other.interpolation == "histfactory") != (first.interpolation == "histfactory"):
+            differing.append("interpolation")
         if kind_of(other) != kind_of(first):
             differing.append("kind")
         if not np.array_equal(other.flux_ratios, first.flux_ratios):
@@ -148,13 +149,9 @@ def _variation(name: str, given: _ByChannel, nominal: JoinedInputs) -> Source:
             with located(f"Systematic {name!r}, {direction}"):
                 side = varying.varied_side(nominal, _changed_channels(problems, nominal))
                 sides[direction] = without_noise(side, nominal.measurement, first.smooth)
-    variation = Variation(
-        nominal.measurement, sides, marginalise=first.marginalise, interpolation=first.interpolation
+    return varying.variation_source(
+        nominal.measurement, sides, first.marginalise, first.interpolation
     )
-    exact = all(channel.recipe is None for channel in nominal.channels.values())
-    if first.marginalise and exact and variation.varies_only_the_reference:
-        raise InputError(f"Systematic {name!r} varies only the reference: do not marginalise it.")
-    return variation
 
 
 def _changed_channels(

@@ -47,8 +47,9 @@ class Systematic:
         The whole problem, backgrounds included, moved by one standard deviation. Give either or
         both.
     interpolation
-        The dependence on the nuisance parameter: "linear", or "histfactory", which makes a
-        normalisation log-normal, and meets both `up` and `down` exactly.
+        The dependence on the nuisance parameter: "quadratic" is the parabola through `down`, the
+        nominal and `up`. "linear" has only its slope. "histfactory" is that of HistFactory, with
+        log-normal normalisations.
     smooth
         Whether to take the simulation's noise out of `up` and `down`.
     universes
@@ -91,7 +92,7 @@ class Systematic:
     down: VariedProblem | Mapping[str, VariedProblem] | None = None
     marginalise: bool = False
     applies_to: Sequence[str] | None = None
-    interpolation: Interpolation = "linear"
+    interpolation: Interpolation = "quadratic"
     smooth: bool = False
     universes: Iterable[VariedProblem | Mapping[str, VariedProblem]] | None = None
     centre: Literal["nominal", "mean"] = "nominal"
@@ -108,6 +109,8 @@ class Systematic:
         for field in fields(self):
             value = getattr(self, field.name)
             unchanged = value is None if field.default is None else value == field.default
+            # Universes and covariances are linear, so it does no harm to say so.
+            unchanged |= field.name == "interpolation" and value == "linear"
             if field.name not in allowed and not unchanged:
                 raise InputError(f"{field.name} does not apply to a systematic's {kind}.")
         check_choice("interpolation", self.interpolation, INTERPOLATIONS)

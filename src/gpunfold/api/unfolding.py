@@ -84,7 +84,7 @@ def unfold(
     if replicas is not None:
         replicas = stacked_toys(measurement, replicas, "replicas")
         measurement = with_replicas(measurement, observation.values[0], replicas)
-    result = Procedure(measurement, method, observation.covariance).result(observation, level)
+    result = Procedure.of(Experiment(measurement, observation), method).result(observation, level)
     return labelled(result, problem.labels, experiment)
 
 
@@ -122,7 +122,7 @@ def unfold_many(
     """
     method = _checked_method(problem, method, level)
     observation = observe_many(problem.internal, stacked_toys(problem.internal, toys), covariance)
-    return Procedure(problem.internal, method, observation.covariance).batch(observation, level)
+    return Procedure.of(Experiment(problem.internal, observation), method).batch(observation, level)
 
 
 def predict(
@@ -178,7 +178,7 @@ def validate(
     level: float = ONE_SIGMA,
     toys: int = 200,
     seed: int = 0,
-    systematics: bool = False,
+    systematics: bool | None = None,
     truths: Mapping[str, Any] | None = None,
     closure: tuple[Any, Any] | None = None,
 ) -> Validation:
@@ -193,8 +193,9 @@ def validate(
     seed
         The random seed of the toys.
     systematics
-        Whether to fluctuate all systematics too, and refit each variation in each toy, so that the
-        intervals tested are those of `unfold`. Marginalised variations are always included.
+        By default toys fluctuate all systematics, and their intervals have what refitting gives on
+        each truth's expectation. True refits each variation in each toy, as `unfold` does. False
+        leaves out all but the marginalised ones.
     truths
         Further truths to test on, by name, in expected events of the data.
     closure
@@ -233,10 +234,12 @@ def validate(
         sample = closure and closure_sample(measurement, *closure)
     samples = collect_samples(experiment, further_truths, sample or None)
     tested = tested_part(as_fitted_by(method, measurement), systematics)
-    procedure = Procedure(tested, method, observation.covariance)
-    tallies = run_study(procedure, samples, range(toys), seed, level)
-    fit = procedure.fit(observation, level)
     experiment = Experiment(tested, observation)
+    procedure = Procedure.of(experiment, method)
+    tallies = run_study(
+        procedure, samples, range(toys), seed, level, refits=systematics is not None
+    )
+    fit = procedure.fit(observation, level)
     return judge(
         experiment,
         method,
@@ -244,7 +247,7 @@ def validate(
         samples,
         tallies,
         "toys is 0",
-        systematics,
+        systematics is not False,
     )
 
 

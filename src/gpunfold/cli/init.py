@@ -28,7 +28,7 @@ analyses:
       luminosity: {normalisation: 0.02}
     method: log_gp                    # the default; it needs no settings
     # compare: [iterative, svd]       # cross-checks on the same toys
-    validation: {toys: 200}           # 0 switches toy studies off; `systematics: true` adds those
+    validation: {toys: 200}           # 0 switches toy studies off
     publish:
       axes: {name: Mass, unit: GeV}
 """

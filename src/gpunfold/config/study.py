@@ -95,11 +95,11 @@ class Study:
     def marginalises(self, name: str) -> bool:
         """Return whether this source is fitted as a nuisance parameter.
 
-        A variation of the reference, the data or their covariance is refitted whatever the config
-        asks. Another reference changes the prior, not the likelihood. A change of the data holds
-        their own noise, which a nuisance parameter would shrink, and the result with it.
+        A variation of the data or their covariance is refitted whatever the config asks. It holds
+        their own noise, which a nuisance parameter would shrink, and the result with it. So are
+        universes that change the reference, which is no part of the likelihood.
         """
-        keys = ("reference", "data", "data_covariance")
+        keys = ("data", "data_covariance", *(("reference",) if name in self.universes else ()))
         return self.asks_to_marginalise(name) and not self.changes(name, keys)
 
 

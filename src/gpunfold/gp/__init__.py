@@ -13,9 +13,10 @@ called a *toy*, even real data, and is one entry along the first axis of an arra
    Gaussian in f, has the priors averaged, moves to the posterior's mode, and repeats.
 4. `evidence` does that average, and searches for the priors that matter. For each prior, `modes`
    solves the Gaussian model, `local.weighing` adds a shape, and `ranks` saves time on many bins.
-5. `structures` keeps the shapes that the data clearly show. The loop then looks for another.
+5. `local.structures` keeps the shapes that the data clearly show. The loop then looks for another.
 6. `misfit` runs the loop again with larger errors, if no spectrum describes the data.
 7. `covariance` corrects the covariance, and `hyperparameters` reports which priors won.
 
+`wide` widens the priors by what would imitate a nuisance parameter.
 `mixture` gives the posterior prior by prior, for the fully Bayesian method to sample from.
 """

@@ -37,7 +37,6 @@ _LEAST_INFORMATION = 1e-12
 def with_observed_curvature(
     system: System,
     comparison: Comparison,
-    truth: Array,
     weighted_response: Callable[[], Array],
     covariance: Array,
 ) -> Array:
@@ -49,12 +48,13 @@ def with_observed_curvature(
     toys = np.flatnonzero(diagonal(covariance).max(axis=1) > _LARGE_ERROR**2)
     if not len(toys):
         return covariance
-    truth, selected, weighted = truth[toys], covariance[toys], weighted_response()[toys]
-    residual = comparison.data[toys] - system.fold(truth)
+    truth, residual = comparison.truth[toys], comparison.residual[toys]
+    selected, weighted = covariance[toys], weighted_response()[toys]
+    response = comparison.response if comparison.tangent is None else comparison.response[toys]
 
     # The excess of the observed curvature over the expected one.
     pulls = _variance_growth(system) * weigh(comparison.noise[toys], residual[..., None])[..., 0]
-    excess = symmetrised((weighted.mT * pulls[:, None, :]) @ system.response) * outer(truth, truth)
+    excess = symmetrised((weighted.mT * pulls[:, None, :]) @ response) * outer(truth, truth)
     excess = add_to_diagonal(excess, -truth * matvec(weighted.mT, residual))
 
     # In a basis where the covariance is 1 and the excess is diagonal, add its positive part.

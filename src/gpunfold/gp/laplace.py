@@ -20,10 +20,11 @@ from gpunfold.basics.arrays import (
 )
 from gpunfold.gp.evidence import Average, average_over_priors
 from gpunfold.gp.local.shapes import Shapes
+from gpunfold.gp.local.structures import Structures
 from gpunfold.gp.modes import Likelihood
 from gpunfold.gp.priors import AMPLITUDES, Candidate, Priors, amplitude_log_prior, low_rank_root
-from gpunfold.gp.structures import Structures
-from gpunfold.system.noise import add_noise, is_diagonal, normal_equations, whiten
+from gpunfold.gp.wide.imitation import imitating_columns, is_imitable
+from gpunfold.system.noise import is_diagonal, normal_equations, whiten
 from gpunfold.system.starts import positive_signal, rough_estimate
 from gpunfold.system.system import Comparison, System
 
@@ -142,10 +143,20 @@ class Laplace:
 
     def compare(self, data: Array, truth: Array) -> Comparison:
         """Return the system's comparison of data and `truth`, with the `slack` in its noise."""
-        comparison = self.system.compare(data, truth, VARIANCE_FLOOR)
-        if self.slack is None:
-            return comparison
-        return comparison._replace(noise=add_noise(comparison.noise, self.slack))
+        return self.system.compare(data, truth, VARIANCE_FLOOR).with_slack(self.slack)
+
+    def shared_factor(self, data: Array) -> Array:
+        """Return `fixed`, and beside it the columns that imitate any nuisances in each toy.
+
+        The result is [toy, bin, column], or only `fixed` if there are no such nuisances.
+        """
+        if not is_imitable(self.system):
+            return self.fixed
+        # Columns that followed the fit from round to round would keep it from converging.
+        rough = rough_estimate(self.system, data, self.base)
+        imitating = imitating_columns(self.system, data, rough)
+        fixed = np.broadcast_to(self.fixed, (len(data), *self.fixed.shape))
+        return np.concatenate([fixed, imitating], axis=-1)
 
     def unfitted(self, data: Array) -> Posterior:
         """Return a rough estimate with errors of a factor of e, for fits that find nothing."""
@@ -157,11 +168,11 @@ class Laplace:
 
     def linearise(self, data: Array, truth: Array) -> tuple[Array, Array]:
         """Return Fisher's information on f, and the score ∂ ln L / ∂f, where μ is `truth`."""
-        system = self.system
-        data, noise, _, _ = self.compare(data, truth)
-        response, residual = system.response, data - system.fold(truth)
-        if is_diagonal(noise):
-            information, score = system.banded.gram(1 / noise), matvec(response.T, residual / noise)
+        comparison = self.compare(data, truth)
+        response, residual, noise = comparison.response, comparison.residual, comparison.noise
+        if is_diagonal(noise):  # then there are no nuisances, and the response is the nominal one
+            information = self.system.banded.gram(1 / noise)
+            score = matvec(response.T, residual / noise)
         else:
             information, score = normal_equations(noise, response, residual)
         information *= truth[:, :, None]
@@ -173,13 +184,12 @@ class Laplace:
 
         `point[toy, bin]` is the f at which μ is `truth`.
         """
-        system = self.system
-        if len(system.response) > _FEW_RECO_BINS * len(self.base):
+        if len(self.system.response) > _FEW_RECO_BINS * len(self.base):
             information, score = self.linearise(data, truth)
             return Likelihood(information, score + matvec(information, point)), score
-        data, noise, _, _ = self.compare(data, truth)
-        columns = [system.response * truth[:, None, :], (data - system.fold(truth))[..., None]]
-        white = whiten(noise, np.concatenate(columns, axis=-1))
+        comparison = self.compare(data, truth)
+        columns = [comparison.response * truth[:, None, :], comparison.residual[..., None]]
+        white = whiten(comparison.noise, np.concatenate(columns, axis=-1))
         slopes, residual = np.ascontiguousarray(white[..., :-1]), white[..., -1]
         target = residual + matvec(slopes, point)
         likelihood = Likelihood(slopes.mT @ slopes, matvec(slopes.mT, target), slopes, target)
@@ -203,7 +213,7 @@ class Laplace:
         base = self.scaled_base(data)
         point = np.log(rough_estimate(self.system, data, self.base) / base)
         point = np.clip(point, -_LARGEST_F, _LARGEST_F)
-        structures = Structures(self.shapes, n_toys)
+        structures, shared = Structures(self.shapes, n_toys), self.shared_factor(data)
         posterior = Posterior(
             base.copy(), np.zeros((n_toys, n_bins, n_bins)), np.zeros(n_toys, bool), {}, structures
         )
@@ -216,7 +226,7 @@ class Laplace:
             average = average_over_priors(
                 self.priors,
                 self.shapes if search else None,
-                structures.added_to(self.fixed, active),
+                structures.added_to(shared if shared.ndim == 2 else shared[active], active),
                 likelihood,
                 point[active],
                 self.priors.seeds() if search else self.priors.pilots(),

@@ -95,19 +95,9 @@ def _try_fit(laplace: Laplace, data: Array) -> Posterior | None:
 
 def _misses(laplace: Laplace, data: Array, truth: Array) -> bool:
     """Return whether the χ² of `truth` for one toy's data is too large, or NaN."""
-    _, noise, expected, _ = laplace.compare(data, truth)
-    squares = (data - expected) ** 2 / _residual_variances(laplace, expected, noise)
+    comparison = laplace.compare(data, truth)
+    squares = (data - comparison.expected) ** 2 / variances_of(comparison.noise_at_fixed_nuisances)
     return not squares.sum() < data.size + _MISS_SIGMAS * np.sqrt(2 * data.size)
-
-
-def _residual_variances(laplace: Laplace, expected: Array, noise: Array) -> Array:
-    """Return the variances [toy, reco] by which residuals are judged.
-
-    If `expected` follows fitted nuisances, they are the data's alone: a free background makes the
-    whole `noise` as large as one likes.
-    """
-    system = laplace.system
-    return variances_of(system.data_noise(expected) if system.follows_nuisances else noise)
 
 
 def _tightest_loose_fit(laplace: Laplace, data: Array) -> _LooseFit | None:
@@ -120,9 +110,9 @@ def _tightest_loose_fit(laplace: Laplace, data: Array) -> _LooseFit | None:
     best: _LooseFit | None = None
     truth = rough_estimate(laplace.system, data, laplace.base)
     for error in _RELATIVE_ERRORS:
-        _, noise, expected, _ = laplace.compare(data, truth)
+        comparison = laplace.compare(data, truth)
+        expected, variances = comparison.expected, variances_of(comparison.noise_at_fixed_nuisances)
         slack = (error * np.maximum(data, expected)) ** 2
-        variances = _residual_variances(laplace, expected, noise)
         if best is not None and (slack < _NEGLIGIBLE_SLACK * variances).all():
             break
         slack = slack + _outlier_slack(data - expected, variances + slack)

@@ -23,7 +23,8 @@ class Mixture:
         likelihood, score = laplace.likelihood(data, posterior.values, self._point)
         self.score, self.information = score[0], likelihood.information[0]
         # The last local shape is averaged over its forms, as in the fit that gave `posterior`.
-        fixed = posterior.structures.but_the_last().added_to(laplace.fixed, np.arange(1))
+        shared = laplace.shared_factor(data)
+        fixed = posterior.structures.but_the_last().added_to(shared, np.arange(1))
         self._parts: list[Weighed] = []
         average_over_priors(
             laplace.priors,

@@ -33,6 +33,8 @@ class Traits:
     fits_free_backgrounds: bool = False
     # The method lets even given variances follow the expectation, where they would bias the fit.
     rescales_variances: bool = False
+    # A prior or a penalty pulls on the estimate, against the data's covariance. See `System`.
+    regularised: bool = True
     # The method's fits have `samples`.
     samples: bool = False
     # The method fits the flow bins. Otherwise `Selection` ties them to the nearest bin in range.

@@ -27,7 +27,7 @@ def least_squares_gain(response: Array, noise: Array, penalty: Array | None = No
     q, r = np.linalg.qr(ratio(design, norms))
     if r.shape[-2] < r.shape[-1] or (np.abs(diagonal(r)) < _SMALLEST_PIVOT).any():
         raise FitError("The data and the regularisation together do not determine every bin.")
-    whitened_gain = solve(r, q[:, : len(response)].mT) / norms.mT
+    whitened_gain = solve(r, q[:, : response.shape[-2]].mT) / norms.mT
     return whiten(noise, whitened_gain.mT, transposed=True).mT
 
 

@@ -119,11 +119,9 @@ class LogGP(Method):
         comparison = laplace.compare(data, truth)
         noise = comparison.noise
         # N⁻¹ R is large, so it is made on demand. Many events with diagonal noise do without it.
-        weighted_response = cache(partial(weigh, noise, system.response))
+        weighted_response = cache(partial(weigh, noise, comparison.response))
         if self.low_count_intervals:
-            covariance = with_observed_curvature(
-                system, comparison, truth, weighted_response, covariance
-            )
+            covariance = with_observed_curvature(system, comparison, weighted_response, covariance)
 
         # The gain is ∂ ln μ / ∂data. As ∂E[f]/∂score is the posterior covariance, it includes the
         # retuning of the priors.
@@ -134,7 +132,7 @@ class LogGP(Method):
         spread, reference_jacobian = propagate(gain, noise), None
         if base_covariance is not None:
             # ∂ ln μ / ∂ ln reference: the part of a change that the data do not undo.
-            unresolved = add_to_diagonal(-gain @ system.response * truth[:, None, :], 1.0)
+            unresolved = add_to_diagonal(-gain @ comparison.response * truth[:, None, :], 1.0)
             spread += sandwich(unresolved, base_covariance)
             reference_jacobian = truth[:, :, None] * unresolved
         covariance = widened_to_spread(covariance, spread)
@@ -154,7 +152,10 @@ class LogGP(Method):
             margin=margin,
             hyperparameters=hyperposterior.summary()
             | {"fitted_bins": np.full(len(data), len(system.bins))},
-            warnings=prior_warnings(laplace, allowance),
+            imitates=True,
+            proportional=True,
+            warnings=reference_warnings(system, len(data)),
+            alarms=prior_alarms(laplace, allowance),
             failures={
                 "The fit did not converge: the result is its last iterate.": ~posterior.converged
             },
@@ -163,22 +164,24 @@ class LogGP(Method):
         )
 
 
-def prior_warnings(laplace: Laplace, allowance: Allowance) -> dict[str, Mask]:
-    """Return the warnings of a fit, each with the toys that it concerns.
-
-    They are about hyperparameters at a bound, a misfit, and bins without a positive reference.
-    """
-    system = laplace.system
-    warnings = Hyperposterior(laplace.priors, allowance.posterior.log_posteriors).warnings()
+def prior_alarms(laplace: Laplace, allowance: Allowance) -> dict[str, Mask]:
+    """Return the warnings of hyperparameters at a bound and of a misfit, each with its toys."""
+    alarms = Hyperposterior(laplace.priors, allowance.posterior.log_posteriors).warnings()
     for error in np.unique(allowance.relative_error[allowance.relative_error > 0]):
-        warnings[
+        alarms[
             f"{MISFIT_NOTE} The result allows the expectation "
             f"of each reco bin to be wrong by {100 * error:.2g} %, and that of outlying ones "
             "by their residual. Its errors hold only if those faults are independent."
         ] = allowance.relative_error == error
-    if system.reference is not None and (holes := system.reference <= 0).any():
-        warnings[
-            f"The reference is not positive in {system.bins.name_bins(holes)}, though the "
-            "response is. Its neighbours' value is assumed there."
-        ] = np.ones(len(allowance.relative_error), bool)
-    return warnings
+    return alarms
+
+
+def reference_warnings(system: System, toys: int) -> dict[str, Mask]:
+    """Return a warning for all `toys` if some bins have no positive reference."""
+    if system.reference is None or not (holes := system.reference <= 0).any():
+        return {}
+    text = (
+        f"The reference is not positive in {system.bins.name_bins(holes)}, though the "
+        "response is. Its neighbours' value is assumed there."
+    )
+    return {text: np.ones(toys, bool)}

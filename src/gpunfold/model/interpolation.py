@@ -6,8 +6,8 @@ import numpy as np
 
 from gpunfold.basics.arrays import Array, Mask, floats
 
-Interpolation = Literal["linear", "histfactory"]
-INTERPOLATIONS = ("linear", "histfactory")
+Interpolation = Literal["quadratic", "linear", "histfactory"]
+INTERPOLATIONS = ("quadratic", "linear", "histfactory")
 
 
 class Curve(NamedTuple):
@@ -21,24 +21,28 @@ class Curve(NamedTuple):
 def mirrored(up: Array | float, interpolation: str) -> Array:
     """Return the relative change at θ = −1 of a normalisation that changes by `up` at θ = +1.
 
-    The factor is 1 + θ up for "linear", and otherwise (1 + up)^θ.
+    The factor is (1 + up)^θ for "histfactory", and otherwise 1 + θ up.
     """
-    return floats(-up if interpolation == "linear" else 1 / (1 + up) - 1)
+    return floats(1 / (1 + up) - 1 if interpolation == "histfactory" else -up)
 
 
-def common_weight(theta: Array, smooth: Mask, straight: bool) -> Curve:
+def common_weight(theta: Array, smooth: Mask, quadratic: Mask) -> Curve:
     """Return the weight of (up + down) / 2 in an additive change, where (up − down) / 2 has θ.
 
-    For the `smooth` parameters, the weight is that of HistFactory's code 4p. For the others it is
-    zero, or with `straight` |θ|, which gives a straight line from the nominal to either side.
+    For the `smooth` parameters, the weight is that of HistFactory's code 4p. For the `quadratic`
+    ones it is θ², which gives the parabola through the three templates. For the others it is zero.
     """
     inner = smooth & (np.abs(theta) < 1)
     square = theta**2
-    outer = floats(smooth | straight)
+    outer = Curve(
+        smooth * np.abs(theta) + quadratic * square,
+        floats(smooth * np.sign(theta) + 2 * theta * quadratic),
+        2 * floats(quadratic),
+    )
     return Curve(
-        np.where(inner, square * (15 - square * (10 - 3 * square)) / 8, outer * np.abs(theta)),
-        np.where(inner, theta * (15 - square * (20 - 9 * square)) / 4, outer * np.sign(theta)),
-        np.where(inner, (15 - square * (60 - 45 * square)) / 4, 0),
+        np.where(inner, square * (15 - square * (10 - 3 * square)) / 8, outer.value),
+        np.where(inner, theta * (15 - square * (20 - 9 * square)) / 4, outer.slope),
+        np.where(inner, (15 - square * (60 - 45 * square)) / 4, outer.bend),
     )
 
 

@@ -80,7 +80,7 @@ class Measurement:
 
     @property
     def has_named_channels(self) -> bool:
-        """Whether the user gave channels. Even one is then fitted as several would be."""
+        """Whether the user gave channels, even if only one."""
         return SINGLE not in self.channels
 
     @property
@@ -193,6 +193,12 @@ class Measurement:
         """The backgrounds whose normalisation is left to the fit."""
         return [name for name, background in self.backgrounds.items() if background.free]
 
+    @property
+    def unfitted_backgrounds(self) -> list[str]:
+        """The backgrounds whose normalisation is uncertain, but is not fitted."""
+        entries = self.backgrounds.items()
+        return [name for name, b in entries if np.any(b.uncertainty) and not b.is_fitted]
+
     def fold(self, truth: Array) -> Array:
         return self.folding @ truth + self.background
 
@@ -302,11 +308,9 @@ class Source(ABC):
 
     # Whether the user wants it fitted as a nuisance parameter.
     marginalise: bool = False
-    interpolation: str = "linear"
+    interpolation: str = "quadratic"
     # False if the truth can make up for all of its effect, so that a fit gains nothing from it.
     data_constrain_it: ClassVar[bool] = True
-    # Whether one channel's data seldom move it far, so that a fit may expand about θ = 0.
-    stays_near_zero: ClassVar[bool] = False
 
     @abstractmethod
     def effects(self, onto: Measurement) -> Iterator[ParameterEffect]:
@@ -326,6 +330,11 @@ class Source(ABC):
     def can_be_fitted(self) -> bool:
         """Whether a method that fits all it can should fit this, though the user did not ask."""
         return True
+
+    @property
+    def given_sides(self) -> tuple[str, ...]:
+        """Which of "up" and "down" are templates to interpolate; none if a formula gives all θ."""
+        return ()
 
     @property
     def mode_weights(self) -> Array | None:

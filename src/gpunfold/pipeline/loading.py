@@ -9,8 +9,7 @@ from gpunfold.model.measurement import Measurement, Source
 from gpunfold.model.observation import Experiment
 from gpunfold.model.systematics.kinds.normalisation import Normalisation, Scaling
 from gpunfold.model.systematics.kinds.overall_scale import OverallScale
-from gpunfold.model.systematics.kinds.variation import Variation
-from gpunfold.model.systematics.varying import with_systematics
+from gpunfold.model.systematics.varying import variation_source, with_systematics
 from gpunfold.pipeline.engine.runner import JobContext
 from gpunfold.pipeline.planning.settings import (
     FitSettings,
@@ -69,7 +68,7 @@ def _load_batch(path: Path, nominal: Measurement) -> dict[str, Source]:
     settings: VariationsSettings = batch["job"]["settings"]
     interpolations = {side["name"]: side["interpolation"] for side in settings["sides"]}
     return {
-        name: Variation(
+        name: variation_source(
             nominal,
             {direction: unpack_side(side) for direction, side in sides.items()},
             marginalise=settings["marginalise"],

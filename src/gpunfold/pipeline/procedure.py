@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from gpunfold.inference.fitting.combination import with_agreement
 from gpunfold.inference.fitting.outside import Outside, Refit, Rescaling, Scatter, joined_scatter
 from gpunfold.inference.fitting.procedure import Procedure
 from gpunfold.inference.fitting.treatment import treatment_of
+from gpunfold.inference.results.result import Result
 from gpunfold.methods.registry import method_from_settings
 from gpunfold.model.observation import Experiment
 from gpunfold.model.systematics.kinds.overall_scale import OverallScale
@@ -14,13 +16,14 @@ from gpunfold.pipeline.loading import load_experiment, normalisations_of
 from gpunfold.pipeline.planning.settings import CombineSettings, FitSettings
 from gpunfold.storage.artefacts import load_artefact
 from gpunfold.storage.fields import stored_fields
+from gpunfold.storage.results import unpack_agreement, unpack_changes
 
 
 def load_procedure(job: JobContext[FitSettings]) -> tuple[Procedure, Experiment]:
     """Return a job's method, made ready for its measurement, and the experiment with the data."""
     experiment = load_experiment(job)
     method = method_from_settings(job.settings["method"])
-    return Procedure(experiment.measurement, method, experiment.observation.covariance), experiment
+    return Procedure.of(experiment, method), experiment
 
 
 def pack_outside(outside: Mapping[str, Outside]) -> dict[str, Any]:
@@ -28,11 +31,24 @@ def pack_outside(outside: Mapping[str, Outside]) -> dict[str, Any]:
     return {
         key: {
             name: stored_fields(effect)
+            | {"changes": effect.changes and stored_fields(effect.changes)}
             for name, effect in outside.items()
-            if isinstance(effect, kind)
+            if isinstance(effect, kind) and not isinstance(effect, Rescaling)
         }
         for key, kind in (("refits", Refit), ("scatters", Scatter))
     }
+
+
+def _with_changes(stored: Mapping[str, Any]) -> dict[str, Any]:
+    return {**stored, "changes": stored["changes"] and unpack_changes(stored["changes"])}
+
+
+def judged(fit: Result, job: JobContext[CombineSettings]) -> Result:
+    """Return the fit with the agreement of the `refit` job that has all sources, if any."""
+    for batch in map(load_artefact, job.paths["refits"]):
+        if "agreement" in batch:
+            return with_agreement(fit, unpack_agreement(batch["agreement"]))
+    return fit
 
 
 def load_outside(job: JobContext[CombineSettings]) -> dict[str, Outside]:
@@ -44,8 +60,8 @@ def load_outside(job: JobContext[CombineSettings]) -> dict[str, Outside]:
         outside[name] = Rescaling(source, treatment_of(source, method))
     scatters: dict[str, list[Scatter]] = {}
     for batch in map(load_artefact, job.paths["refits"]):
-        outside |= {name: Refit(**refit) for name, refit in batch["refits"].items()}
+        outside |= {name: Refit(**_with_changes(refit)) for name, refit in batch["refits"].items()}
         for name, scatter in batch["scatters"].items():
-            scatters.setdefault(name, []).append(Scatter(**scatter))
+            scatters.setdefault(name, []).append(Scatter(**_with_changes(scatter)))
     outside |= {name: joined_scatter(parts) for name, parts in scatters.items()}
     return {name: outside[name] for name in job.settings["systematics"]}

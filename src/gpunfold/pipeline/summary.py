@@ -108,7 +108,7 @@ def _verdict_lines(analysis: _Finished) -> list[str]:
         if tests := _tests_with(status, validation):
             lines.append(f"  {status + ':':9}{', '.join(tests)}")
     if validation["coverage"] and summary["outside_fit"] and not validation["systematics"]:
-        lines.append("  The toys leave out systematics. `validation.systematics` adds them.")
+        lines.append("  The toys leave out systematics, as `validation.systematics` is false.")
     return lines
 
 

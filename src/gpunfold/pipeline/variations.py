@@ -10,14 +10,13 @@ from gpunfold.config.sections.inputs import setup_of
 from gpunfold.config.sections.systematics import SystematicSettings
 from gpunfold.formats.files.open_files import keeping_files_open
 from gpunfold.model.measurement import Side
+from gpunfold.model.systematics.varying import OVERRULED
 from gpunfold.pipeline.engine.runner import JobContext
 from gpunfold.pipeline.planning.settings import EnsembleSettings, VariationsSettings
 from gpunfold.reading.analysis import read_variations, reader_of_variations
 from gpunfold.storage.artefacts import writing
 from gpunfold.storage.ensembles import add_universe, pack_ensemble
 from gpunfold.storage.measurements import load_stand_in, pack_side
-
-_OVERRULED = "It changes the data or the reference, so it is refitted, not marginalised."
 
 
 def _bins(settings: VariationsSettings) -> tuple[Binnings, Flow]:
@@ -39,8 +38,8 @@ def store_sides(job: JobContext[VariationsSettings]) -> None:
         sides |= read_variations(nominal, unread, *_bins(job.settings), smoothed, job.stored_sums)
     packed: dict[str, dict[str, Any]] = {}
     for (name, direction), side in sorted(sides.items(), reverse=True):  # "up" comes first
-        if wanted[name, direction]["overruled"] and _OVERRULED not in side.remarks:
-            side = replace(side, remarks=(*side.remarks, _OVERRULED))
+        if wanted[name, direction]["overruled"] and OVERRULED not in side.remarks:
+            side = replace(side, remarks=(*side.remarks, OVERRULED))
         packed.setdefault(name, {})[direction] = pack_side(side)
     job.save({"variations": packed})
 
@@ -61,6 +60,6 @@ def store_ensemble(job: JobContext[VariationsSettings], wanted: EnsembleSettings
 
             ensemble = reader.ensemble(name, options, universes, job.settings["marginalise"], store)
         if wanted["overruled"] and not options.bootstrap:
-            ensemble = replace(ensemble, remarks=(*ensemble.remarks, _OVERRULED))
+            ensemble = replace(ensemble, remarks=(*ensemble.remarks, OVERRULED))
         packed = pack_ensemble(ensemble, len(universes))
         writer.finish({"variations": {}, "ensembles": {name: packed}})

@@ -51,8 +51,8 @@ def _against_data(experiment: Experiment) -> str:
     data = experiment.observation.values[:, system.selection.used]
     scale = system.signal_in(data).sum() / (system.response @ system.reference).sum()
     truth = scale * system.reference[None]
-    seen, noise, _, _ = system.compare(data, truth)
-    chi2 = chi_squared(noise, seen - system.fold(truth))[0]
+    comparison = system.compare(data, truth)
+    chi2 = chi_squared(comparison.noise, comparison.residual)[0]
     return f"the data are {scale:.4g} times it; so scaled, χ² is {chi2:.4g} in {data.size} bins"
 
 

@@ -43,7 +43,7 @@ def before_and_after(experiment: Experiment, result: Result) -> dict[str, Stage]
     has_signal = measurement.folding.any(axis=1)
     signal_after = (result.refolded - sum(fitted.backgrounds.values())) * has_signal
     signal_before, label = _signal_before(experiment, signal_after)
-    covariance = forward.model_covariance(signal_before[forward.used], list(link.changes.values()))
+    covariance = forward.model_covariance(signal_before[forward.used], link.changes_at_data)
     errors = np.zeros(measurement.n_reco)
     errors[forward.used] = deviations(covariance)
     nominal = {name: background.values for name, background in measurement.backgrounds.items()}
@@ -115,7 +115,9 @@ def ranking_rows(result: Result, quantity: Spectrum) -> list[dict[str, Any]]:
     """Return the rows of ranking.csv: each source's impact, and its pull or rate if it has one."""
     rows = []
     for name, impact in ranked(result, quantity):
-        row = dict.fromkeys(("pull", "constraint", "rate", "rate_error"))
+        row = dict.fromkeys(
+            ("pull", "constraint", "rate", "rate_error", "data_constraint", "constrained_by")
+        )
         if name in result.nuisances:
             row |= vars(result.nuisances[name])
         if name in result.rates:

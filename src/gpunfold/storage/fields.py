@@ -4,7 +4,9 @@ from typing import Any
 
 # By the name of the record's class, so that storing one record does not load the code of all.
 _STORED_FIELDS = {
+    "Agreement": "goodness_of_fit features alarms variances marginalised",
     "BackgroundTemplate": "values variances uncertainty free marginalise controlled interpolation",
+    "Changes": "at_data sides responses",
     "ChiSquared": "chi2 ndf p_value outside_support",
     "EnsembleModes": "weights response backgrounds relative",
     "Feature": "kind low high significance log10_odds",
@@ -15,7 +17,7 @@ _STORED_FIELDS = {
         "response simulation_noise response_errors bins parents shape shape_log_covariance "
         "feed_in_error anchor free"
     ),
-    "Pull": "pull constraint",
+    "Pull": "pull constraint data_constraint constrained_by",
     "Rate": "value error",
     "Refit": "values warnings changes",
     "Samples": "truths reference signals own_detector closure notes hidden rates",

@@ -8,12 +8,14 @@ from typing import Any
 
 from gpunfold.config.merging import merged
 from gpunfold.config.sections.inputs import Inputs
-from gpunfold.config.sections.sources import MatrixSource, sources_in
+from gpunfold.config.sections.sources import BackgroundSource, MatrixSource, sources_in
 from gpunfold.config.study import Study
 from gpunfold.formats.binned import ZERO_VARIANCES_NOTE
 from gpunfold.gp.misfit import MISFIT_NOTE
 from gpunfold.methods.maximum_likelihood.minuit import BOUND_NOTE
+from gpunfold.methods.registry import method_from_settings
 from gpunfold.model.assembly.observing import ERROR_BARS_NOTE, SCALED_NOTE
+from gpunfold.model.channel import SINGLE
 
 # The parts of a run that `verify` compares. The result's values and covariance feed all the rest.
 RESULT, REFOLDED, TOYS, COMPARISON = "result", "refolded", "toys", "comparison"
@@ -136,6 +138,28 @@ def _marginalises(study: Study) -> bool:
     return any_variation or study.analysis.treatment == "marginalise"
 
 
+def _backgrounds(study: Study) -> list[BackgroundSource]:
+    sources = sources_in(list(study.analysis.setup.values()))
+    return [source for source in sources if isinstance(source, BackgroundSource)]
+
+
+def _has_uncertain_background(study: Study) -> bool:
+    ensembles = any(source.universe or source.covariance for source in study.sources.values())
+    return ensembles or any(background.uncertainty for background in _backgrounds(study))
+
+
+def _fits_nuisances(study: Study) -> bool:
+    """Return whether a method of the analysis could have had a nuisance parameter."""
+    analysis = study.analysis
+    methods = map(method_from_settings, [analysis.method, *analysis.compare])
+    if any(method.nuisances == "all" for method in methods):
+        return bool(study.sources or _backgrounds(study))
+    # A free background has a parameter, and so has any other in a control region.
+    floats_background = any(source.uncertainty == "free" for source in _backgrounds(study))
+    floats_background |= len(analysis.setup) > 1 and bool(_backgrounds(study))
+    return _marginalises(study) or floats_background or any(map(study.marginalises, study.sources))
+
+
 def _may_have_been_misread(study: Study) -> bool:
     """Return whether an input is a RooUnfoldResponse, YAML, an npz matrix or a named column."""
     inputs = study.analysis.inputs
@@ -238,6 +262,38 @@ CORRECTIONS = (
         COMPARISON,
         lambda study: any(m["name"] == "maximum_likelihood" for m in study.analysis.compare),
         "A compared Poisson maximum on its bound has the errors of least squares.",
+    ),
+    Correction(
+        "nuisances beyond first order",
+        RESULT,
+        _fits_nuisances,
+        "The response moves with the fitted nuisances, what their templates cannot tell is an "
+        "uncertainty, and the truth may imitate them. The errors used to be too small.",
+    ),
+    Correction(
+        "collapsing background error",
+        RESULT,
+        _has_uncertain_background,
+        "The error from a background keeps its size where the estimate is pulled low.",
+    ),
+    Correction(
+        "Peelle's puzzle",
+        RESULT,
+        lambda study: True,
+        "Large correlated parts of a covariance no longer pull the result low.",
+        ("Peelle's puzzle",),
+    ),
+    Correction(
+        "one named channel",
+        RESULT,
+        lambda study: len(study.analysis.setup) == 1 and SINGLE not in study.analysis.setup,
+        "A single channel with a name is fitted just as one without.",
+    ),
+    Correction(
+        "curved toys",
+        TOYS,
+        lambda study: bool(study.analysis.systematics),
+        "Toys follow the parabola through a source's two sides, as a real detector nearly does.",
     ),
 )
 

@@ -12,8 +12,10 @@ from gpunfold.basics.arrays import Array
 from gpunfold.errors import FitError, InputError
 from gpunfold.formats.files.yaml_text import parse_yaml
 from gpunfold.inference.chi_squared import ChiSquared
+from gpunfold.inference.folding.changes import Changes
 from gpunfold.inference.folding.forward import Forward
 from gpunfold.inference.folding.link import Link
+from gpunfold.inference.results.agreement import Agreement
 from gpunfold.inference.results.fitted import FittedModel, Pull, Rate
 from gpunfold.inference.results.result import Result
 from gpunfold.inference.results.spectrum import Internal, Spectrum, labelled
@@ -56,6 +58,7 @@ def pack_spectrum(spectrum: Spectrum) -> dict[str, Any]:
         "positive": spectrum.internal.skew != "none",
         "per_width": spectrum.internal.per_width,
         "samples": spectrum.samples,
+        "fingerprints": spectrum.internal.fingerprints,
     }
 
 
@@ -76,20 +79,61 @@ def _spectrum_fields(content: Mapping[str, Any]) -> dict[str, Any]:
             content.get("loadings", {}),
             content.get("groups", {}),
             content.get("fitted") and FittedModel(**content["fitted"]),
+            content.get("agreement") and unpack_agreement(content["agreement"]),
             samples=content.get("samples"),
+            fingerprints=content.get("fingerprints", {}),
         ),
     }
 
 
+def unpack_changes(content: Mapping[str, Any]) -> Changes:
+    return Changes(content["at_data"], content.get("sides"), lambda: content.get("responses"))
+
+
 def _pack_link(link: Link) -> dict[str, Any]:
     forward = stored_fields(link.forward) | {"bins": pack_bins(link.forward.bins, "")}
-    return {"forward": forward, "changes": link.changes, "gain": link.gain}
+    # Format 2 began with only `at_data`, under "changes". The rest lies beside it.
+    templates = {name: stored_fields(changes) for name, changes in link.changes.items()}
+    changes = {name: fields.pop("at_data") for name, fields in templates.items()}
+    return {"forward": forward, "changes": changes, "gain": link.gain, "templates": templates}
 
 
 def _unpack_link(content: Mapping[str, Any], refolded: Array) -> Link:
-    fields, gain = content["forward"], content["gain"]
+    fields, gain, templates = content["forward"], content["gain"], content.get("templates", {})
     forward = Forward(**fields | {"bins": unpack_bins(fields["bins"], "")})
-    return Link(forward, content["changes"], gain, np.arange(len(gain)), refolded=refolded)
+    changes = {
+        name: unpack_changes({"at_data": at_data, **templates.get(name, {})})
+        for name, at_data in content["changes"].items()
+    }
+    return Link(forward, changes, gain, np.arange(len(gain)), refolded=refolded)
+
+
+def _pack_verdict(judged: Result | Agreement) -> dict[str, Any]:
+    return {
+        "goodness_of_fit": stored_fields(judged.goodness_of_fit),
+        "features": [stored_fields(feature) for feature in judged.features],
+    }
+
+
+def _unpack_features(content: Mapping[str, Any]) -> tuple[Feature, ...]:
+    return tuple(
+        Feature(**fields | {end: tuple(fields[end]) for end in ("low", "high")})
+        for fields in content.get("features", ())
+    )
+
+
+def pack_agreement(agreement: Agreement) -> dict[str, Any]:
+    return stored_fields(agreement) | _pack_verdict(agreement)
+
+
+def unpack_agreement(content: Mapping[str, Any]) -> Agreement:
+    return Agreement(
+        ChiSquared(**content["goodness_of_fit"]),
+        _unpack_features(content),
+        tuple(content["alarms"]),
+        content["variances"],
+        tuple(content["marginalised"]),
+    )
 
 
 def unpack_spectrum(content: Mapping[str, Any]) -> Spectrum:
@@ -104,11 +148,11 @@ def pack_result(result: Result) -> dict[str, Any]:
         "sampling_covariance": result.sampling_covariance,
         "data_fraction": result.data_fraction,
         "warnings": result.warnings,
-        "goodness_of_fit": stored_fields(result.goodness_of_fit),
+        **_pack_verdict(result),
+        "agreement": result.internal.agreement and pack_agreement(result.internal.agreement),
         "nuisances": {name: stored_fields(pull) for name, pull in result.nuisances.items()},
         "rates": {name: stored_fields(rate) for name, rate in result.rates.items()},
         "fitted": result.internal.fitted and stored_fields(result.internal.fitted),
-        "features": [stored_fields(feature) for feature in result.features],
         "surface": scan and scan.values,
         "scan": scan and stored_fields(scan),
         "link": link and _pack_link(link),
@@ -120,10 +164,7 @@ def unpack_result(content: Mapping[str, Any]) -> Result:
         **_spectrum_fields(content),
         **{name: content[name] for name in _AS_THEY_ARE},
         warnings=tuple(content["warnings"]),
-        features=tuple(
-            Feature(**fields | {end: tuple(fields[end]) for end in ("low", "high")})
-            for fields in content.get("features", ())
-        ),
+        features=_unpack_features(content),
         goodness_of_fit=ChiSquared(**content["goodness_of_fit"]),
         nuisances={name: Pull(**pull) for name, pull in content["nuisances"].items()},
         rates={name: Rate(**rate) for name, rate in content.get("rates", {}).items()},

@@ -36,7 +36,7 @@ def _stacked_inputs(nominal: Measurement, signals: dict[str, Measurement]) -> Fi
     """
     counts_by_channel = {name: finest(signal) for name, signal in signals.items()}
     lead = next(iter(counts_by_channel.values()))
-    if not nominal.has_named_channels:
+    if len(nominal.channels) == 1:
         return lead
     matched = np.zeros((nominal.n_reco, len(lead.bins)))
     variances = []
@@ -158,11 +158,11 @@ class Subdivision:
     def _refined_channel(self, name: str, signal: Measurement) -> tuple[Measurement, Array]:
         """Return `Splitter.refined` of one channel.
 
-        Most variations leave most named channels as they are, so the nominal result is kept.
+        Most variations leave most of several channels as they are, so the nominal result is kept.
         """
         nominal = self._signals[name]
         unchanged = (
-            name != SINGLE
+            len(self._nominal.channels) > 1
             and alike(signal.folding, nominal.folding)
             and alike(signal.generated, nominal.generated)
             and alike(signal.reference, nominal.reference)

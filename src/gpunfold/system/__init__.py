@@ -11,12 +11,7 @@ A method takes a `System` and returns a `Fit`:
 - `selection` chooses the truth and reco bins that a fit has.
 - `fit` has the records that a method returns.
 - `likelihood` has the exact Poisson and Gaussian likelihoods.
-
-The nuisance parameters θ change the expectation:
-
-- `nuisances` lists them, and collects what each does to the signal and the backgrounds.
-- `morphing` evaluates ν(μ, θ) and its derivatives.
-- `tangent` approximates that by a linear function of θ, for the GP methods.
+- `nuisances` has the parameters θ that change the expectation.
 
 The other modules are tools:
 

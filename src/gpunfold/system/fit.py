@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 from gpunfold.basics.arrays import Array, Mask
@@ -46,8 +47,8 @@ class Feature:
         return (
             f"The data show a {self.kind} that the reference lacks, near {place}: "
             f"{self.significance:.1f} σ locally, with odds of 10^{self.log10_odds:.1f} over the "
-            "whole range. Refitted systematics are not allowed for. If none is expected, check "
-            "the response, the backgrounds and any feed-in there."
+            "whole range. If none is expected, check the response, the backgrounds and any "
+            "feed-in there."
         )
 
 
@@ -64,6 +65,8 @@ class Parameters:
     covariances: Array
     expected: Array
     expected_variances: Array
+    # Their covariance [toy, parameter, parameter], from a method with a prior on the spectrum.
+    covariance: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +88,10 @@ class Fit:
     # ∂values/∂reference at a fixed response, and the covariance of that reference.
     reference_jacobian: Array | None = None
     reference_covariance: Array | None = None
+    # Whether the prior was tuned, and widened by what imitates the nuisances: see `gp/wide/`.
+    imitates: bool = False
+    # Whether the Jacobian shrinks with the estimate, as it does in a fit of ln μ.
+    proportional: bool = False
     # Whether each bin takes one degree of freedom, whatever nuisances do to the response.
     unregularised: bool = False
     # Draws from the posterior, as [toy, draw, bin].
@@ -95,6 +102,14 @@ class Fit:
     # Each warning, with the toys to which it applies. A failure is a fit that did not converge.
     warnings: dict[str, Mask] = field(default_factory=dict)
     failures: dict[str, Mask] = field(default_factory=dict)
+    # The warnings of a misfit, which the sources outside the fit may yet explain.
+    alarms: dict[str, Mask] = field(default_factory=dict)
     scan: Scan | None = None
     # The local structure that the first toy shows.
     features: tuple[Feature, ...] = ()
+
+    @property
+    def converged(self) -> Mask:
+        """Mark the toys with a finite estimate and no failure."""
+        failed = [~np.isfinite(self.values).all(axis=1), *self.failures.values()]
+        return np.asarray(~np.any(failed, axis=0))

@@ -9,12 +9,21 @@ from gpunfold.basics.arrays import (
     LARGE,
     Array,
     add_to_diagonal,
+    correlation,
+    deviations,
     diagonal,
     floats,
     matvec,
+    outer,
     sandwich,
     solve,
 )
+
+# A mode of a covariance is large if it has this many times the median mode's variance. Neighbouring
+# bins that are correlated by 0.5 stay below that.
+_LARGE_MODE = 6.0
+# There is one smooth sum for this many bins, so that each spans several.
+_BINS_PER_SUM = 4
 
 
 def is_diagonal(noise: Array) -> bool:
@@ -75,7 +84,7 @@ def normal_equations(noise: Array, response: Array, residual: Array) -> tuple[Ar
     """Return Rᵀ N⁻¹ R and Rᵀ N⁻¹ r, for the response R and the residual r."""
     if noise.shape[-1] <= LARGE:
         weighted = weigh(noise, response)
-        return response.T @ weighted, matvec(weighted.mT, residual)
+        return response.mT @ weighted, matvec(weighted.mT, residual)
     # With r as a last column of R, one product gives both.
     white = whiten(noise, np.concatenate([_for_each_toy(noise, response), residual[..., None]], -1))
     products = floats([matrix.T @ matrix for matrix in white])
@@ -97,6 +106,27 @@ def propagate_variances(jacobian: Array, noise: Array) -> Array:
     if is_diagonal(noise):
         return matvec(jacobian**2, noise)
     return floats(((jacobian @ noise) * jacobian).sum(axis=-1))
+
+
+def without_large_modes(covariance: Array) -> tuple[Array, Array]:
+    """Split one covariance into C + L Lᵀ, where L[reco, mode] has its large, smooth modes.
+
+    Those are what makes a smoothly weighted sum of the bins far more uncertain than the median mode
+    is, in units of each bin's error when all others are known. Under C, the sum has that median's
+    variance. Modes that alternate from bin to bin, as those of an unfolded histogram do, stay in C.
+    """
+    precision = floats(np.linalg.pinv(correlation(covariance), hermitian=True))
+    errors, size = deviations(covariance) / deviations(precision), len(covariance)
+    scaled = covariance / outer(errors, errors)
+    median = np.linalg.eigvalsh(scaled)[(size - 1) // 2]
+    orders = np.arange(max(size // _BINS_PER_SUM, 1))
+    cosines = np.cos(np.pi * np.outer(np.arange(size) + 0.5, orders) / size)
+    cosines /= np.linalg.norm(cosines, axis=0)
+    variances, mixtures = np.linalg.eigh(sandwich(cosines.T, scaled))
+    large = variances > _LARGE_MODE * median
+    sums, variances = cosines @ mixtures[:, large], variances[large]
+    modes = errors[:, None] * (scaled @ sums) * np.sqrt(variances - median) / variances
+    return covariance - modes @ modes.T, modes
 
 
 def chi_squared(noise: Array, residual: Array) -> Array:

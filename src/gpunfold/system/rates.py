@@ -107,13 +107,13 @@ def check_determined(measurement: Measurement, data: Array, covariance: Array | 
 def signal_in(measurement: Measurement, data: Array, covariance: Array | None) -> Array:
     """Return `data[toy, reco]` less the backgrounds, with the free ones at their rough rates.
 
-    With named channels, the bins that no signal reaches are set to zero.
+    With several channels, the bins that no signal reaches are set to zero.
     """
     signal = data - measurement.background
     if measurement.free_backgrounds:
         for toy_signal, toy_data in zip(signal, data, strict=True):
             for name, rate in rough_rates(measurement, toy_data, covariance).items():
                 toy_signal -= (rate - 1) * measurement.backgrounds[name].values
-    if measurement.has_named_channels:
+    if len(measurement.channels) > 1:
         return signal * measurement.folding.any(axis=1)
     return signal

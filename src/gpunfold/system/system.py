@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,25 +13,47 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import folded_noises
 from gpunfold.system.banded import Banded
-from gpunfold.system.morphing import Morphing
-from gpunfold.system.noise import add_noise, variances_of
-from gpunfold.system.nuisances import nuisances_of
+from gpunfold.system.noise import add_noise, without_large_modes
+from gpunfold.system.nuisances.building import nuisances_of
+from gpunfold.system.nuisances.morphing import Morphing
+from gpunfold.system.nuisances.tangent import Tangent, tangent
 from gpunfold.system.rates import signal_in
 from gpunfold.system.selection import Selection
-from gpunfold.system.tangent import Tangent, tangent
 
 
-class Comparison(NamedTuple):
-    """The data against a truth μ: the residual `data` − `fold`(μ) has the covariance `noise`.
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The data against a `truth` μ [toy, bin]: their `residual` has the covariance `noise`.
 
-    The nuisance parameters are integrated out along their `tangent`, which widens `noise` and may
-    shift `data`. `expected` is the expectation [toy, reco], with their effect included.
+    The nuisance parameters are integrated out along their `tangent`, which widens the noise. Where
+    that touches, the expectation is `expected`, and its slope by μ is `response`. This is
+    [reco, bin], or [toy, reco, bin] if the nuisances move it.
     """
 
-    data: Array
-    noise: Array
+    truth: Array
+    residual: Array
+    response: Array
     expected: Array
-    tangent: Tangent | None
+    noise_at_fixed_nuisances: Array
+    tangent: Tangent | None = None
+
+    @cached_property
+    def noise(self) -> Array:
+        if self.tangent is None:
+            return self.noise_at_fixed_nuisances
+        shapes = self.tangent.shapes
+        return add_noise(self.noise_at_fixed_nuisances, shapes @ shapes.mT)
+
+    def residual_at(self, truth: Array) -> Array:
+        """Return the residual for another truth, along the same tangent."""
+        return self.residual + matvec(self.response, self.truth - truth)
+
+    def with_slack(self, variances: Array | None) -> Comparison:
+        """Return the comparison with these further variances [toy, reco], if any, in its noise."""
+        if variances is None:
+            return self
+        noise = add_noise(self.noise_at_fixed_nuisances, variances)
+        return replace(self, noise_at_fixed_nuisances=noise)
 
 
 class System:
@@ -40,6 +62,10 @@ class System:
     `covariance` is that of the data, as a matrix or as variances; None means Poisson counts.
     `Selection.of` explains `fits_flow` and `extrapolates`. The methods take arrays as
     [toy, fitted truth bin] or [toy, used reco bin].
+
+    With `withholds`, a matrix loses its large, smooth modes, which become `withheld`
+    [reco, mode]. A regularised fit would pull on them and come out low (Peelle's puzzle), so they
+    are only propagated to its result.
     """
 
     def __init__(
@@ -49,6 +75,7 @@ class System:
         *,
         fits_flow: bool = False,
         extrapolates: bool = False,
+        withholds: bool = False,
     ) -> None:
         self.measurement = measurement
         self.selection = selection = Selection.of(measurement, fits_flow, extrapolates)
@@ -64,6 +91,9 @@ class System:
         self.covariance = self._covariance_on_all_bins = covariance
         if covariance is not None:
             self.covariance = covariance[used if covariance.ndim == 1 else np.ix_(used, used)]
+        self.withheld = np.zeros((len(self.response), 0))
+        if withholds and self.covariance is not None and self.covariance.ndim == 2:
+            self.covariance, self.withheld = without_large_modes(self.covariance)
         scaling = measurement.scaling
         self.scaling = None if scaling is None or covariance is None else scaling[used]
         self._simulation_noises = folded_noises(measurement.responses, used)
@@ -88,20 +118,6 @@ class System:
     def has_nuisances(self) -> bool:
         backgrounds = self.measurement.backgrounds.values()
         return bool(self.measurement.marginalised) or any(b.is_fitted for b in backgrounds)
-
-    @cached_property
-    def follows_nuisances(self) -> bool:
-        """Whether the model is expanded about the nuisances' fitted values, and not about zero.
-
-        Zero is enough for linear variations in one channel, whose data seldom move them far.
-        """
-        sources = self.measurement.marginalised.values()
-        return self.has_nuisances and bool(
-            self.measurement.has_named_channels
-            or self.nuisances.free.any()
-            or self.nuisances.smooth.any()
-            or not all(source.stays_near_zero for source in sources)
-        )
 
     @cached_property
     def response_errors(self) -> list[Array]:
@@ -181,7 +197,7 @@ class System:
         if not self._simulation_noises:
             return None
         truth = self.selection.expanded(truth)
-        if not self.measurement.has_named_channels:
+        if len(self.measurement.channels) == 1:
             _, noise = self._simulation_noises[0]
             return noise.covariance(truth)
         n_reco = len(self.response)
@@ -201,38 +217,36 @@ class System:
     def tangent(self, truth: Array, data: Array | None, simulation: Array | None = None) -> Tangent:
         """Return the expectation as a linear function of the nuisance parameters.
 
-        It is expanded about the values that the `data` prefer if the system `follows_nuisances`,
-        and otherwise about zero. `simulation` is the `simulation_covariance`.
+        It is expanded about the values that the `data` prefer, or without data about zero.
+        `simulation` is the `simulation_covariance`.
         """
-        sample_variances = 0.0 if simulation is None else diagonal(simulation)
+        sample_variances = np.zeros((len(truth), len(self.response)))
+        if simulation is not None:
+            sample_variances += diagonal(simulation)
         sample_variances = sum(self.background_variances({}).values(), sample_variances)
 
-        def variances(expected: Array) -> Array:
-            return floats(variances_of(self.data_noise(expected)) + sample_variances)
+        def noise_at(expected: Array) -> Array:
+            return add_noise(self.data_noise(expected), sample_variances)
 
-        return tangent(self.nuisances, truth, data if self.follows_nuisances else None, variances)
-
-    def compare(self, data: Array, truth: Array, floor: float = 1.0) -> Comparison:
-        """Return the data and their total noise at this truth. See `data_noise` for `floor`."""
-        return self._compared(data, truth, floor, data_known=True)
+        return tangent(self.nuisances, truth, data, noise_at)
 
     def noise(self, truth: Array, floor: float = 1.0) -> Array:
-        """Return the total noise of the data about their expectation, before they are known."""
-        return self._compared(np.zeros(0), truth, floor, data_known=False).noise
+        """Return the total noise of data that are just what this truth predicts."""
+        return self.compare(self.fold(truth), truth, floor).noise
 
-    def _compared(self, data: Array, truth: Array, floor: float, data_known: bool) -> Comparison:
-        expected, simulation = self.fold(truth), self.simulation_covariance(truth)
+    def compare(self, data: Array, truth: Array, floor: float = 1.0) -> Comparison:
+        """Return the data's residual and noise at this truth. See `data_noise` for `floor`."""
+        simulation = self.simulation_covariance(truth)
         if not self.has_nuisances:
+            expected = self.fold(truth)
             noise = self.add_sample_noise(self.data_noise(expected, floor), simulation, {})
-            return Comparison(data, noise, expected, None)
-        line = self.tangent(truth, data if data_known else None, simulation)
-        if data_known and self.follows_nuisances:
-            # The methods subtract `fold`(μ), so the data take up its distance from the tangent.
-            data = data - line.origin + expected
-            expected = line.expected
-        noise = self.add_sample_noise(self.data_noise(expected, floor), simulation, line.factors)
-        noise = add_noise(noise, line.shapes @ line.shapes.mT)
-        return Comparison(data, noise, expected, line)
+            return Comparison(truth, data - expected, self.response, expected, noise)
+        line = self.tangent(truth, data, simulation)
+        noise = self.data_noise(line.expected, floor)
+        noise = self.add_sample_noise(noise, simulation, line.factors)
+        noise = add_noise(noise, line.remainder.noise(line.theta))
+        response = self.nuisances.response(line.theta) / line.relative_yield[:, None, None]
+        return Comparison(truth, data - line.origin, response, line.expected, noise, line)
 
 
 def full_system(measurement: Measurement, covariance: Array | None) -> System:

@@ -148,7 +148,7 @@ def _shifts_by_sources(
         shift = FREE_RATE_ERROR * background.values if background.free else background.shift
         shifts.append(shift[used])
     if link := result.internal.link:
-        for changes in link.changes.values():
+        for changes in link.changes_at_data:
             relative, absolute = changes[:, 0, used], changes[:, 1, used]
             shifts.extend(relative * (system.response @ estimate) + absolute)
     return shifts

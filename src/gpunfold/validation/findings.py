@@ -1,13 +1,14 @@
 """The outcome of all tests of one result."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from gpunfold.basics.arrays import Array
 from gpunfold.basics.display import presentation
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.fitting.procedure import Procedure
+from gpunfold.inference.fitting.treatment import as_fitted_by
 from gpunfold.inference.results.result import Result
 from gpunfold.methods.base import Method
 from gpunfold.model.backgrounds import FIXED_FAKES
@@ -16,6 +17,7 @@ from gpunfold.model.observation import Experiment
 from gpunfold.validation import verdicts
 from gpunfold.validation.bottom_line import bottom_line, bottom_line_verdict
 from gpunfold.validation.names import REFERENCE
+from gpunfold.validation.own_covariance import own_covariance_verdicts
 from gpunfold.validation.samples import ClosureSample, Samples
 from gpunfold.validation.tally import Tally
 from gpunfold.validation.verdicts import NOT_RUN, Verdict
@@ -110,7 +112,10 @@ def judge(
     coverage_verdicts = [
         verdicts.coverage_verdict(name, tally, bins, level) for name, tally in tallies.items()
     ]
-    if not tallies:
+    if tallies:
+        fitted = replace(experiment, measurement=as_fitted_by(method, experiment.measurement))
+        coverage_verdicts += own_covariance_verdicts(fitted, method, fit)
+    else:
         text = f"The intervals are untested: {why_no_toys}."
         coverage_verdicts = [Verdict("coverage", NOT_RUN, text)]
     sharpening_verdict = bottom_line_verdict(bottom_lines, bins, method.traits.bayesian)

@@ -6,8 +6,9 @@ TILTED = "tilted"
 BUMP = "bump"
 CLEAR_BUMP = "clear bump"
 REWEIGHTED = "reweighted"
-# The names that a user's truth cannot have. A user's truth named `CLEAR_BUMP` is allowed, and
-# replaces the built-in one.
+IMITATING = "imitating"
+# The names that a user's truth cannot have. A user's truth named `CLEAR_BUMP` or `IMITATING` is
+# allowed, and replaces the built-in one.
 BUILT_IN_TRUTHS = (GENERATED, REFERENCE, TILTED, BUMP, REWEIGHTED)
 DEFINITIONS = {
     GENERATED: "The spectrum that the toy was generated from.",
@@ -18,4 +19,6 @@ DEFINITIONS = {
     "high. Data too few to show it at 12 σ have none.",
     REWEIGHTED: "The reference times exp(polynomial), fitted to the data with as many terms as "
     "are significant.",
+    IMITATING: "The reference, changed so that it looks like one standard deviation of the "
+    "marginalised sources, in the direction that moves the data most.",
 }

@@ -11,7 +11,7 @@ from gpunfold.inference.fitting.procedure import Procedure
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Observation
 from gpunfold.system.noise import as_dense
-from gpunfold.system.nuisances import morphing_of
+from gpunfold.system.nuisances.building import morphing_of
 from gpunfold.system.system import System, full_system
 from gpunfold.validation.samples import Samples
 from gpunfold.validation.tally import Tally, merge_chunks
@@ -21,12 +21,12 @@ from gpunfold.validation.tally import Tally, merge_chunks
 _BLOCK_CELLS = 40_000
 
 
-def tested_part(measurement: Measurement, systematics: bool) -> Measurement:
-    """Return the measurement with all its `systematics`, or else only the marginalised ones.
+def tested_part(measurement: Measurement, systematics: bool | None) -> Measurement:
+    """Return the measurement with all its sources, unless `systematics` is False.
 
-    Those are part of the estimator, so toys always have them.
+    The marginalised ones are part of the estimator, so toys always have them.
     """
-    if systematics:
+    if systematics is not False:
         return measurement
     return replace(measurement, systematics=measurement.marginalised)
 
@@ -98,13 +98,17 @@ class ToySource:
         self._gaussian_root = square_root(gaussian) if gaussian.any() else None
         sources = dict(sorted(measurement.systematics.items()))
         morphing = morphing_of(measurement, system.selection, morphed_backgrounds, sources)
-        # A straight line to either side gives the mean square (u² + d²) / 2 of the intervals.
-        self._morphing = replace(morphing, straight=True).folded(truth)
+        # Templates follow their parabola, the nearest to a real detector, whatever the fit does.
+        everywhere = np.ones(len(morphing), bool)
+        self._morphing = replace(morphing, smooth=~everywhere, quadratic=everywhere).folded(truth)
 
         # The parameter of a free background stays at about its rate in the data.
         self._central_theta = np.zeros((1, len(morphing)))
         for background_name, rate in samples.rates.items():
             self._central_theta[0, morphing.spans[background_name]] = rate - 1
+        # The data [reco] without any fluctuation.
+        self.expected = np.zeros(len(self._used))
+        self.expected[self._used] = expected
         self._unmorphed = expected - self._morphing.at(self._central_theta).expected[0]
 
     def draw(self, toys: range) -> Array:
@@ -128,11 +132,13 @@ class ToySource:
 
 
 def run_study(
-    procedure: Procedure, samples: Samples, toys: range, seed: int, level: float
+    procedure: Procedure, samples: Samples, toys: range, seed: int, level: float, refits: bool
 ) -> dict[str, Tally]:
     """Draw and unfold the toys with these numbers, and return a tally for each test truth.
 
-    The toys of all truths are unfolded together, so that each variation is prepared once.
+    The toys of all truths are unfolded together, so that each variation is prepared once. Without
+    `refits`, a variation is refitted only on each truth's expectation, and all toys of that truth
+    get the variance that this gives.
     """
     if not toys:
         return {}
@@ -141,6 +147,11 @@ def run_study(
     procedure = Procedure(measurement, procedure.method, covariance)
     truths = samples.truths
     sources = {name: ToySource(measurement, covariance, samples, name, seed) for name in truths}
+    added = np.zeros((len(truths), len(measurement.reported)))
+    if not refits and (quick := procedure.without_refits()) is not procedure:
+        expected = Observation(np.array([each.expected for each in sources.values()]), covariance)
+        with_all, without = (each.batch(expected, level).errors for each in (procedure, quick))
+        procedure, added = quick, np.maximum(with_all**2 - without**2, 0)
     inside = ~measurement.truth.outside
     block_size = max(1, _BLOCK_CELLS // (len(truths) * max(measurement.response_matrix.shape)))
     tallies: dict[str, Tally] = {}
@@ -149,7 +160,9 @@ def run_study(
         for first in range(0, len(toys), block_size):
             block = toys[first : first + block_size]
             data = np.vstack([source.draw(block) for source in sources.values()])
-            batch = procedure.batch(Observation(data, covariance), level)
+            batch = procedure.batch(
+                Observation(data, covariance), level, added.repeat(len(block), axis=0)
+            )
             block_tallies = {}
             for index, (name, truth) in enumerate(truths.items()):
                 rows = slice(index * len(block), (index + 1) * len(block))

@@ -11,13 +11,14 @@ import numpy as np
 
 from gpunfold.basics.arrays import Array, add_to_diagonal, floats
 from gpunfold.gp.denoising import denoised_reference
+from gpunfold.gp.wide.imitation import WideFit, is_imitable
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Observation
 from gpunfold.system.noise import add_noise, weigh, whiten
 from gpunfold.system.starts import positive_signal, rough_estimate
 from gpunfold.system.system import System, full_system
 from gpunfold.validation.bumps import Bump, Bumps
-from gpunfold.validation.names import BUMP, CLEAR_BUMP, REWEIGHTED, TILTED
+from gpunfold.validation.names import BUMP, CLEAR_BUMP, IMITATING, REWEIGHTED, TILTED
 
 # The texts in `names.DEFINITIONS` quote the tilt and the bumps.
 # The change of ln(tilted / reference) across the range, which is about ±20 %.
@@ -65,6 +66,7 @@ def alternative_truths(measurement: Measurement, observation: Observation) -> Al
     data = observation.values[:, system.selection.used]
     places = _places(system, system.bins.positions())
     shape = denoised_reference(system)[0]
+    with_nuisances = system
     if system.has_nuisances:
         data = _less_nuisances(system, data, _scaled_to_data(system, data, shape), places)
         system = full_system(measurement.without_nuisances(), observation.covariance)
@@ -78,6 +80,8 @@ def alternative_truths(measurement: Measurement, observation: Observation) -> Al
     with_clear_bump, significance = bumps.added(_CLEAR_BUMP)
     if significance >= _CLEAR_ENOUGH:
         truths[CLEAR_BUMP] = with_clear_bump
+    if is_imitable(with_nuisances):
+        truths[IMITATING] = _imitating(with_nuisances, base)
     centres = _places(system, measurement.reported.positions())
     smooth_changes = _polynomials(places, min(_SMOOTH_DEGREE, len(base) // _BINS_PER_DEGREE))
     return Alternatives(
@@ -111,6 +115,22 @@ def _numbered_into_feed_in(edges: Array) -> tuple[Array, Array]:
     below, above = _BINS_BEYOND * np.diff(edges)[[0, -1]]
     numbers = floats([-_BINS_BEYOND, *range(len(edges)), n_bins + _BINS_BEYOND])
     return floats([edges[0] - below, *edges, edges[-1] + above]), numbers / n_bins
+
+
+def _imitating(system: System, base: Array) -> Array:
+    """Return the truth that the nominal detector shows as a detector off by 1 σ shows `base`."""
+    truth = base[None]
+    comparison = system.compare(system.fold(truth), truth)
+    assert comparison.tangent is not None
+    shapes = comparison.tangent.shapes[..., ~system.nuisances.free]
+    wide = WideFit(system, comparison, truth)
+    changes = wide.imitations(shapes)[0]
+    in_data = whiten(comparison.noise_at_fixed_nuisances, system.response * base @ changes)[0]
+    pulls = np.linalg.svd(in_data, full_matrices=False)[2][0]
+    pulls *= np.sign(pulls[np.abs(pulls).argmax()])  # LAPACK's sign is arbitrary
+    # Linear for a rise, so that it adds what a background does; positive for any drop.
+    change = changes @ pulls
+    return floats(base * np.where(change > 0, 1 + change, np.exp(np.minimum(change, 0))))
 
 
 def _less_nuisances(system: System, data: Array, base: Array, places: Array) -> Array:

@@ -56,10 +56,10 @@ class Analysis(Section):
         "`maximum_likelihood`.",
     )
     interpolation: Interpolation = key(
-        "linear",
-        "The interpolation of the effects of systematics and background normalisations: `linear`, "
-        "or `histfactory`, which has log-normal normalisations and meets both sides of a "
-        "variation.",
+        "quadratic",
+        "How the effects of systematics and background normalisations are interpolated: "
+        "`quadratic` is the parabola through down, nominal and up, `linear` has only its slope, "
+        "and `histfactory` is that of HistFactory, with log-normal normalisations.",
     )
     validation: Validation = key(Validation.model_construct(), "The closure and coverage tests.")
     publish: Publish = key(Publish.model_construct(), "The published quantity.")

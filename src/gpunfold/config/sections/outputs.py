@@ -43,10 +43,11 @@ class Validation(Section):
     )
     chunk: int = key(500, "Toys for each job. The result does not depend on it.", ge=1)
     seed: int | None = key(None, "The seed of the toys. By default `toy.seed`, or 0.", ge=0)
-    systematics: bool = key(
-        False,
-        "Toys fluctuate all systematics, and have them in their intervals. Each toy is then "
-        "refitted with every variation. Marginalised variations are always included.",
+    systematics: bool | None = key(
+        None,
+        "By default toys fluctuate all systematics, and their intervals have what refitting gives "
+        "on each truth's expectation. `true` refits every variation in each toy. `false` leaves "
+        "out all but the marginalised ones.",
     )
     within_bins: bool = key(
         True,

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpunfold.basics.arrays import (
     Array,
+    Mask,
     add_to_diagonal,
     deviations,
     floats,
@@ -19,14 +20,16 @@ from gpunfold.basics.arrays import (
     sandwich,
     symmetrised,
 )
+from gpunfold.gp.wide.collapse import without_collapse
+from gpunfold.gp.wide.imitation import is_imitable, shortfall
 from gpunfold.model import source_names
 from gpunfold.model.systematics.kinds.ensemble import Ensemble
 from gpunfold.system.fit import Fit, Parameters
-from gpunfold.system.morphing import Point
 from gpunfold.system.noise import propagate, propagate_variances, weigh
-from gpunfold.system.nuisances import morphing_of
-from gpunfold.system.system import System
-from gpunfold.system.tangent import without_yield
+from gpunfold.system.nuisances.building import morphing_of
+from gpunfold.system.nuisances.morphing import Point
+from gpunfold.system.nuisances.tangent import without_yield
+from gpunfold.system.system import Comparison, System
 
 
 class _NoiseTerm(NamedTuple):
@@ -47,17 +50,39 @@ class Budget:
     """
 
     def __init__(self, system: System, fit: Fit, data: Array) -> None:
-        self.system = system
+        self.system, self.data = system, data
         # The fit as the method gave it. A GP's values still hold the nuisances' change of yield.
         self.fit = fit
         # The fit with that change divided out, and with its nuisance parameters.
         self.final = fit
-        # The relative amount by which the result depends on how that change is divided out.
-        self.yield_ambiguity: Array | float = 0.0
         if system.has_nuisances and fit.parameters is None:
-            self.final, self.yield_ambiguity = _with_parameters(system, fit, data)
+            self.final = _with_parameters(fit, data)
         self.values, self.jacobian = self.final.values, self.final.jacobian
         self.parameters = self.final.parameters
+        # Columns [toy, bin, k] that add to the regularisation's uncertainty: see `shortfall`.
+        self._unmeasured = np.zeros((*self.values.shape, 0))
+        if fit.imitates and is_imitable(system):
+            self._take_back_constraints()
+
+    @cached_property
+    def comparison(self) -> Comparison:
+        """The data against the estimate, with any nuisances integrated out."""
+        return self.fit.comparison or self.system.compare(self.data, self.fit.values)
+
+    @cached_property
+    def scale(self) -> Array:
+        """A positive size [toy, bin] of the estimate, also where a linear fit is not positive."""
+        assert self.fit.posterior is not None
+        return floats(np.hypot(self.fit.values, deviations(self.fit.posterior)))
+
+    def _take_back_constraints(self) -> None:
+        """Widen the errors of parameters that the prior has measured, and those of the estimate."""
+        parameters = self.parameters
+        assert parameters is not None and parameters.covariance is not None
+        missing = shortfall(self.system, self.comparison, self.scale, parameters.covariance)
+        self._unmeasured = self.scale[..., None] * missing.columns
+        errors = np.sqrt(parameters.errors**2 + missing.variances)
+        self.parameters = replace(parameters, errors=errors)
 
     @property
     def expected(self) -> Array:
@@ -101,9 +126,16 @@ class Budget:
         constrained = self._constrained_shifts.items()
         return {name: shifts for name, shifts in constrained if self._is_ensemble(name)}
 
+    @property
+    def _lacks_parabola(self) -> Mask:
+        """Mark the parameters whose (up + down) / 2 is neither in the morphing nor in the noise."""
+        nuisances = self.system.nuisances
+        in_noise = nuisances.has_side.any(axis=1) & (self.fit.comparison is not None)
+        return ~(nuisances.quadratic | in_noise)
+
     @cached_property
     def common_shifts(self) -> dict[str, Array]:
-        """The result's change [toy, bin] by (up + down) / 2, which a linear parameter omits."""
+        """The result's change [toy, bin] by (up + down) / 2, which a tangent in θ omits."""
         if (parameters := self.parameters) is None:
             return {}
         nuisances = self.system.nuisances
@@ -111,8 +143,8 @@ class Budget:
         signal, backgrounds = folded.common_changes()
         shapes, yields = without_yield(folded.signal.nominal, signal)
         changes = -outer(self.values, yields) - self.jacobian @ (shapes + backgrounds)
-        # The change grows with |θ|, so data that hold θ near zero leave little of it.
-        changes *= np.hypot(parameters.values, parameters.errors)[:, None, :]
+        # The change grows with θ². A fit lacks its spread, and may lack its value at θ too.
+        changes *= (parameters.errors**2 + self._lacks_parabola * parameters.values**2)[:, None, :]
         lopsided = (signal.any(axis=(0, 1)) | backgrounds.any(axis=(0, 1))) & ~nuisances.smooth
         spans = nuisances.spans.items()
         return {name: changes[..., span.start] for name, span in spans if lopsided[span.start]}
@@ -127,7 +159,7 @@ class Budget:
         theta = np.zeros((len(self.values), len(morphing)))
         if self.parameters is not None:
             theta[:, morphing.free] = self.parameters.values[:, system.nuisances.free]
-        shifts = -self.jacobian @ morphing.folded(self.values).at(theta).slopes
+        shifts = self._carried(morphing.folded(self.values).at(theta).slopes)
         return {name: shifts[..., morphing.spans[name]] for name in ensembles}
 
     def _background_factors(self) -> dict[str, Array]:
@@ -150,13 +182,34 @@ class Budget:
             terms.append(_NoiseTerm(name, self.jacobian, np.broadcast_to(variances, shape)))
         return terms
 
+    def _remainders(self) -> dict[str, Array]:
+        """Return each fitted variation's covariance from what its templates cannot tell."""
+        if self.fit.comparison is None or (tangent := self.fit.comparison.tangent) is None:
+            return {}
+        remainder, names = tangent.remainder, self.system.nuisances.names
+        return {
+            names[parameter]: propagate(
+                self.jacobian, remainder.noise(tangent.theta, slice(k, k + 1))
+            )
+            for k, parameter in enumerate(remainder.parameters)
+        }
+
     def _background_shifts(self) -> dict[str, Array]:
         """Return the shift of each background whose normalisation is uncertain, but not fitted."""
-        return {
-            name: -matvec(self.jacobian, entry.shift[self.system.selection.used])
-            for name, entry in self.system.measurement.backgrounds.items()
-            if np.any(entry.uncertainty) and not entry.is_fitted
-        }
+        measurement, used = self.system.measurement, self.system.selection.used
+        if not (names := measurement.unfitted_backgrounds):
+            return {}
+        changes = np.column_stack([measurement.backgrounds[name].shift[used] for name in names])
+        return dict(zip(names, np.moveaxis(self._carried(changes), -1, 0), strict=True))
+
+    def _carried(self, changes: Array) -> Array:
+        """Return the estimate's shifts [toy, bin, k] for k changes of the expectation."""
+        shifts = -self.jacobian @ changes
+        return (
+            without_collapse(self.system, self.fit, changes, shifts)
+            if self.fit.proportional
+            else shifts
+        )
 
     def _response_shifts(self) -> list[Array]:
         """Return a shift for each plausible fault of the response within bins."""
@@ -187,11 +240,16 @@ class Budget:
         for name, jacobian, noise in self._sample_noise_terms():
             matrices[name] = matrices.get(name, 0) + propagate(jacobian, noise)
         matrices |= {name: modes @ modes.mT for name, modes in self.fitted_modes.items()}
+        matrices |= self._remainders()
         if self.final.posterior is not None:
             inside = sum(matrices.values()) + sum(outer(s, s) for s in self.fitted_shifts.values())
-            matrices[source_names.REGULARISATION] = self.final.posterior - inside
+            matrices[source_names.REGULARISATION] = (
+                self.final.posterior - inside + self._unmeasured @ self._unmeasured.mT
+            )
+        withheld = self.jacobian @ self.system.withheld
+        matrices[source_names.DATA] = matrices[source_names.DATA] + withheld @ withheld.mT
         for name, shift in self.common_shifts.items():
-            matrices[name] = outer(shift, shift)
+            matrices[name] = matrices.get(name, 0) + outer(shift, shift)
         if faults := self._response_shifts():
             matrices[source_names.WITHIN_BINS] = floats(sum(outer(s, s) for s in faults))
         if self.fit.margin is not None:
@@ -204,7 +262,8 @@ class Budget:
         They include the linear effect of the `ensembles`, which are not part of the fit.
         """
         selection, fit = self.system.selection, self.final
-        modes = list(self.propagated(ensembles or {}).values())
+        modes = [self.jacobian @ self.system.withheld, self._unmeasured]
+        modes += self.propagated(ensembles or {}).values()
         noise_terms: list[_NoiseTerm] = []
         # A posterior already includes all noise, and the fitted sources.
         covariance = fit.posterior
@@ -231,22 +290,20 @@ class Budget:
         return floats(sum(parts))
 
 
-def _with_parameters(system: System, fit: Fit, data: Array) -> tuple[Fit, Array]:
+def _with_parameters(fit: Fit, data: Array) -> Fit:
     """Recover the nuisance parameters θ that a GP has integrated out, and correct its estimate μ.
 
-    The GP's μ still holds their change of the signal's yield: see `system/tangent.py`. Return the
-    fit with θ, and with that change divided out by the tangent's `log_yield` and `yields`. Also
-    return, for each toy, the second-order term that this linear form of ln(yield) leaves out.
+    The GP's μ still holds their change of the signal's yield: see `tangent.py`. Return the
+    fit with θ, and with that change divided out by the tangent's `log_yield` and `yields`.
     """
     assert fit.comparison is not None and fit.posterior is not None
-    compared_data, noise, _, tangent = fit.comparison
-    if tangent is None or not system.follows_nuisances:
-        tangent = system.tangent(fit.values, None)
-    shapes, yields, response = tangent.shapes, tangent.yields, system.response
+    noise, tangent, response = fit.comparison.noise, fit.comparison.tangent, fit.comparison.response
+    assert tangent is not None
+    shapes, yields = tangent.shapes, tangent.yields
 
     # The pulls are the posterior means of the tangent's unit normal z. Their gain is ∂pulls/∂data.
     weighted_shapes = weigh(noise, shapes).mT
-    residual = compared_data - system.fold(fit.values)
+    residual = fit.comparison.residual_at(fit.values)
     pulls = matvec(weighted_shapes, residual)
     pull_gain = weighted_shapes - weighted_shapes @ response @ fit.jacobian
     pull_covariance = symmetrised(add_to_diagonal(-pull_gain @ shapes, 1.0))
@@ -271,9 +328,10 @@ def _with_parameters(system: System, fit: Fit, data: Array) -> tuple[Fit, Array]
         covariances=(factor * by_yield - jacobian @ shapes) * tangent.widths[:, None, :],
         expected=data - residual + matvec(shapes, pulls),
         expected_variances=reco_variances,
+        covariance=pull_covariance * outer(tangent.widths, tangent.widths),
     )
     posterior = factor**2 * (fit.posterior + sandwich(by_yield, pull_covariance) - cross - cross.mT)
-    corrected = replace(
+    return replace(
         fit,
         values=factor[..., 0] * fit.values,
         jacobian=jacobian,
@@ -281,4 +339,3 @@ def _with_parameters(system: System, fit: Fit, data: Array) -> tuple[Fit, Array]
         reference_jacobian=by_reference,
         parameters=parameters,
     )
-    return corrected, (yields * (pulls - tangent.touching)).sum(axis=1) ** 2 / 2

@@ -8,10 +8,14 @@ import numpy as np
 from gpunfold.basics.arrays import Array, floats
 from gpunfold.inference.fitting.outside import Contribution, Outside, Scatter, variation_warnings
 from gpunfold.inference.folding.forward import Forward
+from gpunfold.inference.results.agreement import Agreement
 from gpunfold.inference.results.result import Result
 from gpunfold.inference.results.spectrum import with_samples
 from gpunfold.methods.fully_bayesian.moments import widened
 from gpunfold.model import source_names
+
+# A smaller gain from marginalising is seldom worth the assumptions that it needs.
+_NOTABLE_GAIN = 0.25
 
 
 def combined(fit: Result, outside: Mapping[str, Outside], groups: Mapping[str, str]) -> Result:
@@ -27,12 +31,41 @@ def combined(fit: Result, outside: Mapping[str, Outside], groups: Mapping[str, s
     result = replace(
         result,
         sources=(*(name for name in result.sources if name not in last), *last),
-        warnings=(*fit.warnings, *variation_warnings(outside, fit.warnings)),
+        warnings=(*fit.warnings, *variation_warnings(outside, fit.warnings), *_gain_notes(result)),
         internal=replace(result.internal, groups=dict(groups)),
     )
     if fit.samples is None:
         return result
     return with_samples(result, widened(fit.samples, result.covariance - fit.covariance, stage=1))
+
+
+def with_agreement(fit: Result, agreement: Agreement) -> Result:
+    """Return the fit with another `agreement`, which has allowed for more sources than its own."""
+    outdated = () if fit.internal.agreement is None else fit.internal.agreement.alarms
+    return replace(
+        fit,
+        goodness_of_fit=agreement.goodness_of_fit,
+        features=agreement.features,
+        warnings=(*agreement.alarms, *(text for text in fit.warnings if text not in outdated)),
+        internal=replace(fit.internal, agreement=agreement),
+    )
+
+
+def _gain_notes(result: Result) -> list[str]:
+    """Say so if marginalising the refitted sources would make the errors much smaller."""
+    agreement = result.internal.agreement
+    if agreement is None or agreement.variances is None:
+        return []
+    included = (*source_names.BUILT_IN, *agreement.marginalised)
+    others = (np.diag(own) for name, own in result.covariances.items() if name not in included)
+    variances, measured = sum(others, agreement.variances), result.errors > 0
+    gain = 1 - np.mean(np.sqrt(variances[measured]) / result.errors[measured])
+    if gain <= _NOTABLE_GAIN:
+        return []
+    return [
+        f"Marginalising the refitted sources would cut the errors by {gain:.0%} on average. Do so "
+        "only if the data and the prior on the spectrum may constrain those sources."
+    ]
 
 
 def _with_contribution(result: Result, name: str, added: Contribution) -> Result:
@@ -63,7 +96,7 @@ def _with_bootstrap(result: Result, replicas: Contribution) -> Result:
     """Replace the data's statistics by those of the replicas, in the result and in reco."""
     internal, link, loadings = result.internal, result.internal.link, replicas.loadings
     assert link is not None and loadings is not None and replicas.changes is not None
-    forward, modes = link.forward, replicas.changes[:, 1]
+    forward, modes = link.forward, replicas.changes.at_data[:, 1]
     sampled = modes.T @ modes
     rest = _unreplicated(forward, result.refolded, np.diag(sampled))
     # A test inverts this matrix, and the correlations of few replicas are singular or mostly noise.

@@ -15,6 +15,7 @@ import numpy as np
 from gpunfold.basics.arrays import Array, floats
 from gpunfold.basics.notes import kind_of
 from gpunfold.inference.fitting.treatment import Treatment
+from gpunfold.inference.folding.changes import Changes
 from gpunfold.inference.results.fitted import Pull
 from gpunfold.model.systematics.kinds.overall_scale import OverallScale
 from gpunfold.model.systematics.universes import universe_notes
@@ -31,8 +32,8 @@ class Contribution(NamedTuple):
 
     shift: Array | None
     loadings: Array | None
-    # What the source does to the expectation in reco: see `systematic_changes`.
-    changes: Array | None
+    # What the source does to the expectation in reco.
+    changes: Changes | None
     pull: Pull | None = None
 
 
@@ -45,8 +46,8 @@ class Rescaling:
 
     def contribution(self, values: Array, n_reco: int) -> Contribution:
         size = self.source.size
-        changes = floats([[np.full(n_reco, size), np.zeros(n_reco)]])
-        pull = Pull(0.0, 1.0) if self.treatment is Treatment.UNCONSTRAINED else None
+        changes = Changes(floats([[np.full(n_reco, size), np.zeros(n_reco)]]))
+        pull = Pull(0.0, 1.0, 1.0, "nothing") if self.treatment is Treatment.UNCONSTRAINED else None
         return Contribution(-size * values, None, changes, pull)
 
 
@@ -60,7 +61,7 @@ class Refit:
 
     values: dict[str, Array]
     warnings: dict[str, dict[str, int]]
-    changes: Array | None = None
+    changes: Changes | None = None
 
     def contribution(self, values: Array, n_reco: int) -> Contribution:
         """Take half the difference of the sides as the shift. A single side is mirrored.
@@ -88,7 +89,7 @@ class Scatter:
     warnings: Mapping[str, int] | None = None
     about_mean: bool = False
     bootstrap: bool = False
-    changes: Array | None = None
+    changes: Changes | None = None
 
     def contribution(self, values: Array, n_reco: int) -> Contribution:
         if self.estimates is None:

@@ -6,9 +6,12 @@ All of this describes the first toy of a budget.
 import numpy as np
 
 from gpunfold.basics.arrays import Array, floats, ratio
+from gpunfold.gp.wide.imitation import FREE, WideFit, is_imitable
 from gpunfold.inference.fitting.budget import Budget
 from gpunfold.inference.results.fitted import FittedModel, Pull, Rate
 from gpunfold.model.backgrounds import OFFSET
+from gpunfold.system.noise import variances_of
+from gpunfold.system.nuisances.remainder import Remainder
 
 # A pull beyond this many standard deviations is seldom chance, and gives a warning.
 _LARGE_PULL = 3.0
@@ -17,6 +20,12 @@ _FEW_EVENTS = 5
 # A source counts as one-sided if (up + down) / 2 has over this many times the χ² of
 # (up − down) / 2. Only the latter gives its parameter a slope at θ = 0.
 _ONE_SIDED = 2
+# An error counts as narrowed if it is below this share of what it was.
+_NARROWED = 0.8
+# An interpolation has to hold up to this pull, which one source in twenty exceeds.
+_PLAUSIBLE_PULL = 2.0
+# A fault of the interpolation matters if the data could see it at 5 σ.
+_CLEAR_CHI2 = 25.0
 
 
 def pulls_and_rates(budget: Budget) -> tuple[dict[str, Pull], dict[str, Rate]]:
@@ -28,6 +37,7 @@ def pulls_and_rates(budget: Budget) -> tuple[dict[str, Pull], dict[str, Rate]]:
     if parameters is None:
         return {}, {}
     nuisances = budget.system.nuisances
+    by_data = _data_constraints(budget)
     pulls, rates = {}, {}
     for name, span in nuisances.spans.items():
         value = float(parameters.values[0, span.start])
@@ -35,8 +45,43 @@ def pulls_and_rates(budget: Budget) -> tuple[dict[str, Pull], dict[str, Rate]]:
         if nuisances.free[span.start]:
             rates[name] = Rate(1 + value, error)
         else:
-            pulls[name] = Pull(value, error)
+            data_error = max(float(by_data[span.start]), min(error, 1.0))
+            pulls[name] = Pull(value, error, data_error, _constrained_by(error, data_error))
     return pulls, rates
+
+
+def _data_constraints(budget: Budget) -> Array:
+    """Return the errors that the nuisance parameters have without a prior on the spectrum."""
+    system, fit = budget.system, budget.fit
+    assert budget.parameters is not None
+    if fit.posterior is None or not is_imitable(system):
+        return floats(budget.parameters.errors[0])
+    return floats(WideFit(system, budget.comparison, budget.scale, FREE).constraints()[0])
+
+
+def _constrained_by(error: float, data_error: float) -> str:
+    """Say what has narrowed a parameter's error from 1, if anything did."""
+    if error < _NARROWED * data_error:
+        return "prior"
+    return "data" if error < _NARROWED else "nothing"
+
+
+def _beyond_templates(budget: Budget) -> tuple[list[str], list[str]]:
+    """Return the variations that bend more than their interpolation does, and the uncertain ones.
+
+    Those have a remainder that matters, in a fit that does not allow for it.
+    """
+    system, parameters = budget.system, budget.parameters
+    if parameters is None:
+        return [], []
+    remainder = Remainder(system.nuisances.folded(budget.values))
+    weights = 1 / variances_of(system.data_noise(budget.expected))[0]
+    omitted = weights @ remainder.omitted(np.full(parameters.values.shape, _PLAUSIBLE_PULL))[0] ** 2
+    unknown = np.zeros(len(omitted))
+    for k in range(len(unknown)) if budget.fit.unregularised else ():
+        unknown[k] = weights @ np.diag(remainder.unknown(parameters.values, slice(k, k + 1))[0])
+    names = np.array([system.nuisances.names[parameter] for parameter in remainder.parameters])
+    return names[omitted > _CLEAR_CHI2].tolist(), names[unknown > _CLEAR_CHI2].tolist()
 
 
 def fitted_model(budget: Budget) -> FittedModel:
@@ -108,7 +153,15 @@ def parameter_notes(budget: Budget, pulls: dict[str, Pull], rates: dict[str, Rat
     uncontrolled, scarce = _poorly_controlled(budget, rates)
     negative = [name for name, rate in rates.items() if rate.value < 0]
     pulled = [name for name, parameter in pulls.items() if abs(parameter.pull) > _LARGE_PULL]
+    by_prior = [name for name, pull in pulls.items() if pull.constrained_by == "prior"]
+    bending, uncertain = _beyond_templates(budget)
     findings = {
+        "The spectrum can imitate these sources, so their constraints come from its prior, and not "
+        "from the data. Refit them if the truth may well differ in that way": by_prior,
+        "The interpolation cannot hold for these sources: their effect bends, and the data can see "
+        "that within 2 σ. Use `quadratic`, or refit them": bending,
+        "The data are more precise than the templates of these sources can be interpolated, and "
+        "this method's errors do not allow for that. Use log_gp, or refit them": uncertain,
         "These free backgrounds have no bins without signal, so only their shape determines them, "
         "and any fault in it or in the response moves the result": uncontrolled,
         "These free backgrounds have so few events in their bins without signal that their errors, "

@@ -5,16 +5,15 @@ from typing import Any
 
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
-from gpunfold.inference.fitting.treatment import as_fitted_by
+from gpunfold.inference.fitting.procedure import Procedure
 from gpunfold.inference.results.result import Result
 from gpunfold.inference.results.spectrum import Spectrum, mapped
 from gpunfold.methods.base import Method
 from gpunfold.methods.linear_gp.method import LinearGP, estimator_for
 from gpunfold.methods.linear_gp.prediction import predict_bins
 from gpunfold.model.measurement import Measurement
-from gpunfold.model.observation import Observation
+from gpunfold.model.observation import Experiment, Observation
 from gpunfold.model.source_names import REGULARISATION
-from gpunfold.system.system import System
 
 
 def predicted(
@@ -28,7 +27,8 @@ def predicted(
     if not isinstance(method, LinearGP) or method.student_t is not None:
         raise InputError("Prediction on another binning needs linear_gp, without student_t.")
     target = Binning.from_edges(edges)
-    system = System(as_fitted_by(method, measurement), observation.covariance, extrapolates=True)
+    procedure = Procedure.of(Experiment(measurement, observation), method)
+    system = procedure.unfolder_for(observation.values).system
     estimator = estimator_for(method, system)
     data = observation.values[:, system.selection.used]
     fit = estimator.fit(data, False)
@@ -36,4 +36,4 @@ def predicted(
     spectrum = mapped(result, sharing @ result.values + detail, sharing, None, target)
     matrices = spectrum.internal.matrices
     matrices = matrices | {REGULARISATION: matrices[REGULARISATION] + added_covariance}
-    return replace(spectrum, internal=replace(spectrum.internal, matrices=matrices))
+    return replace(spectrum, internal=replace(spectrum.internal, matrices=matrices, origin=None))

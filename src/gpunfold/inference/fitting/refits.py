@@ -10,6 +10,7 @@ import numpy as np
 from gpunfold.basics.arrays import Array
 from gpunfold.basics.progress import Progress
 from gpunfold.errors import located
+from gpunfold.inference.fitting.checks.judge import Judge
 from gpunfold.inference.fitting.outside import (
     Outside,
     Refit,
@@ -33,7 +34,8 @@ from gpunfold.subdivision.refinement import Subdivision
 class Refitter:
     """A method prepared for the nominal measurement, and on request for each varied one.
 
-    `measurement` is the given one on the bins of the `subdivision`, if there is one.
+    `measurement` is the given one on the bins of the `subdivision`, if there is one. `System`
+    explains `withholds`.
     """
 
     def __init__(
@@ -43,14 +45,21 @@ class Refitter:
         subdivision: Subdivision | None,
         method: Method,
         covariance: Array | None,
+        withholds: bool,
     ) -> None:
         self.measurement = subdivision.refined(measurement) if subdivision else measurement
         self._treatments, self._subdivision = treatments, subdivision
-        self._method, self._covariance = method, covariance
+        self._method, self._covariance, self._withholds = method, covariance, withholds
 
     @cached_property
     def nominal(self) -> Unfolder:
-        return Unfolder(self.measurement, self._method, self._covariance)
+        return Unfolder(self.measurement, self._method, self._covariance, self._withholds)
+
+    @cached_property
+    def judge(self) -> Judge:
+        sources = self.measurement.systematics.items()
+        unfitted = {name: source for name, source in sources if not self._is_fitted(name)}
+        return Judge(self.measurement, unfitted, self._method, self._covariance, self._withholds)
 
     def _is_fitted(self, name: str) -> bool:
         return self._treatments[name] is Treatment.FITTED
@@ -126,8 +135,12 @@ class Refitter:
         method = self._method
         varied = _with_nominal_parameters(side.measurement, self.measurement)
         if side.changes_covariance:
-            return Unfolder(with_likelihood_of(method, varied), method, side.covariance)
-        return Unfolder(varied.with_scaling(self.measurement.scaling), method, self._covariance)
+            return Unfolder(
+                with_likelihood_of(method, varied), method, side.covariance, self._withholds
+            )
+        return Unfolder(
+            varied.with_scaling(self.measurement.scaling), method, self._covariance, self._withholds
+        )
 
     def _data(self, side: Side, data: Array) -> Array:
         """Return the data as the side changes them. Counts cannot fall below zero."""
@@ -137,12 +150,12 @@ class Refitter:
         are_counts = covariance is None
         return np.maximum(data + side.data_shift, 0 if are_counts else -np.inf)
 
-    def batch(self, observation: Observation, level: float) -> Batch:
-        """Unfold many data sets, with the variance from every source in their intervals."""
+    def batch(self, observation: Observation, level: float, added: Array | float) -> Batch:
+        """Unfold many data sets, with every source and the `added` variances in their intervals."""
         data, sources = observation.values, self.measurement.systematics
         linear, with_universes = self._unfitted_ensembles()
         estimates = self.nominal.estimates(data, ensembles=linear)
-        values, variances = estimates.values, estimates.variances
+        values, variances = estimates.values, estimates.variances + added
         for name, ensemble in with_universes.items():
             variances = variances + self._universe_variances(name, ensemble, data, values)
         outside = {
@@ -157,7 +170,7 @@ class Refitter:
             pairs = zip(estimates.samples, variances - estimates.variances, strict=True)
             lower, upper = quantiles(np.array([widened(*pair, stage=1) for pair in pairs]), level)
         notes = dict.fromkeys((*observation.notes, *self.measurement.notes), len(values))
-        warnings = estimates.warnings | notes
+        warnings = estimates.warnings | self.judge.alarms(data, estimates.alarms) | notes
         return Batch(
             values=values,
             errors=errors,

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from gpunfold.basics.arrays import Array, Mask, floats, ratio
 from gpunfold.errors import FitError
 from gpunfold.inference.fitting.budget import Budget
-from gpunfold.inference.fitting.diagnosis import Diagnosis, effective_dof
+from gpunfold.inference.fitting.checks.diagnosis import Diagnosis, effective_dof
 from gpunfold.inference.fitting.parameters import fitted_model, parameter_notes, pulls_and_rates
 from gpunfold.inference.fitting.treatment import seen_by
+from gpunfold.inference.results.agreement import Agreement
 from gpunfold.inference.results.result import Result
 from gpunfold.inference.results.spectrum import Internal, with_samples
 from gpunfold.methods.base import Method
@@ -27,8 +28,6 @@ from gpunfold.system.system import System
 
 # Toys are fitted in blocks of about this many matrix cells, which bounds the memory.
 _BLOCK_CELLS = 250_000
-# The ambiguity of a fitted yield gives a warning once it would add this share to a bin's variance.
-_NOTABLE_VARIANCE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +43,8 @@ class Estimates:
     hyperparameters: dict[str, NDArray[Any]]
     converged: Mask
     warnings: dict[str, int]
+    # The method's warnings of a misfit, which are not among those, each with its toys.
+    alarms: dict[str, Mask]
     # Draws [toy, draw, bin] from the posterior, widened to have these variances.
     samples: Array | None
 
@@ -51,10 +52,17 @@ class Estimates:
 class Unfolder:
     """A method prepared for one measurement, and for data with this `covariance` (None: counts).
 
-    Its fits have all uncertainties but the systematics that stay outside the fit.
+    Its fits have all uncertainties but the systematics that stay outside the fit. `System`
+    explains `withholds`.
     """
 
-    def __init__(self, measurement: Measurement, method: Method, covariance: Array | None) -> None:
+    def __init__(
+        self,
+        measurement: Measurement,
+        method: Method,
+        covariance: Array | None,
+        withholds: bool = False,
+    ) -> None:
         self.method = method
         traits = method.traits
         backgrounds = measurement.backgrounds.items()
@@ -70,13 +78,14 @@ class Unfolder:
             covariance,
             fits_flow=traits.fits_flow,
             extrapolates=traits.extrapolates,
+            withholds=withholds,
         )
         self._fitter = method.prepare(self.system)
         n_parameters = len(self.system.nuisances) if self.system.has_nuisances else 0
         longest_axis = max(*self.system.response.shape, n_parameters)
         self._toys_per_block = max(1, _BLOCK_CELLS // longest_axis**2)
 
-    def _fit(self, data: Array, detailed: bool = False) -> Budget:
+    def fit(self, data: Array, detailed: bool = False) -> Budget:
         """Fit `data` [toy, reco], which are on all reco bins."""
         used_data = np.ascontiguousarray(data[:, self.system.selection.used])
         try:
@@ -87,9 +96,19 @@ class Unfolder:
                 "data, errors and simulation have sensible sizes, or merge bins."
             ) from None
 
+    def fit_one(self, data: Array) -> Budget:
+        """Fit one data set [1, reco] in detail, and refuse an estimate that is not finite."""
+        budget = self.fit(data, detailed=True)
+        self._check_finite(budget.values)
+        return budget
+
+    def _check_finite(self, *arrays: Array) -> None:
+        if not all(np.isfinite(array).all() for array in arrays):
+            raise FitError(f"{self.method.name} gave no finite result. Check the inputs' sizes.")
+
     def loadings(self, data: Array, ensemble: Ensemble) -> Array:
         """Return L[draw, bin], where LᵀL is the ensemble's linear effect on one data set's fit."""
-        (modes,) = self._fit(data).propagated({"ensemble": ensemble}).values()
+        (modes,) = self.fit(data).propagated({"ensemble": ensemble}).values()
         return self._by_draw(modes, ensemble)
 
     def _by_draw(self, modes: Array, ensemble: Source) -> Array:
@@ -107,9 +126,10 @@ class Unfolder:
         reported = self.system.selection.reported
         values, variances, shifts, hyperparameters, converged = [], [], [], [], []
         warnings: Counter[str] = Counter()
+        alarms: dict[str, Mask] = {}
         samples: list[Array] = []
         for first in range(0, len(data), self._toys_per_block):
-            budget = self._fit(data[first : first + self._toys_per_block])
+            budget = self.fit(data[first : first + self._toys_per_block])
             values.append(reported(budget.values))
             variances.append(budget.variances(ensembles))
             if budget.fit.samples is not None and budget.fit.posterior is not None:
@@ -117,9 +137,11 @@ class Unfolder:
                 samples += map(widened, reported(budget.fit.samples), variances[-1] - in_posterior)
             shifts.append({name: reported(s) for name, s in budget.fitted_shifts.items()})
             hyperparameters.append(budget.fit.hyperparameters)
-            converged.append(_converged(budget.fit))
+            converged.append(budget.fit.converged)
             for text, toys in (budget.fit.failures | budget.fit.warnings).items():
                 warnings[text] += int(toys.sum())
+            for text, toys in budget.fit.alarms.items():
+                alarms.setdefault(text, np.zeros(len(data), bool))[first : first + len(toys)] = toys
             if diagnose:
                 warnings.update(Diagnosis(budget, data[0]).notes())
         return Estimates(
@@ -129,23 +151,26 @@ class Unfolder:
             _joined(hyperparameters),
             np.concatenate(converged),
             {text: toys for text, toys in warnings.items() if toys > 0},
+            {text: toys for text, toys in alarms.items() if toys.any()},
             np.array(samples) if samples else None,
         )
 
-    def result(self, observation: Observation, level: float) -> tuple[Result, Array]:
-        """Return the result of one data set, and its gain ∂values/∂data [reported bin, reco]."""
+    def result(
+        self, budget: Budget, observation: Observation, level: float, agreement: Agreement
+    ) -> tuple[Result, Array]:
+        """Return the result of one data set, and its gain ∂values/∂data [reported bin, reco].
+
+        `budget` is the `fit_one` of those data.
+        """
         data = observation.values
         measurement, selection = self.system.measurement, self.system.selection
         reported, used = selection.reported, selection.used
-        budget = self._fit(data, detailed=True)
         fit = budget.fit
         matrices = {name: self._reported_matrix(m) for name, m in budget.matrices().items()}
         shifts = {name: reported(shift[0]) for name, shift in budget.shifts().items()}
-        if not all(np.isfinite(array).all() for array in (budget.values, *matrices.values())):
-            raise FitError(f"{self.method.name} gave no finite result. Check the inputs' sizes.")
+        self._check_finite(*matrices.values())
         refolded = np.zeros(data.shape[1])
         refolded[used] = budget.expected[0]
-        diagnosis = Diagnosis(budget, data[0])
         resolution = self._resolution(budget)
         gain = np.zeros((len(resolution), len(used)))
         gain[:, used] = reported(budget.jacobian[0], 0)
@@ -159,24 +184,23 @@ class Unfolder:
             level=level,
             method=self.method.name,
             hyperparameters={name: v[0].item() for name, v in fit.hyperparameters.items()},
-            converged=bool(_converged(fit)[0]),
+            converged=bool(fit.converged[0]),
             warnings=(
+                *agreement.alarms,
                 *_method_warnings(fit),
-                *map(str, fit.features),
-                *self._yield_notes(budget),
                 *parameter_notes(budget, pulls, rates),
-                *diagnosis.notes(),
+                *Diagnosis(budget, data[0]).notes(),
                 *observation.notes,
                 *measurement.notes,
             ),
             resolution=resolution,
             effective_dof=self._effective_dof(fit, resolution),
             refolded=refolded,
-            goodness_of_fit=diagnosis.goodness_of_fit(),
+            goodness_of_fit=agreement.goodness_of_fit,
             nuisances=pulls,
             rates=rates,
             unmeasured=selection.summed(floats(has_efficiency)) == 0,
-            features=fit.features,
+            features=agreement.features,
             internal=Internal(
                 measurement.reported,
                 matrices,
@@ -184,6 +208,7 @@ class Unfolder:
                 scan=fit.scan,
                 loadings=self._fitted_loadings(budget),
                 fitted=fitted_model(budget),
+                agreement=agreement,
             ),
         )
         if fit.samples is not None and fit.posterior is not None:
@@ -210,17 +235,6 @@ class Unfolder:
             return effective_dof(self.system, fit)
         return float(np.trace(resolution))
 
-    def _yield_notes(self, budget: Budget) -> list[str]:
-        """Warn if the result depends much on how the nuisances' change of yield is divided out."""
-        size = float(np.max(budget.yield_ambiguity))
-        values = self.system.selection.reported(budget.values)
-        if not size or not ((size * values) ** 2 > _NOTABLE_VARIANCE * budget.variances()).any():
-            return []
-        return [
-            "The fitted nuisances change the yield so much that the result depends, by about "
-            f"{size:.2%}, on how their effect is interpolated. Its errors do not include that."
-        ]
-
     def _resolution(self, budget: Budget) -> Array:
         """Return ∂estimate/∂truth [reported bin, reported bin].
 
@@ -242,8 +256,3 @@ def _joined(blocks: list[dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
 def _method_warnings(fit: Fit) -> list[str]:
     """Return the method's failures and warnings that apply to the first toy."""
     return [text for text, toys in (fit.failures | fit.warnings).items() if toys[0]]
-
-
-def _converged(fit: Fit) -> Mask:
-    failed = [~np.isfinite(fit.values).all(axis=1), *fit.failures.values()]
-    return np.asarray(~np.any(failed, axis=0))

@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,8 +19,6 @@ from gpunfold.model.observation import Observation
 from gpunfold.subdivision import statistics
 from gpunfold.subdivision.refinement import Subdivision
 from gpunfold.system.noise import as_dense
-from gpunfold.system.nuisances import morphing_of
-from gpunfold.system.rates import rough_rates
 from gpunfold.system.starts import rough_estimate
 from gpunfold.system.system import System, full_system
 
@@ -69,7 +67,7 @@ class Forward:
     def covariance(self, signal: Array, changes: list[Array]) -> Array:
         """Return the covariance of data − ν, for a truth that folds to `signal`.
 
-        `changes` has one array of `systematic_changes` for each source.
+        `changes` has each source's `Changes.at_data`, which enter linearly.
         """
         model = self.model_covariance(signal, changes)
         return model + self.data_covariance(signal + self.background)
@@ -104,12 +102,10 @@ class LazyForward:
 
     @cached_property
     def built(self) -> Forward:
-        """The forward model, on sub-bins if there is a simulation to infer them from."""
+        """The forward model, on the finest bins."""
         measurement = self.measurement.with_scaling(self.observation.scaling)
         data, covariance = self.observation.values, self.observation.covariance
-        if measurement.generated is not None:
-            precision = statistics.precision_of(measurement, data, covariance)
-            measurement = Subdivision(measurement, precision).refined(measurement)
+        measurement = on_finest_bins(measurement, data, covariance)
         measurement = measurement.with_rates(self._fitted_rates(measurement))
         forward = _forward(full_system(measurement.without_nuisances(), covariance), data)
         return self._with_floating_backgrounds(forward, measurement)
@@ -135,6 +131,14 @@ class LazyForward:
         extra = forward.extra + forward.weights * floats(excess)[forward.used]
         free = [backgrounds[name].values[forward.used] for name in measurement.free_backgrounds]
         return replace(forward, extra=extra, free=floats(free) if free else None)
+
+
+def on_finest_bins(measurement: Measurement, data: Array, covariance: Array | None) -> Measurement:
+    """Return the measurement on sub-bins that suit the data, if a simulation can give them."""
+    if measurement.generated is None:
+        return measurement
+    precision = statistics.precision_of(measurement, data, covariance)
+    return Subdivision(measurement, precision).refined(measurement)
 
 
 def _forward(system: System, data: Array) -> Forward:
@@ -191,39 +195,3 @@ def _parents(measurement: Measurement) -> Indices:
     outside = (measurement.truth if refinement is None else refinement.coarse).outside
     numbers = np.where(outside, -1 * np.cumsum(outside), np.cumsum(~outside) - 1)
     return numbers if refinement is None else numbers[refinement.parents]
-
-
-def systematic_changes(
-    measurement: Measurement, names: Collection[str], data: Array, covariance: Array | None
-) -> dict[str, Array]:
-    """Return how each named source changes the expectation, as [direction, 2, reco].
-
-    Along the middle axis are the relative change of the signal and the absolute change of the
-    backgrounds. The directions are an ensemble's modes, or else (up − down) / 2 and
-    (up + down) / 2. The changes are taken at a spectrum that roughly fits the data.
-    """
-    sources = {
-        name: replace(measurement.systematics[name], interpolation="linear") for name in names
-    }
-    if not sources:
-        return {}
-    system = full_system(replace(measurement, systematics={}), None)
-    used = system.selection.used
-    rates = rough_rates(measurement, data[0], covariance)
-    morphing = morphing_of(measurement, system.selection, list(rates), sources)
-    folded = morphing.folded(rough_estimate(system, data[:1, used]))
-    theta = np.zeros(len(morphing))
-    theta[morphing.free] = floats(list(rates.values())) - 1
-    point = folded.at(theta[None])
-    # As [(up − down) / 2 or (up + down) / 2, parameter, signal or backgrounds, reco].
-    changes = np.zeros((2, len(morphing), 2, len(used)))
-    odd, even = (point.signal_slopes, point.background_slopes), folded.common_changes()
-    for direction, (signal, background) in zip(changes, (odd, even), strict=True):
-        direction[:, 0, used] = ratio(signal[0].T, point.signal)
-        direction[:, 1, used] = background[0].T
-    by_source = {}
-    for name, source in sources.items():
-        span = morphing.spans[name]
-        is_ensemble = source.mode_weights is not None
-        by_source[name] = changes[0, span] if is_ensemble else changes[:, span.start]
-    return by_source

@@ -17,16 +17,17 @@ from gpunfold.basics.arrays import (
     TINY,
     Array,
     Indices,
-    correlation,
-    deviations,
     floats,
     ratio,
     sandwich,
     sums_by,
 )
-from gpunfold.inference.chi_squared import ChiSquared, p_value
+from gpunfold.inference.chi_squared import ChiSquared
+from gpunfold.inference.folding.changes import Changes, morphing_at
 from gpunfold.inference.folding.forward import Forward, LazyForward
+from gpunfold.inference.folding.profiling import profiled
 from gpunfold.inference.folding.spreading import spread
+from gpunfold.system.nuisances.remainder import IN_TESTS, Remainder
 
 # Reco bins are merged until each expects this many events, so that χ² has its distribution.
 _FEWEST_EVENTS = 5
@@ -34,10 +35,6 @@ _FEWEST_EVENTS = 5
 FREE_RATE_ERROR = 10.0
 # A change below this share of a bin's content is only rounding, and no free direction.
 _NEGLIGIBLE_CHANGE = 1e-9
-# Combinations of free directions with a smaller relative singular value count as zero.
-_RANK_TOLERANCE = 1e-9
-# The floor on the eigenvalues of a correlation matrix, which rounding can make zero or negative.
-_LEAST_EIGENVALUE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +52,8 @@ class Linear:
 class _Folded(NamedTuple):
     """A folded prediction, on the used reco bins."""
 
+    # The events in each of the finest bins, which fold to the `signal`.
+    truth: Array
     signal: Array
     # ∂signal/∂events, by the events in each of the spectrum's bins.
     jacobian: Array
@@ -69,8 +68,7 @@ class Link:
     """The tie between a spectrum and its data. Each derived spectrum has an adjusted copy."""
 
     source: Forward | LazyForward
-    # The `systematic_changes` of each source.
-    changes: dict[str, Array]
+    changes: dict[str, Changes]
     # ∂values/∂data, as [the spectrum's bin, reco] on all reco bins.
     gain: Array
     # Reported bin j counts in the spectrum's bin `groups[j]`, or in none if that is −1.
@@ -85,6 +83,10 @@ class Link:
     @property
     def forward(self) -> Forward:
         return self.source if isinstance(self.source, Forward) else self.source.built
+
+    @property
+    def changes_at_data(self) -> list[Array]:
+        return [changes.at_data for changes in self.changes.values()]
 
     def merged(self, targets: Indices) -> Link:
         """Return the link after the spectrum's bin j goes into `targets[j]`, or for −1 nowhere."""
@@ -121,7 +123,7 @@ class Link:
         unpredicted = (np.eye(len(shares)) - shares @ self._members) * self._anchor
         can_change = np.abs(unpredicted).max(axis=0) > _NEGLIGIBLE_CHANGE * self._anchor
         free = slopes @ unpredicted[:, can_change]
-        return _Folded(forward.response @ fine.values, slopes @ shares, root, free)
+        return _Folded(fine.values, forward.response @ fine.values, slopes @ shares, root, free)
 
     def test(self, integrals: Array, covariance: Array) -> ChiSquared:
         """Test a prediction in reco space, with the variances that it implies for the data.
@@ -130,27 +132,29 @@ class Link:
         """
         forward = self.forward
         event_covariance = self.scale**2 * covariance
-        signal, jacobian, root, free = self._folded(self.scale * integrals, event_covariance)
+        truth, signal, jacobian, root, free = self._folded(self.scale * integrals, event_covariance)
         excess = forward.data - forward.background
         factor = max(excess.sum() / signal.sum(), 0) if self.free_total else 1.0
-        total = forward.covariance(factor * signal, list(self.changes.values()))
-        total += factor**2 * (root @ root.T + sandwich(jacobian, event_covariance))
-        merging = _reco_merging(forward, factor * signal)
-        total = sandwich(merging, total)
+        of_prediction = factor**2 * (root @ root.T + sandwich(jacobian, event_covariance))
         if forward.free is not None:
             free = np.column_stack([free, forward.free.T])
-        columns = [excess - factor * signal, free]
         if self.free_total:
-            columns.append(signal)
-        return _profiled_chi_squared(merging @ np.column_stack(columns), total)
+            free = np.column_stack([free, signal])
+        return profiled(
+            excess,
+            morphing_at(self.changes.values(), factor * truth, factor * signal, forward.used),
+            lambda expected: forward.covariance(expected, []) + of_prediction,
+            free,
+            _reco_merging(forward, factor * signal),
+        )
 
     @cached_property
     def linear(self) -> Linear:
         """The folding, linearised about a spectrum that fits the data. t holds bin integrals."""
         forward = self.forward
         events = self._members @ self._anchor
-        signal, jacobian, root, _ = self._folded(events, np.zeros((len(events), len(events))))
-        covariance = forward.covariance(signal, list(self.changes.values())) + root @ root.T
+        _, signal, jacobian, root, _ = self._folded(events, np.zeros((len(events), len(events))))
+        covariance = forward.covariance(signal, self.changes_at_data) + root @ root.T
         if forward.free is not None:
             covariance += FREE_RATE_ERROR**2 * forward.free.T @ forward.free
         return Linear(
@@ -159,6 +163,18 @@ class Link:
             covariance=covariance,
         )
 
+    @cached_property
+    def beyond_linear(self) -> dict[str, float]:
+        """For each variation, the significance of what `linear` leaves out of it at a pull of 2."""
+        forward, precision = self.forward, np.linalg.pinv(self.linear.covariance, hermitian=True)
+        signal, sizes = forward.response @ forward.anchor, {}
+        for name, changes in self.changes.items():
+            if changes.sides:
+                morphing = morphing_at([changes], forward.anchor, signal, forward.used)
+                unknown = Remainder(morphing, IN_TESTS).unknown(np.full((1, 1), 2.0))[0]
+                sizes[name] = float(np.sqrt(abs((unknown * precision).sum())))
+        return sizes
+
     def smearing(self, values: Array) -> tuple[Array, Array]:
         """Return A and c, such that a truth t gives the estimate A t + c on average.
 
@@ -166,22 +182,6 @@ class Link:
         """
         gain, linear = self.gain[:, self.forward.used], self.linear
         return gain @ linear.matrix, values + gain @ (linear.background - self.forward.data)
-
-
-def _profiled_chi_squared(columns: Array, covariance: Array) -> ChiSquared:
-    """Test the residual `columns[:, 0]`, after fitting it with any amounts of the other columns."""
-    errors = deviations(covariance)
-    if (errors == 0).any():  # nothing at all is expected
-        return ChiSquared(np.inf, len(errors), 0.0)
-    eigenvalues, vectors = np.linalg.eigh(correlation(covariance))
-    whitener = vectors.T / errors / np.sqrt(np.maximum(eigenvalues, _LEAST_EIGENVALUE))[:, None]
-    white = whitener @ columns
-    residual, directions = white[:, 0], white[:, 1:]
-    directions = ratio(directions, np.linalg.norm(directions, axis=0))
-    amounts, _, rank, _ = np.linalg.lstsq(directions, residual, rcond=_RANK_TOLERANCE)
-    chi2 = float(((residual - directions @ amounts) ** 2).sum())
-    ndf = len(residual) - int(rank)
-    return ChiSquared(chi2, ndf, p_value(chi2, ndf))
 
 
 def _reco_merging(forward: Forward, signal: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from gpunfold.basics.arrays import Array, correlation, deviations, diagonal_of, floats, outer, ratio
 from gpunfold.errors import InputError
 from gpunfold.inference.folding.link import Link
+from gpunfold.inference.joint.reuse import same_fit_crosses, same_sample_crosses
 from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model.source_names import DATA
 
@@ -24,7 +25,7 @@ def source_cross(
 
     This covers only the sources' `Internal.matrices`, since their shifts are correlated in any
     case. The covariance comes from the loadings that both results have, or else from `given`, or
-    else from their having the same data.
+    else from their having the same data or simulation. That of one fit with itself is exact.
     """
     one, other = results[first], results[second]
     known = _given_between(given, first, second)
@@ -36,7 +37,11 @@ def source_cross(
         for name, cross in known.items()
         if name in first_matrices and name in second_matrices
     }
-    return crosses | _loading_crosses(results, first, second)
+    by_samples, by_loadings = (
+        same_sample_crosses(one, other),
+        _loading_crosses(results, first, second),
+    )
+    return by_samples | crosses | by_loadings | same_fit_crosses(one, other)
 
 
 def _given_between(given: Cross, first: str, second: str) -> dict[str, Array]:
@@ -54,7 +59,7 @@ def _loading_crosses(results: Mapping[str, Spectrum], first: str, second: str) -
     """
     one, other = results[first], results[second]
     crosses = {}
-    for name in set(one.sources) & set(other.sources):
+    for name in (name for name in one.sources if name in other.sources):
         first_draws, second_draws = _draws(one, name), _draws(other, name)
         if first_draws != second_draws:
             if name == DATA:

@@ -29,7 +29,8 @@ class Joint:
 
     Sources of uncertainty that have the same name are correlated between the results. The
     statistics of their data are independent, unless they share events, have the same data, or have
-    the same number of bootstrap `replicas`.
+    the same number of bootstrap `replicas`. Those of one simulation are correlated between results
+    that both used it, and parts of one result keep all their correlations.
 
     Parameters
     ----------

@@ -1,6 +1,6 @@
 """The model at the fit: its parameters, and what it expects in each reco bin."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gpunfold.basics.arrays import Array
 
@@ -9,11 +9,15 @@ from gpunfold.basics.arrays import Array
 class Pull:
     """A nuisance parameter after the fit: its value, the `pull`, and its error, the `constraint`.
 
-    Both are in units of its prior standard deviation.
+    Both are in units of its prior standard deviation. `data_constraint` is the error that it would
+    have if the spectrum were free. `constrained_by` is "data", "prior" (that on the spectrum) or
+    "nothing". Results that an earlier release has stored have None for these two.
     """
 
     pull: float
     constraint: float
+    data_constraint: float | None = field(default=None, compare=False)
+    constrained_by: str | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)

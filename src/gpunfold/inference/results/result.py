@@ -39,10 +39,13 @@ class Result(Spectrum):
     refolded
         The expected reco histogram for the estimate, with backgrounds and fitted nuisances.
     goodness_of_fit
-        The `chi2`, `ndf` and `p_value` of the data against `refolded`.
+        The `chi2`, `ndf` and `p_value` of the data against the model, with all systematics free to
+        move within their errors, whatever their treatment.
     nuisances
         The `pull` and `constraint` of each fitted uncertainty: its parameter's value and error, in
-        prior standard deviations. An ensemble has those of its largest mode.
+        prior standard deviations. An ensemble has those of its largest mode. `data_constraint` is
+        the error without the prior on the spectrum, and `constrained_by` says what made the
+        difference from 1: "data", "prior" or "nothing".
     rates
         The `value` and `error` of the factor on each free background. The error leaves out the
         sources that are refitted.

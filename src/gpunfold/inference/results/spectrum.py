@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from gpunfold.inference.folding.link import Link
+    from gpunfold.inference.results.agreement import Agreement
     from gpunfold.inference.results.fitted import FittedModel
     from gpunfold.model.observation import Experiment
     from gpunfold.system.fit import Scan, Skew
@@ -50,10 +51,15 @@ class Internal:
     # The group of each source that has one.
     groups: dict[str, str] = field(default_factory=dict)
     fitted: FittedModel | None = None
+    agreement: Agreement | None = None
     labels: Labels = field(default_factory=Labels)
     # The measurement and the data that it was fitted to, for the figures.
     experiment: Experiment | None = None
     samples: Array | None = None
+    # A digest of the simulated sample behind each source that is such a sample's statistics.
+    fingerprints: dict[str, str] = field(default_factory=dict)
+    # The spectrum that it was first derived from, if any, and ∂values/∂(that one's values).
+    origin: tuple[Spectrum, Array] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -477,6 +483,11 @@ def table_columns(spectrum: Spectrum) -> dict[str, Array]:
     return spectrum.internal.bins.columns() | estimates | ends
 
 
+def origin_of(spectrum: Spectrum) -> tuple[Spectrum, Array]:
+    """Return its `Internal.origin`. A result is its own."""
+    return spectrum.internal.origin or (spectrum, np.eye(len(spectrum.values)))
+
+
 def mapped(
     spectrum: Spectrum,
     values: Array,
@@ -505,6 +516,7 @@ def mapped(
     if link is not None:
         gain = jacobian[:, None] * link.gain if is_diagonal else jacobian @ link.gain
         link = replace(link, gain=gain)
+    first, by_first = origin_of(spectrum)
     return Spectrum(
         values=values,
         sources=spectrum.sources,
@@ -520,5 +532,6 @@ def mapped(
             groups=old.groups,
             labels=old.labels,
             samples=None if old.samples is None else along_last_axis(old.samples),
+            origin=(first, along_last_axis(by_first.T).T),
         ),
     )

@@ -9,10 +9,10 @@ import numpy as np
 
 from gpunfold.basics.arrays import Array, add_to_diagonal, deviations, floats, outer, ratio
 from gpunfold.system.likelihood import GaussianLikelihood, likelihood_of
-from gpunfold.system.morphing import Point
 from gpunfold.system.noise import add_noise, as_dense, variances_of, weigh
+from gpunfold.system.nuisances.morphing import Point
+from gpunfold.system.nuisances.tangent import without_yield
 from gpunfold.system.system import System
-from gpunfold.system.tangent import without_yield
 
 # A mode of the simulation's noise below this share of the data's variance gets no coordinate.
 _NEGLIGIBLE = 1e-3
@@ -85,8 +85,10 @@ class ExactModel:
             rates = 1 + tangent.centre[0, self._free]
             nuisance_start[self._free] = np.maximum(rates / self._rate_units, 1)
             expected, factors = tangent.expected, tangent.factors
-            theta = tangent.centre + tangent.touching
-            background = system.nuisances.folded(rough[None]).at(theta).background[0]
+            background = system.nuisances.folded(rough[None]).at(tangent.theta).background[0]
+            if not flat:
+                remainder = tangent.remainder.noise(tangent.theta)
+                slack = remainder if slack is None else add_noise(slack, remainder)
         self._set_noise(rough, expected, background, factors, slack)
         self.start = np.concatenate([rough, nuisance_start, np.zeros(self._modes.shape[1])])
         # The places of the free rates, and of the first noise mode, among the coordinates.
@@ -219,7 +221,7 @@ class ExactModel:
             # The second term keeps a rate's width finite where the softplus is flat.
             jacobian_curvature = softplus_slope * (1 - softplus_slope)
             prior_curvature[self._rates] = jacobian_curvature + 1 / (1 + rates**2)
-            response = system.nuisances.response(state.theta[0]) / state.relative_yield
+            response = system.nuisances.response(state.theta)[0] / state.relative_yield
             slopes = np.hstack([response, by_theta])
         background = state.background * state.background_factors * state.overall_factors
         by_noise = state.expected.T * self._modes + background.T * self._background_modes

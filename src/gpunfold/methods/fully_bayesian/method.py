@@ -20,12 +20,12 @@ from gpunfold.methods.fully_bayesian.exact import ExactModel
 from gpunfold.methods.fully_bayesian.hamiltonian import CHAINS, Chains, Draws
 from gpunfold.methods.fully_bayesian.moments import Covariances, lesser
 from gpunfold.methods.fully_bayesian.targets import FlatTarget, MixtureTarget, ModelTarget
-from gpunfold.methods.log_gp import LogGP, prior_warnings
+from gpunfold.methods.log_gp import LogGP, prior_alarms, reference_warnings
 from gpunfold.system.fit import Fit, Parameters, Skew
 from gpunfold.system.noise import propagate
+from gpunfold.system.nuisances.tangent import without_yield
 from gpunfold.system.starts import rough_estimate
 from gpunfold.system.system import System
-from gpunfold.system.tangent import without_yield
 
 # Chains with a larger R-hat have not mixed. The limit is that of Vehtari and others.
 _LARGEST_R_HAT = 1.01
@@ -102,7 +102,7 @@ class FullyBayesian(Method):
                     "subdivide and local_features belong to the prior gp. Remove them."
                 )
             # The posterior would be improper in a bin without efficiency.
-            flat = replace(self.traits, fits_flow=False, extrapolates=False)
+            flat = replace(self.traits, fits_flow=False, extrapolates=False, regularised=False)
             object.__setattr__(self, "traits", flat)
 
     @property
@@ -154,7 +154,9 @@ class FullyBayesian(Method):
         text = "The fit that weighs the priors did not converge."
         return replace(
             fit,
-            warnings=prior_warnings(laplace, allowance),
+            imitates=True,
+            warnings=reference_warnings(system, 1),
+            alarms=prior_alarms(laplace, allowance),
             failures=fit.failures | {text: ~posterior.converged},
             features=posterior.structures.features(0),
         )
@@ -220,12 +222,14 @@ def _fit_from_draws(system: System, target: ModelTarget, draws: Draws, use_gradi
     # The covariance that is due to the constrained nuisances and to the finite simulations.
     parameters, factors, systematic = None, {}, np.zeros((bins, bins))
     if system.has_nuisances:
+        of_theta = symmetrised(covariances.between(theta, theta))[None]
         parameters = Parameters(
             values=theta.mean(axis=0)[None],
-            errors=deviations(covariances.between(theta, theta))[None],
+            errors=deviations(of_theta),
             covariances=shifts[None],
             expected=mean_expected,
             expected_variances=smooth.var(axis=0)[None],
+            covariance=of_theta,
         )
         factors = system.nuisances.folded(values).at(parameters.values).factors
         systematic += (shifts * ~system.nuisances.free) @ shifts.T

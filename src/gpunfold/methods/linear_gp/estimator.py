@@ -1,6 +1,7 @@
 """Tuning and conditioning, with the data's variance taken from the fitted expectation."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,8 +31,8 @@ from gpunfold.system.system import Comparison, System
 # The change of ln μ across the range in the tilted truths for closure. Without a tilt the prior
 # mean would be the truth, and the smallest amplitude would win.
 _CLOSURE_TILT = 0.4
-# Updates of the estimate and its noise in turn, when the nuisances follow the fit. Each costs a
-# further solve. Otherwise one is made.
+# Updates of the estimate and its noise in turn, when there are nuisances. Each costs a further
+# solve. Otherwise one is made.
 _ROUNDS_WITH_NUISANCES = 3
 # The logarithm of a spectrum's mean square is rounded to a multiple of this, so that toys share
 # the grid of amplitudes.
@@ -40,6 +41,16 @@ _LOG_SIZE_STEP = 4
 _NEAR_BOUND = 0.01
 # With fewer events in a reco bin, the Gaussian likelihood is a poor stand-in for the Poisson one.
 _FEWEST_EVENTS = 5
+
+
+class _Observations(NamedTuple):
+    """What the prior is conditioned on: a `residual` from its mean, with `response` and `noise`."""
+
+    residual: Array
+    response: Array
+    noise: Array
+    # The residual's derivative by the data, if the route is through the ML estimate.
+    ml_gain: Array | None
 
 
 class Estimator:
@@ -75,25 +86,26 @@ class Estimator:
         """Scan, polish and condition. Between these steps, the noise follows the estimate."""
         system, prior, tuner = self.system, self.prior, self.tuner
         rough = rough_estimate(system, data)
-        fixed = prior.fixed_covariance(system, rough)
+        fixed = prior.fixed_covariance(system, data, rough)
         comparison = system.compare(data, rough)
         point, rival = tuner.scan(self._sample(comparison, rough, fixed), system.noise_is_fixed)
         comparison = system.compare(data, self._estimate(point, comparison, fixed))
         sample = self._sample(comparison, rough, fixed)
         point, converged = tuner.polish(sample, point, rival)
-        rounds = _ROUNDS_WITH_NUISANCES if system.follows_nuisances else 1
+        rounds = _ROUNDS_WITH_NUISANCES if system.has_nuisances else 1
         for _ in range(rounds):
             comparison = system.compare(data, self._estimate(point, comparison, fixed))
         values, jacobian, covariance = self._condition(point, comparison, fixed)
         reference_jacobian = None
         if prior.mean_covariance is not None:
-            reference_jacobian = add_to_diagonal(-jacobian @ system.response, 1.0)
+            reference_jacobian = add_to_diagonal(-jacobian @ comparison.response, 1.0)
         return Fit(
             values=values,
             jacobian=jacobian,
             data_noise=system.data_noise(comparison.expected),
             posterior=covariance,
             comparison=comparison,
+            imitates=not prior.held,
             reference_jacobian=reference_jacobian,
             reference_covariance=prior.mean_covariance,
             hyperparameters=self._hyperparameters(point),
@@ -102,20 +114,20 @@ class Estimator:
             scan=tuner.surface(sample, point) if detailed else None,
         )
 
-    def _observations(self, comparison: Comparison) -> tuple[Array, Array, Array | None]:
-        """Return the residual from the prior mean, its noise, and its derivative by the data.
-
-        The derivative is None where it is 1, that is, unless the route is through the ML estimate.
-        """
-        residual, noise = comparison.data - self.system.fold(self.prior.mean), comparison.noise
+    def _observations(self, comparison: Comparison) -> _Observations:
+        residual, noise = comparison.residual_at(self.prior.mean), comparison.noise
         if not self.through_ml:
-            return residual, noise, None
-        ml_gain = least_squares_gain(self.system.response, noise)
-        return matvec(ml_gain, residual), symmetrised(propagate(ml_gain, noise)), ml_gain
+            return _Observations(residual, comparison.response, noise, None)
+        ml_gain = least_squares_gain(comparison.response, noise)
+        ml_noise = symmetrised(propagate(ml_gain, noise))
+        return _Observations(matvec(ml_gain, residual), self.response, ml_noise, ml_gain)
 
     def _sample(self, comparison: Comparison, rough: Array, fixed: Array | None) -> Sample:
         """Return what the tuner needs of each toy. The `fixed` covariance counts as noise."""
-        residual, noise, _ = self._observations(comparison)
+        # All toys are tuned with the nominal response, which lets them share the work.
+        residual, _, noise, _ = self._observations(
+            replace(comparison, response=self.system.response)
+        )
         if fixed is not None:
             noise = add_noise(noise, sandwich(self.response, fixed))
         in_process = self.prior.scale > 0
@@ -144,33 +156,35 @@ class Estimator:
 
     def _estimate(self, point: Array, comparison: Comparison, fixed: Array | None) -> Array:
         """Return only the posterior mean under the Gaussian prior, to update the noise with."""
-        residual, noise, _ = self._observations(comparison)
+        residual, response, noise, _ = self._observations(comparison)
         covariance = self._prior_covariance(point, fixed)
-        return self.prior.mean + posterior.shift(covariance, self.response, noise, residual)
+        return self.prior.mean + posterior.shift(covariance, response, noise, residual)
 
     def _condition(
         self, point: Array, comparison: Comparison, fixed: Array | None
     ) -> tuple[Array, Array, Array]:
         """Return the estimate, its derivative by the data, and its posterior covariance."""
-        residual, noise, ml_gain = self._observations(comparison)
+        observations = self._observations(comparison)
+        residual, response, noise, ml_gain = observations
         if self.student_t is None:
             prior = self._prior_covariance(point, fixed)
-            gain = posterior.gain(prior, self.response, noise)
-            covariance = posterior.covariance(prior, self.response, noise, gain)
+            gain = posterior.gain(prior, response, noise)
+            covariance = posterior.covariance(prior, response, noise, gain)
         else:
-            gain, covariance = self._condition_student_t(point, residual, noise, fixed)
+            gain, covariance = self._condition_student_t(point, observations, fixed)
         values = self.prior.mean + matvec(gain, residual)
         jacobian = gain if ml_gain is None else gain @ ml_gain
         return values, jacobian, covariance
 
     def _condition_student_t(
-        self, point: Array, residual: Array, noise: Array, fixed: Array | None
+        self, point: Array, observations: _Observations, fixed: Array | None
     ) -> tuple[Array, Array]:
         """Return the gain and covariance, from Gaussian posteriors averaged over the amplitude."""
         assert self.student_t is not None
+        residual, response, noise, _ = observations
         factors, prior_weights = criteria.student_t_mixture(self.student_t)
-        folded = sandwich(self.response, self._prior_covariance(point, None))
-        total_noise = noise if fixed is None else add_noise(noise, sandwich(self.response, fixed))
+        folded = sandwich(response, self._prior_covariance(point, None))
+        total_noise = noise if fixed is None else add_noise(noise, sandwich(response, fixed))
         evidence = criteria.marginal_likelihood(
             criteria.Spectral.of(folded, total_noise), residual, factors
         )
@@ -180,9 +194,9 @@ class Estimator:
         covariance, shifts = np.zeros((len(point), size, size)), []
         for factor, weight in zip(factors, weights.T[..., None, None], strict=True):
             prior = self._prior_covariance(point, fixed, factor)
-            gain = posterior.gain(prior, self.response, noise)
+            gain = posterior.gain(prior, response, noise)
             mean_gain += weight * gain
-            covariance += weight * posterior.covariance(prior, self.response, noise, gain)
+            covariance += weight * posterior.covariance(prior, response, noise, gain)
             shifts.append(matvec(gain, residual))
         # The scatter of the posteriors' means adds to the average of their covariances.
         mean = matvec(mean_gain, residual)

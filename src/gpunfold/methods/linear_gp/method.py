@@ -108,7 +108,13 @@ def _held_lengths(method: LinearGP) -> list[float]:
 def estimator_for(method: LinearGP, system: System) -> Estimator:
     """Build the prior and the estimator that the method's settings describe."""
     centred = method.mean == "reference"
-    prior = Prior.of(system, KERNELS[method.kernel], centred=centred, relative=method.relative)
+    prior = Prior.of(
+        system,
+        KERNELS[method.kernel],
+        centred=centred,
+        relative=method.relative,
+        held=method.tune == "fixed",
+    )
     units, lengths = prior.length_units, _held_lengths(method)
     if len(lengths) not in (0, 1, len(units)):
         raise InputError(f"length_scale needs one value, or {len(units)}.")

@@ -37,14 +37,16 @@ def predict_bins(
     detail = in_new @ (np.eye(len(centres)) - share @ in_old.T)
 
     # The process is conditioned on the bins and the pieces together. Only the bins are folded.
-    assert fit.comparison is not None
-    compared_data, noise = fit.comparison.data, fit.comparison.noise
+    comparison = fit.comparison
+    assert comparison is not None
+    noise = comparison.noise
     n_bins = len(prior.mean)
     joint = _joint_prior(system, prior, fit, data, centres, piece_scales)
-    response = np.hstack([system.response, np.zeros((len(system.response), len(centres)))])
+    folding = comparison.response.reshape(system.response.shape)
+    response = np.pad(folding, [(0, 0), (0, len(centres))])
     gain = posterior.gain(joint, response, noise)
     covariance = posterior.covariance(joint, response, noise, gain)[0]
-    pieces = matvec(gain, compared_data - system.fold(prior.mean))[0, n_bins:]
+    pieces = matvec(gain, comparison.residual_at(prior.mean))[0, n_bins:]
     pieces += _split(system.selection.reported(prior.mean), edges, cuts)
 
     sharing = in_new @ share
@@ -62,7 +64,7 @@ def _joint_prior(
     lengths = floats([fit.hyperparameters[name][0] for name in prior.length_names])
     joint = fit.hyperparameters["amplitude"][0] * prior.kernel(points, lengths / prior.length_units)
     joint = (joint * outer(scales, scales))[None]
-    fixed = prior.fixed_covariance(system, rough_estimate(system, data))
+    fixed = prior.fixed_covariance(system, data, rough_estimate(system, data))
     if fixed is not None:
         n_bins = len(prior.mean)
         joint[:, :n_bins, :n_bins] += fixed

@@ -9,6 +9,7 @@ import numpy as np
 from gpunfold.basics.arrays import Array, add_to_diagonal, floats, outer
 from gpunfold.errors import InputError
 from gpunfold.gp.denoising import denoised_reference
+from gpunfold.gp.wide.imitation import imitating_columns, is_imitable
 from gpunfold.kernels.base import Kernel
 from gpunfold.methods.base import required_reference
 from gpunfold.system.system import System
@@ -43,9 +44,13 @@ class Prior:
     relative: bool
     # The noise of a simulated reference that serves as the mean.
     mean_covariance: Array | None
+    # Whether the user has fixed all hyperparameters. The prior is then theirs, and is not widened.
+    held: bool
 
     @classmethod
-    def of(cls, system: System, kernel: Kernel, *, centred: bool, relative: bool) -> Prior:
+    def of(
+        cls, system: System, kernel: Kernel, *, centred: bool, relative: bool, held: bool
+    ) -> Prior:
         """Build the prior for a system's bins.
 
         If `centred`, the mean is the reference and not zero. If `relative`, the reference is the
@@ -69,7 +74,7 @@ class Prior:
             if centred and log_covariance is not None:
                 mean, mean_covariance = smooth, log_covariance * outer(smooth, smooth)
         points = np.clip((bins.positions() - low) / span, 0, 1)
-        return cls(kernel, points, low, span, mean, scale, relative, mean_covariance)
+        return cls(kernel, points, low, span, mean, scale, relative, mean_covariance, held)
 
     @property
     def length_names(self) -> list[str]:
@@ -91,15 +96,19 @@ class Prior:
         """Return the covariance k(x, x') s s' at A = 1, as [..., bin, bin]."""
         return self.kernel(self.points, np.exp(log_lengths)) * outer(self.scale, self.scale)
 
-    def fixed_covariance(self, system: System, rough: Array) -> Array | None:
+    def fixed_covariance(self, system: System, data: Array, rough: Array) -> Array | None:
         """Return the covariance [toy, bin, bin] that no hyperparameter scales, or None.
 
-        It is the noise of the mean, and a wide variance that leaves the free flow bins free.
-        `rough` is a first estimate of each toy's truth.
+        It is the noise of the mean, a wide variance that leaves the free flow bins free, and the
+        changes that imitate the nuisances. `rough` is a first estimate of each toy's truth.
         """
-        if self.mean_covariance is None and not system.free_flow.any():
+        imitates = is_imitable(system) and not self.held
+        if self.mean_covariance is None and not system.free_flow.any() and not imitates:
             return None
         fixed = np.zeros((*rough.shape, rough.shape[-1]))
         if self.mean_covariance is not None:
             fixed += self.mean_covariance
+        if imitates:
+            columns = rough[..., None] * imitating_columns(system, data, rough)
+            fixed += columns @ columns.mT
         return add_to_diagonal(fixed, (_FREE_FLOW_WIDTH * rough) ** 2 * system.free_flow)

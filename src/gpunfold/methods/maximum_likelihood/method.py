@@ -60,7 +60,7 @@ class MaximumLikelihood(Method):
     """
 
     name: ClassVar[str] = "maximum_likelihood"
-    traits: ClassVar[Traits] = Traits(fits_free_backgrounds=True)
+    traits: ClassVar[Traits] = Traits(fits_free_backgrounds=True, regularised=False)
 
     likelihood: str = setting(
         "auto", "`gaussian` or `poisson`. `auto` is Poisson for counts, and Gaussian otherwise."

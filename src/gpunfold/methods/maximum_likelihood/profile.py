@@ -13,8 +13,8 @@ from gpunfold.basics.arrays import Array, add_to_diagonal, deviations, floats, o
 from gpunfold.methods.least_squares import least_squares_gain
 from gpunfold.methods.maximum_likelihood.minuit import BOUND_NOTE, LOWEST_EXPECTATION
 from gpunfold.system.fit import Fit, Parameters
-from gpunfold.system.morphing import Point
 from gpunfold.system.noise import add_noise, chi_squared, propagate, weigh
+from gpunfold.system.nuisances.morphing import Point
 from gpunfold.system.system import System
 
 # Steps after which a fit counts as failed. Only fits that do not settle take them all.
@@ -110,7 +110,8 @@ class Profile:
 
     def _slopes(self, position: Array, point: Point) -> Array:
         """Return the derivatives of ν by μ and then θ, as [reco, parameter]."""
-        return np.hstack([self._system.nuisances.response(position[self._bins :]), point.slopes[0]])
+        response = self._system.nuisances.response(position[None, self._bins :])
+        return np.hstack([response[0], point.slopes[0]])
 
     def _with_sample_noise(self, noise: Array, position: Array, point: Point) -> Array:
         """Return `noise` plus that of the finite simulations of the response and backgrounds."""

@@ -25,7 +25,7 @@ class Background:
         Whether that normalisation is a nuisance parameter of the fit. In a control region it
         always is.
     interpolation
-        "linear", the default, multiplies it by 1 + uncertainty θ. "histfactory" is log-normal.
+        By default it is multiplied by 1 + uncertainty θ. "histfactory" makes that log-normal.
     group
         The name of a group of sources, whose uncertainties are also reported together.
 

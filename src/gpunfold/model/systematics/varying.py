@@ -24,8 +24,11 @@ from gpunfold.model.systematics.flux import in_real_flux, in_reference_flux
 from gpunfold.model.systematics.kinds.ensemble import Ensemble
 from gpunfold.model.systematics.kinds.normalisation import SIGNAL, Normalisation, Scaling
 from gpunfold.model.systematics.kinds.overall_scale import OverallScale
+from gpunfold.model.systematics.kinds.variation import Variation
 from gpunfold.model.systematics.reconciling import reconciled
 from gpunfold.model.systematics.universes import ModeFinder
+
+OVERRULED = "It changes the data or the reference, so it is refitted, not marginalised."
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +106,17 @@ def _varied_channel(
     return varied
 
 
+def variation_source(
+    nominal: Measurement, sides: Mapping[str, Side], marginalise: bool, interpolation: str
+) -> Variation:
+    """Return the variation with these sides. One that no fit can have is refitted, and says so."""
+    variation = Variation(nominal, sides, marginalise=marginalise, interpolation=interpolation)
+    if not marginalise or variation.can_be_fitted:
+        return variation
+    sides = {key: replace(side, remarks=(*side.remarks, OVERRULED)) for key, side in sides.items()}
+    return replace(variation, sides=sides, marginalise=False)
+
+
 def universes_source(
     nominal: Measurement,
     universes: Iterable[Side],
@@ -172,7 +186,7 @@ def normalisation_source(
             for channel in channels or all_channels
         ]
     size = scalings[0].up
-    if interpolation == "linear" and scalings == [Scaling(None, None, size, -size)]:
+    if interpolation != "histfactory" and scalings == [Scaling(None, None, size, -size)]:
         return OverallScale(size, marginalise=marginalise)
     return Normalisation(tuple(scalings), marginalise=marginalise, interpolation=interpolation)
 

@@ -309,6 +309,11 @@ def _refits(study: Study, inputs: _InputJobs) -> Iterator[tuple[str, Job]]:
         settings = _refit_settings(fit, scalings)
         settings["normalisations"] = scalings
         yield "normalisations", Job("refit", settings, inputs.needed_by(method))
+    if inputs.refitted or scalings != _marginalised_scalings(study):
+        settings = _refit_settings(fit, ())
+        settings["normalisations"], settings["agreement"] = scalings, True
+        needs = inputs.needed_by(method, *inputs.refitted.values())
+        yield "agreement", Job("refit", settings, needs)
 
 
 def _refit_settings(fit: typed.FitSettings, names: Iterable[str]) -> typed.RefitSettings:
@@ -341,13 +346,17 @@ def _toys(study: Study, inputs: _InputJobs) -> Iterator[tuple[str, Job]]:
         seed = analysis.toy.seed if analysis.toy else 0
     fit = _fit_settings(study)
     refitted = []
-    if validation.systematics:
+    if validation.systematics is not False:
         fit["normalisations"] = normalisations(study)
         refitted = list(inputs.refitted.values())
     needs = inputs.needed_by(analysis.method, *refitted) | {"truths": inputs.truths}
     for start in range(0, total, validation.chunk):
         span = [start, min(start + validation.chunk, total)]
-        settings: typed.ToysSettings = {**fit, "seed": seed, "most_bins": most_bins, "toys": span}
+        settings = cast(
+            typed.ToysSettings, {**fit, "seed": seed, "most_bins": most_bins, "toys": span}
+        )
+        if validation.systematics is None and (refitted or fit != _fit_settings(study)):
+            settings["refit_once"] = True
         yield f"{start}-{span[1]}", Job("toys", settings, needs)
 
 
@@ -357,7 +366,7 @@ def _validate(study: Study, inputs: _InputJobs, chain: _Chain) -> Job:
     settings: typed.ValidateSettings = {
         **_fit_settings(study),
         "toys": validation.toys,
-        "systematics": validation.systematics,
+        "systematics": validation.systematics is not False,
     }
     tested = {"fit": chain.fit, "truths": inputs.truths, "toys": chain.toys}
     return Job("validate", settings, inputs.needed_by(study.analysis.method) | tested)

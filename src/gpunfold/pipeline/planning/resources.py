@@ -104,7 +104,8 @@ def _fits(job: Job, truth: int) -> int:
         return 0
     fits = _TRUTHS * len(range(*settings["toys"])) if job.stage == "toys" else 2
     if job.stage in ("toys", "refit"):
-        fits *= 1 + _varied_measurements(job) + 2 * len(settings["normalisations"])
+        refitted = _TRUTHS if settings.get("refit_once") else fits
+        fits += refitted * (_varied_measurements(job) + 2 * len(settings["normalisations"]))
     if "universes" in settings:
         fits += len(range(*settings["universes"]))
     if "ensemble" in settings:

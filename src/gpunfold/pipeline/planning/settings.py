@@ -110,6 +110,8 @@ class RefitSettings(FitSettings):
     names: list[str]
     # The first universe to refit, and the one after the last.
     universes: NotRequired[list[int]]
+    # Set for the one job that has all sources, and judges the fit in place of refitting any.
+    agreement: NotRequired[bool]
 
 
 class CombineSettings(TypedDict):
@@ -142,6 +144,8 @@ class ToysSettings(FitSettings):
     most_bins: int | None
     # The first toy, and the one after the last.
     toys: list[int]
+    # Set if variations are refitted once for each truth, and not in each toy.
+    refit_once: NotRequired[bool]
 
 
 class ValidateSettings(FitSettings):

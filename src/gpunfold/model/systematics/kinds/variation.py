@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -19,7 +19,10 @@ class Variation(Source):
 
     nominal: Measurement
     sides: Mapping[str, Side]
-    stays_near_zero: ClassVar[bool] = True
+
+    @property
+    def given_sides(self) -> tuple[str, ...]:
+        return tuple(self.sides)
 
     @property
     def varies_only_the_reference(self) -> bool:

@@ -11,11 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Mask, add_to_diagonal, floats, matvec, ratio, solve
-from gpunfold.system.morphing import Morphing, Point
+from gpunfold.system.noise import add_noise, variances_of, weigh
+from gpunfold.system.nuisances.morphing import Morphing, Point
+from gpunfold.system.nuisances.remainder import Remainder
 
 # The Gauss–Newton steps towards the best θ. Few are needed, since the tangent need only touch near
 # it: the fit then integrates along the tangent.
-_STEPS = 3
+STEPS = 3
 # A constrained θ is held within this many σ, so that a poor truth cannot drive it far away.
 _LARGEST_PULL = 6.0
 # A free rate gets a prior about its own fit that is too wide to constrain it: this times its size.
@@ -31,7 +33,7 @@ class Tangent:
     The nuisance parameters are θ = `centre` + `widths` z. The signal's yield, relative to the
     nominal one, is exp(`log_yield` + `yields` z). Both approximations touch the true functions at
     z = `touching`, where ν is `expected` and each background is multiplied by its `factors`.
-    `shapes` is [toy, reco, parameter].
+    `shapes` is [toy, reco, parameter]. The `remainder` is what the interpolation cannot tell.
     """
 
     origin: Array
@@ -43,6 +45,17 @@ class Tangent:
     touching: Array
     expected: Array
     factors: dict[str, Array]
+    remainder: Remainder
+
+    @property
+    def theta(self) -> Array:
+        """The nuisance parameters [toy, parameter] at which it touches."""
+        return self.centre + self.touching
+
+    @property
+    def relative_yield(self) -> Array:
+        """The signal's yield [toy] there, over the nominal one."""
+        return floats(np.exp(self.log_yield + (self.yields * self.touching).sum(axis=1)))
 
 
 def without_yield(signal: Array, changes: Array) -> tuple[Array, Array]:
@@ -64,9 +77,9 @@ def _at_nominal_yield(folded: Morphing, point: Point) -> tuple[Array, Array, Arr
     return expected, slopes, relative_yield, yields
 
 
-def _stepped(theta: Array, free: Mask, slopes: Array, residual: Array, variances: Array) -> Array:
+def stepped(theta: Array, free: Mask, slopes: Array, residual: Array, noise: Array) -> Array:
     """Return θ after one Gauss–Newton step. All but the `free` ones have a unit normal prior."""
-    weighted = (slopes / variances[..., None]).mT
+    weighted = weigh(noise, slopes).mT
     curvature = add_to_diagonal(weighted @ slopes, floats(~free))
     gradient = matvec(weighted, residual) - theta * ~free
     theta = theta + solve(curvature, gradient[..., None])[..., 0]
@@ -77,28 +90,30 @@ def tangent(
     morphing: Morphing,
     truth: Array,
     data: Array | None,
-    variances: Callable[[Array], Array],
+    noise_at: Callable[[Array], Array],
 ) -> Tangent:
     """Return the tangent near the θ that best fit the `data` at this truth, or else at θ = 0.
 
-    `variances` returns the data's variances [toy, reco] for an expectation.
+    `noise_at` returns the data's noise for an expectation.
     """
     folded, free = morphing.folded(truth), morphing.free
+    remainder = Remainder(folded)
     theta = np.zeros((len(truth), len(morphing)))
     point = folded.at(theta)
     expected, slopes, relative_yield, yields = _at_nominal_yield(folded, point)
     if data is not None:
-        for step in range(_STEPS):
+        for step in range(STEPS):
             # A free background may start with any size, so the first variances come from the data.
-            contents = data if step == 0 else expected
-            theta = _stepped(theta, free, slopes, data - expected, variances(contents))
+            noise = add_noise(noise_at(data if step == 0 else expected), remainder.noise(theta))
+            theta = stepped(theta, free, slopes, data - expected, noise)
             point = folded.at(theta)
             expected, slopes, relative_yield, yields = _at_nominal_yield(folded, point)
     # The prior of a constrained parameter is centred on zero, and that of a free one on its fit.
     touching = theta * ~free
     widths = np.ones(theta.shape)
     if free.any():
-        errors = ((slopes[..., free] ** 2 / variances(expected)[..., None]).sum(axis=1)) ** -0.5
+        variances = variances_of(noise_at(expected))
+        errors = ((slopes[..., free] ** 2 / variances[..., None]).sum(axis=1)) ** -0.5
         widths[:, free] = _WIDE_BY_SIZE * np.abs(1 + theta[:, free]) + _WIDE_BY_ERROR * errors
     return Tangent(
         origin=expected - matvec(slopes, touching),
@@ -110,4 +125,5 @@ def tangent(
         touching=touching,
         expected=expected,
         factors=point.factors,
+        remainder=remainder,
     )

@@ -61,18 +61,21 @@ class Structures:
         return np.array([bool(self.kept[toy]) for toy in toys])
 
     def added_to(self, fixed: Array, toys: Indices) -> Array:
-        """Return the factor `fixed[bin, column]`, which all priors share, with the kept shapes.
+        """Return these toys' factor `fixed`, which all priors share, with the kept shapes.
 
-        If any of these toys has a shape, the result is [toy, bin, column], padded with zeros.
+        `fixed` is [bin, column], or [toy, bin, column] for these toys. If any of these toys has a
+        shape, the result has an axis of toys, and is padded with zeros.
         """
         if self._shapes is None or not self.any_in(toys).any():
             return fixed
         factors = []
-        for toy in toys:
+        for toy, own in zip(
+            toys, np.broadcast_to(fixed, (len(toys), *fixed.shape[-2:])), strict=True
+        ):
             kept = self.kept[toy]
             freed = self._shapes.freed(np.array([shape.index for shape in kept], int))
             scaled = (shape.height * rows.T for shape, rows in zip(kept, freed, strict=True))
-            factors.append(np.hstack([fixed, *scaled]))
+            factors.append(np.hstack([own, *scaled]))
         width = max(factor.shape[1] for factor in factors)
         return np.array(
             [np.pad(factor, [(0, 0), (0, width - factor.shape[1])]) for factor in factors]

@@ -1,6 +1,6 @@
 """A fit's goodness of fit, and the warnings about its misfit and about its bins."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -8,8 +8,11 @@ from gpunfold.basics.arrays import Array, Mask, sums_by
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.chi_squared import ChiSquared, p_value
 from gpunfold.inference.fitting.budget import Budget
+from gpunfold.inference.fitting.checks.unfitted import Residual, explained
+from gpunfold.inference.results.agreement import Agreement
+from gpunfold.model.measurement import Source
 from gpunfold.system.fit import Fit
-from gpunfold.system.noise import chi_squared, variances_of, weigh
+from gpunfold.system.noise import chi_squared, variances_of, weigh, without_large_modes
 from gpunfold.system.system import System
 
 # A p-value below this gives a warning. It is small, so that a sound fit seldom gets one.
@@ -20,11 +23,14 @@ _FAULTY_PULL = 3.0
 _OVERSHADOWED = 3.0
 # An estimate that follows less than this share of a change in its own bin is not led by the data.
 _LEAST_FOLLOWED = 0.3
+# A refolded total is suspect if it is below the data's by this many of their uncorrelated errors.
+_MISSING_TOTAL = 3.0
 
 
 def effective_dof(system: System, fit: Fit) -> float:
     """Return the effective number of fitted parameters of the first toy: tr(∂values/∂data R)."""
-    return float((fit.jacobian[0] * system.response.T).sum())
+    response = system.response if fit.comparison is None else fit.comparison.response
+    return float((fit.jacobian[:1] * response.mT)[0].sum())
 
 
 class Diagnosis:
@@ -33,31 +39,36 @@ class Diagnosis:
     def __init__(self, budget: Budget, data: Array) -> None:
         system, fit = budget.system, budget.fit
         self.system, self.fit, self.data = system, fit, data
-        truth = fit.values[:1]
-        used_data = data[None, system.selection.used]
+        truth, used_data = fit.values[:1], data[None, system.selection.used]
         if fit.parameters is None:  # any nuisances are integrated out, and so are in the noise
-            compared_data, self._noise, self._expected, _ = system.compare(used_data, truth)
-            self._residual = compared_data - system.fold(truth)
-            self._constraint_chi2 = 0.0
+            comparison = system.compare(used_data, truth)
+            self._expected = comparison.expected
+            self._residual = Residual(comparison.residual, comparison.noise)
         else:
             assert budget.point is not None
             self._expected = budget.expected[:1]
             simulation = system.simulation_covariance(truth)
             data_noise = system.data_noise(self._expected)
-            self._noise = system.add_sample_noise(data_noise, simulation, budget.point.factors)
-            self._residual = used_data - self._expected
-            self._constraint_chi2 = float(fit.parameters.values[0] ** 2 @ ~system.nuisances.free)
-        # The pulls of single bins cannot always use the whole noise, since a free background makes
-        # that as large as one likes. They then compare with the expectation at the fit.
-        self._pull_residual, self._pull_noise = self._residual, self._noise
-        if system.follows_nuisances:
-            self._pull_residual = used_data - budget.expected[:1]
-            self._pull_noise = system.data_noise(self._expected)
+            noise = system.add_sample_noise(data_noise, simulation, budget.point.factors)
+            constraint_chi2 = float(fit.parameters.values[0] ** 2 @ ~system.nuisances.free)
+            self._residual = Residual(used_data - self._expected, noise, constraint_chi2)
+        self._residual_at_fit = used_data - budget.expected[:1]
 
-    def goodness_of_fit(self) -> ChiSquared:
+    def agreement(self, unfitted: Mapping[str, Source]) -> Agreement:
+        """Judge the fit, allowing for the `unfitted` sources and for all else that it lacks."""
+        fit = self.fit
+        residual = explained(self.system, fit, self._residual, unfitted)
+        goodness = self._goodness_of_fit(residual)
+        alarms = [text for text, toys in fit.alarms.items() if toys[0]]
+        alarms += map(str, fit.features)
+        if goodness.p_value < _POOR_FIT:
+            alarms.append(self._misfit_alarm(residual, goodness))
+        return Agreement(goodness, fit.features, tuple(alarms))
+
+    def _goodness_of_fit(self, residual: Residual) -> ChiSquared:
         """Return Pearson's χ². A bin that expects under one event counts as that much of a bin."""
         system = self.system
-        chi2 = float(chi_squared(self._noise, self._residual)[0]) + self._constraint_chi2
+        chi2 = float(chi_squared(residual.noise, residual.values)[0]) + residual.constraint_chi2
         unfloored, floored = system.data_noise(self._expected, 0), system.data_noise(self._expected)
         has_full_covariance = unfloored.ndim > 2
         bins = len(system.response) if has_full_covariance else float((unfloored / floored).sum())
@@ -65,27 +76,52 @@ class Diagnosis:
         ndf = max(bins - fitted - len(system.measurement.free_backgrounds), 0.0)
         return ChiSquared(chi2, ndf, p_value(chi2, ndf))
 
-    def notes(self) -> list[str]:
-        """Return the warnings of a poor fit, of bins left out, and of bins left undetermined."""
-        return [*self._misfit_notes(), *self._bin_notes(), *self._undetermined_notes()]
-
-    def _misfit_notes(self) -> list[str]:
-        system = self.system
-        goodness = self.goodness_of_fit()
-        if goodness.p_value >= _POOR_FIT:
-            return []
+    def _misfit_alarm(self, residual: Residual, goodness: ChiSquared) -> str:
+        system, values, noise = self.system, residual.values, residual.noise
+        if system.has_nuisances:
+            # A free background makes the whole noise as large as one likes. Single bins are then
+            # compared with the expectation at the fit.
+            values = values - self._residual.values + self._residual_at_fit
+            noise = system.data_noise(self._expected)
         pulls = np.zeros(len(self.data))
-        errors = np.sqrt(variances_of(self._pull_noise))
-        pulls[system.selection.used] = np.abs(self._pull_residual / errors)[0]
+        pulls[system.selection.used] = np.abs(values / np.sqrt(variances_of(noise)))[0]
         worst = pulls.max()
         faulty = pulls >= min(max(_FAULTY_PULL, worst / _OVERSHADOWED), worst)
         # A dead detector channel beside a full one has a small pull, but is at fault all the same.
         faulty |= (self.data == 0) & (pulls > _FAULTY_PULL)
-        return [
+        return (
             f"The refolded result does not describe the data: χ² is {goodness.chi2:.4g} for "
             f"{goodness.ndf:.3g} degrees of freedom, with pulls of up to {worst:.3g} in the "
             f"reco bins {system.measurement.name_reco_bins(faulty)}. The regularisation is "
             "too strong, or the response, backgrounds or errors are wrong."
+        )
+
+    def notes(self) -> list[str]:
+        """Return the warnings of bins left out or undetermined, and of the data's covariance."""
+        return [*self._bin_notes(), *self._undetermined_notes(), *self._covariance_notes()]
+
+    def _covariance_notes(self) -> list[str]:
+        """Say if large modes of the data's covariance were withheld, or else if they pulled."""
+        system = self.system
+        if system.withheld.size:
+            return [
+                "The data's covariance has large correlated parts, such as a normalisation, which "
+                "would bias the fit (Peelle's puzzle). They count in the errors alone."
+            ]
+        if (
+            self.fit.posterior is not None
+            or system.covariance is None
+            or system.covariance.ndim == 1
+        ):
+            return []
+        local, modes = without_large_modes(system.covariance)
+        missing = self._residual_at_fit.sum()
+        if not modes.size or missing < _MISSING_TOTAL * np.sqrt(local.sum()):
+            return []
+        return [
+            f"The refolded total is {missing / self.data.sum():.1%} below the data's. If their "
+            "covariance was scaled with the data, it has pulled the result low (Peelle's puzzle). "
+            "Give its correlated part as a systematic, or use log_gp."
         ]
 
     def _bin_notes(self) -> list[str]:
@@ -129,7 +165,7 @@ class Diagnosis:
         reported = system.selection.reported
         # [reco, reported bin]: what the data would gain if a bin's content were doubled.
         signals = reported(system.response * truth)
-        chi2_of_doubling = (signals * weigh(self._noise, signals)[0]).sum(axis=0)
+        chi2_of_doubling = (signals * weigh(self._residual.noise, signals)[0]).sum(axis=0)
         # Where the estimate merely fluctuated to zero, the data do limit the bin. The estimate
         # then follows such a doubling.
         followed = (reported(self.fit.jacobian[0], 0).T * signals).sum(axis=0)

@@ -23,28 +23,28 @@ class Factors:
     """The normalisation factors that multiply one template.
 
     Factor k depends on `parameters[k]`. `up` and `down` are its relative changes [k, reco] at
-    θ = ±1. `Morphing` explains `smooth` and `straight`.
+    θ = ±1. `Morphing` explains `smooth` and `quadratic`.
     """
 
     parameters: Indices
     up: Array
     down: Array
     smooth: Mask
+    quadratic: Mask
 
     @cached_property
     def _exponential(self) -> Exponential:
         return Exponential(1 + self.up[self.smooth], 1 + self.down[self.smooth])
 
-    def at(self, theta: Array, straight: bool) -> tuple[Array, Array, Array]:
+    def at(self, theta: Array) -> tuple[Array, Array, Array]:
         """Return the product of the factors [toy, reco], and two derivatives of its logarithm.
 
         Those are the first and the second derivative by each factor's θ, as [toy, k, reco].
         """
         pulls = theta[:, self.parameters, None]
-        slope = np.broadcast_to((self.up - self.down) / 2, (len(pulls), *self.up.shape))
-        slope = slope + np.sign(pulls) * (self.up + self.down) / 2 if straight else slope.copy()
-        value = 1 + pulls * slope
-        bend = np.zeros(slope.shape)
+        odd, even = (self.up - self.down) / 2, self.quadratic[:, None] * (self.up + self.down) / 2
+        value, slope = 1 + pulls * (odd + pulls * even), odd + 2 * pulls * even
+        bend = np.zeros(slope.shape) + 2 * even
         if self.smooth.any():
             curve = self._exponential.at(pulls[:, self.smooth, 0])
             value[:, self.smooth], slope[:, self.smooth], bend[:, self.smooth] = curve
@@ -119,19 +119,26 @@ class Morphing:
     `spans` has the place among θ of each source's parameter. An ensemble has several.
 
     A `free` parameter has no constraint, and multiplies its background by 1 + θ. `smooth` ones
-    are interpolated as HistFactory does. The others are linear, or if `straight` go in a line
-    from the nominal to either side.
+    are interpolated as HistFactory does. `quadratic` ones follow the parabola through their two
+    sides, and the others are linear. `has_side` [parameter, up or down] marks the templates that
+    the user gave, between which the true effect is not known.
     """
 
     spans: dict[str, slice]
     free: Mask
     smooth: Mask
+    quadratic: Mask
+    has_side: Mask
     signal: Template
     backgrounds: dict[str, Template]
-    straight: bool = False
 
     def __len__(self) -> int:
         return len(self.free)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The source or background to which each parameter belongs."""
+        return [name for name, span in self.spans.items() for _ in range(span.start, span.stop)]
 
     def folded(self, truth: Array) -> Morphing:
         """Return the morphing for `truth[toy, bin]`. `at` and `common_changes` need this first."""
@@ -139,13 +146,13 @@ class Morphing:
 
     def at(self, theta: Array) -> Point:
         """Return the expectation and its slopes at `theta[toy, parameter]`."""
-        common = common_weight(theta, self.smooth, self.straight)
+        common = common_weight(theta, self.smooth, self.quadratic)
         n_reco = self.signal.nominal.shape[-1]
         signal_slopes, background_slopes = np.zeros((2, len(theta), len(self), n_reco))
 
         def evaluate(template: Template, slopes: Array) -> tuple[Array, Array]:
             """Return a template's contents and its factor, and add its slopes to `slopes`."""
-            factor, log_slopes, _ = template.factors.at(theta, self.straight)
+            factor, log_slopes, _ = template.factors.at(theta)
             values = factor * template.summed(theta, common.value)
             slopes[:, template.parameters] += factor[:, None] * template.slopes(common)
             slopes[:, template.factors.parameters] += values[:, None] * log_slopes
@@ -184,16 +191,20 @@ class Morphing:
         return signal.mT, background.mT
 
     def response(self, theta: Array) -> Array:
-        """Return R(θ) as [reco, truth], for one θ."""
-        common = common_weight(theta[None], self.smooth, self.straight)
-        factor = self.signal.factors.at(theta[None], self.straight)[0]
-        return floats((factor * self.signal.summed(theta[None], common.value)).T)
+        """Return R(θ) as [toy, reco, truth]."""
+        signal = self.signal
+        common = common_weight(theta, self.smooth, self.quadratic).value
+        response = np.broadcast_to(signal.nominal, (len(theta), *signal.nominal.shape))
+        for amounts, changes in ((theta, signal.odd), (common, signal.even)):
+            if amounts[:, signal.parameters].any():
+                response = response + (amounts[:, None, None, signal.parameters] @ changes)[:, :, 0]
+        return floats(response.mT * signal.factors.at(theta)[0][..., None])
 
     def pulled_back(self, theta: Array, weights: Array) -> Array:
         """Return R(θ)ᵀ `weights` as [toy, truth], for each toy's θ and weights [toy, reco]."""
         signal = self.signal
-        common = common_weight(theta, self.smooth, self.straight).value
-        weights = weights * signal.factors.at(theta, self.straight)[0]
+        common = common_weight(theta, self.smooth, self.quadratic).value
+        weights = weights * signal.factors.at(theta)[0]
         total = weights @ signal.nominal.T
         for amounts, changes in ((theta, signal.odd), (common, signal.even)):
             if amounts[:, signal.parameters].any():
@@ -204,14 +215,14 @@ class Morphing:
     def curvature(self, truth: Array, theta: Array, weights: Array) -> Array:
         """Return the Hessian of Σ weights[i] ν[i], by μ and then θ, for one μ and θ."""
         n_truth = len(truth)
-        common = common_weight(theta[None], self.smooth, self.straight)
+        common = common_weight(theta[None], self.smooth, self.quadratic)
         # The Hessian is this matrix plus its transpose, so symmetric terms enter it halved.
         half = np.zeros((n_truth + len(self), n_truth + len(self)))
         by_theta = half[n_truth:, n_truth:]
         folded_signal = self.signal.folded(truth[None])
         for template in [folded_signal, *self.backgrounds.values()]:
             adding, scaling = template.parameters, template.factors.parameters
-            (factor,), (log_slopes,), (log_bends,) = template.factors.at(theta[None], self.straight)
+            (factor,), (log_slopes,), (log_bends,) = template.factors.at(theta[None])
             weighted = weights * factor
             values = weighted * template.summed(theta[None], common.value)[0]
             products = add_to_diagonal((log_slopes * values) @ log_slopes.T, log_bends @ values)
@@ -224,6 +235,6 @@ class Morphing:
                 evens = common.slope[0, adding] * matvec(signal.even, weighted)
                 half[:n_truth, n_truth + adding] += matvec(signal.odd, weighted) + evens
                 half[:n_truth, n_truth + scaling] += (
-                    self.response(theta).T * weights
+                    self.response(theta[None])[0].T * weights
                 ) @ log_slopes.T
         return floats(half + half.T)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpunfold.basics.arrays import Array, floats
+from gpunfold.basics.arrays import Array, Mask, floats
 from gpunfold.model.backgrounds import OFFSET
 from gpunfold.model.interpolation import mirrored
 from gpunfold.model.measurement import Measurement, ParameterEffect, Source
-from gpunfold.system.morphing import Factors, Morphing, Template
+from gpunfold.system.nuisances.morphing import Factors, Morphing, Template
 from gpunfold.system.selection import Selection
 
 
@@ -55,19 +55,30 @@ class _MorphingBuilder:
         self._used = selection.used
         self._spans: dict[str, slice] = {}
         self._free: list[bool] = []
-        self._smooth: list[bool] = []
+        self._interpolations: list[str] = []
+        self._has_side: list[list[bool]] = []
         self._signal = _ProcessEffects()
         self._backgrounds = {name: _ProcessEffects() for name in measurement.backgrounds}
 
     def _new_parameters(
-        self, name: str, interpolation: str, count: int = 1, free: bool = False
+        self,
+        name: str,
+        interpolation: str,
+        count: int = 1,
+        free: bool = False,
+        sides: tuple[str, ...] = (),
     ) -> int:
         """Add `count` parameters, and return the number of the first."""
         first = len(self._free)
         self._spans[name] = slice(first, first + count)
         self._free += [free] * count
-        self._smooth += [interpolation == "histfactory"] * count
+        self._interpolations += [interpolation] * count
+        self._has_side += [["up" in sides, "down" in sides]] * count
         return first
+
+    def _interpolated(self, interpolation: str) -> Mask:
+        """Mark the parameters that have this interpolation."""
+        return np.array([kind == interpolation for kind in self._interpolations], bool)
 
     def add_background(self, name: str) -> None:
         """Add the parameter of a background's normalisation. A free one multiplies by 1 + θ."""
@@ -85,7 +96,7 @@ class _MorphingBuilder:
     def add_source(self, name: str, source: Source) -> None:
         """Add a systematic's parameter, or one for each mode if it is an ensemble."""
         count = 1 if source.mode_weights is None else len(source.mode_weights)
-        first = self._new_parameters(name, source.interpolation, count)
+        first = self._new_parameters(name, source.interpolation, count, sides=source.given_sides)
         for effect in source.effects(self._measurement):
             if effect.relative:
                 self._add_relative(first + effect.parameter, effect)
@@ -120,7 +131,8 @@ class _MorphingBuilder:
         scaling = np.array([parameter for parameter, _, _ in effects.relative], int)
         ups = floats([up for _, up, _ in effects.relative]).reshape(-1, n_reco)
         downs = floats([down for _, _, down in effects.relative]).reshape(-1, n_reco)
-        factors = Factors(scaling, ups, downs, np.array(self._smooth, bool)[scaling])
+        smooth, quadratic = self._interpolated("histfactory"), self._interpolated("quadratic")
+        factors = Factors(scaling, ups, downs, smooth[scaling], quadratic[scaling])
         return Template(np.ascontiguousarray(nominal), adding, odd, even, factors)
 
     def morphing(self) -> Morphing:
@@ -130,7 +142,9 @@ class _MorphingBuilder:
         return Morphing(
             spans=self._spans,
             free=np.array(self._free, bool),
-            smooth=np.array(self._smooth, bool),
+            smooth=self._interpolated("histfactory"),
+            quadratic=self._interpolated("quadratic"),
+            has_side=np.array(self._has_side, bool).reshape(-1, 2),
             signal=self._template(response.T, self._signal),
             backgrounds={
                 name: self._template(nominal.get(name, np.zeros(used.sum()))[None], effects)
