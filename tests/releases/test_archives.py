@@ -1,5 +1,6 @@
 """What the first release stored opens and verifies."""
 
+import re
 import zipfile
 from pathlib import Path
 
@@ -13,9 +14,10 @@ from gpunfold.cli.main import main
 from gpunfold.config.defaults import completed_config, current_defaults
 from gpunfold.config.load import load_config, parse_config
 from gpunfold.pipeline.planning.plan import Plan
+from gpunfold.storage import differences
 from gpunfold.storage.artefacts import load_artefact
 from gpunfold.storage.measurements import unpack_experiment
-from gpunfold.storage.releases import defaults_of
+from gpunfold.storage.releases import COMPARISON, defaults_of
 from gpunfold.storage.studies import unpack_samples
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -30,8 +32,11 @@ def verified(name, capsys, status):
     return {line.removeprefix("correction: ").split(".")[0] for line in lines}, printed
 
 
-def test_what_the_release_computed_correctly_verifies(capsys):
-    assert verified("most_keys", capsys, 0)[0] == {"refolded nuisances"}
+def test_only_the_analysis_that_marginalises_differs_from_the_release(capsys):
+    names, printed = verified("most_keys", capsys, 1)
+    assert names == {"nuisances beyond first order", "refolded nuisances"}
+    assert set(re.findall(r"Up to .* \((\w+),", printed)) == {"tables"}
+    assert "does not reproduce" not in printed
 
 
 def test_binned_event_lists_still_stand_in(capsys):
@@ -44,7 +49,10 @@ def test_a_corrected_result_fails_and_the_correction_is_named(capsys):
     assert "does not reproduce" not in printed
 
 
-def test_corrected_cross_checks_are_named_and_the_result_verifies(capsys):
+def test_corrected_cross_checks_are_named_and_the_result_verifies(capsys, monkeypatch):
+    # Its result has been corrected too. Here only the cross-checks are to differ.
+    monkeypatch.setattr(differences, "_in_result", lambda old, new: ())
+    monkeypatch.setattr(differences, "_in_comparison", lambda old, new: [(COMPARISON, "all", 1.0)])
     names, printed = verified("corrected_studies", capsys, 0)
     assert {"marginalised toys", "compared systematics"} <= names
     assert "reproduces, apart from" in printed

@@ -8,8 +8,8 @@ from pinning import assert_same
 from problems import DATA
 
 PINNED = json.loads((DATA / "release_1" / "numbers.json").read_text())
-# Corrected since: that release left the fitted nuisances out of `refolded`.
-REFOLDED_WITH_NUISANCES = ("marginalised, log_gp", "marginalised, linear_gp")
+# Corrected since: fits with nuisances, and the goodness of fit, which now allows for every source.
+CORRECTED = "^marginalised, (log|linear)_gp|goodness_of_fit"
 
 
 @pytest.fixture(scope="module")
@@ -19,7 +19,4 @@ def found():
 
 @pytest.mark.parametrize("name", PINNED)
 def test_the_numbers_are_those_of_the_release(found, name):
-    pinned = dict(PINNED[name]) if name in REFOLDED_WITH_NUISANCES else PINNED[name]
-    if name in REFOLDED_WITH_NUISANCES:
-        assert found[name]["refolded"] != pytest.approx(pinned.pop("refolded"), rel=1e-3)
-    assert_same(found[name], pinned, name)
+    assert_same(found[name], PINNED[name], name, CORRECTED)

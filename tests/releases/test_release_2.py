@@ -1,6 +1,7 @@
 """What was written for, and stored by, the second release still gives that release's numbers."""
 
 import json
+import re
 import zipfile
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import program_2
 import pytest
+import yaml
 from pinning import assert_same, job_identities
 from problems import DATA
 
@@ -17,6 +19,12 @@ from gpunfold.cli.main import main
 STORED = DATA / "release_2"
 PINNED = json.loads((STORED / "numbers.json").read_text())
 EXACT_PARTS = [part for part in program_2.PARTS if part is not program_2.sampled]
+# Corrected since: fits with nuisances, and all tests of data that have systematics.
+CORRECTED = (
+    "^systematics, (marginalise, (?!iterative)|profiled|refit, validated)"
+    "|^several_channels, (?!rows)"
+    "|^(systematics|stored), .*, test|goodness_of_fit"
+)
 
 
 def test_the_program_uses_every_public_name_of_its_release():
@@ -28,7 +36,7 @@ def test_the_program_uses_every_public_name_of_its_release():
 
 @pytest.mark.parametrize("part", EXACT_PARTS, ids=lambda part: part.__name__)
 def test_the_numbers_are_those_of_the_release(part):
-    assert_same(program_2.numbers(part), PINNED[part.__name__], part.__name__)
+    assert_same(program_2.numbers(part), PINNED[part.__name__], part.__name__, CORRECTED)
 
 
 def test_the_sampled_numbers_are_those_of_the_release_within_their_noise():
@@ -38,9 +46,11 @@ def test_the_sampled_numbers_are_those_of_the_release_within_their_noise():
         np.testing.assert_allclose(found["errors"], errors, rtol=0.15)
 
 
-def test_the_archive_verifies(here, capsys):
-    assert main(["verify", str(STORED / "most_keys.zip")]) == 0
-    assert "correction:" not in capsys.readouterr().out
+def test_the_archive_differs_only_by_the_corrections_that_verify_names(here, capsys):
+    assert main(["verify", str(STORED / "most_keys.zip")]) == 1
+    printed = "".join(capsys.readouterr())
+    assert "before the correction of: nuisances beyond first order" in printed
+    assert "does not reproduce" not in printed
 
 
 @pytest.fixture
@@ -59,5 +69,15 @@ def test_stored_results_load_whole(unpacked):
             np.testing.assert_allclose(result.uncertainties[name], sizes, atol=1e-9)
 
 
-def test_the_jobs_keep_their_identities_which_name_the_folders_of_a_sweep(unpacked):
-    assert job_identities(Path("config.yaml")) == json.loads((STORED / "jobs.json").read_text())
+def test_the_fits_keep_their_identities_which_name_the_folders_of_a_sweep(unpacked):
+    # With the defaults that the release had, as an archive is rerun.
+    config = yaml.safe_load(Path("config.yaml").read_text())
+    for analysis in config["analyses"].values():
+        analysis.setdefault("interpolation", "linear")
+        analysis.setdefault("validation", {}).setdefault("systematics", False)
+    Path("config.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
+    found = job_identities(Path("config.yaml"))
+    # The combination now has a further job before it, and `w` marginalises a varied reference.
+    changed = r"^(combine|compare|sweep|export|plots|validate|toys|report)|derive| in w\b"
+    for job, identity in json.loads((STORED / "jobs.json").read_text()).items():
+        assert re.search(changed, job) or found[job] == identity, job
