@@ -158,14 +158,6 @@ GOOD = {"response": [[0.5, 0.1], [0.1, 0.5], [0.1, 0.1]], "truth_edges": [0, 1, 
         ({"reference": [0, 0]}, "no positive bin"),
         ({"background": [1, 2]}, "2 bins"),
         ({"background": {"total": [1, 2, 3]}}, "name of its own"),
-        (
-            {
-                "systematics": {
-                    "a": Systematic(up=Problem(**GOOD, reference=[1, 2]), marginalise=True)
-                }
-            },
-            "only the reference",
-        ),
         ({"systematics": {"a": 0.1}}, "Systematic"),
     ],
 )

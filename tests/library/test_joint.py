@@ -116,19 +116,25 @@ def test_one_simulation_used_twice_is_correlated_with_itself(method):
     case, rng = simple_case(events=1e5, sigma=0.03), np.random.default_rng(0)
     options = {"method": LogGP(subdivide=1) if method == "log_gp" else method}
     data = [rng.poisson(share * case.response @ case.truth) for share in (1, 0.6)]
-    sums, ratios = [], []
+    singles, sums, ratios = [], [], []
     for _ in range(40):
         problem = simulated_problem(case, 1, rng)
         joint = Joint(
             {key: unfold(problem, n, **options) for key, n in zip("ab", data, strict=True)}
         )
+        singles.append(joint.sum("a"))
         sums.append(joint.sum("a", "b"))
         ratios.append(joint.ratio("a", "b"))
-    scatter = np.std([each.values for each in sums], axis=0)
-    stated = np.mean([each.uncertainties["mc_statistics"] for each in sums], axis=0)
-    assert np.mean(stated / scatter) == pytest.approx(1, abs=0.15)
-    in_ratio = ratios[0].uncertainties["mc_statistics"] / ratios[0].values
-    assert np.mean(in_ratio / (stated / sums[0].values)) < 0.4
+
+    def stated(spectra):
+        return np.mean([each.uncertainties["mc_statistics"] for each in spectra], axis=0)
+
+    def over_scatter(spectra):
+        return np.mean(stated(spectra) / np.std([each.values for each in spectra], axis=0))
+
+    # Taken as independent, the sum's error would be 0.73 of this.
+    assert over_scatter(sums) == pytest.approx(over_scatter(singles), rel=0.08)
+    assert np.mean(stated(ratios) / ratios[0].values / (stated(sums) / sums[0].values)) < 0.4
 
     other = unfold(simulated_problem(case, 1, rng), data[1], **options)
     apart = Joint({"a": unfold(problem, data[0], **options), "b": other})

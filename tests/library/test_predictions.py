@@ -69,11 +69,14 @@ def test_every_source_enters_as_in_a_closed_form_whatever_the_method(marginalise
     )
     data, signal, own = case.data + 230, case.response @ case.truth, (0.01 * case.truth) ** 2
     shifts = np.array([0.02 * signal, np.linspace(0, 0.05, 12) * signal, np.full(12, 20)])
-    total = np.diag(signal + 290) + shifts.T @ shifts + case.response * own @ case.response.T
-    residual = data - signal - 200
+    residual, pulls = data - signal - 200, np.zeros(3)
+    for _ in range(5):  # the counts have the variance of the expectation at the fitted systematics
+        total = np.diag(signal + 290 + pulls[:2] @ shifts[:2]) + shifts.T @ shifts
+        total += case.response * own @ case.response.T
+        pulls = shifts @ np.linalg.solve(total, residual)
     for method in (LogGP(), LinearGP(), MaximumLikelihood(), QUICK, SVD(), Tikhonov()):
         found = unfold(problem, data, method=method).test(case.truth, covariance=own)
-        assert found.chi2 == pytest.approx(residual @ np.linalg.solve(total, residual))
+        assert found.chi2 == pytest.approx(residual @ np.linalg.solve(total, residual), rel=1e-3)
         assert found.ndf == 12
 
 

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from problems import histogram, smearing
-from running import command, read_json, write_config, write_root
+from problems import histogram, simple_case, smearing
+from running import command, read_json, write_config, write_matrix, write_root, write_table
 
 import gpunfold
 from gpunfold import Background, Systematic
@@ -108,6 +108,9 @@ def assert_same(stored, result):
     assert set(stored.sources) == set(result.sources)
     assert stored.nuisances.keys() == result.nuisances.keys()
     assert len(stored.warnings) == len(result.warnings)
+    assert stored.goodness_of_fit.chi2 == pytest.approx(result.goodness_of_fit.chi2, rel=1e-3)
+    tests = [each.test(result.values * 1.02).chi2 for each in (stored, result)]
+    assert tests[0] == pytest.approx(tests[1], rel=1e-3)
     tolerance = 1e-3 * result.errors.min()
     np.testing.assert_allclose(stored.values, result.values, atol=tolerance, rtol=0)
     for name, sizes in result.uncertainties.items():
@@ -153,6 +156,41 @@ def test_a_variation_of_the_data_is_refitted_even_if_it_is_to_be_marginalised():
     np.testing.assert_array_equal(varied.values, plain.values)
     assert varied.shifts["s"].sum() / plain.values.sum() == pytest.approx(0.11, abs=0.015)
     assert "refitted, not marginalised" in " ".join(varied.warnings)
+
+
+def test_library_and_pipeline_marginalise_a_varied_reference_alike():
+    case = simple_case()
+    other = case.reference * np.linspace(0.8, 1.2, 8)
+    moved = case.response * np.linspace(0.97, 1.03, 12)[:, None]
+    alone = {"reference": write_table("other.csv", other, edges=case.edges)}
+    inputs = {
+        "data": write_table("data.csv", case.data),
+        "response": write_matrix("response.csv", case.response),
+        "reference": write_table("reference.csv", case.reference, edges=case.edges),
+    }
+    sides = {"alone": alone, "with_scale": alone | {"response": write_matrix("moved.csv", moved)}}
+    write_config(
+        a={
+            "inputs": inputs,
+            "binning": {"truth": {"edges": case.edges.tolist()}},
+            "systematics": {name: {"up": up} for name, up in sides.items()},
+            "treatment": "marginalise",
+        }
+    )
+    command("run", "config.yaml", "results/a/unfolded.csv")
+
+    sources = {
+        name: Systematic(up=gpunfold.Problem(response, case.edges, other), marginalise=True)
+        for name, response in (("alone", case.response), ("with_scale", moved))
+    }
+    problem = gpunfold.Problem(case.response, case.edges, case.reference, systematics=sources)
+    result = gpunfold.unfold(problem, case.data)
+    stored = gpunfold.load("results/a")
+    np.testing.assert_allclose(stored.values, result.values, rtol=1e-6)
+    np.testing.assert_allclose(stored.errors, result.errors, rtol=1e-6)
+    assert stored.warnings == result.warnings
+    assert list(result.nuisances) == ["with_scale"]
+    assert "alone up: It changes the data or the reference" in " ".join(result.warnings)
 
 
 def test_samples_and_smearing_matrices_survive_the_pipeline():

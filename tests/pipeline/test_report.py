@@ -49,7 +49,9 @@ def test_odd_names_stay_text_everywhere_and_the_page_fits_any_screen(here):
     assert not list(here.rglob("made"))
     assert f"'{ODD}" in pd.read_csv("results/a/uncertainties.csv")
     summary = read_json("results/a/summary.json")
-    assert summary["nuisances"][ODD] == pytest.approx({"pull": 0, "constraint": 1}, abs=1e-6)
+    assert summary["nuisances"][ODD] == pytest.approx(
+        {"pull": 0, "constraint": 1, "data_constraint": 1, "constrained_by": "nothing"}, abs=1e-6
+    )
     assert summary["theory"][ODD]["ndf"] == 3
     predicted, unfolded = (
         pd.read_csv(f"results/a/{name}.csv").value for name in ("predicted", "unfolded")

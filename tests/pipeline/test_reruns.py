@@ -133,7 +133,7 @@ def test_a_killed_run_resumes_to_the_same_numbers():
     assert numbers() == expected
 
 
-def test_a_new_systematic_reruns_only_its_batch_and_the_combination_and_a_new_file_all():
+def test_a_new_systematic_reruns_its_batch_and_the_checks_but_not_the_fit():
     migration = np.array([[300, 100], [50, 200]])
     analysis = {
         "inputs": {
@@ -151,7 +151,8 @@ def test_a_new_systematic_reruns_only_its_batch_and_the_combination_and_a_new_fi
     }
     write_config(a=analysis)
     own = {f"a/variations/refitted-0:{stage}" for stage in ("variations", "refit")}
-    assert snakemake(*NUMBERS) == {*own, "a:combine"}
+    checks = {"a/variations/agreement:refit", "a/toys/0-5:toys", "a:validate"}
+    assert snakemake(*NUMBERS) == {*own, *checks, "a:combine"}
     write_table("data.csv", [410, 250])
     assert "a:response" in snakemake(*NUMBERS)
 

@@ -11,7 +11,13 @@ import numpy as np
 from gpunfold.basics.arrays import LARGE, Array, Indices, Mask, matvec, outer
 from gpunfold.basics.progress import Progress
 from gpunfold.gp.local.shapes import Shapes
-from gpunfold.gp.local.weighing import BestShape, Components, with_a_second_shape, with_a_shape
+from gpunfold.gp.local.weighing import (
+    CLEAR_LOG_ODDS,
+    BestShape,
+    Components,
+    with_a_second_shape,
+    with_a_shape,
+)
 from gpunfold.gp.modes import Likelihood, Modes
 from gpunfold.gp.priors import AMPLITUDES, Candidate, Priors, amplitude_log_prior
 from gpunfold.gp.ranks import Weighed, at_sufficient_rank
@@ -20,8 +26,6 @@ from gpunfold.gp.ranks import Weighed, at_sufficient_rank
 _SEARCH_DEPTH = 3.0
 # A candidate this far below the best has no weight worth the cost of its moments.
 _NEGLIGIBLE = 12.0
-# A shape with these odds is kept in every prior, so that the search can go on for the next.
-CLEAR_LOG_ODDS = np.log(20)
 # A shape with this local significance, but poor odds, may be one of two.
 _STRIKING = 5.0
 # The floor of a log weight relative to the best. It avoids subnormal numbers, which are slow.

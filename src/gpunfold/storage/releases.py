@@ -12,6 +12,7 @@ from gpunfold.config.sections.sources import BackgroundSource, MatrixSource, sou
 from gpunfold.config.study import Study
 from gpunfold.formats.binned import ZERO_VARIANCES_NOTE
 from gpunfold.gp.misfit import MISFIT_NOTE
+from gpunfold.gp.wide.collapse import SWAMPED_NOTE
 from gpunfold.methods.maximum_likelihood.minuit import BOUND_NOTE
 from gpunfold.methods.registry import method_from_settings
 from gpunfold.model.assembly.observing import ERROR_BARS_NOTE, SCALED_NOTE
@@ -143,11 +144,6 @@ def _backgrounds(study: Study) -> list[BackgroundSource]:
     return [source for source in sources if isinstance(source, BackgroundSource)]
 
 
-def _has_uncertain_background(study: Study) -> bool:
-    ensembles = any(source.universe or source.covariance for source in study.sources.values())
-    return ensembles or any(background.uncertainty for background in _backgrounds(study))
-
-
 def _fits_nuisances(study: Study) -> bool:
     """Return whether a method of the analysis could have had a nuisance parameter."""
     analysis = study.analysis
@@ -273,8 +269,15 @@ CORRECTIONS = (
     Correction(
         "collapsing background error",
         RESULT,
-        _has_uncertain_background,
+        lambda study: True,
         "The error from a background keeps its size where the estimate is pulled low.",
+        (SWAMPED_NOTE,),
+    ),
+    Correction(
+        "collapsing covariance",
+        RESULT,
+        lambda study: any(source.covariance for source in study.sources.values()),
+        "The error from a covariance source keeps its size where the estimate is pulled low.",
     ),
     Correction(
         "Peelle's puzzle",
@@ -292,7 +295,7 @@ CORRECTIONS = (
     Correction(
         "curved toys",
         TOYS,
-        lambda study: bool(study.analysis.systematics),
+        lambda study: bool(study.sources) or _fits_nuisances(study),
         "Toys follow the parabola through a source's two sides, as a real detector nearly does.",
     ),
 )

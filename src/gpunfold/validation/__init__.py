@@ -6,7 +6,7 @@ truths       The built-in test truths. `bumps` shapes two of them, and `names` n
 toys         Pseudo-experiments, which are drawn from the test truths and unfolded.
 tally        Sums over toys, and the bias, pulls and coverage that follow from them.
 verdicts     The verdicts on coverage and closure.
-bottom_line  The test that unfolding does not sharpen the χ² between the data and a model.
+consistency  The tests that unfolding sharpens no χ², and that no covariance pulls the result.
 
 Three modules need no result:
 

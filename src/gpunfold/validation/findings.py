@@ -15,9 +15,9 @@ from gpunfold.model.backgrounds import FIXED_FAKES
 from gpunfold.model.labels import Labels
 from gpunfold.model.observation import Experiment
 from gpunfold.validation import verdicts
-from gpunfold.validation.bottom_line import bottom_line, bottom_line_verdict
+from gpunfold.validation.consistency.bottom_line import bottom_line, bottom_line_verdict
+from gpunfold.validation.consistency.own_covariance import own_covariance_verdicts
 from gpunfold.validation.names import REFERENCE
-from gpunfold.validation.own_covariance import own_covariance_verdicts
 from gpunfold.validation.samples import ClosureSample, Samples
 from gpunfold.validation.tally import Tally
 from gpunfold.validation.verdicts import NOT_RUN, Verdict

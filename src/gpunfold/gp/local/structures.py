@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Indices, Mask
-from gpunfold.gp.evidence import CLEAR_LOG_ODDS
 from gpunfold.gp.local.shapes import BUMP, STEP, Shapes
-from gpunfold.gp.local.weighing import BestShape
+from gpunfold.gp.local.weighing import CLEAR_LOG_ODDS, BestShape
 from gpunfold.system.fit import Feature
 
 # The most shapes that a toy keeps. Each costs further rounds of the fit.

@@ -28,6 +28,8 @@ from gpunfold.gp.local.shapes import Shapes
 from gpunfold.gp.modes import Likelihood, Modes
 from gpunfold.gp.priors import Candidate, Priors, amplitude_log_prior
 
+# A shape with these odds is kept in every prior, so that the search can go on for the next.
+CLEAR_LOG_ODDS = np.log(20)
 # The prior on a shape's height is a mixture of normal densities with these standard deviations.
 _HEIGHTS = floats([0.04, 0.25, 1.5])
 # The weights of that mixture. Shapes are first ranked with the middle one alone.

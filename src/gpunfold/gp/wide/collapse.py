@@ -13,6 +13,7 @@ from gpunfold.system.fit import Fit
 from gpunfold.system.starts import rough_estimate
 from gpunfold.system.system import System
 
+SWAMPED_NOTE = "A background's uncertainty is a large share of the estimate"
 # The linear fit takes over while a shift grows from the first of these shares of the estimate to
 # the second. Below, the estimate is over four errors from zero, where the Jacobian holds.
 _TAKEOVER = (0.25, 0.5)

@@ -6,6 +6,7 @@ Start with `procedure`, which takes these steps for the library and for the pipe
    `data_scaling` mends those that were computed from the data.
 2. `single_fit` runs the method once. `budget` splits that fit's uncertainty by source,
    `parameters` reports its nuisance parameters, and `checks` test how it describes the data.
+   `judge` repeats that test with all sources.
 3. `refits` unfolds the data again for the sources outside the fit. `outside` holds the outcomes.
 4. `combination` adds those to the fit's result.
 

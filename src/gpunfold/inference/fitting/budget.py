@@ -72,8 +72,9 @@ class Budget:
     @cached_property
     def scale(self) -> Array:
         """A positive size [toy, bin] of the estimate, also where a linear fit is not positive."""
-        assert self.fit.posterior is not None
-        return floats(np.hypot(self.fit.values, deviations(self.fit.posterior)))
+        posterior = self.fit.posterior
+        covariance = self.propagated_data_noise if posterior is None else posterior
+        return floats(np.hypot(self.fit.values, deviations(covariance)))
 
     def _take_back_constraints(self) -> None:
         """Widen the errors of parameters that the prior has measured, and those of the estimate."""
@@ -129,9 +130,11 @@ class Budget:
     @property
     def _lacks_parabola(self) -> Mask:
         """Mark the parameters whose (up + down) / 2 is neither in the morphing nor in the noise."""
-        nuisances = self.system.nuisances
-        in_noise = nuisances.has_side.any(axis=1) & (self.fit.comparison is not None)
-        return ~(nuisances.quadratic | in_noise)
+        nuisances, fit = self.system.nuisances, self.fit
+        in_noise = nuisances.has_side.any(axis=1) & (fit.imitates or fit.comparison is not None)
+        # A linear filter, such as Wiener's, does not follow the morphing at all.
+        follows_morphing = fit.posterior is not None or fit.unregularised
+        return ~((nuisances.quadratic & follows_morphing) | in_noise)
 
     @cached_property
     def common_shifts(self) -> dict[str, Array]:
@@ -205,11 +208,18 @@ class Budget:
     def _carried(self, changes: Array) -> Array:
         """Return the estimate's shifts [toy, bin, k] for k changes of the expectation."""
         shifts = -self.jacobian @ changes
-        return (
-            without_collapse(self.system, self.fit, changes, shifts)
-            if self.fit.proportional
-            else shifts
-        )
+        if not self.fit.proportional:
+            return shifts
+        return without_collapse(self.system, self.fit, changes, shifts)
+
+    def swamped(self) -> Mask:
+        """Mark the first toy's reported bins in which `without_collapse` has changed a shift."""
+        selection, backgrounds = self.system.selection, self.system.measurement.backgrounds
+        swamped = np.zeros(len(self.system.measurement.reported), bool)
+        for name, shift in self._background_shifts().items():
+            local = -self.jacobian[0] @ backgrounds[name].shift[selection.used]
+            swamped |= ~np.isclose(selection.reported(shift[0]), selection.reported(local))
+        return swamped
 
     def _response_shifts(self) -> list[Array]:
         """Return a shift for each plausible fault of the response within bins."""

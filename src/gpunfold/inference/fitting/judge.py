@@ -2,7 +2,7 @@
 
 A refitted source leaves the central value alone, so the nominal fit takes a detector that is off
 within its errors for a misfit, or for a local feature. A method that can marginalise therefore fits
-the data once more with all sources, only to judge them. For the others, see `unfitted.py`.
+the data once more with all sources, only to judge them. For the others, see `checks/`.
 """
 
 from collections.abc import Mapping

@@ -54,7 +54,7 @@ def _data_constraints(budget: Budget) -> Array:
     """Return the errors that the nuisance parameters have without a prior on the spectrum."""
     system, fit = budget.system, budget.fit
     assert budget.parameters is not None
-    if fit.posterior is None or not is_imitable(system):
+    if fit.unregularised or not is_imitable(system):
         return floats(budget.parameters.errors[0])
     return floats(WideFit(system, budget.comparison, budget.scale, FREE).constraints()[0])
 

@@ -10,7 +10,7 @@ import numpy as np
 from gpunfold.basics.arrays import Array
 from gpunfold.basics.progress import Progress
 from gpunfold.errors import located
-from gpunfold.inference.fitting.checks.judge import Judge
+from gpunfold.inference.fitting.judge import Judge
 from gpunfold.inference.fitting.outside import (
     Outside,
     Refit,

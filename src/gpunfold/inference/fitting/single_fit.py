@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from gpunfold.basics.arrays import Array, Mask, floats, ratio
 from gpunfold.errors import FitError
+from gpunfold.gp.wide.collapse import SWAMPED_NOTE
 from gpunfold.inference.fitting.budget import Budget
 from gpunfold.inference.fitting.checks.diagnosis import Diagnosis, effective_dof
 from gpunfold.inference.fitting.parameters import fitted_model, parameter_notes, pulls_and_rates
@@ -188,6 +189,7 @@ class Unfolder:
             warnings=(
                 *agreement.alarms,
                 *_method_warnings(fit),
+                *_swamped_notes(budget),
                 *parameter_notes(budget, pulls, rates),
                 *Diagnosis(budget, data[0]).notes(),
                 *observation.notes,
@@ -251,6 +253,13 @@ class Unfolder:
 def _joined(blocks: list[dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
     """Join each name's arrays along the axis of toys."""
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def _swamped_notes(budget: Budget) -> list[str]:
+    if not (swamped := budget.swamped()).any():
+        return []
+    bins = budget.system.measurement.reported.name_bins(swamped)
+    return [f"{SWAMPED_NOTE}, so the intervals are rough in {bins}."]
 
 
 def _method_warnings(fit: Fit) -> list[str]:

@@ -1,1 +1,1 @@
-"""Whether a fit describes its data: its diagnosis, and the allowance for sources outside it."""
+"""Whether a fit describes its data: its diagnosis, with a linear allowance for other sources."""

@@ -1,0 +1,1 @@
+"""Tests of a result that need no study with many toys."""
