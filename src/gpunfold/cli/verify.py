@@ -27,7 +27,7 @@ from gpunfold.storage.differences import (
     differences,
 )
 from gpunfold.storage.provenance import versions
-from gpunfold.storage.releases import RESULT, Correction, corrections_since, defaults_of
+from gpunfold.storage.releases import DERIVED, RESULT, Correction, corrections_since, defaults_of
 
 # The archived results move into this folder, to make way for the rerun's.
 _ARCHIVED = "archived"
@@ -91,7 +91,7 @@ def _conclusion(
     result_corrections = [
         correction.name
         for correction, changes in corrected.items()
-        if any(difference.part == RESULT for difference in changes)
+        if any(difference.part in (RESULT, DERIVED) for difference in changes)
     ]
     if result_corrections:
         raise InputError(

@@ -77,6 +77,9 @@ def summarise_derived(
         for name in analysis.result.sources
         if name in analysis.result.shifts or name in analysis.result.internal.loadings
     )
+    samples = Counter(
+        sample for each in analyses.values() for sample in each.result.internal.fingerprints.items()
+    )
     failed = [name for name, analysis in analyses.items() if not analysis.result.converged]
     return {
         "converged": not failed,
@@ -84,6 +87,7 @@ def summarise_derived(
         "operands": definition.operands,
         "correlated_sources": [name for name, count in analyses_by_source.items() if count > 1],
         "shared_events": list(dict.fromkeys(overlap.first.source for overlap in overlaps)),
+        "same_simulation": list(dict.fromkeys(name for (name, _), n in samples.items() if n > 1)),
         "warnings": [f"The fit of {name} did not converge." for name in failed],
     }
 

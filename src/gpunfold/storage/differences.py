@@ -13,7 +13,7 @@ import numpy as np
 from gpunfold.basics.arrays import deviations, diagonal_of, floats, outer
 from gpunfold.config.study import Study
 from gpunfold.storage.artefacts import load_artefact, load_json
-from gpunfold.storage.releases import COMPARISON, REFOLDED, RESULT, TOYS
+from gpunfold.storage.releases import COMPARISON, DERIVED, REFOLDED, RESULT, TOYS
 
 # An error counts as at least this share of the value, plus a tiny amount. Without these floors, a
 # value with no error would be divided by zero.
@@ -31,7 +31,7 @@ class Difference:
     analysis: str
     # The analysis, or the combination of its sweep, to which the quantity belongs.
     study: Study
-    # RESULT, REFOLDED, TOYS or COMPARISON.
+    # RESULT, DERIVED, REFOLDED, TOYS or COMPARISON.
     part: str
     # The quantity, as messages name it.
     what: str
@@ -71,8 +71,10 @@ def differences(study: Study, old: Path, new: Path) -> Iterator[Difference]:
 
 def derived_differences(study: Study, old: Path, new: Path) -> Iterator[Difference]:
     """Yield the differences in a derived quantity. `study` is one of the analyses it rests on."""
+    shares_simulation = load_artefact(new / "derived.npz")["summary"]["same_simulation"]
     for part, what, size in _in_spectrum("derived.npz", old, new):
-        yield Difference(new.name, study, part, what, size)
+        own_part = DERIVED if shares_simulation and what == "covariance" else part
+        yield Difference(new.name, study, own_part, what, size)
 
 
 def _largest(old_values: Any, new_values: Any, error: Any) -> float:

@@ -4,7 +4,7 @@ from typing import Any
 
 # By the name of the record's class, so that storing one record does not load the code of all.
 _STORED_FIELDS = {
-    "Agreement": "goodness_of_fit features alarms variances marginalised",
+    "Agreement": "goodness_of_fit features alarms expected variances marginalised",
     "BackgroundTemplate": "values variances uncertainty free marginalise controlled interpolation",
     "Changes": "at_data sides responses",
     "ChiSquared": "chi2 ndf p_value outside_support",

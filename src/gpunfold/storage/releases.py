@@ -20,6 +20,8 @@ from gpunfold.model.channel import SINGLE
 
 # The parts of a run that `verify` compares. The result's values and covariance feed all the rest.
 RESULT, REFOLDED, TOYS, COMPARISON = "result", "refolded", "toys", "comparison"
+# The result of a derived quantity.
+DERIVED = "derived"
 # The config classes that name an input file.
 _SOURCES = (
     "FileSource",
@@ -76,7 +78,7 @@ class Correction:
 
     # An archive's manifest lists the names of the corrections that its release had.
     name: str
-    # The part that it changes: RESULT, REFOLDED, TOYS or COMPARISON.
+    # The part that it changes: RESULT, DERIVED, REFOLDED, TOYS or COMPARISON.
     changes: str
     # Whether the fault could affect an analysis.
     concerns: Callable[[Study], bool]
@@ -291,6 +293,12 @@ CORRECTIONS = (
         RESULT,
         lambda study: len(study.analysis.setup) == 1 and SINGLE not in study.analysis.setup,
         "A single channel with a name is fitted just as one without.",
+    ),
+    Correction(
+        "one simulation used twice",
+        DERIVED,
+        lambda study: True,
+        "The statistics of a simulation that several analyses use are correlated between them.",
     ),
     Correction(
         "curved toys",

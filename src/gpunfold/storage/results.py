@@ -87,7 +87,7 @@ def _spectrum_fields(content: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def unpack_changes(content: Mapping[str, Any]) -> Changes:
-    return Changes(content["at_data"], content.get("sides"), lambda: content.get("responses"))
+    return Changes(content["at_data"], content.get("sides"), content.get("responses"))
 
 
 def _pack_link(link: Link) -> dict[str, Any]:
@@ -131,6 +131,7 @@ def unpack_agreement(content: Mapping[str, Any]) -> Agreement:
         ChiSquared(**content["goodness_of_fit"]),
         _unpack_features(content),
         tuple(content["alarms"]),
+        content["expected"],
         content["variances"],
         tuple(content["marginalised"]),
     )

@@ -162,7 +162,9 @@ class Budget:
         theta = np.zeros((len(self.values), len(morphing)))
         if self.parameters is not None:
             theta[:, morphing.free] = self.parameters.values[:, system.nuisances.free]
-        shifts = self._carried(morphing.folded(self.values).at(theta).slopes)
+        point = morphing.folded(self.values).at(theta)
+        # A change of the signal rightly shrinks with the estimate.
+        shifts = self._carried(point.background_slopes) - self.jacobian @ point.signal_slopes
         return {name: shifts[..., morphing.spans[name]] for name in ensembles}
 
     def _background_factors(self) -> dict[str, Array]:
@@ -206,7 +208,7 @@ class Budget:
         return dict(zip(names, np.moveaxis(self._carried(changes), -1, 0), strict=True))
 
     def _carried(self, changes: Array) -> Array:
-        """Return the estimate's shifts [toy, bin, k] for k changes of the expectation."""
+        """Return the estimate's shifts [toy, bin, k] for k changes of the backgrounds."""
         shifts = -self.jacobian @ changes
         if not self.fit.proportional:
             return shifts

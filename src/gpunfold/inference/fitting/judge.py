@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from gpunfold.basics.arrays import LARGE, Array, Mask
+from gpunfold.errors import FitError
 from gpunfold.inference.fitting.budget import Budget
 from gpunfold.inference.fitting.checks.diagnosis import Diagnosis
 from gpunfold.inference.fitting.single_fit import Unfolder
@@ -78,7 +79,10 @@ class Judge:
 
     def _by_fit(self, unfolder: Unfolder, data: Array) -> Agreement | None:
         """Return the agreement of a fit that has all sources, or None if that fit fails."""
-        budget = unfolder.fit(data)
+        try:
+            budget = unfolder.fit(data)
+        except FitError:
+            return None
         if not budget.fit.converged[0]:
             return None
         agreement = Diagnosis(budget, data[0]).agreement({})

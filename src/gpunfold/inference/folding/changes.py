@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -34,8 +34,8 @@ class Changes:
     at_data: Array
     # The `Source.given_sides` of a single parameter. None if each direction has one of its own.
     sides: Sequence[str] | None = None
-    # Gives `responses`, on first use: most results are never tested.
-    find_responses: Callable[[], Array | None] = lambda: None
+    # The `responses`, or what gives them on first use: most results are never tested.
+    source: Array | Callable[[], Array | None] | None = None
 
     @cached_property
     def responses(self) -> Array | None:
@@ -43,7 +43,7 @@ class Changes:
 
         None if the signal's relative change is the same for any truth, or if they are too large.
         """
-        return self.find_responses()
+        return self.source() if callable(self.source) else self.source
 
     def of_signal(self, truth: Array, signal: Array, used: Mask) -> Array:
         """Return the changes [direction, used reco] of the `signal` that a `truth` folds to."""
@@ -84,9 +84,9 @@ def systematic_changes(
         direction[:, 1, used] = background[0].T
     by_source = {}
     to_fold = replace(to_fold, systematics={name: to_fold.systematics[name] for name in sources})
-    finest = cache(partial(on_finest_bins, to_fold, data, covariance))
+    finest = _OnFinestBins(to_fold, data, covariance)
     for name, source in sources.items():
-        span, responses = morphing.spans[name], partial(_responses, finest, name)
+        span, responses = morphing.spans[name], partial(finest.responses, name)
         if source.mode_weights is None:
             by_source[name] = Changes(changes[:, span.start], source.given_sides, responses)
         else:
@@ -94,23 +94,37 @@ def systematic_changes(
     return by_source
 
 
-def _responses(finest: Callable[[], Measurement], name: str) -> Array | None:
-    """Return a source's `Changes.responses`. `finest` gives the measurement on the finest bins."""
-    measurement = finest()
-    source, cells = measurement.systematics[name], measurement.response_matrix.size
-    directions = 2 if source.mode_weights is None else len(source.mode_weights)
-    if cells > _MOST_CELLS_OF_A_RESPONSE or directions * cells > _MOST_CELLS:
-        return None
-    selection = Selection.of(measurement, fits_flow=True, extrapolates=True)
-    signal = morphing_of(measurement, selection, [], {name: source}).signal
-    if not len(signal.parameters) or len(signal.factors.parameters):
-        return None
-    n_truth, n_reco = signal.nominal.shape
-    changes = np.zeros((n_truth, directions, n_reco))
-    changes[:, signal.parameters] = signal.odd
-    if source.mode_weights is None:
-        changes[:, 1] = signal.even[:, 0]
-    return np.ascontiguousarray(np.moveaxis(changes, 0, -1))
+@dataclass(frozen=True, eq=False)
+class _OnFinestBins:
+    """A measurement whose sources are put on the finest bins together, when first needed."""
+
+    given: Measurement
+    data: Array
+    covariance: Array | None
+
+    @cached_property
+    def _measurement(self) -> Measurement:
+        return on_finest_bins(self.given, self.data, self.covariance)
+
+    def responses(self, name: str) -> Array | None:
+        """Return a source's `Changes.responses`."""
+        if self.given.response_matrix.size > _MOST_CELLS_OF_A_RESPONSE:
+            return None
+        measurement = self._measurement
+        source, cells = measurement.systematics[name], measurement.response_matrix.size
+        directions = 2 if source.mode_weights is None else len(source.mode_weights)
+        if cells > _MOST_CELLS_OF_A_RESPONSE or directions * cells > _MOST_CELLS:
+            return None
+        selection = Selection.of(measurement, fits_flow=True, extrapolates=True)
+        signal = morphing_of(measurement, selection, [], {name: source}).signal
+        if not len(signal.parameters) or len(signal.factors.parameters):
+            return None
+        n_truth, n_reco = signal.nominal.shape
+        changes = np.zeros((n_truth, directions, n_reco))
+        changes[:, signal.parameters] = signal.odd
+        if source.mode_weights is None:
+            changes[:, 1] = signal.even[:, 0]
+        return np.ascontiguousarray(np.moveaxis(changes, 0, -1))
 
 
 def morphing_at(sources: Collection[Changes], truth: Array, signal: Array, used: Mask) -> Morphing:

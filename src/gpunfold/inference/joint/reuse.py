@@ -12,16 +12,18 @@ from gpunfold.model.source_names import SIMULATION
 
 def sample_fingerprints(measurement: Measurement) -> dict[str, str]:
     """Return a digest of the signal's simulation, and of each background that has statistics."""
-    samples = {name: b.values for name, b in measurement.backgrounds.items() if b.variances.any()}
+    # Neither a background's relative errors nor a response depend on the sample's normalisation.
+    samples = {
+        name: ratio(background.variances, background.values**2)
+        for name, background in measurement.backgrounds.items()
+        if background.variances.any()
+    }
     if any(response.noise is not None for response in measurement.responses):
         samples[SIMULATION] = measurement.response_matrix
-    return {name: _digest(contents) for name, contents in samples.items()}
-
-
-def _digest(contents: Array) -> str:
-    """Digest the contents' shape, so that a sample is recognised at any normalisation."""
-    shape = ratio(contents, np.abs(contents).max()).astype(np.float32)
-    return hashlib.sha256(shape.tobytes()).hexdigest()
+    return {
+        name: hashlib.sha256(contents.astype(np.float32).tobytes()).hexdigest()
+        for name, contents in samples.items()
+    }
 
 
 def same_fit_crosses(one: Spectrum, other: Spectrum) -> dict[str, Array]:

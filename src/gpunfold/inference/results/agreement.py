@@ -18,5 +18,7 @@ class Agreement:
     goodness_of_fit: ChiSquared
     features: tuple[Feature, ...]
     alarms: tuple[str, ...]
+    # The expectation on all reco bins, with every source at its fit.
+    expected: Array
     variances: Array | None = None
     marginalised: tuple[str, ...] = ()

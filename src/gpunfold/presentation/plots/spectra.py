@@ -64,8 +64,13 @@ def refolding(canvas: Canvas, experiment: Experiment, result: Result) -> Figure:
         x = canvas.parts_abscissa(sizes, "Reconstructed bins")
     refolded, fit = result.refolded[~reco.outside], result.goodness_of_fit
     x.points(top, x.shown(data), x.shown(data - errors), x.shown(data + errors), label="Data")
-    label = f"Refolded (χ² = {fit.chi2:.1f} / {fit.ndf:.1f})"
-    x.steps(top, x.shown(refolded), color=RED, label=label)
+    label, agreement = "Refolded", result.internal.agreement
+    if agreement is not None and not np.allclose(agreement.expected, result.refolded):
+        x.steps(top, x.shown(refolded), color=GREY, label=label)
+        label, refolded = "With all systematics fitted", agreement.expected[~reco.outside]
+    x.steps(
+        top, x.shown(refolded), color=RED, label=f"{label} (χ² = {fit.chi2:.1f} / {fit.ndf:.1f})"
+    )
     canvas.scale_contents(top, x.shown(data), x.shown(refolded))
     top.set_ylabel(x.contents_label)
     x.frame(top, labelled=False)

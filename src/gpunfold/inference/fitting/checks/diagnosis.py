@@ -61,9 +61,15 @@ class Diagnosis:
         goodness = self._goodness_of_fit(residual)
         alarms = [text for text, toys in fit.alarms.items() if toys[0]]
         alarms += map(str, fit.features)
+        # An integrated residual still holds the effect of the fitted nuisances, but this does not.
+        at_fit = residual._replace(
+            values=residual.values - self._residual.values + self._residual_at_fit
+        )
         if goodness.p_value < _POOR_FIT:
-            alarms.append(self._misfit_alarm(residual, goodness))
-        return Agreement(goodness, fit.features, tuple(alarms))
+            alarms.append(self._misfit_alarm(at_fit, goodness))
+        used, expected = self.system.selection.used, np.zeros(len(self.data))
+        expected[used] = self.data[used] - at_fit.values[0]
+        return Agreement(goodness, fit.features, tuple(alarms), expected)
 
     def _goodness_of_fit(self, residual: Residual) -> ChiSquared:
         """Return Pearson's χ². A bin that expects under one event counts as that much of a bin."""
@@ -79,9 +85,7 @@ class Diagnosis:
     def _misfit_alarm(self, residual: Residual, goodness: ChiSquared) -> str:
         system, values, noise = self.system, residual.values, residual.noise
         if system.has_nuisances:
-            # A free background makes the whole noise as large as one likes. Single bins are then
-            # compared with the expectation at the fit.
-            values = values - self._residual.values + self._residual_at_fit
+            # A free background makes the whole noise as large as one likes.
             noise = system.data_noise(self._expected)
         pulls = np.zeros(len(self.data))
         pulls[system.selection.used] = np.abs(values / np.sqrt(variances_of(noise)))[0]
