@@ -46,7 +46,7 @@ def main(job: JobContext[DeriveSettings]) -> None:
     *_, definition = definitions.values()
     *_, quantity = quantities_of(definitions, terms_of(spectra), publish).values()
     joint_spectrum = stacked(spectra, event_crosses(overlaps, analyses))
-    spectrum = evaluated(quantity.term, joint_spectrum, rows_of(spectra).values())
+    spectrum = evaluated(quantity.term, joint_spectrum, list(rows_of(spectra).values()))
     summary = summarise_derived(definition, analyses, overlaps)
     job.save(
         pack_spectrum(spectrum)

@@ -208,3 +208,9 @@ def test_bad_settings_are_refused(make):
 def test_every_public_name_exists():
     assert all(getattr(gpunfold, name) for name in gpunfold.__all__)
     assert issubclass(InputError, ValueError)
+
+
+@pytest.mark.parametrize(("first", "are_counts"), [(4999.9995, True), (4999.9, False)])
+def test_counts_may_have_the_rounding_of_single_precision(first, are_counts):
+    result = unfold(Problem(0.8 * np.eye(3), [0, 1, 2, 3]), [first, 3000, 700])
+    assert any("not whole numbers" in warning for warning in result.warnings) != are_counts

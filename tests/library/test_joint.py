@@ -149,3 +149,20 @@ def test_parts_of_one_fit_keep_all_their_correlations():
     np.testing.assert_allclose(parts.covariance, result.merged([low, middle, high]).covariance)
     twice = Joint({"a": result.density(), "b": result.density()})
     assert (twice.difference("a", "b").errors < 1e-6 * result.density().errors).all()
+
+
+@pytest.mark.parametrize("operation", ["ratio", "asymmetry"])
+@pytest.mark.parametrize("units", [lambda result: result, lambda result: result.density()])
+def test_a_ratio_on_wider_bins_is_that_of_its_summed_operands(operation, units):
+    lumi = {"lumi": Systematic(normalisation=0.1)}
+    problem = Problem(0.5 * np.eye(6), [[0, 1.5, 3], [0, 0.5, 1.1, 2]], systematics=lumi)
+    data = np.random.default_rng(0).integers(200, 2000, (2, 6))
+    results = {key: units(unfold(problem, n, method=ML)) for key, n in zip("ab", data, strict=True)}
+    whole = getattr(Joint(results), operation)("a", "b")
+    for widened in (lambda s: s.projected(1), lambda s: s.merged([[0, 3], [0, 1.1, 2]])):
+        operands = Joint({key: widened(result) for key, result in results.items()})
+        right = getattr(operands, operation)("a", "b")
+        np.testing.assert_allclose(widened(whole).values, right.values)
+        np.testing.assert_allclose(widened(whole).covariance, right.covariance, atol=1e-12)
+    with pytest.raises(InputError, match="cannot be added up"):
+        Joint({"r": whole}).sum("r").projected(0)

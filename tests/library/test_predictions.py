@@ -1,7 +1,10 @@
 """Testing a prediction by folding it, and smearing it as the method would."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
+from detectors import falling
 from problems import benchmark_case, histogram, simple_case, simulated_problem, smearing, wide_case
 from scipy import stats
 
@@ -9,6 +12,7 @@ import gpunfold
 from gpunfold import (
     SVD,
     Background,
+    FitError,
     InputError,
     Iterative,
     LinearGP,
@@ -185,3 +189,26 @@ def test_a_prediction_that_cannot_be_spread_over_sub_bins_is_refused(monkeypatch
     monkeypatch.setattr("gpunfold.gp.laplace._MAX_ROUNDS", 1)
     with pytest.raises(InputError, match="No smooth spectrum"):
         result.test(1.01 * case.truth)
+
+
+def test_part_of_a_normalised_shape_is_tested_for_its_share():
+    setup = falling()
+    result = unfold(setup.problem(), np.random.default_rng(0).poisson(setup.expected()))
+    shape = (setup.truth / np.diff(setup.edges) / setup.truth.sum())[:3]
+    part = result.normalised().merged(setup.edges[:4])
+    assert part.test(shape).p_value > 0.01
+    assert max(part.test(factor * shape).p_value for factor in (0.5, 0.95, 1.05, 2)) < 1e-6
+    # Normalised within the part, the rest is free.
+    own = result.merged(setup.edges[:4]).normalised()
+    assert own.test(shape / (shape @ np.diff(setup.edges[:4]))).p_value > 0.01
+
+
+@pytest.mark.parametrize("factor", [100, 500, 1000, 1e5])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_prediction_with_a_spike_is_never_accepted(factor, seed):
+    setup = falling()
+    setup.fine_edges = np.r_[40, setup.edges, 500]
+    problem = setup.problem(size=10)
+    result = unfold(problem, np.random.default_rng(seed).poisson(setup.expected()), method=QUICK)
+    with suppress(FitError):
+        assert result.test(setup.truth * [1, 1, 1, 1, 1, factor]).p_value < 1e-12

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from detectors import falling
 from problems import CHECKOUT, analytic, histogram, wide_case
 from scipy.special import ndtr
 
@@ -304,3 +305,37 @@ def test_a_reweighting_goes_on_straight_into_the_feed_in():
     shape, factor = np.exp(-edges[1:]), np.exp(0.2 * edges[1:])
     found = continued(bins, shape, shape * np.where(bins.outside, 1, factor))
     np.testing.assert_allclose(found, shape * factor)
+
+
+def test_weights_that_cancel_in_a_column_leave_the_errors_as_they_were():
+    setup = falling(1e6)
+    cells = setup.summed(setup.fine_edges) * setup.simulated
+    migration, generated = setup.detector() @ cells.T, cells.sum(axis=1)
+    errors = []
+    for last in ([0, 0, 0], [-0.1, -0.2, 0.3]):  # the second sums to rounding, and not to zero
+        migration[:, -1], migration[-3:, -1] = 0, np.multiply(last, -1)
+        simulation = histogram(migration, setup.reco_edges, setup.fine_edges)
+        problem = gpunfold.problem_from_simulation(
+            simulation,
+            histogram(generated, setup.fine_edges),
+            truth_axis="y",
+            truth_edges=setup.edges,
+        )
+        errors.append(gpunfold.unfold(problem, setup.expected().round()).errors)
+    np.testing.assert_allclose(errors[1], errors[0], rtol=0.1)
+
+
+def test_an_axis_that_numbers_the_bins_has_no_slope_within_them():
+    generated = np.array([30_000, 400, 1800, 2200, 1500, 900.0])
+    response = 0.5 * np.eye(6) + 0.1 * (np.eye(6, k=1) + np.eye(6, k=-1))
+    edges = np.arange(0.5, 7)
+    problem = gpunfold.problem_from_simulation(
+        histogram(20 * response * generated, edges, edges),
+        histogram(20 * generated, edges),
+        truth_axis="y",
+    )
+    result = gpunfold.unfold(
+        problem, (response @ (generated * [0.87, 0.3, 0.8, 1.1, 1.2, 1])).round()
+    )
+    assert not np.any(result.uncertainties.get("response_within_bins", 0))
+    assert any("to number the bins" in warning for warning in result.warnings)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpunfold.api.axis_order import with_axes_of
 from gpunfold.api.systematic import Systematic, kind_of, sizes_of
 from gpunfold.basics.arrays import Array, floats
 from gpunfold.errors import InputError, located, suggest
@@ -171,7 +172,10 @@ def _changed_channels(
     if unknown:
         known = suggest(unknown[0], nominal.measurement.channel_names)
         raise InputError(f"There is no channel {unknown[0]!r}. {known}")
-    return {name: _as_varied(channel) for name, channel in inputs.items()}
+    return {
+        name: _as_varied(with_axes_of(nominal.channels[name], channel))
+        for name, channel in inputs.items()
+    }
 
 
 def _as_varied(channel: ChannelInput) -> VariedChannel:

@@ -7,11 +7,10 @@ from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
-
+from gpunfold.api.axis_order import backgrounds_in_order
 from gpunfold.api.building import measurement_of
 from gpunfold.api.systematic import Systematic
-from gpunfold.basics.arrays import Array
+from gpunfold.basics.arrays import Array, finite_array
 from gpunfold.basics.display import presentation
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.axes import title_notes
@@ -28,10 +27,16 @@ from gpunfold.histograms.objects import (
     sides_of,
     with_axes_in_order,
 )
-from gpunfold.model.assembly.background import Background
 from gpunfold.model.assembly.consistency import check_orientation
 from gpunfold.model.assembly.efficiency import efficiency_of, error_notes, with_efficiency
-from gpunfold.model.assembly.recipe import Recipe, assemble, checked_measurement, spectrum_on_truth
+from gpunfold.model.assembly.recipe import (
+    Recipe,
+    assemble,
+    check_reference,
+    check_response,
+    checked_measurement,
+    spectrum_on_truth,
+)
 from gpunfold.model.assembly.simulation import Simulation
 from gpunfold.model.channel import SINGLE
 from gpunfold.model.labels import Labels
@@ -111,11 +116,15 @@ class Problem:
         check_axis(matrix.columns, truth, "The response's truth axis", notes)
         check_axis(matrix.rows, reco, "The response's reco axis", notes)
         self.reco_names = {SINGLE: reco_names}
-        backgrounds = _backgrounds_in_order(named_backgrounds(background), reco_names)
+        backgrounds = backgrounds_in_order(named_backgrounds(background), reco_names)
         reference = with_axes_in_order(reference, truth_names)
         nominal = checked_measurement(exact, truth, reco, reference, backgrounds, units is not None)
         nominal = replace(nominal, notes=(*nominal.notes, *notes))
-        _fill(self, {SINGLE: ChannelInput(nominal)}, {SINGLE: systematics or {}})
+        _fill(
+            self,
+            {SINGLE: ChannelInput(nominal, axis_names=stored.names)},
+            {SINGLE: systematics or {}},
+        )
         edges_by_axis = truth_edges if isinstance(truth_edges, list | tuple) else [truth_edges]
         candidates = (
             [edges for edges in edges_by_axis if hasattr(edges, "traits")],  # axis objects
@@ -134,7 +143,15 @@ class Problem:
 
     @response.setter
     def response(self, matrix: Array) -> None:
-        response = replace(self.internal.lead_channel.response, matrix=np.asarray(matrix, float))
+        matrix = finite_array(matrix, "response", ndim=2)
+        if matrix.shape != self.response.shape:
+            raise InputError(
+                f"response must have the shape {self.response.shape}, not {matrix.shape}."
+            )
+        # A response that had units may keep them.
+        has_units = self.response.sum(axis=0)[~self.internal.truth.outside].max() > 1
+        check_response(matrix, self.internal.truth, has_units)
+        response = replace(self.internal.lead_channel.response, matrix=matrix)
         self._change(channels={SINGLE: replace(self.internal.lead_channel, response=response)})
 
     @property
@@ -144,7 +161,10 @@ class Problem:
 
     @reference.setter
     def reference(self, values: Array | None) -> None:
-        self._change(reference=None if values is None else np.asarray(values, float))
+        if values is not None:
+            values = spectrum_on_truth(self.internal, truth_in_order(self, values), "reference")
+            check_reference(values, self.internal.truth)
+        self._change(reference=values)
 
     def _change(self, **parts: Any) -> None:
         """Replace these fields of the nominal measurement, and keep the systematics."""
@@ -153,7 +173,8 @@ class Problem:
         # It no longer follows from a recipe, nor do the simulation's finer counts describe it.
         nominal = replace(self.channel_inputs[SINGLE].measurement, **parts)
         nominal = nominal.with_channel(fine_counts=None)
-        self.channel_inputs = {SINGLE: ChannelInput(nominal)}
+        axis_names = self.channel_inputs[SINGLE].axis_names
+        self.channel_inputs = {SINGLE: ChannelInput(nominal, axis_names=axis_names)}
         sources = {
             name: source.about(nominal) for name, source in self.internal.systematics.items()
         }
@@ -203,7 +224,9 @@ class Problem:
         InputError
             If it has other bins, or leaves out the feed-in of a problem without a reference.
         """
-        return self.internal.fold(spectrum_on_truth(self.internal, truth, "truth"))
+        return self.internal.fold(
+            spectrum_on_truth(self.internal, truth_in_order(self, truth), "truth")
+        )
 
 
 def _fill(
@@ -318,12 +341,13 @@ def problem_from_simulation(
     recipe = Recipe(
         simulation=fine if truth_edges is None else fine.merged(truth, reco),
         fine=None if truth_edges is None else fine.finer_part(reco),
-        backgrounds=_backgrounds_in_order(named_backgrounds(background), reco_names),
+        backgrounds=backgrounds_in_order(named_backgrounds(background), reco_names),
         separate_reco=mc_reco is not None,
         notes=tuple(notes),
     )
     problem = problem_of(
-        {SINGLE: ChannelInput(assemble(recipe), recipe)}, {SINGLE: systematics or {}}
+        {SINGLE: ChannelInput(assemble(recipe), recipe, axis_names=(reco_names, truth_names))},
+        {SINGLE: systematics or {}},
     )
     problem.reco_names = {SINGLE: reco_names}
     problem.labels = _labels(labels, matrix.columns.n_axes, (truth_axes, axes_of(mc_truth)))
@@ -334,26 +358,23 @@ def _optional_histogram(source: Any, name: str, axis_names: Sequence[str]) -> Hi
     return None if source is None else as_histogram(source, name, axis_names)
 
 
-def _backgrounds_in_order(backgrounds: dict[str, Any], axis_names: Sequence[str]) -> dict[str, Any]:
-    """Return the backgrounds with their named axes in this order."""
-    ordered = {}
-    for name, entry in backgrounds.items():
-        if isinstance(entry, Background):
-            ordered[name] = replace(entry, values=with_axes_in_order(entry.values, axis_names))
-        else:
-            ordered[name] = with_axes_in_order(entry, axis_names)
-    return ordered
-
-
 def data_in_order(problem: Problem, data: Any) -> Any:
-    """Return the data with their named axes in the order of the response's."""
-    names = problem.reco_names
+    """Return the data, or a list of data sets, with their named axes in the response's order."""
+
+    def in_order(given: Any, channel: str) -> Any:
+        names = problem.reco_names.get(channel, ())
+        if isinstance(given, list | tuple):
+            return [with_axes_in_order(each, names) for each in given]
+        return with_axes_in_order(given, names)
+
     if isinstance(data, Mapping):
-        return {
-            channel: with_axes_in_order(histogram, names.get(channel, ()))
-            for channel, histogram in data.items()
-        }
-    return with_axes_in_order(data, names.get(SINGLE, ()))
+        return {channel: in_order(given, channel) for channel, given in data.items()}
+    return in_order(data, SINGLE)
+
+
+def truth_in_order(problem: Problem, truth: Any) -> Any:
+    """Return a true spectrum with its named axes in the response's order."""
+    return with_axes_in_order(truth, problem.labels.names)
 
 
 def _labels(given: str | Sequence[str] | None, count: int, candidates: Iterable[Any]) -> Labels:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from gpunfold.api.problem import Problem, data_in_order
+from gpunfold.api.problem import Problem, data_in_order, truth_in_order
 from gpunfold.basics.checks import check_count
 from gpunfold.errors import InputError, located, suggest
 from gpunfold.inference.fitting.prediction import predicted
@@ -82,7 +82,7 @@ def unfold(
     experiment = _experiment(problem, data, covariance, likelihood)
     measurement, observation = experiment.measurement, experiment.observation
     if replicas is not None:
-        replicas = stacked_toys(measurement, replicas, "replicas")
+        replicas = stacked_toys(measurement, data_in_order(problem, replicas), "replicas")
         measurement = with_replicas(measurement, observation.values[0], replicas)
     result = Procedure.of(Experiment(measurement, observation), method).result(observation, level)
     return labelled(result, problem.labels, experiment)
@@ -121,7 +121,8 @@ def unfold_many(
     (3, 2)
     """
     method = _checked_method(problem, method, level)
-    observation = observe_many(problem.internal, stacked_toys(problem.internal, toys), covariance)
+    toys = stacked_toys(problem.internal, data_in_order(problem, toys))
+    observation = observe_many(problem.internal, toys, covariance)
     return Procedure.of(Experiment(problem.internal, observation), method).batch(observation, level)
 
 
@@ -229,8 +230,10 @@ def validate(
     further_truths = {}
     for name, truth in (truths or {}).items():
         with located(f"truths[{name!r}]"):
-            further_truths[name] = user_truth(measurement, truth)
+            further_truths[name] = user_truth(measurement, truth_in_order(problem, truth))
     with located("closure"):
+        if closure is not None:
+            closure = truth_in_order(problem, closure[0]), data_in_order(problem, closure[1])
         sample = closure and closure_sample(measurement, *closure)
     samples = collect_samples(experiment, further_truths, sample or None)
     tested = tested_part(as_fitted_by(method, measurement), systematics)

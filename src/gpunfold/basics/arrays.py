@@ -19,6 +19,10 @@ TINY = 1e-300
 # Matrices with more rows than this come singly, not in stacks, and their algebra outweighs all
 # other costs. Code switches there to algorithms that suit one large matrix.
 LARGE = 400
+# A histogram in single precision that was scaled there and back is off by this share of a count.
+_SINGLE_PRECISION = 3e-7
+# It is allowed no more than this, or else all large numbers would pass for counts.
+_MOST_ROUNDING = 0.02
 
 
 def floats(values: Any) -> Array:
@@ -47,8 +51,9 @@ def finite_array(values: Any, name: str, ndim: int | None = None) -> Array:
 
 
 def are_counts(values: Array) -> bool:
-    """Return whether all values are whole numbers, and none is negative."""
-    return bool(np.all((values >= 0) & (values == np.round(values))))
+    """Return whether all values are whole numbers but for rounding, and none is negative."""
+    rounding = np.minimum(_SINGLE_PRECISION * values, _MOST_ROUNDING)
+    return bool(np.all((values >= 0) & (np.abs(values - np.round(values)) <= rounding)))
 
 
 def ratio(top: Array | float, bottom: Array | float) -> Array:

@@ -183,7 +183,8 @@ def _curves(spectrum: Spectrum, predictions: Mapping[str, Any] | None) -> dict[s
     curves = {}
     for name, prediction in predictions.items():
         with located(f"predictions[{name!r}]"):
-            curves[str(name)] = on_same_bins(prediction, spectrum.internal.bins).values
+            bins, names = spectrum.internal.bins, spectrum.internal.labels.names
+            curves[str(name)] = on_same_bins(prediction, bins, names).values
     return curves
 
 

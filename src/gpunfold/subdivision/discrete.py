@@ -29,6 +29,12 @@ def _has_discrete_edges(bins: Binning, axis: int) -> bool:
     return bool(abs(edges[0]) <= _HIGHEST_START and unit_width.mean() >= _SHARE_OF_UNIT_BINS)
 
 
+def is_index(bins: Binning, axis: int) -> bool:
+    """Whether every bin of an axis is centred on a whole number, and holds only that one."""
+    edges = bins.edges[axis]
+    return bool((edges % 1 == 0.5).all() and (np.diff(edges) == 1).all())
+
+
 def is_discrete(counts: FineCounts, axis: int) -> bool:
     """Whether input bins narrower than 1 show that all events lie at whole numbers."""
     low, high = counts.bins.low[:, axis], counts.bins.high[:, axis]

@@ -14,7 +14,7 @@ from gpunfold.model.measurement import Measurement
 from gpunfold.model.response import Response
 from gpunfold.model.systematics.changes import alike
 from gpunfold.subdivision import layout
-from gpunfold.subdivision.discrete import is_discrete
+from gpunfold.subdivision.discrete import is_discrete, is_index
 from gpunfold.subdivision.inferring import InferredAxis, Obstacle
 from gpunfold.subdivision.residual import first_order_error
 from gpunfold.subdivision.slices import NoDetectorError
@@ -93,6 +93,9 @@ class Subdivision:
         for axis in range(grouped.bins.n_axes):
             if is_discrete(inputs, axis):
                 remaining[:, axis] = 1
+            elif is_index(inputs.bins, axis) and not isinstance(parts, int):
+                remaining[:, axis] = 1
+                self.notes.append(_taken_as_index(axis, grouped.bins.n_axes))
             else:
                 self._continuous_axes.append(axis)
         self._cut_groups(grouped, remaining, forced=isinstance(parts, int))
@@ -216,6 +219,14 @@ def _too_sharp(bins: str) -> str:
         f"The simulated spectrum or efficiency changes abruptly in or beside {bins}. Its shape "
         "within those bins is a guess, which can bias the result beyond `response_within_bins`. "
         "Give a finer migration."
+    )
+
+
+def _taken_as_index(axis: int, n_axes: int) -> str:
+    along = f" along axis {axis}" if n_axes > 1 else ""
+    return (
+        f"The truth bins{along} are taken to be discrete, or to number the bins, with no shape "
+        "within them. If the variable is continuous, give `subdivide` a number."
     )
 
 

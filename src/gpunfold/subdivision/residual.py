@@ -9,6 +9,8 @@ from gpunfold.subdivision.curves import rows_along
 # Neighbouring columns overlap by 0.8 σ / width, for a resolution σ. A bin thus counts as fully
 # blended once σ is about 0.4 of its width.
 _BLENDING_PER_OVERLAP = 3
+# Where negative weights leave less than this share of a column, its shape is only their noise.
+_LEAST_UNCANCELLED = 0.3
 
 
 def gradient(bins: Binning, axis: int, usable: Mask) -> Array:
@@ -46,7 +48,7 @@ def first_order_error(response: Array, bins: Binning, shape: Array, axes: list[i
     """
     error = np.zeros(response.shape)
     efficiency = response.sum(axis=0)
-    usable = (shape > 0) & (efficiency > 0)
+    usable = (shape > 0) & (efficiency > _LEAST_UNCANCELLED * np.abs(response).sum(axis=0))
     for axis in axes:
         across = gradient(bins, axis, usable)
         columns = ratio(response, efficiency)

@@ -1,5 +1,6 @@
 """Checks of a prediction that a user gives."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,9 @@ from gpunfold.model.assembly.observing import check_symmetric
 _EIGENVALUE_TOLERANCE = 1e-6
 
 
-def on_same_bins(prediction: Any, bins: Binning) -> Histogram:
+def on_same_bins(prediction: Any, bins: Binning, axis_names: Sequence[str]) -> Histogram:
     """Return the prediction as a histogram without flow bins. Refuse it unless it has `bins`."""
-    given = as_histogram(prediction, "prediction").in_range()
+    given = as_histogram(prediction, "prediction", axis_names).in_range()
     if len(given.values) != len(bins):
         raise InputError(f"The prediction has {len(given.values)} bins, not {len(bins)}.")
     given.check_shape(bins)

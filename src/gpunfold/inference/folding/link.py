@@ -17,6 +17,7 @@ from gpunfold.basics.arrays import (
     TINY,
     Array,
     Indices,
+    Mask,
     floats,
     ratio,
     sandwich,
@@ -31,6 +32,8 @@ from gpunfold.system.nuisances.remainder import IN_TESTS, Remainder
 
 # Reco bins are merged until each expects this many events, so that χ² has its distribution.
 _FEWEST_EVENTS = 5
+# A signal is far above the data if it exceeds them, with their error, by this factor.
+_FAR_ABOVE = 3.0
 # This relative error stands for a free background in a covariance, as it constrains nothing.
 FREE_RATE_ERROR = 10.0
 # A change below this share of a bin's content is only rounding, and no free direction.
@@ -75,14 +78,19 @@ class Link:
     groups: Indices
     # The spectrum's integral over a bin, times this, is a number of events.
     scale: float = 1.0
-    # Whether the spectrum is normalised. `scale` is then the result's own total; a test fits it.
-    free_total: bool = False
+    # If the spectrum is normalised, the reported bins that sum to one. `scale` is then their total
+    # in the result, which a test fits.
+    in_total: Mask | None = None
     # The expectation at the fit, on all reco bins.
     refolded: Array | None = None
 
     @property
     def forward(self) -> Forward:
         return self.source if isinstance(self.source, Forward) else self.source.built
+
+    @property
+    def free_total(self) -> bool:
+        return self.in_total is not None
 
     @property
     def changes_at_data(self) -> list[Array]:
@@ -130,11 +138,14 @@ class Link:
 
         `integrals` are the prediction's over the spectrum's bins, and have this `covariance`.
         """
+        if self.in_total is not None and (rest := self.in_total & (self.groups < 0)).any():
+            return self._test_with_rest(rest, integrals, covariance)
         forward = self.forward
         event_covariance = self.scale**2 * covariance
         truth, signal, jacobian, root, free = self._folded(self.scale * integrals, event_covariance)
         excess = forward.data - forward.background
         factor = max(excess.sum() / signal.sum(), 0) if self.free_total else 1.0
+        root = root * _reachable(forward, factor * signal)[:, None]
         of_prediction = factor**2 * (root @ root.T + sandwich(jacobian, event_covariance))
         if forward.free is not None:
             free = np.column_stack([free, forward.free.T])
@@ -147,6 +158,14 @@ class Link:
             free,
             _reco_merging(forward, factor * signal),
         )
+
+    def _test_with_rest(self, rest: Mask, integrals: Array, covariance: Array) -> ChiSquared:
+        """Test part of a normalised shape. The `rest` of its bins hold what that leaves of one."""
+        size, left = len(integrals), 1 - integrals.sum()
+        groups, gain = np.where(rest, size, self.groups), np.pad(self.gain, [(0, 1), (0, 0)])
+        completing = np.vstack([np.eye(size), -np.ones(size)])
+        whole = replace(self, groups=groups, gain=gain)
+        return whole.test(np.append(integrals, max(left, 0)), sandwich(completing, covariance))
 
     @cached_property
     def linear(self) -> Linear:
@@ -182,6 +201,17 @@ class Link:
         """
         gain, linear = self.gain[:, self.forward.used], self.linear
         return gain @ linear.matrix, values + gain @ (linear.background - self.forward.data)
+
+
+def _reachable(forward: Forward, signal: Array) -> Array:
+    """Return the factor on the signal's uncertainties in each reco bin, which is mostly 1.
+
+    They are shares of the signal, and cannot take all of it away. So where it is many times the
+    data, they count only at the size that they would have near the data.
+    """
+    errors = deviations(forward.data_covariance(signal + forward.background))
+    most = _FAR_ABOVE * (np.abs(forward.data) + errors)
+    return np.where(signal > most, ratio(most, signal), 1)
 
 
 def _reco_merging(forward: Forward, signal: Array) -> Array:

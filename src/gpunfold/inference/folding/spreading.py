@@ -19,6 +19,8 @@ from gpunfold.system.system import full_system
 
 # The relative error with which the process sees the sums. They are made exact afterwards.
 _PRECISION = 1e-4
+# A fit that needed larger errors still follows the sums if it is within this share of each.
+_FOLLOWED = 0.01
 # The kernels that interpolate a change of the sums, as (index in `gp.priors.LENGTHS`, variance).
 # The long one keeps the change smooth, and a trace of the short one lets it follow any sums.
 _INTERPOLATION = ((7, 1.0), (2, 1e-8))
@@ -45,13 +47,13 @@ def spread(forward: Forward, sums: Array, variances: Array) -> Spread:
     members = floats(parents == np.arange(len(sums))[:, None])
     filled = (sums > 0) & members.any(axis=1)
     has_sub_bins = members.sum(axis=1).max() > 1
-    covariance = None
+    smooth, covariance = None, None
     if has_sub_bins and filled.any():
-        values, covariance, gain = _by_gaussian_process(
-            forward, members[filled], sums[filled], variances[filled]
-        )
-    else:
+        smooth = _by_gaussian_process(forward, members[filled], sums[filled], variances[filled])
+    if smooth is None:
         values, gain = _by_nearest_bin(forward, members[filled], sums[filled])
+    else:
+        values, covariance, gain = smooth
     slopes = np.zeros(members.T.shape)
     slopes[:, filled] = gain
     # Each finest bin's share of its reported bin, as [finest bin, reported bin].
@@ -83,10 +85,11 @@ def _by_nearest_bin(forward: Forward, members: Array, sums: Array) -> tuple[Arra
 
 def _by_gaussian_process(
     forward: Forward, members: Array, sums: Array, variances: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array] | None:
     """Return the values on the finest bins, their covariance and ∂values/∂sums.
 
-    The sums are unfolded as if they were data, with `members` as their response.
+    The sums are unfolded as if they were data, with `members` as their response. None means that
+    the process cannot follow them, so that its covariance would say nothing.
     """
     response, data = members, sums
     noise = variances + (_PRECISION * sums) ** 2
@@ -100,13 +103,16 @@ def _by_gaussian_process(
     laplace = Laplace.of(
         full_system(summing, noise), forward.shape, forward.shape_log_covariance, local=True
     )
-    posterior = fit_allowing_misfit(laplace, data[None]).posterior
+    allowance = fit_allowing_misfit(laplace, data[None])
+    posterior = allowance.posterior
     if not posterior.converged[0]:
         raise FitError(
             "No smooth spectrum was found whose bins have the prediction's contents, so it cannot "
             "be folded. Check its units, and that it has no isolated spikes."
         )
     values = posterior.values[0]
+    if allowance.slack is not None and not np.allclose(members @ values, sums, _FOLLOWED, 0):
+        return None
     gain = _interpolating_gain(laplace, members, values, sums)
     return values, posterior.covariance[0] * outer(values, values), gain
 

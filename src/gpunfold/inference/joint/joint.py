@@ -92,7 +92,7 @@ class Joint:
     def _evaluated(self, term: Term, like: str, quantity: str) -> Spectrum:
         """Return a term as a spectrum called `quantity`, with the axes of the result `like`."""
         return labelled(
-            evaluated(term, self._stacked, self.rows.values()),
+            evaluated(term, self._stacked, list(self.rows.values())),
             replace(self._labels[like], quantity=quantity),
         )
 

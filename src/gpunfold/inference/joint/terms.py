@@ -7,8 +7,9 @@ into a spectrum.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate, combinations, pairwise
 
 import numpy as np
@@ -18,7 +19,7 @@ from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import projection
 from gpunfold.inference.joint.correlations import Cross, source_cross
-from gpunfold.inference.results.spectrum import Internal, Spectrum, mapped
+from gpunfold.inference.results.spectrum import NOT_ADDITIVE, Internal, Spectrum, Sums, mapped
 from gpunfold.model.source_names import LAST
 from gpunfold.system.fit import Skew
 
@@ -34,6 +35,10 @@ class Term:
     skew: Skew
     # Draws [draw, bin] from its posterior, as if the results were independent.
     samples: Array | None = None
+    # Whether its bins may be added up. Those of a ratio may not.
+    additive: bool = True
+    # If they may not, the function and the operands that gave it, where those are known.
+    made_by: tuple[Callable[..., Term], tuple[Term, ...]] | None = None
 
 
 def _shared_skew(*terms: Term) -> Skew:
@@ -62,8 +67,11 @@ def _check_alike(terms: tuple[Term, ...], same_units: bool) -> None:
 
 def sum_of(*terms: Term) -> Term:
     _check_alike(terms, same_units=True)
+    additive = all(term.additive for term in terms)
     return replace(
         terms[0],
+        additive=additive,
+        made_by=None if additive else (sum_of, terms),
         values=floats(sum(term.values for term in terms)),
         jacobian=floats(sum(term.jacobian for term in terms)),
         skew=_shared_skew(*terms),
@@ -73,7 +81,8 @@ def sum_of(*terms: Term) -> Term:
 
 def difference_of(first: Term, second: Term) -> Term:
     negated = replace(second, values=-second.values, jacobian=-second.jacobian, skew="none")
-    return sum_of(first, replace(negated, samples=_sampled(np.negative, second)))
+    total = sum_of(first, replace(negated, samples=_sampled(np.negative, second)))
+    return total if total.additive else replace(total, made_by=(difference_of, (first, second)))
 
 
 def ratio_of(top: Term, bottom: Term) -> Term:
@@ -88,6 +97,8 @@ def ratio_of(top: Term, bottom: Term) -> Term:
         per_width=top.per_width and not bottom.per_width,
         skew="none" if _shared_skew(top, bottom) == "none" else "log",
         samples=_sampled(np.divide, top, bottom),
+        additive=False,
+        made_by=(ratio_of, (top, bottom)),
     )
 
 
@@ -97,7 +108,17 @@ def asymmetry_of(first: Term, second: Term) -> Term:
 
 def projection_of(term: Term, axis: int) -> Term:
     """Return the term summed over all axes but `axis`."""
-    bins, summing = projection(term.bins, axis, term.per_width)
+    return _summed(term, partial(projection, term.bins, axis))
+
+
+def _summed(term: Term, sums: Sums) -> Term:
+    """Return the term on wider bins. A ratio becomes the ratio of its summed operands."""
+    if term.made_by is not None:
+        function, operands = term.made_by
+        return function(*(_summed(operand, sums) for operand in operands))
+    if not term.additive:
+        raise InputError(NOT_ADDITIVE)
+    bins, summing = sums(term.per_width)
     values, jacobian = summing @ term.values, summing @ term.jacobian
     samples = _sampled(lambda draws: draws @ summing.T, term)
     return Term(values, jacobian, bins, term.per_width, term.skew, samples)
@@ -179,11 +200,12 @@ def terms_of(results: Mapping[str, Spectrum]) -> dict[str, Term]:
             per_width=internal.per_width,
             skew=internal.skew,
             samples=samples,
+            additive=internal.additive,
         )
     return terms
 
 
-def evaluated(term: Term, stack: Spectrum, rows: Iterable[slice]) -> Spectrum:
+def evaluated(term: Term, stack: Spectrum, rows: Sequence[slice]) -> Spectrum:
     """Return a term as a spectrum, with every source of the results propagated linearly.
 
     `stack` is the `stacked` results, and `rows` are their places in it. The term's samples are kept
@@ -194,4 +216,15 @@ def evaluated(term: Term, stack: Spectrum, rows: Iterable[slice]) -> Spectrum:
     pairs = combinations(operands, 2)
     correlated = any(stack.covariance[first, second].any() for first, second in pairs)
     samples = None if correlated else term.samples
-    return replace(spectrum, internal=replace(spectrum.internal, skew=term.skew, samples=samples))
+    internal = replace(
+        spectrum.internal,
+        skew=term.skew,
+        samples=samples,
+        additive=term.additive,
+        summed=None if term.additive else partial(_summed_spectrum, term, stack, rows),
+    )
+    return replace(spectrum, internal=internal)
+
+
+def _summed_spectrum(term: Term, stack: Spectrum, rows: Sequence[slice], sums: Sums) -> Spectrum:
+    return evaluated(_summed(term, sums), stack, rows)

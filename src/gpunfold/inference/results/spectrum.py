@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -30,6 +30,12 @@ if TYPE_CHECKING:
     from gpunfold.inference.results.fitted import FittedModel
     from gpunfold.model.observation import Experiment
     from gpunfold.system.fit import Scan, Skew
+
+# Gives wider bins and the matrix that sums into them, for values that are or are not densities.
+Sums: TypeAlias = Callable[[bool], tuple[Binning, Array]]
+NOT_ADDITIVE = (
+    "The bins of a ratio cannot be added up. Merge or project its numerator and denominator first."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,10 @@ class Internal:
     fingerprints: dict[str, str] = field(default_factory=dict)
     # The spectrum that it was first derived from, if any, and ∂values/∂(that one's values).
     origin: tuple[Spectrum, Array] | None = None
+    # Whether its bins may be added up. Those of a ratio may not, but `summed` can take the ratio of
+    # its operands' sums.
+    additive: bool = True
+    summed: Callable[[Sums], Spectrum] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -233,7 +243,8 @@ class Spectrum:
         Returns
         -------
         Spectrum
-            The spectrum, with every source propagated.
+            The spectrum, with every source propagated. A ratio or an asymmetry becomes that of its
+            merged operands, here and in `projected`.
 
         Raises
         ------
@@ -244,7 +255,13 @@ class Spectrum:
             lookup = BinLookup(Binning.from_edges(edges))
             target = lookup.merge_map(self.internal.bins)
         bins = lookup.bins.inside
-        summing = summing_matrix(self.internal.bins, bins, target, self.internal.per_width)
+
+        def sums(per_width: bool) -> tuple[Binning, Array]:
+            return bins, summing_matrix(self.internal.bins, bins, target, per_width)
+
+        if not self.internal.additive:
+            return labelled(self._of_summed_operands(sums), self.internal.labels)
+        _, summing = sums(self.internal.per_width)
         link = self.internal.link
         if link is not None:
             link = link.merged(np.where(target < len(bins), target, -1))
@@ -268,12 +285,20 @@ class Spectrum:
         InputError
             If there is no such axis. Ragged bins keep the edges that all slices share, if any.
         """
-        bins, summing = projection(self.internal.bins, axis, self.internal.per_width)
+        sums = partial(projection, self.internal.bins, axis)
+        if not self.internal.additive:
+            return labelled(self._of_summed_operands(sums), self.internal.labels.projected(axis))
+        bins, summing = sums(self.internal.per_width)
         link = self.internal.link
         if link is not None:
             link = link.merged(summing.argmax(axis=0))
         projected = mapped(self, summing @ self.values, summing, link, bins)
         return labelled(projected, self.internal.labels.projected(axis))
+
+    def _of_summed_operands(self, sums: Sums) -> Spectrum:
+        if self.internal.summed is None:
+            raise InputError(NOT_ADDITIVE)
+        return self.internal.summed(sums)
 
     def density(self) -> Spectrum:
         """Return the spectrum per unit width, or per unit area or volume on several axes."""
@@ -313,7 +338,7 @@ class Spectrum:
         shape = factor * self.values
         link = self.internal.link
         if link is not None:
-            link = replace(link, scale=link.scale * total, free_total=True)
+            link = replace(link, scale=link.scale * total, in_total=link.groups >= 0)
         jacobian = np.diag(factor) - outer(shape, self._sizes) / total
         normalised = mapped(self, shape, jacobian, link, per_width=True)
         if self.samples is not None:
@@ -347,7 +372,7 @@ class Spectrum:
             If the prediction has other bins, or the spectrum has lost its data, as the outcome
             of `predict` has.
         """
-        given = on_same_bins(prediction, self.internal.bins)
+        given = on_same_bins(prediction, self.internal.bins, self.internal.labels.names)
         link = self._link()
         sizes = self._sizes
         integral_covariance = prediction_covariance(given, covariance) * outer(sizes, sizes)
@@ -375,7 +400,7 @@ class Spectrum:
             In the same cases as `test`.
         """
         link = self._link()
-        given = on_same_bins(prediction, self.internal.bins)
+        given = on_same_bins(prediction, self.internal.bins, self.internal.labels.names)
         resolution, offset = link.smearing(self.values)
         return resolution @ self._integrals(given.values) + offset
 
@@ -415,7 +440,7 @@ class Spectrum:
         InputError
             If the prediction has other bins.
         """
-        values = on_same_bins(prediction, self.internal.bins).values
+        values = on_same_bins(prediction, self.internal.bins, self.internal.labels.names).values
         return chi_squared_test(self.values - values, self.covariance)
 
     def to_pandas(self, breakdown: bool = False) -> pd.DataFrame:
@@ -532,6 +557,7 @@ def mapped(
             groups=old.groups,
             labels=old.labels,
             samples=None if old.samples is None else along_last_axis(old.samples),
+            additive=old.additive,
             origin=(first, along_last_axis(by_first.T).T),
         ),
     )

@@ -162,7 +162,7 @@ def checked_measurement(
     n_reco, n_truth = response.matrix.shape
     limits.check_bins(n_truth, limits.MAX_TRUTH_BINS, "truth")
     limits.check_bins(n_reco, limits.MAX_RECO_BINS, "reco")
-    notes = _check_response(response.matrix, truth, units)
+    notes = check_response(response.matrix, truth, units)
     if reference is not None:
         reference = on_bins(reference, truth, n_truth, "reference").values
         check_reference(reference, truth)
@@ -218,7 +218,7 @@ def check_reference(reference: Array, truth: Binning) -> None:
         raise InputError("The reference has no positive bin.")
 
 
-def _check_response(response: Array, truth: Binning, units: bool) -> tuple[str, ...]:
+def check_response(response: Array, truth: Binning, units: bool) -> tuple[str, ...]:
     """Refuse a matrix that cannot be a response, and return warnings about a doubtful one."""
     if not response.any():
         raise InputError("The response is zero everywhere.")
@@ -255,7 +255,7 @@ def _checked_background(
     free = isinstance(given.uncertainty, str) and given.uncertainty == FREE
     if not free:
         label = f"The uncertainty of background {name!r}"
-        if not isinstance(given.uncertainty, str) and given.uncertainty < 0:
+        if isinstance(given.uncertainty, int | float) and given.uncertainty < 0:
             raise InputError(f"{label} must not be negative.")
         check_number(f"{label}, unless it is {FREE!r},", given.uncertainty, inclusive=True)
     if given.interpolation is not None:

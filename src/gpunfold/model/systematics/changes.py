@@ -7,6 +7,7 @@ import numpy as np
 from gpunfold.basics.arrays import Array
 from gpunfold.errors import InputError
 from gpunfold.histograms.lookup import same_boxes, sum_into
+from gpunfold.histograms.objects import check_axis
 from gpunfold.model.backgrounds import FIXED_FAKES, OFFSET
 from gpunfold.model.measurement import Measurement, Side
 from gpunfold.model.observation import Observation
@@ -32,6 +33,9 @@ def compared(
     """
     if varied.rows != nominal.rows or not varied.reported.matches(nominal.reported):
         raise InputError(OTHER_BINS)
+    for name, channel in nominal.channels.items():
+        if channel.edges is not None and not channel.edges.is_index:
+            check_axis(varied.channels[name].edges, channel.edges, "Its reco axis", [])
     remarks = [note for note in varied.notes if note not in nominal.notes]
     if lacking := _lacking(varied, nominal):
         remarks.append(f"It lacks the nominal {lacking}, and that counts as part of the variation.")

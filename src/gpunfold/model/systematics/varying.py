@@ -40,6 +40,8 @@ class ChannelInput:
     recipe: Recipe | None = None
     # A config names the data beside the simulation. The library gets them later.
     observation: Observation | None = None
+    # The names of the reco axes and of the truth axes, if the library was given any.
+    axis_names: tuple[Sequence[str], Sequence[str]] = ((), ())
 
 
 class VariedChannel(NamedTuple):

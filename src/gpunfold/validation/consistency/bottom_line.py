@@ -15,7 +15,7 @@ from gpunfold.model.observation import Experiment
 from gpunfold.system.noise import add_noise, whiten
 from gpunfold.system.system import System, full_system
 from gpunfold.validation.names import BUMP, REWEIGHTED
-from gpunfold.validation.verdicts import FAIL, PASS, WARNING, Verdict, pulls
+from gpunfold.validation.verdicts import FAIL, NOT_RUN, PASS, WARNING, Verdict, pulls
 
 # A test is sharpened only if the result rejects the model at this level.
 _REJECTED = 1e-3
@@ -36,7 +36,8 @@ _NEARLY_ALL = 0.8
 class BottomLine:
     """The χ² between the data and a model, before and after unfolding.
 
-    `worst_bin` has the largest pull. `sharpened` says that the test fails.
+    `worst_bin` has the largest pull. `sharpened` says that the test fails. A model that the data
+    reject overwhelmingly is not `judged`.
     """
 
     reco_chi2: float
@@ -47,6 +48,7 @@ class BottomLine:
     unfolded_p_value: float
     worst_bin: int
     sharpened: bool
+    judged: bool
 
 
 class _ChiSquared(NamedTuple):
@@ -69,10 +71,11 @@ def bottom_line(
     worst_bin = int(np.abs(residuals).argmax())
     after = _after_unfolding(result, residuals, worst_bin)
     allowed_excess = _EXCESS_FACTOR * max(before.chi2 - before.ndf, 0) + _EXCESS_MARGIN
+    judged = before.p_value > _OVERWHELMING
     sharpened = (
         after.chi2 - after.ndf > allowed_excess
         and after.p_value < min(_REJECTED, before.p_value / _SHARPER)
-        and before.p_value > _OVERWHELMING
+        and judged
     )
     return BottomLine(
         reco_chi2=before.chi2,
@@ -83,6 +86,7 @@ def bottom_line(
         unfolded_p_value=after.p_value,
         worst_bin=worst_bin,
         sharpened=sharpened,
+        judged=judged,
     )
 
 
@@ -160,8 +164,14 @@ def bottom_line_verdict(tests: dict[str, BottomLine], bins: Binning, has_prior: 
     A prior may well reject a faint bump, or a fit to the data's noise, so those only warn.
     """
     failed = {name: test for name, test in tests.items() if test.sharpened}
+    judged = sum(test.judged for test in tests.values())
+    if not judged:
+        text = f"The data reject all {len(tests)} models so firmly that none can be judged."
+        return Verdict("bottom line", NOT_RUN, text)
     if not failed:
-        text = f"Unfolding does not sharpen the χ² between the data and {len(tests)} models."
+        text = f"Unfolding does not sharpen the χ² between the data and {judged} model(s)."
+        if judged < len(tests):
+            text += f" {len(tests) - judged} more are too far from the data to be judged."
         return Verdict("bottom line", PASS, text)
     cases = "; ".join(
         f"for the {name} model from {test.reco_chi2:.3g}/{test.reco_ndf} "
