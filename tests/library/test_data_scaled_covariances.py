@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from detectors import spread_pulls
 
 from gpunfold import FullyBayesian, LinearGP, Problem, Systematic, unfold, unfold_many, validate
 from gpunfold.inference.fitting import procedure
@@ -64,7 +65,7 @@ def test_an_unregularised_fit_that_is_pulled_low_says_so():
 
 @pytest.mark.parametrize("kind", RELATIVE)
 @pytest.mark.parametrize("scaled_with", ["data", "expectation", "relative"])
-@pytest.mark.parametrize("method", ["log_gp", "linear_gp"])
+@pytest.mark.parametrize("method", ["log_gp", "linear_gp", "wiener_svd"])
 def test_a_marginalised_covariance_keeps_the_total(method, scaled_with, kind):
     pulls = []
     for data in TOYS:
@@ -108,4 +109,21 @@ def test_toys_would_find_a_fit_that_is_pulled_low(as_source, monkeypatch):
 
     assert status() == "pass"
     monkeypatch.setattr(procedure, "_NOTABLE_BIAS", np.inf)  # covariances are then used as given
+    monkeypatch.setattr(procedure, "_NOTABLE_SHRINKAGE", 0)
     assert status() == "fail"
+
+
+@pytest.mark.parametrize("given_as", ["data_covariance", "source"])
+def test_with_a_large_background_the_total_has_unit_pulls(given_as):
+    rng, background, pulls = np.random.default_rng(0), np.full(BINS, EXPECTED.mean()), []
+    for scale in 1 + 0.1 * spread_pulls(12):
+        data = rng.poisson(scale * (EXPECTED + background)).astype(float)
+        correlated, sources = 0.1**2 * np.outer(data, data), {}
+        covariance = np.diag(data) + correlated
+        if given_as == "source":
+            covariance, sources = None, {"s": Systematic(covariance=correlated, marginalise=True)}
+        problem = Problem(RESPONSE, EDGES, TRUTH, background, systematics=sources)
+        result = unfold(problem, data, covariance=covariance)
+        pulls.append((result.values.sum() - TRUTH.sum()) / np.sqrt(result.covariance.sum()))
+    assert abs(np.mean(pulls)) < 0.4
+    assert np.std(pulls) < 1.3

@@ -196,3 +196,12 @@ def test_the_folding_kit_says_whether_a_covariance_can_stand_for_the_systematics
     kit = comparison_kit(unfold(problem, setup.expected().round()), problem.internal.reco_bins)
     text = next(entry.text for entry in kit if entry.key == "folding/covariance")
     assert ("does not hold for scale" not in text) == holds
+
+
+@pytest.mark.parametrize("events", [1e5, 1e7])
+def test_merging_bins_does_not_make_the_truth_fit_worse(events):
+    setup = peak(events)
+    setup.simulated = setup.true
+    result = unfold(setup.uncertain({"scale": 0.01}), setup.expected(scale=0.01).round())
+    merged = result.merged(setup.edges[::2]).test(setup.truth.reshape(-1, 2).sum(axis=1))
+    assert merged.chi2 < 1.5

@@ -35,6 +35,8 @@ class Traits:
     rescales_variances: bool = False
     # A prior or a penalty pulls on the estimate, against the data's covariance. See `System`.
     regularised: bool = True
+    # The method damps what its sources make uncertain, unless the system `withholds` their yields.
+    filters_sources: bool = False
     # The method's fits have `samples`.
     samples: bool = False
     # The method fits the flow bins. Otherwise `Selection` ties them to the nearest bin in range.

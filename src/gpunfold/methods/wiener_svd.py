@@ -13,6 +13,7 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.methods.base import (
     Fitter,
     Method,
+    Traits,
     biased_by_own_variances,
     required_reference,
     setting,
@@ -21,6 +22,7 @@ from gpunfold.methods.base import (
 from gpunfold.methods.least_squares import second_differences
 from gpunfold.system.fit import Fit, Parameters
 from gpunfold.system.noise import add_noise, propagate_variances, weigh, whiten
+from gpunfold.system.nuisances.tangent import without_yield
 from gpunfold.system.system import System
 
 # The authors' addition to the second difference, which makes it invertible.
@@ -52,6 +54,7 @@ class WienerSVD(Method):
     """
 
     name: ClassVar[str] = "wiener_svd"
+    traits: ClassVar[Traits] = Traits(filters_sources=True)
 
     derivative: int = setting(2, "The order of the difference matrix C: 0, 1 or 2.")
     normalise_reference: bool = setting(True, "Scale the reference to the data's events first.")
@@ -87,12 +90,16 @@ class WienerSVD(Method):
         data_noise = system.observed_noise(data)
         simulation = system.simulation_covariance(expected_truth)
         noise = system.add_sample_noise(data_noise, simulation, {})
-        shifts = None
+        shifts, in_filter = None, noise
         if system.has_nuisances:
             nominal = np.zeros((len(data), len(system.nuisances)))
-            shifts = system.nuisances.folded(expected_truth).at(nominal).slopes
+            point = system.nuisances.folded(expected_truth).at(nominal)
+            shifts = point.slopes
+            # An uncertain yield would make the filter damp the whole spectrum.
+            filtered = without_yield(point.signal, shifts)[0] if system.withholds else shifts
+            in_filter = add_noise(noise, filtered @ filtered.mT)
             noise = add_noise(noise, shifts @ shifts.mT)
-        gain = _filtered_gain(system.response, noise, differences, expected_truth)
+        gain = _filtered_gain(system.response, in_filter, differences, expected_truth)
         values = matvec(gain, signal)
         return Fit(
             values=values,

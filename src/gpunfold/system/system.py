@@ -91,6 +91,7 @@ class System:
         self.covariance = self._covariance_on_all_bins = covariance
         if covariance is not None:
             self.covariance = covariance[used if covariance.ndim == 1 else np.ix_(used, used)]
+        self.withholds = withholds
         self.withheld = np.zeros((len(self.response), 0))
         if withholds and self.covariance is not None and self.covariance.ndim == 2:
             self.covariance, self.withheld = without_large_modes(self.covariance)

@@ -20,8 +20,11 @@ _FEW_EVENTS = 5
 # A source counts as one-sided if (up + down) / 2 has over this many times the χ² of
 # (up − down) / 2. Only the latter gives its parameter a slope at θ = 0.
 _ONE_SIDED = 2
-# An error counts as narrowed if it is below this share of what it was.
+# A parameter's error counts as narrowed below this.
 _NARROWED = 0.8
+# The data have done that if they alone take it below this, or to nearly what it is.
+_MEASURED = 0.5
+_NEARLY_ALL = 0.9
 # An interpolation has to hold up to this pull, which one source in twenty exceeds.
 _PLAUSIBLE_PULL = 2.0
 # A fault of the interpolation matters if the data could see it at 5 σ.
@@ -61,9 +64,9 @@ def _data_constraints(budget: Budget) -> Array:
 
 def _constrained_by(error: float, data_error: float) -> str:
     """Say what has narrowed a parameter's error from 1, if anything did."""
-    if error < _NARROWED * data_error:
-        return "prior"
-    return "data" if error < _NARROWED else "nothing"
+    if error >= _NARROWED:
+        return "nothing"
+    return "data" if data_error < _MEASURED or error > _NEARLY_ALL * data_error else "prior"
 
 
 def _beyond_templates(budget: Budget) -> tuple[list[str], list[str]]:
@@ -156,8 +159,8 @@ def parameter_notes(budget: Budget, pulls: dict[str, Pull], rates: dict[str, Rat
     by_prior = [name for name, pull in pulls.items() if pull.constrained_by == "prior"]
     bending, uncertain = _beyond_templates(budget)
     findings = {
-        "The spectrum can imitate these sources, so their constraints come from its prior, and not "
-        "from the data. Refit them if the truth may well differ in that way": by_prior,
+        "The spectrum can imitate these sources, so their constraints come from its prior more "
+        "than from the data. Refit them if the truth may well differ in that way": by_prior,
         "The interpolation cannot hold for these sources: their effect bends, and the data can see "
         "that within 2 σ. Use `quadratic`, or refit them": bending,
         "The data are more precise than the templates of these sources can be interpolated, and "

@@ -34,10 +34,13 @@ from gpunfold.subdivision import statistics
 from gpunfold.subdivision.refinement import Subdivision
 from gpunfold.system.noise import without_large_modes
 from gpunfold.system.rates import check_determined
+from gpunfold.system.system import System
 
 # A fit counts as biased if its bins move by this many errors on average. That costs under two
 # points of coverage. Below it, a covariance is used exactly as it was given.
 _NOTABLE_BIAS = 0.25
+# It also counts if its errors are below this share, where its values agree by chance.
+_NOTABLE_SHRINKAGE = 0.8
 
 
 class _Group(NamedTuple):
@@ -92,8 +95,10 @@ class Procedure:
 
     @cached_property
     def _may_withhold(self) -> bool:
-        covariance = self.covariance
-        if covariance is None or covariance.ndim == 1 or not self.method.traits.regularised:
+        covariance, traits = self.covariance, self.method.traits
+        if traits.filters_sources and System(self.measurement).has_nuisances:
+            return True
+        if covariance is None or covariance.ndim == 1 or not traits.regularised:
             return False
         return bool(without_large_modes(covariance)[1].size)
 
@@ -230,7 +235,10 @@ class Procedure:
 
 
 def _is_biased(suspect: Unfolder, sound: Unfolder, data: Array) -> Mask:
-    """Mark the data sets whose `suspect` fit lies notably above or below their `sound` one."""
+    """Mark the data sets whose `suspect` fit is notably off their `sound` one, or too sure."""
     first, second = suspect.estimates(data), sound.estimates(data)
     pulls = ratio(first.values - second.values, np.sqrt(second.variances))
-    return np.asarray(np.abs(pulls.mean(axis=1)) > _NOTABLE_BIAS)
+    shrinkage = np.sqrt(ratio(first.variances, second.variances)).mean(axis=1)
+    return np.asarray(
+        (np.abs(pulls.mean(axis=1)) > _NOTABLE_BIAS) | (shrinkage < _NOTABLE_SHRINKAGE)
+    )

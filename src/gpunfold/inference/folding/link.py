@@ -18,6 +18,7 @@ from gpunfold.basics.arrays import (
     Array,
     Indices,
     Mask,
+    deviations,
     floats,
     ratio,
     sandwich,
@@ -32,6 +33,11 @@ from gpunfold.system.nuisances.remainder import IN_TESTS, Remainder
 
 # Reco bins are merged until each expects this many events, so that χ² has its distribution.
 _FEWEST_EVENTS = 5
+# What a prediction leaves open is fitted linearly, but the systematics act on it too. So the test
+# is repeated about its own fit, this many times. Further passes gain little.
+_PASSES = 3
+# In a pass, a bin keeps at least this share of its events, so that it stays positive.
+_LEAST_KEPT = 0.2
 # A signal is far above the data if it exceeds them, with their error, by this factor.
 _FAR_ABOVE = 3.0
 # This relative error stands for a free background in a covariance, as it constrains nothing.
@@ -64,6 +70,9 @@ class _Folded(NamedTuple):
     root: Array
     # The signal may change by any amount along these columns.
     free: Array
+    # The events in the reported bins, and their changes that go with the `free` columns.
+    reported: Array
+    unpredicted: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +92,8 @@ class Link:
     in_total: Mask | None = None
     # The expectation at the fit, on all reco bins.
     refolded: Array | None = None
+    # A better guess than the forward model's `anchor` of the events in the reported bins.
+    guess: Array | None = None
 
     @property
     def forward(self) -> Forward:
@@ -103,9 +114,12 @@ class Link:
     @cached_property
     def _anchor(self) -> Array:
         """A spectrum that roughly fits the data, on the reported bins."""
+        return self._on_reported_bins(self.forward.anchor) if self.guess is None else self.guess
+
+    def _on_reported_bins(self, finest: Array) -> Array:
         parents = self.forward.parents
         inside = parents >= 0
-        return sums_by(parents[inside], self.forward.anchor[inside], len(self.groups))
+        return sums_by(parents[inside], finest[inside], len(self.groups))
 
     @cached_property
     def _members(self) -> Array:
@@ -131,7 +145,15 @@ class Link:
         unpredicted = (np.eye(len(shares)) - shares @ self._members) * self._anchor
         can_change = np.abs(unpredicted).max(axis=0) > _NEGLIGIBLE_CHANGE * self._anchor
         free = slopes @ unpredicted[:, can_change]
-        return _Folded(fine.values, forward.response @ fine.values, slopes @ shares, root, free)
+        return _Folded(
+            fine.values,
+            forward.response @ fine.values,
+            slopes @ shares,
+            root,
+            free,
+            reported,
+            unpredicted[:, can_change],
+        )
 
     def test(self, integrals: Array, covariance: Array) -> ChiSquared:
         """Test a prediction in reco space, with the variances that it implies for the data.
@@ -140,9 +162,26 @@ class Link:
         """
         if self.in_total is not None and (rest := self.in_total & (self.groups < 0)).any():
             return self._test_with_rest(rest, integrals, covariance)
+        found, guess = self.test_once(integrals, covariance)
+        if guess is None or not self.changes:
+            return found
+        # The data's own shape holds whatever a systematic did to them, so the simulation's is tried
+        # as a start too.
+        simulated = self._on_reported_bins(self.forward.shape)
+        tests = [found]
+        for start in (guess, simulated * self._anchor.sum() / simulated.sum()):
+            for _ in range(_PASSES):
+                found, guess = replace(self, guess=start).test_once(integrals, covariance)
+                tests.append(found)
+                start = start if guess is None else guess
+        return min(tests, key=lambda test: test.chi2)
+
+    def test_once(self, integrals: Array, covariance: Array) -> tuple[ChiSquared, Array | None]:
+        """Return the test, and the fitted events of the reported bins if it has left any open."""
         forward = self.forward
         event_covariance = self.scale**2 * covariance
-        truth, signal, jacobian, root, free = self._folded(self.scale * integrals, event_covariance)
+        folded = self._folded(self.scale * integrals, event_covariance)
+        truth, signal, jacobian, root, free, reported, unpredicted = folded
         excess = forward.data - forward.background
         factor = max(excess.sum() / signal.sum(), 0) if self.free_total else 1.0
         root = root * _reachable(forward, factor * signal)[:, None]
@@ -151,13 +190,17 @@ class Link:
             free = np.column_stack([free, forward.free.T])
         if self.free_total:
             free = np.column_stack([free, signal])
-        return profiled(
+        found, amounts = profiled(
             excess,
             morphing_at(self.changes.values(), factor * truth, factor * signal, forward.used),
             lambda expected: forward.covariance(expected, []) + of_prediction,
             free,
             _reco_merging(forward, factor * signal),
         )
+        if not (unpredicted.size and factor > 0):
+            return found, None
+        fitted = reported + unpredicted @ amounts[: unpredicted.shape[1]] / factor
+        return found, np.maximum(fitted, _LEAST_KEPT * reported)
 
     def _test_with_rest(self, rest: Mask, integrals: Array, covariance: Array) -> ChiSquared:
         """Test part of a normalised shape. The `rest` of its bins hold what that leaves of one."""
@@ -172,7 +215,7 @@ class Link:
         """The folding, linearised about a spectrum that fits the data. t holds bin integrals."""
         forward = self.forward
         events = self._members @ self._anchor
-        _, signal, jacobian, root, _ = self._folded(events, np.zeros((len(events), len(events))))
+        _, signal, jacobian, root, *_ = self._folded(events, np.zeros((len(events), len(events))))
         covariance = forward.covariance(signal, self.changes_at_data) + root @ root.T
         if forward.free is not None:
             covariance += FREE_RATE_ERROR**2 * forward.free.T @ forward.free

@@ -26,11 +26,12 @@ def profiled(
     covariance_at: Callable[[Array], Array],
     free: Array,
     merging: Array,
-) -> ChiSquared:
+) -> tuple[ChiSquared, Array]:
     """Test whether the data's `excess` over the backgrounds is the signal of a folded `morphing`.
 
     `covariance_at` gives the covariance for a signal, without the systematics. The signal may also
     change by any amount along the columns of `free`. `merging` sums reco bins into the tested ones.
+    Return the test, and the fitted amounts of those columns.
     """
     theta, variances = np.zeros(len(morphing)), np.ones(len(morphing))
     remainder, bends = Remainder(morphing, IN_TESTS), np.add(*morphing.common_changes())[0]
@@ -44,9 +45,10 @@ def profiled(
         )
         covariance = sandwich(merging, covariance)
         if (deviations(covariance) == 0).any():  # nothing at all is expected
-            return ChiSquared(np.inf, len(covariance), 0.0)
-        whitener, ndf = _whitener(covariance, merging @ free)
-        residual = whitener @ merging @ (excess - expected + slopes @ theta)
+            return ChiSquared(np.inf, len(covariance), 0.0), np.zeros(free.shape[1])
+        whitener, amounts_of, ndf = _whitener(covariance, merging @ free)
+        left = merging @ (excess - expected + slopes @ theta)
+        residual = whitener @ left
         white_slopes = whitener @ merging @ slopes
         fitted = np.clip(residual @ white_slopes, -_LARGEST_PULL, _LARGEST_PULL)
         settled = np.abs(fitted - theta).max(initial=0) < _PULL_TOLERANCE
@@ -54,16 +56,20 @@ def profiled(
         if settled and np.abs(variances - before).max(initial=0) < _PULL_TOLERANCE:
             break
     chi2 = float(residual @ residual)
-    return ChiSquared(chi2, ndf, p_value(chi2, ndf))
+    return ChiSquared(chi2, ndf, p_value(chi2, ndf)), amounts_of @ left
 
 
-def _whitener(covariance: Array, free: Array) -> tuple[Array, int]:
-    """Return W, such that |W r|² is the χ² of r after fitting the `free` columns, and its ndf."""
+def _whitener(covariance: Array, free: Array) -> tuple[Array, Array, int]:
+    """Return W, A and the degrees of freedom, for a fit of the `free` columns to a residual r.
+
+    |W r|² is the χ² after that fit, and A r are the columns' amounts.
+    """
     eigenvalues, vectors = np.linalg.eigh(correlation(covariance))
     widths = np.sqrt(np.maximum(eigenvalues, _LEAST_EIGENVALUE))
     whitener = vectors.T / deviations(covariance) / widths[:, None]
     directions = whitener @ free
-    directions = ratio(directions, np.linalg.norm(directions, axis=0))
-    basis, sizes, _ = np.linalg.svd(directions, full_matrices=False)
-    basis = basis[:, sizes > _RANK_TOLERANCE * sizes.max(initial=0)]
-    return floats(whitener - basis @ (basis.T @ whitener)), len(covariance) - basis.shape[1]
+    norms = np.linalg.norm(directions, axis=0)
+    unit = ratio(directions, norms)
+    amounts, _, rank, _ = np.linalg.lstsq(unit, whitener, rcond=_RANK_TOLERANCE)
+    ndf = len(covariance) - int(rank)
+    return floats(whitener - unit @ amounts), ratio(amounts, norms[:, None]), ndf

@@ -107,9 +107,9 @@ class Diagnosis:
     def _covariance_notes(self) -> list[str]:
         """Say if large modes of the data's covariance were withheld, or else if they pulled."""
         system = self.system
-        if system.withheld.size:
+        if system.withholds:
             return [
-                "The data's covariance has large correlated parts, such as a normalisation, which "
+                "The uncertainties have large correlated parts, such as a normalisation, which "
                 "would bias the fit (Peelle's puzzle). They count in the errors alone."
             ]
         if (
