@@ -23,6 +23,7 @@ from gpunfold.inference.joint.terms import Term
 from gpunfold.methods.linear_gp.prediction import checked_edges
 from gpunfold.methods.registry import method_from_settings, method_label
 from gpunfold.model.observation import Experiment
+from gpunfold.model.systematics.changes import with_equal_sides_noted
 from gpunfold.model.systematics.varying import with_systematics
 from gpunfold.pipeline.loading import normalisations_of
 from gpunfold.pipeline.planning.inputs import normalisations
@@ -130,17 +131,21 @@ def _read_sources(study: Study, every_universe: bool) -> tuple[Experiment, dict[
     }
     expected = [*study.variations.values(), *chain.from_iterable(universes.values())]
     reader = reader_of_variations(analysis.setup, expected, analysis.binning, analysis.flow)
-    # By source and direction. Each remark counts as a warning on one data set.
-    side_remarks: dict[str, dict[str, dict[str, int]]] = {}
-    for (name, direction), setup in study.variations.items():
-        side = reader.side((name, direction), setup, study.sources[name].smooth)
-        side_remarks.setdefault(name, {})[direction] = dict.fromkeys(side.remarks, 1)
+    variations = {}
+    for name in dict.fromkeys(name for name, _ in study.variations):
+        sides = {
+            direction: reader.side((name, direction), setup, study.sources[name].smooth)
+            for direction in ("up", "down")
+            if (setup := study.variations.get((name, direction))) is not None
+        }
+        # Each remark counts as a warning on one data set.
+        noted = with_equal_sides_noted(sides).items()
+        variations[name] = Refit({}, {key: dict.fromkeys(side.remarks, 1) for key, side in noted})
     ensembles: dict[str, Outside] = {}
     for name, settings in study.sources.items():
         if settings.covariance is not None or name in universes:
             ensemble = reader.ensemble(name, settings, universes.get(name, []))
             ensembles[name] = Scatter(ensemble.remarks)
-    variations = {name: Refit({}, remarks) for name, remarks in side_remarks.items()}
     return reader.experiment, ensembles | variations
 
 

@@ -301,6 +301,21 @@ CORRECTIONS = (
         "The statistics of a simulation that several analyses use are correlated between them.",
     ),
     Correction(
+        "feed-in of test truths",
+        TOYS,
+        lambda study: True,
+        "The reweighted test truth stays plausible outside the truth range. It used to run away.",
+        ("Events feed in",),
+    ),
+    Correction(
+        "slope within bins",
+        RESULT,
+        lambda study: True,
+        "An axis that numbers the bins, and a column whose weights cancel, have no slope within "
+        "their bins. It used to inflate the errors.",
+        ("taken to be discrete", "of the response are negative"),
+    ),
+    Correction(
         "curved toys",
         TOYS,
         lambda study: bool(study.sources) or _fits_nuisances(study),

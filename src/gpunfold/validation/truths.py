@@ -30,6 +30,8 @@ _CLEAR_BUMP = Bump(centre=0.35, significance=20.0, greatest_height=2.0)
 _CLEAR_ENOUGH = 12
 # The truths go on changing into the feed-in for this many widths of the outermost bin.
 _BINS_BEYOND = 3
+# The reweighted truth's feed-in is within this factor of what its neighbour in range implies.
+_FEED_IN_FACTOR = 2.0
 # A hidden bump is one that the data cannot tell from a polynomial of this degree.
 _SMOOTH_DEGREE = 2
 # Few bins get a lower degree, at most one for this many, or it could mimic any bump.
@@ -172,7 +174,18 @@ def _reweighted(system: System, data: Array, base: Array, places: Array) -> Arra
         score = chi2 + _COST_OF_TERM * basis.shape[1]
         if score < best_score:
             best, best_score = fitted, score
-    return best
+    return _plausible_in_feed_in(system, best, base)
+
+
+def _plausible_in_feed_in(system: System, truth: Array, base: Array) -> Array:
+    """Keep truth / base in each flow bin near that of its neighbour in range.
+
+    A polynomial runs away where few events reach the data.
+    """
+    factors = truth / base
+    nearest = factors[system.bins.nearest(~system.bins.outside)]
+    bounded = np.clip(factors, nearest / _FEED_IN_FACTOR, nearest * _FEED_IN_FACTOR)
+    return np.where(system.free_flow | (bounded == factors), truth, base * bounded)
 
 
 def _fitted_with(

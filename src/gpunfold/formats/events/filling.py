@@ -19,6 +19,9 @@ from gpunfold.model.assembly.simulation import Simulation
 
 # A chunk is filled in pieces of this many events, which stay in the processor's cache throughout.
 _PIECE_EVENTS = 16_384
+# A truth value counts as a placeholder if this many events have it, and this share of all.
+_FEWEST_PLACEHOLDERS = 20
+_PLACEHOLDER_SHARE = 0.005
 
 
 def _passed(piece: Chunk, flags: list[str] | None, kept: Mask | None = None) -> Mask | None:
@@ -254,6 +257,7 @@ class SimulationFiller(Filler):
         source, truth, reco = self._source, self._truth, self._reco
         truth_bins, reco_bins = (piece.bins(reach, self.notes) for reach in self._reaches)
         reconstructed = reco_bins < len(reco.bins)
+        self._note_placeholders(piece, truth_bins, reconstructed)
         weights = weights_of(
             piece.columns,
             source.weight,
@@ -266,6 +270,26 @@ class SimulationFiller(Filler):
             [reco_bins, truth_bins],
             weights_of(piece.columns, source.reco_weight, weights, reconstructed),
         )
+
+    def _note_placeholders(self, piece: Piece, truth_bins: Indices, reconstructed: Mask) -> None:
+        """Warn if many reconstructed events have one and the same truth far outside the range."""
+        bins, axes = self._truth.bins, self._source.truth
+        in_flow = np.append(bins.outside, False)[truth_bins] & reconstructed
+        least = max(_FEWEST_PLACEHOLDERS, _PLACEHOLDER_SHARE * len(truth_bins))
+        if in_flow.sum() < least:
+            return
+        for name, edges in zip(axes, bins.edges, strict=True):
+            values, counts = np.unique(piece.columns[name][in_flow], return_counts=True)
+            value, span = values[counts.argmax()], edges[-1] - edges[0]
+            is_far = not edges[0] - span <= value <= edges[-1] + span
+            # A value that is merely repeated is no suspect in a discrete variable.
+            is_lone = value in (0, -1) and value < edges[0] and (piece.columns[name] % 1).any()
+            note = (
+                f"Many reconstructed events have {name} = {value:g}, outside the truth range. If "
+                "that is a placeholder, give `passed_truth`, so that they count as fakes."
+            )
+            if counts.max() >= least and (is_far or is_lone) and note not in self.notes:
+                self.notes.append(note)
 
     def simulation(self) -> Simulation:
         for reach in self._reaches:

@@ -25,6 +25,7 @@ from gpunfold.histograms.objects import (
     is_uhi,
     lost_variances_note,
 )
+from gpunfold.model.assembly.plausibility import excess_notes
 from gpunfold.model.assembly.recipe import on_bins
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.observation import Observation
@@ -75,6 +76,14 @@ def observe(
 
     A `covariance` replaces the errors that the histogram stores.
     """
+    observation = _observed(measurement, data, covariance, likelihood, may_be_empty)
+    notes = excess_notes(measurement.backgrounds, observation.values[0])
+    return replace(observation, notes=(*observation.notes, *notes))
+
+
+def _observed(
+    measurement: Measurement, data: Any, covariance: Any, likelihood: str, may_be_empty: bool
+) -> Observation:
     check_choice("likelihood", likelihood, LIKELIHOODS)
     histogram = on_bins(data, measurement.reco_edges, measurement.n_reco, "data")
     values, variances = histogram.values, histogram.variances

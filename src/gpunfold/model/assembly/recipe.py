@@ -17,6 +17,7 @@ from gpunfold.histograms.objects import as_histogram, has_lost_variances, lost_v
 from gpunfold.model.assembly.background import FREE, Background
 from gpunfold.model.assembly.consistency import check_simulation
 from gpunfold.model.assembly.finer_bins import finer_counts
+from gpunfold.model.assembly.plausibility import per_cent_notes
 from gpunfold.model.assembly.simulation import Division, Simulation, cell_variances, divide
 from gpunfold.model.backgrounds import FIXED_FAKES, BackgroundTemplate
 from gpunfold.model.channel import SINGLE, Channel
@@ -198,6 +199,7 @@ def _single_channel(
     checked = {name: _checked_background(name, entry, reco, count) for name, entry in given.items()}
     groups = {name: entry.group for name, entry in given.items() if entry.group is not None}
     check_group_names(groups, given)
+    notes += per_cent_notes(checked)
     notes += tuple(
         lost_variances_note(f"the background {name!r}", "It is taken as exact.")
         for name, entry in given.items()

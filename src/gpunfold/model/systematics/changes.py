@@ -1,5 +1,6 @@
 """The differences between a varied measurement and the nominal one."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,9 @@ from gpunfold.model.measurement import Measurement, Side
 from gpunfold.model.observation import Observation
 
 OTHER_BINS = "It must have the same bins as the nominal inputs."
+_UNCHANGED = "It has the nominal response, backgrounds, reference and data."
+# No standard deviation changes an efficiency by this factor.
+_SEVERALFOLD = 2.0
 
 
 def alike(first: Array | None, second: Array | None) -> bool:
@@ -39,6 +43,7 @@ def compared(
     remarks = [note for note in varied.notes if note not in nominal.notes]
     if lacking := _lacking(varied, nominal):
         remarks.append(f"It lacks the nominal {lacking}, and that counts as part of the variation.")
+    remarks += _yield_remarks(varied, nominal)
     side = Side(replace(varied, systematics={}, notes=()))
     if observations is not None:
         new, old = observations
@@ -52,8 +57,39 @@ def compared(
         or side.changes_covariance
         or other_reference(side, nominal)
     ):
-        remarks.append("It has the nominal response, backgrounds, reference and data.")
+        remarks.append(_UNCHANGED)
     return replace(side, remarks=tuple(remarks))
+
+
+def _yield_remarks(varied: Measurement, nominal: Measurement) -> list[str]:
+    """Question a variation that changes the signal's yield severalfold."""
+    truth = np.ones(len(nominal.truth)) if nominal.reference is None else nominal.reference
+    new, old = ((aligned_folding(each, nominal) @ truth).sum() for each in (varied, nominal))
+    if old / _SEVERALFOLD < new < old * _SEVERALFOLD or old <= 0:
+        return []
+    return [
+        f"It changes the signal's efficiency by a factor of {new / old:.2g}. If its simulation has "
+        "another size, give its own `mc_truth`, or a `scale`."
+    ]
+
+
+def with_equal_sides_noted(sides: Mapping[str, Side]) -> dict[str, Side]:
+    """Return the sides, with a remark on "down" if it is the same as "up"."""
+    if len(sides) < 2:
+        return dict(sides)
+    up, down = sides["up"], sides["down"]
+    first, second = up.measurement, down.measurement
+    pairs = (
+        (first.folding, second.folding),
+        (first.background, second.background),
+        (first.reference, second.reference),
+        (up.data_shift, down.data_shift),
+        (up.covariance, down.covariance),
+    )
+    if not all(alike(*pair) for pair in pairs) or _UNCHANGED in down.remarks:
+        return dict(sides)
+    remark = "It is the same as up, so the source has no shift. Check its file and object."
+    return {**sides, "down": replace(down, remarks=(*down.remarks, remark))}
 
 
 def _lacking(varied: Measurement, nominal: Measurement) -> str:

@@ -18,7 +18,7 @@ from gpunfold.model.interpolation import mirrored
 from gpunfold.model.measurement import Measurement, Side, Source
 from gpunfold.model.observation import Observation
 from gpunfold.model.source_names import DATA, check_group_names, check_source_names
-from gpunfold.model.systematics.changes import compared
+from gpunfold.model.systematics.changes import compared, with_equal_sides_noted
 from gpunfold.model.systematics.covariance import covariance_modes
 from gpunfold.model.systematics.flux import in_real_flux, in_reference_flux
 from gpunfold.model.systematics.kinds.ensemble import Ensemble
@@ -112,6 +112,7 @@ def variation_source(
     nominal: Measurement, sides: Mapping[str, Side], marginalise: bool, interpolation: str
 ) -> Variation:
     """Return the variation with these sides. One that no fit can have is refitted, and says so."""
+    sides = with_equal_sides_noted(sides)
     variation = Variation(nominal, sides, marginalise=marginalise, interpolation=interpolation)
     if not marginalise or variation.can_be_fitted:
         return variation
