@@ -243,7 +243,7 @@ class SimulationFiller(Filler):
         self, source: SimulatedEvents, truth: BinLookup, reco: BinLookup, reported: BinLookup
     ) -> None:
         self._source, self._truth, self._reco = source, truth, reco
-        self._pairs = Sums(reco, truth)
+        self._pairs, self._reported = Sums(reco, truth), reported.bins
         reaches = [
             _Reach(truth, Placement.of(source, "truth"), reported),
             _Reach(reco, Placement.of(source, "reco")),
@@ -257,7 +257,7 @@ class SimulationFiller(Filler):
         source, truth, reco = self._source, self._truth, self._reco
         truth_bins, reco_bins = (piece.bins(reach, self.notes) for reach in self._reaches)
         reconstructed = reco_bins < len(reco.bins)
-        self._note_placeholders(piece, truth_bins, reconstructed)
+        self._note_placeholders(piece, reconstructed & (truth_bins < len(truth.bins)))
         weights = weights_of(
             piece.columns,
             source.weight,
@@ -271,24 +271,26 @@ class SimulationFiller(Filler):
             weights_of(piece.columns, source.reco_weight, weights, reconstructed),
         )
 
-    def _note_placeholders(self, piece: Piece, truth_bins: Indices, reconstructed: Mask) -> None:
-        """Warn if many reconstructed events have one and the same truth far outside the range."""
-        bins, axes = self._truth.bins, self._source.truth
-        in_flow = np.append(bins.outside, False)[truth_bins] & reconstructed
-        least = max(_FEWEST_PLACEHOLDERS, _PLACEHOLDER_SHARE * len(truth_bins))
-        if in_flow.sum() < least:
-            return
-        for name, edges in zip(axes, bins.edges, strict=True):
-            values, counts = np.unique(piece.columns[name][in_flow], return_counts=True)
-            value, span = values[counts.argmax()], edges[-1] - edges[0]
+    def _note_placeholders(self, piece: Piece, with_both: Mask) -> None:
+        """Warn if many events `with_both` levels have one and the same truth outside the range."""
+        least = max(_FEWEST_PLACEHOLDERS, _PLACEHOLDER_SHARE * len(with_both))
+        for name, edges in zip(self._source.truth, self._reported.edges, strict=True):
+            column, span = piece.columns[name], edges[-1] - edges[0]
+            outside = with_both & ((column < edges[0]) | (column > edges[-1]))
+            if outside.sum() < least:
+                continue
+            values, counts = np.unique(column[outside], return_counts=True)
+            value = values[counts.argmax()]
+            if counts.max() < least:
+                continue
             is_far = not edges[0] - span <= value <= edges[-1] + span
             # A value that is merely repeated is no suspect in a discrete variable.
-            is_lone = value in (0, -1) and value < edges[0] and (piece.columns[name] % 1).any()
+            is_lone = value in (0, -1) and (column != np.round(column)).any()
             note = (
                 f"Many reconstructed events have {name} = {value:g}, outside the truth range. If "
                 "that is a placeholder, give `passed_truth`, so that they count as fakes."
             )
-            if counts.max() >= least and (is_far or is_lone) and note not in self.notes:
+            if (is_far or is_lone) and note not in self.notes:
                 self.notes.append(note)
 
     def simulation(self) -> Simulation:

@@ -35,11 +35,7 @@ def compared(
 
     `observations` are the varied and the nominal data, where the variation can change them.
     """
-    if varied.rows != nominal.rows or not varied.reported.matches(nominal.reported):
-        raise InputError(OTHER_BINS)
-    for name, channel in nominal.channels.items():
-        if channel.edges is not None and not channel.edges.is_index:
-            check_axis(varied.channels[name].edges, channel.edges, "Its reco axis", [])
+    _check_same_bins(varied, nominal)
     remarks = [note for note in varied.notes if note not in nominal.notes]
     if lacking := _lacking(varied, nominal):
         remarks.append(f"It lacks the nominal {lacking}, and that counts as part of the variation.")
@@ -59,6 +55,14 @@ def compared(
     ):
         remarks.append(_UNCHANGED)
     return replace(side, remarks=tuple(remarks))
+
+
+def _check_same_bins(varied: Measurement, nominal: Measurement) -> None:
+    if varied.rows != nominal.rows or not varied.reported.matches(nominal.reported):
+        raise InputError(OTHER_BINS)
+    for name, channel in nominal.channels.items():
+        if channel.edges is not None and not channel.edges.is_index:
+            check_axis(varied.channels[name].edges, channel.edges, "Its reco axis", [])
 
 
 def _yield_remarks(varied: Measurement, nominal: Measurement) -> list[str]:
