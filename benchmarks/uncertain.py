@@ -45,7 +45,6 @@ def stored_rows() -> Iterator[Sequence[object]]:
             result = gpunfold.unfold(problem, toy)
             alarmed.append(any(alarm in text for alarm in ALARMS for text in result.warnings))
             rejected.append(result.test(case.truth).p_value < 0.05)
-        # Both come from a fit with all sources, and so hold for either treatment.
         rates = [100 * float(np.mean(toys)) for toys in (alarmed, rejected)]
         for treatment, own in scores(case).items():
             keys = ("error", "interval_score", "coverage", "worst_coverage")
@@ -60,6 +59,7 @@ def family_rows() -> Iterator[Sequence[object]]:
         rows += [{"truth": truth, "treatment": key, **own} for key, own in scores(case).items()]
     table = pd.DataFrame(rows)
     with_all = pd.concat([table, table.assign(truth="**all**")])
+    with_all = with_all.sort_values("treatment", ascending=False, kind="stable")
     for (treatment, truth), part in with_all.groupby(["treatment", "truth"], sort=False):
         ratios = (float(np.exp(np.log(part[key]).mean())) for key in ("error", "interval_score"))
         short = int((part.coverage < 0.6).sum())
