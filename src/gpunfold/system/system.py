@@ -23,19 +23,25 @@ from gpunfold.system.selection import Selection
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The data against a `truth` μ [toy, bin]: their `residual` has the covariance `noise`.
+    """The `data` against a `truth` μ [toy, bin]: their `residual` has the covariance `noise`.
 
     The nuisance parameters are integrated out along their `tangent`, which widens the noise. Where
     that touches, the expectation is `expected`, and its slope by μ is `response`. This is
     [reco, bin], or [toy, reco, bin] if the nuisances move it.
     """
 
+    data: Array
     truth: Array
-    residual: Array
     response: Array
+    # The rest of the expectation: the background, or with nuisances all that the tangent adds.
+    offset: Array
     expected: Array
     noise_at_fixed_nuisances: Array
     tangent: Tangent | None = None
+
+    @cached_property
+    def residual(self) -> Array:
+        return self.residual_at(self.truth)
 
     @cached_property
     def noise(self) -> Array:
@@ -46,7 +52,12 @@ class Comparison:
 
     def residual_at(self, truth: Array) -> Array:
         """Return the residual for another truth, along the same tangent."""
-        return self.residual + matvec(self.response, self.truth - truth)
+        return self.data - (matvec(self.response, truth) + self.offset)
+
+    def with_response(self, response: Array) -> Comparison:
+        """Return the comparison with another slope by μ, and the same residual at its `truth`."""
+        offset = self.offset + matvec(self.response - response, self.truth)
+        return replace(self, response=response, offset=offset)
 
     def with_slack(self, variances: Array | None) -> Comparison:
         """Return the comparison with these further variances [toy, reco], if any, in its noise."""
@@ -241,13 +252,14 @@ class System:
         if not self.has_nuisances:
             expected = self.fold(truth)
             noise = self.add_sample_noise(self.data_noise(expected, floor), simulation, {})
-            return Comparison(truth, data - expected, self.response, expected, noise)
+            return Comparison(data, truth, self.response, self.background, expected, noise)
         line = self.tangent(truth, data, simulation)
         noise = self.data_noise(line.expected, floor)
         noise = self.add_sample_noise(noise, simulation, line.factors)
         noise = add_noise(noise, line.remainder.noise(line.theta))
         response = self.nuisances.response(line.theta) / line.relative_yield[:, None, None]
-        return Comparison(truth, data - line.origin, response, line.expected, noise, line)
+        offset = line.origin - matvec(response, truth)
+        return Comparison(data, truth, response, offset, line.expected, noise, line)
 
 
 def full_system(measurement: Measurement, covariance: Array | None) -> System:

@@ -1,6 +1,5 @@
 """Tuning and conditioning, with the data's variance taken from the fitted expectation."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,9 +124,7 @@ class Estimator:
     def _sample(self, comparison: Comparison, rough: Array, fixed: Array | None) -> Sample:
         """Return what the tuner needs of each toy. The `fixed` covariance counts as noise."""
         # All toys are tuned with the nominal response, which lets them share the work.
-        residual, _, noise, _ = self._observations(
-            replace(comparison, response=self.system.response)
-        )
+        residual, _, noise, _ = self._observations(comparison.with_response(self.system.response))
         if fixed is not None:
             noise = add_noise(noise, sandwich(self.response, fixed))
         in_process = self.prior.scale > 0
