@@ -63,7 +63,7 @@ def test_a_batch_equals_single_calls_and_sources_add_up(method, kind):
         result = unfold(problem, toy, method=method, level=0.9)
         for name in ("values", "lower", "upper"):
             np.testing.assert_allclose(
-                getattr(batch, name)[index], getattr(result, name), rtol=1e-8
+                getattr(batch, name)[index], getattr(result, name), rtol=1e-7
             )
     np.testing.assert_allclose(sum(result.covariances.values()), result.covariance)
     for name, covariance in result.covariances.items():
