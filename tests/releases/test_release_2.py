@@ -24,6 +24,7 @@ CORRECTED = (
     "^systematics, (marginalise, (?!iterative)|profiled|refit, validated)"
     "|^several_channels, (?!rows)"
     "|^(systematics|stored), .*, test|goodness_of_fit"
+    "|^methods, few events, test"  # a prediction many times the data
 )
 
 
