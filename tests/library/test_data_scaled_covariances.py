@@ -21,6 +21,7 @@ RELATIVE = {"normalisation": np.full((BINS, BINS), 0.25**2), "flux": 0.15**2 * S
 REGULARISED = ["log_gp", "linear_gp", "tikhonov", "svd", "wiener_svd", "maximum_entropy"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RELATIVE)
 @pytest.mark.parametrize("method", [*REGULARISED, FullyBayesian(draws=1000)])
 def test_a_data_covariance_keeps_the_total_and_its_error(method, kind):
@@ -63,6 +64,7 @@ def test_an_unregularised_fit_that_is_pulled_low_says_so():
     assert any("Peelle" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RELATIVE)
 @pytest.mark.parametrize("scaled_with", ["data", "expectation", "relative"])
 @pytest.mark.parametrize("method", ["log_gp", "linear_gp", "wiener_svd"])

@@ -110,6 +110,7 @@ def test_a_projection_sums_the_other_axis():
         Joint({"a": result, "b": result.projected(0)}).ratio("a", "b")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["maximum_likelihood", "log_gp"])
 def test_one_simulation_used_twice_is_correlated_with_itself(method):
     """Against the scatter of a sum and a ratio over simulations, at fixed data."""

@@ -14,6 +14,7 @@ def statuses(checks):
     return {verdict.test: verdict.status for verdict in checks.verdicts}
 
 
+@pytest.mark.slow
 def test_refitting_once_for_each_truth_gives_the_intervals_of_refitting_each_toy():
     setup = falling()
     problem, data = setup.uncertain({"scale": 0.02, "widening": 0.1}), setup.expected().round()
@@ -38,6 +39,7 @@ def test_toys_find_an_interpolation_that_cannot_hold():
     assert statuses(checks)["coverage: tilted"] == "fail"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior_measures", [False, True])
 def test_toys_find_a_background_that_the_prior_measures(prior_measures, monkeypatch):
     if prior_measures:

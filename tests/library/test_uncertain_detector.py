@@ -33,6 +33,7 @@ def said(result, *phrases):
     return any(phrase in warning for phrase in phrases for warning in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interpolation", ["quadratic", "linear", "histfactory"])
 @pytest.mark.parametrize("events", [1e4, 1e6])
 def test_marginalised_intervals_cover_on_a_peak_that_moves_and_widens(events, interpolation):
@@ -79,6 +80,7 @@ def test_a_background_that_the_truth_imitates_is_not_pinned_by_the_prior(method)
     assert coverage(unfold_many(problem, toys, method=method), setup.truth).mean() >= 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, FullyBayesian(draws=1000)])
 def test_a_constraint_says_whether_the_data_or_the_prior_gave_it(method):
     setup = peak()
@@ -109,6 +111,7 @@ def test_one_named_channel_gives_what_an_unnamed_one_does():
     np.testing.assert_allclose(named.errors, unnamed.errors, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, MaximumLikelihood()])
 def test_refitted_sources_count_in_the_goodness_of_fit_and_the_alarms(method):
     setup = peak(1e7)
@@ -179,6 +182,7 @@ def test_data_at_a_declared_variation_cost_the_truth_one_unit_of_chi2():
     assert result.test(setup.truth).chi2 == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow
 def test_the_truth_is_rejected_at_the_tests_level_and_a_wrong_one_always():
     setup = peak()
     problem, wrong = setup.uncertain(SIZES), setup.truth * np.linspace(0.7, 1.3, 8)
