@@ -28,6 +28,6 @@ nav:
   - Learn: [tutorial.md, bosons.md, neutrinos.md, migrating.md, python.md]
   - Inputs: [inputs.md, formats.md, bins.md, channels.md]
   - Uncertainties: [uncertainties.md, universes.md, derived.md]
-  - Results: [results.md, warnings.md, validation.md, theory.md]
+  - Results: [results.md, findings.md, validation.md, theory.md]
   - Methods: [methods.md, accuracy.md, speed.md]
   - Reference: [running.md, config.md, api.md, architecture.md]

@@ -19,7 +19,7 @@ TREATMENTS = {"refit": False, "marginalise": True}
 # The method was developed on the seeds below 1000.
 SEEDS = range(1000, 1066)
 FAMILY_TOYS = 40
-ALARMS = ("does not describe the data", "No spectrum fits", "The data show a", "is at its")
+ALARMS = {"poor_fit", "local_feature", "rough_spectrum", "reference_far_off"}
 
 
 def scores(case: UncertainCase) -> dict[str, dict[str, float]]:
@@ -43,7 +43,7 @@ def stored_rows() -> Iterator[Sequence[object]]:
         alarmed, rejected = [], []
         for toy in case.toys:
             result = gpunfold.unfold(problem, toy)
-            alarmed.append(any(alarm in text for alarm in ALARMS for text in result.warnings))
+            alarmed.append(any(found.code in ALARMS for found in result.findings))
             rejected.append(result.test(case.truth).p_value < 0.05)
         rates = [100 * float(np.mean(toys)) for toys in (alarmed, rejected)]
         for treatment, own in scores(case).items():

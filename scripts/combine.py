@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from gpunfold.basics.findings import Finding, with_accepted
 from gpunfold.config.sections.outputs import Publish
 from gpunfold.inference.fitting.combination import combined
 from gpunfold.pipeline.engine.runner import JobContext, run
@@ -31,14 +32,16 @@ def _origin(response: Mapping[str, Any], predictions: list[str]) -> dict[str, An
 def main(job: JobContext[CombineSettings]) -> None:
     publish = Publish(**job.settings["publish"])
     fit, response = load_artefact(job.input("fit")), load_artefact(job.input("response"))
-    outside = load_outside(job)
-    result = combined(judged(unpack_result(fit), job), outside, job.settings["groups"])
+    refits = [load_artefact(path) for path in job.paths["refits"]]
+    outside = load_outside(job.settings, refits)
+    result = combined(judged(unpack_result(fit), refits), outside, job.settings["groups"])
 
-    notes: list[str] = []
+    notes: list[Finding] = []
     quantity = published(result, publish)
     predictions = read_predictions(result.internal.bins, publish, notes)
     theory = compare_predictions(quantity, predictions)
-    result = replace(result, warnings=(*result.warnings, *notes))
+    accepted = job.settings.get("accept", {})
+    result = replace(result, findings=with_accepted([*result.findings, *notes], accepted))
     job.save(pack_result(result) | {"theory": theory})
     write_tables(job.folder, unpack_experiment(response), result, quantity)
 

@@ -2,6 +2,7 @@
 
 from gpunfold.formats.files.atomic import write_text
 from gpunfold.pipeline.engine.runner import JobContext, run
+from gpunfold.pipeline.installation import FINDINGS_PAGE
 from gpunfold.pipeline.outcome import load_derived, load_outcome
 from gpunfold.pipeline.planning.settings import ReportSettings
 from gpunfold.presentation.report.page import Chapter, DerivedChapter, render
@@ -20,7 +21,8 @@ def main(job: JobContext[ReportSettings]) -> None:
         DerivedChapter(name, load_derived(path), plot_folders[name])
         for name, path in derived.items()
     ]
-    write_text(job.output("report.html"), render(chapters, derived_chapters))
+    findings_page = FINDINGS_PAGE.read_text(encoding="utf-8")
+    write_text(job.output("report.html"), render(chapters, derived_chapters, findings_page))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Build the truths that toys are drawn from, and read the closure sample."""
 
 from gpunfold.basics.arrays import Array
+from gpunfold.basics.findings import Finding
 from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.loading import load_experiment
 from gpunfold.pipeline.planning.settings import TruthsSettings
@@ -13,7 +14,7 @@ def main(job: JobContext[TruthsSettings]) -> None:
     experiment = load_experiment(job)
     user_truths: dict[str, Array] = {}
     closure = None
-    notes: list[str] = []
+    notes: list[Finding] = []
     if settings["samples"]:
         from gpunfold.config.sections.outputs import Validation
         from gpunfold.reading.samples import read_samples

@@ -16,6 +16,7 @@ from packaging.utils import canonicalize_name
 from problems import CHECKOUT
 
 import gpunfold
+from gpunfold.basics.finding_codes import CODES
 
 PACKAGE = CHECKOUT / "src" / "gpunfold"
 PROJECT = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
@@ -197,17 +198,18 @@ def test_the_api_reference_has_every_public_name():
     assert {*listed, "SNAKEFILE", "__version__"} == set(gpunfold.__all__)
 
 
-def test_the_warnings_that_the_manual_explains_exist():
-    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py"))
-    texts = " ".join(
-        str(n.value) for t in trees for n in ast.walk(t) if isinstance(n, ast.Constant)
-    )
-    rows = re.findall(
-        r"^\| (`.*?) \|", (CHECKOUT / "docs" / "warnings.md").read_text(encoding="utf-8"), re.M
-    )
-    phrases = [phrase for row in rows for phrase in re.findall(r"`(.*?)`", row)]
-    assert len(phrases) > 60
-    assert [phrase for phrase in phrases if phrase not in texts] == []
+def test_the_manual_has_an_entry_with_the_severity_of_each_code_and_no_other():
+    page = (CHECKOUT / "docs" / "findings.md").read_text(encoding="utf-8")
+    entries = re.findall(r"^### `(\w+)`\n\n\*(\w+)\.\*", page, re.M)
+    assert len(entries) == page.count("\n### ")
+    assert entries == [(code, kind.severity.title()) for code, kind in CODES.items()]
+
+
+def test_the_source_gives_each_code_and_no_other():
+    sources = (path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    given = set(re.findall(r'\bfinding\(\s*"(\w+)"', "".join(sources)))
+    of_tests = {"closure", "own_sample_closure", "coverage", "own_covariance", "bottom_line"}
+    assert given | of_tests | {"unclassified"} == set(CODES)
 
 
 def test_the_files_and_names_in_the_architecture_page_exist():

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gpunfold.api.problem import Problem, problem_from_simulation
     from gpunfold.api.systematic import Systematic
     from gpunfold.api.unfolding import predict, unfold, unfold_many, validate
+    from gpunfold.basics.findings import Finding
     from gpunfold.inference.joint.joint import Joint
     from gpunfold.inference.results.result import Batch, Result
     from gpunfold.inference.results.spectrum import Spectrum
@@ -41,6 +42,7 @@ __all__ = [
     "SVD",
     "Background",
     "Batch",
+    "Finding",
     "FitError",
     "FullyBayesian",
     "InputError",
@@ -70,6 +72,7 @@ __all__ = [
 
 # Loaded on first use, so that a pipeline job imports only what its stage needs.
 _MODULES = {
+    "basics.findings": ["Finding"],
     "methods.iterative": ["Iterative"],
     "methods.linear_gp.method": ["LinearGP"],
     "methods.log_gp": ["LogGP"],

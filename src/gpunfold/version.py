@@ -2,4 +2,4 @@
 
 __version__ = "0.2.0"
 # Of artefacts and archives. Raising it needs a migration for every earlier one.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3

@@ -25,7 +25,7 @@ def is_flagged(sample, varied):
     source = simulated(
         sample, systematics={"s": gpunfold.Systematic(up=varied)}
     ).internal.systematics["s"]
-    return any("mostly simulation noise" in remark for remark in source.sides["up"].remarks)
+    return any(remark.code == "noisy_variation" for remark in source.sides["up"].remarks)
 
 
 @pytest.mark.parametrize("count", [5000, 100_000])

@@ -37,7 +37,7 @@ def test_a_result_prints_as_a_table_with_its_warnings():
     assert "<pT> [GeV]" in lines[1]
     for line, value, error in zip(lines[2:], result.values, result.errors, strict=False):
         assert float(line.split("±")[0].split()[-1]) == pytest.approx(value, abs=0.05 * error)
-    assert lines[-1] == f"Warning: {result.warnings[-1]}"
+    assert lines[-1] == f"warning: {result.warnings[-1]} [assumed_counts]"
     page = result._repr_html_()
     assert "&lt;pT&gt;" in page
     assert "not whole numbers" in page

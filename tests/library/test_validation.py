@@ -25,13 +25,16 @@ def verdicts_for(method, case):
 )
 def test_honest_intervals_pass_every_test(method):
     verdicts = verdicts_for(method, simple_case())
-    assert len(verdicts) == 7
+    assert len(verdicts) == 9
     assert {verdict["status"] for verdict in verdicts.values()} == {"pass"}
 
 
 def test_an_over_regularised_fit_fails_every_test_and_the_bins_are_named():
     stiff = LinearGP(tune="fixed", amplitude=1e-5, length_scale=3, mean="reference", relative=True)
-    for name, verdict in verdicts_for(stiff, simple_case()).items():
+    verdicts = verdicts_for(stiff, simple_case())
+    assert verdicts.pop("goodness of fit")["status"] == "fail"
+    assert verdicts.pop("own-sample closure")["status"] == "pass"  # which thus proves little
+    for name, verdict in verdicts.items():
         assert verdict["status"] == ("warning" if name == "coverage: bump" else "fail")
         assert verdict["bins"]
         assert "[0" in verdict["text"]

@@ -34,7 +34,7 @@ def test_closure_catches_a_wrong_total_that_no_single_bin_shows(method, factor):
     for scale, status in ((1, "pass"), (factor, "fail")):
         sample = truth, np.random.default_rng(0).poisson(scale * expected)
         checks = validate(problem, expected.round(), method=method, toys=0, closure=sample)
-        assert checks.verdicts[0].status == status
+        assert checks.verdicts[2].status == status
 
 
 @pytest.mark.parametrize("events", [40, 100, 500, 2e4, 1e8])

@@ -14,10 +14,12 @@ import pytest
 from running import command, read_json, toy_analysis, write_config, write_matrix, write_table
 
 import gpunfold
+from gpunfold.basics.findings import finding
 from gpunfold.cli import room
 from gpunfold.cli.main import main
 from gpunfold.pipeline import summary
 from gpunfold.pipeline.engine.runner import JobContext
+from gpunfold.storage.artefacts import save_json
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -51,7 +53,7 @@ def test_a_run_shows_a_bar_and_its_warnings_and_a_failed_one_keeps_the_results()
     shown = on_a_terminal("run", "config.yaml")
     assert "[####" in shown
     assert shown.count("\n") < 10
-    assert "! The data are not whole numbers" in shown
+    assert "warning: The data are not whole numbers" in shown
     assert "localrule" in Path(".snakemake/gpunfold.log").read_text()
     files = read_json("results/a/summary.json")["provenance"]["files"]
     assert [own["path"] for own in files if own["sha256"]] == [
@@ -89,18 +91,19 @@ def test_the_summary_has_a_limit_and_says_what_it_leaves_out(count, monkeypatch)
         analyses = {f"a{n}": {"combine": Done(), "validate": Done()} for n in range(count)}  # noqa: RUF012
         results, derived, jobs = ".", {}, {("report", ""): Done()}
 
-    fit = '"goodness_of_fit": {"chi2": 1, "ndf": 1}, "method": "svd", "converged": true'
-    verdicts = '[{"test": "closure", "status": "fail"}, {"test": "bump", "status": "pass"}]'
+    notes = [finding("feed_in", str(number)) for number in range(50)]
+    fit = {"goodness_of_fit": {"chi2": 1, "ndf": 1}, "method": "svd", "findings": notes}
+    verdicts = [{"test": "closure", "status": "fail"}, {"test": "bump", "status": "pass"}]
+    tests = {"verdicts": verdicts, "coverage": {}, "findings": [finding("closure", "Off.")]}
     for name in Plan.analyses:
         Path(name).mkdir()
-        Path(name, "summary.json").write_text(
-            f'{{{fit}, "warnings": {[*map(str, range(50))]}}}'.replace("'", '"')
-        )
-        Path(name, "validation.json").write_text(f'{{"verdicts": {verdicts}, "coverage": {{}}}}')
+        save_json(Path(name, "summary.json"), fit)
+        save_json(Path(name, "validation.json"), tests)
     lines = summary.closing_summary(Plan).splitlines()
     assert 24 < len(lines) <= 34
     assert "more" in lines[-2]
-    assert sum("fail" in line for line in lines) == min(count, 32)
+    assert lines[0].startswith("FAILURE: do not publish a0 (closure)")
+    assert sum("1 failure, 50 notes" in line for line in lines) == min(count, 31)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from problems import benchmark_case, histogram, wide_case
 
 import gpunfold
 from gpunfold import MaximumLikelihood, Problem, Systematic, unfold
+from gpunfold.basics.findings import finding
 from gpunfold.config.sections.outputs import Publish
 from gpunfold.config.sections.sources import CovarianceSource, HistogramSource
 from gpunfold.formats.binned import read_histogram, read_matrix
@@ -165,7 +166,10 @@ def test_a_slope_refitted_from_the_exported_file_has_unit_pulls(wide):
 
 
 def test_every_export_starts_by_saying_that_the_fit_did_not_converge():
-    problem, naming = Problem(np.eye(2), [0, 1, 2]), Naming.of(Publish(), 1, converged=False)
+    problem, naming = (
+        Problem(np.eye(2), [0, 1, 2]),
+        Naming.of(Publish(), 1, [finding("not_converged", "")]),
+    )
     result = unfold(problem, [5, 6], method=ML)
     hepdata_export.write_hepdata(Path("hepdata"), result, problem.internal, naming)
     write_root(Path("out.root"), result, problem.internal, naming)

@@ -25,4 +25,4 @@ def as_data(source, *edges):
 
 
 def noted(experiment, words):
-    return any(words in note for note in experiment.measurement.notes)
+    return any(words in note.text for note in experiment.measurement.notes)

@@ -72,7 +72,7 @@ def test_fixed_fakes_need_a_simulation_of_the_datas_size():
         mc_reco=write_table("reco.csv", [410, 101]),
         fakes="fixed",
     )
-    assert "10.2 times the data's events" in measure(given).measurement.notes[0]
+    assert "10.2 times the data's events" in measure(given).measurement.notes[0].text
 
 
 def test_an_npz_file_keeps_its_sum_of_squared_weights():

@@ -114,7 +114,7 @@ def test_a_missing_reco_value_is_a_miss():
     }
     measurement = measure(given, binning=BINNING).measurement
     assert np.diag(measurement.response_matrix).tolist() == [0.5, 0.5, 1]
-    assert "'r' is missing or NaN" in " ".join(measurement.notes)
+    assert "'r' is missing or NaN" in " ".join(map(str, measurement.notes))
 
 
 @pytest.mark.parametrize("form", ["ttree", "rntuple", "parquet", "csv"])

@@ -120,9 +120,7 @@ def test_a_simulations_cut_removes_events_and_its_flags_lose_them():
     assert first.folding == pytest.approx(second.folding)
     assert first.reference == pytest.approx(second.reference)
     same = {"data": data | {"where": "sf > 1"}, "mc_events": COLUMNS | cut}
-    assert any(
-        "move it to passed_reco" in n for n in measure(same, binning=BINNING).measurement.notes
-    )
+    assert any(n.code == "misplaced_cut" for n in measure(same, binning=BINNING).measurement.notes)
 
 
 def test_a_real_column_wins_over_an_expression_and_that_over_a_similar_name():

@@ -146,7 +146,7 @@ def test_errors_are_chosen_by_label(errors, chosen, variance, note):
     write({"pt": BINS[:1]}, [{"value": 100, "errors": errors}])
     notes = []
     assert histogram_in("t.yaml", notes=notes, errors=chosen).variances == pytest.approx(variance)
-    assert [note in text for text in notes] == [True] * bool(note)
+    assert [note in found.text for found in notes] == [True] * bool(note)
     with pytest.raises(InputError, match="no error 'stats and more'"):
         histogram_in("t.yaml", errors="stats and more")
 

@@ -37,7 +37,7 @@ def histograms(**others):
 def test_a_background_of_an_unlikely_size(events, uncertainty, phrases, capsys):
     background = {"source": write_table("b.csv", [events] * 2), "uncertainty": uncertainty}
     printed = checked(capsys, histograms(backgrounds={"b": background}))
-    assert printed.count("warning:") == len(phrases)
+    assert printed.count("warning:") + printed.count("failure:") == len(phrases)
     assert all(phrase in printed for phrase in phrases)
 
 
@@ -67,3 +67,17 @@ def test_a_placeholder_among_the_truth_values(placeholder, flagged, capsys):
     }
     suspected = f"have gen = {placeholder}," in checked(capsys, inputs)
     assert suspected == (placeholder is not None and not flagged)
+
+
+@pytest.mark.parametrize("remedy", [None, "passed_reco", "efficiency"])
+def test_an_event_list_in_which_nothing_is_lost(remedy, capsys):
+    rng = np.random.default_rng(0)
+    truth = rng.uniform(0, 2, 1000)
+    pd.DataFrame({"t": truth, "r": rng.normal(truth, 0.2), "u": rng.random(1000)}).to_csv("mc.csv")
+    events = {"source": "mc.csv", "truth": "t", "reco": "r"}
+    inputs = {"data": write_table("data.csv", [400, 300]), "mc_events": events}
+    if remedy == "passed_reco":
+        events["passed_reco"] = "u > 0.2"
+    elif remedy == "efficiency":
+        inputs["efficiency"] = write_table("efficiency.csv", [0.8, 0.8])
+    assert ("[nothing_lost]" in checked(capsys, inputs)) == (remedy is None)

@@ -104,7 +104,7 @@ def test_a_varied_migration_keeps_the_nominal_fakes():
         "s", "up"
     ]
     assert varied.measurement.background == pytest.approx([5] * 4)
-    assert "nominal fakes are kept" in " ".join(varied.remarks)
+    assert "nominal fakes are kept" in " ".join(map(str, varied.remarks))
 
 
 @pytest.mark.parametrize("order", ["first", "last"])

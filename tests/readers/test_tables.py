@@ -112,7 +112,7 @@ def test_an_unrecognised_error_column_is_mentioned():
     Path("table.csv").write_text("low,high,value,stat\n0,1,5,2\n")
     notes = []
     read_histogram(HistogramSource(source="table.csv"), notes)
-    assert "Ignored: stat" in notes[0]
+    assert "Ignored: stat" in notes[0].text
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def test_yoda_of_every_age(kind, name):
         assert found.in_range().values.tolist() == [9, 4]
         assert found.in_range().variances == pytest.approx([4, 1])
         assert found.values.sum() == (20 if "HISTO" in kind else 13)
-        assert any("density" in note for note in notes) == ("HISTO" not in kind)
+        assert any("density" in note.text for note in notes) == ("HISTO" not in kind)
     assert as_data({"source": name, "density": True}, [0, 1, 3]).data == pytest.approx([9, 8])
     with pytest.raises(InputError, match="It is a COUNTER"):
         histogram_in(name, "/_EVTCOUNT")

@@ -59,6 +59,7 @@ rule validate:
         response=upstream("validate", "results/{response}/response.npz"),
         variations=upstream("validate", "results/{variations}/variations.npz"),
         fit=upstream("validate", "results/{fit}/hyperparameters.npz"),
+        refits=upstream("validate", "results/{refit}/refits.npz"),
         truths=upstream("validate", "results/{truths}/truths.npz"),
         toys=upstream("validate", "results/{toys}/tally.npz"),
     output:
@@ -81,7 +82,7 @@ rule validate:
     shell:
         "{params.script:q} {input.settings:q} {log:q} --output {output:q}"
         " --response {input.response:q} --variations {input.variations:q}"
-        " --fit {input.fit:q} --truths {input.truths:q}"
+        " --fit {input.fit:q} --refits {input.refits:q} --truths {input.truths:q}"
         " --toys @<(printf '%s\\n' {input.toys:q})"
 
 

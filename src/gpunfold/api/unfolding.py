@@ -6,6 +6,7 @@ from typing import Any
 from gpunfold.api.problem import Problem, data_in_order, truth_in_order
 from gpunfold.basics.checks import check_count
 from gpunfold.errors import InputError, located, suggest
+from gpunfold.inference.fitting.combination import with_agreement
 from gpunfold.inference.fitting.prediction import predicted
 from gpunfold.inference.fitting.procedure import Procedure
 from gpunfold.inference.fitting.treatment import as_fitted_by
@@ -64,7 +65,7 @@ def unfold(
     Returns
     -------
     Result
-        The estimate with all its uncertainties. Check its `converged` and `warnings`.
+        The estimate with all its uncertainties. Check its `findings`.
 
     Raises
     ------
@@ -183,7 +184,7 @@ def validate(
     truths: Mapping[str, Any] | None = None,
     closure: tuple[Any, Any] | None = None,
 ) -> Validation:
-    """Test closure, coverage and the bottom line, as the pipeline does.
+    """Test the goodness of fit, closure, coverage and the bottom line, as the pipeline does.
 
     Parameters
     ----------
@@ -214,9 +215,9 @@ def validate(
 
     Examples
     --------
-    >>> checks = validate(Problem([[0.5, 0], [0, 0.5]], [0, 1, 2]), [900, 500], toys=100)
-    >>> checks.verdicts[1].test, checks.verdicts[1].status
-    ('coverage: tilted', 'pass')
+    >>> checks = validate(Problem([[0.5], [0.3]], [0, 1]), [900, 500], toys=100)
+    >>> checks.verdicts[0].test, checks.verdicts[0].status
+    ('goodness of fit', 'pass')
     """
     method = _checked_method(problem, method, level)
     check_count("toys", toys, least=0)
@@ -243,6 +244,9 @@ def validate(
         procedure, samples, range(toys), seed, level, refits=systematics is not None
     )
     fit = procedure.fit(observation, level)
+    if systematics is False:  # the goodness of fit allows for all sources, whatever the toys have
+        whole = Procedure.of(Experiment(measurement, observation), method)
+        fit = with_agreement(fit, whole.agreement(observation.values))
     return judge(
         experiment,
         method,

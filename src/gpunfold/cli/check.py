@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from gpunfold.basics.finding_codes import FAILURE, WARNING
+from gpunfold.basics.findings import Finding, about, counted, finding, with_accepted
 from gpunfold.config.load import Project, load_config
 from gpunfold.config.sections.derived import needed_by
 from gpunfold.config.sections.outputs import Publish
@@ -47,8 +49,8 @@ def check(config: Path) -> int:
     """Read all inputs of a config, print what they hold, and return the exit code."""
     project = load_config(config)
     for note in project.notes:
-        print(f"warning: {note}")
-    _check_labels(config, project)
+        print(note)
+    findings = [*project.notes, *_check_labels(config, project)]
     bins = {}
     for name, study in project.studies.items():
         with located(f"{config}, analyses.{name}"):
@@ -59,13 +61,16 @@ def check(config: Path) -> int:
         print(name)
         for label, text in facts.items():
             print(f"  {label + ':':35} {text}")
-        for note in notes:
-            print(f"  warning: {note}")
+        for found in with_accepted(notes, study.analysis.accept):
+            print(f"  {found}")
+            findings.append(found)
     with located(str(config)):
         _check_derived(project, bins)
     for name, derived in project.derived.items():
         print(f"{name}\n  {'Derived:':36}the {derived.operation} of {', '.join(derived.operands)}")
     print(f"{config} is valid. A full run has {len(Plan(project).jobs)} jobs.")
+    if doubts := [text for kind, text in counted(findings).items() if kind in (FAILURE, WARNING)]:
+        print(f"But see the {' and '.join(doubts)} above. docs/findings.md explains each code.")
     return 0
 
 
@@ -92,17 +97,21 @@ def _axis_titles(study: Study) -> dict[str, str]:
     return titles
 
 
-def _check_labels(config: Path, project: Project) -> None:
-    """Refuse labels that cannot be drawn, and print the warnings about those of the analyses."""
+def _check_labels(config: Path, project: Project) -> list[Finding]:
+    """Refuse labels that cannot be drawn. Print and return the findings about the others."""
+    findings: list[Finding] = []
     for name, study in project.studies.items():
         analysis = study.analysis
         n_axes = len(analysis.binning.truth) if analysis.binning.truth else None
         with located(f"{config}, analyses.{name}"):
-            for note in check_labels(analysis.plot, analysis.publish, n_axes):
-                print(f"warning: {name}: {note}")
+            notes = check_labels(analysis.plot, analysis.publish, n_axes)
+        findings += with_accepted((about(name, note) for note in notes), analysis.accept)
     for name, derived in project.derived.items():
         with located(f"{config}, derived.{name}"):
             check_labels(derived.plot, Publish(), None)
+    for found in findings:
+        print(found)
+    return findings
 
 
 def check_before_run(config: Path, project: Project, plan: Plan) -> None:
@@ -165,7 +174,7 @@ def _check_derived(project: Project, bins: Mapping[str, Binning]) -> None:
             quantities_of(definitions, terms, publish)
 
 
-def _read_all(study: Study, every_universe: bool = False) -> tuple[Experiment, list[str]]:
+def _read_all(study: Study, every_universe: bool = False) -> tuple[Experiment, list[Finding]]:
     """Return an analysis's experiment and the warnings about its inputs.
 
     The steps of a run that come before the fit are tried too, for the errors that they raise.
@@ -212,13 +221,13 @@ def _prepare(experiment: Experiment, settings: dict[str, Any]) -> None:
     Unfolder(measurement, method_from_settings(settings), experiment.observation.covariance)
 
 
-def _foreseen_failures(study: Study, experiment: Experiment) -> Iterator[str]:
+def _foreseen_failures(study: Study, experiment: Experiment) -> Iterator[Finding]:
     """Yield a warning for each compared method and sweep combination that will fail in a run."""
     for method in study.analysis.compare:
         try:
             _prepare(experiment, method)
         except InputError as error:
-            yield f"The compared {method_label(method)} will fail: {error}"
+            yield finding("will_fail", f"The compared {method_label(method)} will fail: {error}")
     affordable = (
         study.analysis.setup and len(study.combinations) * _input_bytes(study) < _SMALL_BYTES
     )
@@ -229,7 +238,7 @@ def _foreseen_failures(study: Study, experiment: Experiment) -> Iterator[str]:
             if affordable:
                 _read_all(combination.study)
         except InputError as error:
-            yield f"The combination {combination.values} will fail: {error}"
+            yield finding("will_fail", f"The combination {combination.values} will fail: {error}")
 
 
 def _input_bytes(study: Study) -> int:

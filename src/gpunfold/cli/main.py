@@ -50,7 +50,8 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "options",
         nargs=argparse.REMAINDER,
-        help="--show-log for Snakemake's log; or its own, such as --cores 4 or --profile slurm",
+        help="--strict to exit with 3 if a result has a failure; --show-log for Snakemake's log; "
+        "or Snakemake's own, such as --cores 4 or --profile slurm",
     )
 
     archive = commands.add_parser("archive", help="pack a finished run")

@@ -23,13 +23,16 @@ from gpunfold.pipeline.installation import ROOT, SNAKEFILE
 from gpunfold.pipeline.planning.job import RESULTS, Job
 from gpunfold.pipeline.planning.plan import Plan
 from gpunfold.pipeline.session import remove_abandoned
-from gpunfold.pipeline.summary import closing_summary, failed_outputs
+from gpunfold.pipeline.summary import closing_summary, failed_outputs, failure_codes
 
 # Options of Snakemake that users may not give, since gpunfold fixes the folder and the Snakefile.
 _RESERVED_OPTIONS = ("--directory", "-d", "--snakefile", "-s")
 _FILE_OPTIONS = ("--configfile", "--configfiles")
 _OVERRIDE_OPTIONS = ("--config", "-C")
 _SHOW_LOG = "--show-log"
+_STRICT = "--strict"
+# The exit code of a strict run that has finished, but whose result has a failure.
+_NOT_TO_BE_PUBLISHED = 3
 # With one of these options, Snakemake's log goes to the terminal.
 _LOUD_OPTIONS = {_SHOW_LOG, "--verbose", "--printshellcmds", "-p", "--debug", "--debug-dag"}
 # With one of these options, no job runs.
@@ -47,29 +50,33 @@ _INTERRUPTED = re.compile("Terminating processes on user request|^KeyboardInterr
 def run(config: Path, options: Sequence[str], may_fork: bool = False) -> int:
     """Bring the results of a config up to date, and return the exit code.
 
-    `options` are Snakemake's, and `--show-log`. `may_fork` allows warm workers, which are forked
-    from this process.
+    `options` are Snakemake's, `--show-log` and `--strict`. `may_fork` allows warm workers, which
+    are forked from this process.
     """
     files, overrides, options = _split_options(options)
     project = load_config(config, *map(Path, files), overrides=parse_overrides(overrides))
     for note in project.notes:
-        print(f"warning: {note}", file=sys.stderr)
+        print(note, file=sys.stderr)
     plan = Plan(project)
     pending = [job for job in plan.jobs.values() if not job.is_done()]
     option_names = {option.split("=")[0] for option in options}
-    options = [option for option in options if option != _SHOW_LOG]
+    options = [option for option in options if option not in (_SHOW_LOG, _STRICT)]
     if pending:
         from gpunfold.cli.check import check_before_run
 
         _check_room(pending, option_names)
         logger.setLevel(logging.WARNING)  # these files are small, and the jobs read them again
         check_before_run(config, project, plan)
-    elif _ONLY_CORES.fullmatch(" ".join(options)):
+    if not pending and _ONLY_CORES.fullmatch(" ".join(options)):
         remove_abandoned(plan)
         print("Nothing to be done: all results are up to date.")
         print(closing_summary(plan))
-        return 0
-    return _run_pipeline(project, pending, options, option_names, may_fork)
+    elif status := _run_pipeline(project, pending, options, option_names, may_fork):
+        return status
+    if _STRICT in option_names and (failed := failure_codes(Plan(project))):
+        print(f"error: --strict, and there is a failure in {', '.join(failed)}.", file=sys.stderr)
+        return _NOT_TO_BE_PUBLISHED
+    return 0
 
 
 def _run_pipeline(

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gpunfold.basics import limits
+from gpunfold.basics.findings import Finding, about
 from gpunfold.config.merging import merged
 from gpunfold.config.messages import ConfigError, Keys, at_keys, dotted
 from gpunfold.config.relocation import rebased
@@ -35,7 +36,7 @@ class Project:
     studies: dict[str, Study]
     raw: dict[str, Any]
     folder: Path
-    notes: tuple[str, ...] = ()
+    notes: tuple[Finding, ...] = ()
     derived: dict[str, Derived] = field(default_factory=dict)
 
 
@@ -59,7 +60,7 @@ def load_config(
                 )
         raw = merged(raw, rebased(content, file.parent, path.parent))
         layers.append((file, content, root))
-        notes += [f"{file}: {note}" for note in file_notes]
+        notes += [about(str(file), note) for note in file_notes]
     raw = merged(raw, rebased(dict(overrides or {}), Path(), path.parent))
 
     def place(keys: Keys) -> str:
@@ -101,7 +102,7 @@ def parse_config(
     absent: Collection[str] = (),
     pending: bool = False,
     defaults: Mapping[str, Mapping[str, Any]] | None = None,
-    notes: tuple[str, ...] = (),
+    notes: tuple[Finding, ...] = (),
 ) -> Project:
     """Validate a raw config whose paths are relative to `folder`.
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.config.messages import at_keys
 from gpunfold.config.sections.base import SubkeyError, known_keys
 from gpunfold.config.sections.inputs import RESPONSE_KEYS, ChannelInputs, Inputs, Setup
@@ -129,7 +130,7 @@ def _changed_background(nominal: Any, change: Any) -> dict[str, Any]:
     return kept | _as_mapping(_changed(nominal, change))
 
 
-def dropped_options(nominal: Inputs, varied: Inputs) -> list[str]:
+def dropped_options(nominal: Inputs, varied: Inputs) -> list[Finding]:
     """Return a remark for each varied source that lacks options of the nominal one.
 
     A new source inherits no options, which is easy to overlook.
@@ -141,8 +142,11 @@ def dropped_options(nominal: Inputs, varied: Inputs) -> list[str]:
         missing = nominal_sources[name].chosen_options() - source.plain().keys()
         if dropped := sorted(missing - _FREELY_DROPPED):
             remarks.append(
-                f"Its {name} lacks the nominal {', '.join(dropped)}. A new source inherits no "
-                "options: repeat them if they apply."
+                finding(
+                    "incomplete_variation",
+                    f"Its {name} lacks the nominal {', '.join(dropped)}. A new source inherits no "
+                    "options: repeat them if they apply.",
+                )
             )
     return remarks
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpunfold.basics import limits
 from gpunfold.basics.arrays import Array, are_counts
+from gpunfold.basics.findings import Finding, about, finding
 from gpunfold.errors import InputError
 from gpunfold.formats import documents, numpy_files, uhi_files, yoda_files
 from gpunfold.formats.files.open_files import opened
@@ -22,7 +23,7 @@ from gpunfold.histograms.listings import Listing
 Stored = Grid | Listing | Histogram | Matrix
 # The readers of formats that say what they hold, by ending. NumPy files and text tables do not:
 # they are read as a histogram or as a matrix, whichever the config takes them for.
-_SELF_DESCRIBING: dict[str, Callable[[BinnedSource, list[str]], Stored]] = {
+_SELF_DESCRIBING: dict[str, Callable[[BinnedSource, list[Finding]], Stored]] = {
     ".root": root_files.read,
     **dict.fromkeys((".yaml", ".yml", ".json"), documents.read),
     **dict.fromkeys((".zip", ".h5", ".hdf5", ".hdf"), uhi_files.read),
@@ -36,11 +37,11 @@ def _ending(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def _read_self_describing(source: BinnedSource) -> tuple[Stored, list[str]]:
+def _read_self_describing(source: BinnedSource) -> tuple[Stored, list[Finding]]:
     """Return what the file holds, with `axes` and `select` applied, and the reader's notes."""
 
-    def read() -> tuple[Stored, list[str]]:
-        notes: list[str] = []
+    def read() -> tuple[Stored, list[Finding]]:
+        notes: list[Finding] = []
         stored = _SELF_DESCRIBING[_ending(source.path)](source, notes)
         if isinstance(stored, Grid):
             stored = stored.reduced(source.axes, source.select)
@@ -55,7 +56,7 @@ def _read_self_describing(source: BinnedSource) -> tuple[Stored, list[str]]:
 
 
 def _read_stored(
-    source: BinnedSource, notes: list[str], read_plain: Callable[[], Stored]
+    source: BinnedSource, notes: list[Finding], read_plain: Callable[[], Stored]
 ) -> Stored:
     """Return the contents that the source chooses, and refuse options that cannot apply to them.
 
@@ -97,10 +98,10 @@ def _check_contents(values: Array, variances: Array | None, may_be_zero: bool) -
 
 
 def read_histogram(
-    source: HistogramSource, notes: list[str], may_be_zero: bool = False
+    source: HistogramSource, notes: list[Finding], may_be_zero: bool = False
 ) -> Histogram:
     """Read a histogram from a file of any format, and add what the user should know to `notes`."""
-    file_notes: list[str] = []
+    file_notes: list[Finding] = []
     plain_format = numpy_files if _ending(source.path) in _NUMPY_ENDINGS else text_tables
     stored = _read_stored(
         source, file_notes, lambda: plain_format.read_histogram(source, file_notes)
@@ -110,7 +111,7 @@ def read_histogram(
     if isinstance(stored, Grid):
         stored = stored.histogram()
     histogram = stored.histogram(file_notes) if isinstance(stored, Listing) else stored
-    notes += [f"{source.label}: {note}" for note in file_notes]
+    notes += [about(source.label, note) for note in file_notes]
     _check_contents(histogram.values, histogram.variances, may_be_zero)
     histogram = histogram.without_zero_variances()
     if not source.ignore_edges:
@@ -119,13 +120,13 @@ def read_histogram(
 
 
 def read_matrix(
-    source: BinnedSource, truth_axis: str | Sequence[str] | None, notes: list[str]
+    source: BinnedSource, truth_axis: str | Sequence[str] | None, notes: list[Finding]
 ) -> Matrix:
     """Read a matrix from a file of any format, and add what the user should know to `notes`.
 
     Given the `truth_axis`, the matrix has reco in rows. Without it, the matrix is as stored.
     """
-    file_notes: list[str] = []
+    file_notes: list[Finding] = []
     side = truth_axis.lower() if isinstance(truth_axis, str) else truth_axis
 
     def read_plain() -> Stored:
@@ -151,6 +152,11 @@ def read_matrix(
     _check_contents(matrix.values, matrix.variances, may_be_zero=False)
     zero_variances = matrix.variances is not None and not matrix.variances.any()
     if zero_variances and side is not None and are_counts(matrix.values):
-        file_notes.append(f"{ZERO_VARIANCES_NOTE}, and its whole numbers to be counts.")
-    notes += [f"{source.label}: {note}" for note in file_notes]
+        file_notes.append(
+            finding(
+                "simulation_errors_assumed",
+                f"{ZERO_VARIANCES_NOTE}, and its whole numbers to be counts.",
+            )
+        )
+    notes += [about(source.label, note) for note in file_notes]
     return matrix.without_zero_variances()

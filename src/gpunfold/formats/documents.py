@@ -4,6 +4,7 @@ import json
 from contextlib import nullcontext
 from typing import Any
 
+from gpunfold.basics.findings import Finding
 from gpunfold.errors import InputError
 from gpunfold.formats import uhi_files
 from gpunfold.formats.files.open_files import opened
@@ -30,7 +31,7 @@ def _parsed(source: BinnedSource) -> Any:
         raise InputError(f"It is not valid JSON: {error}.") from None
 
 
-def read(source: BinnedSource, notes: list[str]) -> Grid | Listing:
+def read(source: BinnedSource, notes: list[Finding]) -> Grid | Listing:
     """Read a UHI histogram, a JSON download from HEPData, or a data file of HEPData."""
     refuse_unused(source, ("delimiter", "decimal"), "YAML or JSON")
     with opened((source.path, source.encoding), lambda: nullcontext(_parsed(source))) as document:

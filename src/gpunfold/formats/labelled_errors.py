@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from gpunfold.basics.arrays import Array, floats
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.basics.lookup_names import find_entry, matching
 from gpunfold.errors import InputError
 
@@ -19,7 +20,7 @@ def variances_from(
     errors: Mapping[str, Array],
     wanted: int | str | Sequence[str] | None,
     values: Array,
-    notes: list[str],
+    notes: list[Finding],
 ) -> Array | None:
     """Return the sum of the squares of the `wanted` errors, or None if there are no errors.
 
@@ -39,12 +40,17 @@ def variances_from(
     one_sided = ((sides == 0).sum(axis=2) == 1) & (values != 0)
     if one_sided.any():
         labels = ", ".join(np.array(list(chosen))[one_sided.any(axis=1)][:5])
-        notes.append(f"It has one-sided errors ({labels}), which count as if on both sides.")
+        notes.append(
+            finding(
+                "chosen_errors",
+                f"It has one-sided errors ({labels}), which count as if on both sides.",
+            )
+        )
     sizes = np.where(one_sided, sides.sum(axis=2), sides.mean(axis=2))
     return floats((sizes**2).sum(axis=0))
 
 
-def _by_default(errors: Mapping[str, Array], notes: list[str]) -> Mapping[str, Array]:
+def _by_default(errors: Mapping[str, Array], notes: list[Finding]) -> Mapping[str, Array]:
     """Return the errors to use if the user names none: the total if there is one, or else all."""
     if len(errors) < 2:
         return errors
@@ -52,11 +58,19 @@ def _by_default(errors: Mapping[str, Array], notes: list[str]) -> Mapping[str, A
     if len(errors) > 6:
         labels += ", …"
     if (total := next(filter(_TOTAL.fullmatch, errors), None)) is not None:
-        notes.append(f"Of its errors ({labels}), only {total} is used. Choose with `errors`.")
+        notes.append(
+            finding(
+                "chosen_errors",
+                f"Of its errors ({labels}), only {total} is used. Choose with `errors`.",
+            )
+        )
         return {total: errors[total]}
     notes.append(
-        f"Its errors ({labels}) add in quadrature, with no correlation between bins. Choose with "
-        "`errors`."
+        finding(
+            "chosen_errors",
+            f"Its errors ({labels}) add in quadrature, with no correlation between bins. Choose "
+            "with `errors`.",
+        )
     )
     return errors
 

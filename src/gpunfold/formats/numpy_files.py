@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpunfold.basics.arrays import Array, finite_array
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.basics.lookup_names import find_name
 from gpunfold.errors import InputError
 from gpunfold.formats.files.open_files import opened
@@ -88,7 +89,7 @@ def _variances(source: BinnedSource, values: Array, companions: dict[str, str]) 
     return variances
 
 
-def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram:
+def read_histogram(source: HistogramSource, notes: list[Finding]) -> Histogram:
     """Read an array as a histogram, with the edges and errors that are stored beside it."""
     refuse_unused(source, TEXT_OPTIONS, "a NumPy file")
     values, names = _load(source, source.object)
@@ -114,17 +115,21 @@ def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram:
     return Histogram(values.ravel(), flat, bins, array_shape=values.shape)
 
 
-def _unused_edges(source: BinnedSource, names: list[str]) -> list[str]:
+def _unused_edges(source: BinnedSource, names: list[str]) -> list[Finding]:
     """Return a note on arrays that look like edges, unless the user ignores edges."""
     edges = ", ".join(name for name in names if "edge" in name.lower())
     if not edges or source.ignore_edges:
         return []
     return [
-        f"Its edges ({edges}) are not used, so its bins are not checked. Give `ignore_edges: true`."
+        finding(
+            "ignored_columns",
+            f"Its edges ({edges}) are not used, so its bins are not checked. Give `ignore_edges: "
+            "true`.",
+        )
     ]
 
 
-def read_matrix(source: BinnedSource, notes: list[str]) -> Matrix:
+def read_matrix(source: BinnedSource, notes: list[Finding]) -> Matrix:
     refuse_unused(source, (*TEXT_OPTIONS, "column"), "a matrix in a NumPy file")
     values, names = _load(source, source.object)
     if values.ndim != 2:

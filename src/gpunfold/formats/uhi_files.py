@@ -10,6 +10,7 @@ import numpy as np
 
 from gpunfold.basics import limits
 from gpunfold.basics.arrays import floats
+from gpunfold.basics.findings import Finding
 from gpunfold.errors import InputError, suggest
 from gpunfold.formats.sources import TEXT_OPTIONS, BinnedSource, refuse_unused
 from gpunfold.histograms.grids import Grid, GridAxis
@@ -63,7 +64,7 @@ def grid_among(histograms: Mapping[str, Any], source: BinnedSource) -> Grid:
     return grid_from(histograms[_chosen(list(histograms), source.object)])
 
 
-def read(source: BinnedSource, notes: list[str]) -> Grid:
+def read(source: BinnedSource, notes: list[Finding]) -> Grid:
     refuse_unused(source, TEXT_OPTIONS, "a ZIP or HDF5 file")
     zipped = source.path.suffix.lower() == ".zip"
     read_from = _from_zip if zipped else _from_hdf5

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpunfold.basics.arrays import Array, floats
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError, suggest
 from gpunfold.formats.files.open_files import opened
 from gpunfold.formats.files.text import read_text
@@ -71,7 +72,7 @@ def _chosen(blocks: dict[str, list[_Block]], wanted: str | None) -> _Block:
     return blocks[path][0]
 
 
-def read(source: BinnedSource, notes: list[str]) -> Listing:
+def read(source: BinnedSource, notes: list[Finding]) -> Listing:
     """Read one histogram, scatter or estimate, less what `select` and `axes` omit."""
     refuse_unused(source, ("delimiter", "decimal", "row", "column"), "a YODA file")
     with opened((source.path, source.encoding), lambda: nullcontext(_blocks(source))) as blocks:
@@ -86,8 +87,11 @@ def read(source: BinnedSource, notes: list[str]) -> Listing:
         refuse_unused(source, ("errors",), f"a {block.kind}")
     if kind != "HISTO" and source.density is None:
         notes.append(
-            f"A {kind.lower()} from Rivet is usually per unit width, but is taken as contents. Say "
-            "which with `density: true` or `density: false`."
+            finding(
+                "per_unit_width",
+                f"A {kind.lower()} from Rivet is usually per unit width, but is taken as "
+                "contents. Say which with `density: true` or `density: false`.",
+            )
         )
     lists, rows = _contents(block.body)
     try:
@@ -133,7 +137,7 @@ def _numbers(rows: list[list[str]]) -> Array:
     return floats([["nan" if cell == "---" else cell for cell in row] for row in rows])
 
 
-def _scatter(table: Array, n_axes: int, notes: list[str]) -> Listing:
+def _scatter(table: Array, n_axes: int, notes: list[Finding]) -> Listing:
     """Return a scatter's points. Each axis, and then the value, has a centre and two errors."""
     axes = [ListedAxis.about("", *table[:, 3 * axis : 3 * axis + 3].T) for axis in range(n_axes)]
     blank = np.isnan(table[:, 3 * n_axes])
@@ -179,7 +183,7 @@ def _binned(
     lists: dict[str, list[str]],
     table: Array,
     source: BinnedSource,
-    notes: list[str],
+    notes: list[Finding],
 ) -> Listing:
     """Return a histogram or an estimate of YODA 2.
 
@@ -205,7 +209,11 @@ def _binned(
 
 
 def _estimate(
-    axes: list[ListedAxis], table: Array, labels: list[str], source: BinnedSource, notes: list[str]
+    axes: list[ListedAxis],
+    table: Array,
+    labels: list[str],
+    source: BinnedSource,
+    notes: list[Finding],
 ) -> Listing:
     """Return an estimate, whose rows have a value and then each labelled error, down and up."""
     blank, table = np.isnan(table[:, 0]), np.nan_to_num(table, posinf=np.inf, neginf=-np.inf)

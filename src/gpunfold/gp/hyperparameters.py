@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpunfold.basics.arrays import Array, Mask, floats, matvec, softmax
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.gp.priors import AMPLITUDES, FLEXIBLE, LENGTHS, Candidate, Priors
 from gpunfold.kernels.registry import KERNELS
 from gpunfold.system.fit import Scan
@@ -41,17 +42,23 @@ class Hyperposterior:
             "kernel_weight": by_family.max(axis=1),
         }
 
-    def warnings(self) -> dict[str, Mask]:
+    def warnings(self) -> dict[Finding, Mask]:
         """Return the warnings about hyperparameters at a bound, each with the toys it concerns."""
         shortest = np.array([min(c.steps) == 0 for c in self._candidates])
         at_largest = self._weights[..., -1].sum(axis=1) > _MOST_AT_LARGEST_AMPLITUDE
         at_shortest = self._by_candidate[:, shortest].sum(axis=1) > _MOST_AT_SHORTEST_LENGTH
         return {
-            "The amplitude is at its upper bound: the reference is wrong by many orders of "
-            "magnitude in shape. Check the inputs.": at_largest,
-            "The length scale is at its lower bound: the data differ from the reference from one "
-            "bin to the next. Look for a sharp feature, or for noise that the inputs do not "
-            "declare.": at_shortest,
+            finding(
+                "reference_far_off",
+                "The amplitude is at its upper bound: the reference is wrong by many orders of "
+                "magnitude in shape. Check the inputs.",
+            ): at_largest,
+            finding(
+                "rough_spectrum",
+                "The length scale is at its lower bound: the data differ from the reference from "
+                "one bin to the next. Look for a sharp feature, or for noise that the inputs do "
+                "not declare.",
+            ): at_shortest,
         }
 
     def scan(self) -> Scan:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Protocol
 
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.basics.lookup_names import find_name, matching
 from gpunfold.errors import InputError, suggest
 
@@ -124,7 +125,7 @@ def _level(title: str) -> str | None:
     return levels[0] if len(levels) == 1 else None
 
 
-def title_notes(reco: str, truth: str) -> list[str]:
+def title_notes(reco: str, truth: str) -> list[Finding]:
     """Return a warning if the titles of a matrix's axes suggest that it is transposed.
 
     >>> len(title_notes("p_{T}^{gen}", "p_{T}")), len(title_notes("recoPt", "truth p_{T}"))
@@ -135,6 +136,9 @@ def title_notes(reco: str, truth: str) -> list[str]:
     if reco_suggests == truth_suggests or not any_swapped:
         return []
     return [
-        f"The matrix's axis {truth!r} is taken as truth, and {reco!r} as reco. These titles "
-        "suggest that it is transposed. Check truth_axis."
+        finding(
+            "transposed",
+            f"The matrix's axis {truth!r} is taken as truth, and {reco!r} as reco. These titles "
+            "suggest that it is transposed. Check truth_axis.",
+        )
     ]

@@ -213,6 +213,10 @@ class Binning:
         sides = zip(self.low[index], self.high[index], strict=True)
         return " × ".join(f"[{low:.5g}, {high:.5g})" for low, high in sides)
 
+    def rows(self, which: Mask) -> Indices:
+        """Return the row numbers that the chosen bins have among the bins in range."""
+        return np.flatnonzero(which[~self.outside])
+
     def name_bins(self, which: Mask, most: int = 6) -> str:
         """Return the chosen bins as text. On one axis, neighbours are joined into ranges."""
         chosen = np.flatnonzero(which)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpunfold.basics.arrays import Mask
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram
@@ -36,7 +37,7 @@ def check_points(points: Binning | None, bins: Binning) -> None:
 
 
 def with_omitted(
-    histogram: Histogram, lookup: BinLookup, label: str, notes: list[str]
+    histogram: Histogram, lookup: BinLookup, label: str, notes: list[Finding]
 ) -> Histogram:
     """Return the histogram with the lookup's bins that it omits added as empty, and note them.
 
@@ -54,7 +55,11 @@ def with_omitted(
         absent &= BinLookup(listed).locate((bins.low + bins.high) / 2) >= len(listed.inside)
     if not absent.any() or overlap(listed):
         return histogram
-    notes.append(f"{label}: It omits {bins.name_bins(absent)}, which counts as empty.")
+    notes.append(
+        finding(
+            "omitted_bins", f"{label}: It omits {bins.name_bins(absent)}, which counts as empty."
+        )
+    )
     padding = (0, int(absent.sum()))
     variances = None if histogram.variances is None else np.pad(histogram.variances, padding)
     return Histogram(np.pad(histogram.values, padding), variances, listed.joined(bins[absent]))

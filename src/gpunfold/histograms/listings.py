@@ -10,6 +10,7 @@ import numpy as np
 
 from gpunfold.basics import limits
 from gpunfold.basics.arrays import Array, Indices, Mask, floats
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError, suggest
 from gpunfold.histograms.axes import (
     Selection,
@@ -131,7 +132,7 @@ class Listing:
             raise InputError("It has no values there.")
         return selected
 
-    def histogram(self, notes: list[str]) -> Histogram:
+    def histogram(self, notes: list[Finding]) -> Histogram:
         """Return the cells as a histogram: with bins if their edges tell them apart."""
         if not self.axes:
             return Histogram(self.values, self.variances)
@@ -141,13 +142,18 @@ class Listing:
             listing = self[~self.blank]
             bounded = list(listing.axes)
         if listing.blank.any():
-            notes.append(f"{listing.blank.sum()} of its bins have no value, and count as empty.")
+            notes.append(
+                finding(
+                    "omitted_bins",
+                    f"{listing.blank.sum()} of its bins have no value, and count as empty.",
+                )
+            )
         # A bin's number or mean beside its edges is no further axis.
         if bounded and (len(bounded) == len(listing.axes) or not overlap(_boxes(bounded))):
             return Histogram(listing.values, listing.variances, _boxes(bounded), may_omit=True)
         return _histogram_of_points(listing, notes)
 
-    def matrix(self, truth_axis: str | Sequence[str] | None, notes: list[str]) -> Matrix:
+    def matrix(self, truth_axis: str | Sequence[str] | None, notes: list[Finding]) -> Matrix:
         """Return the matrix whose rows and columns `matrix_axes` chooses. Omitted cells are 0."""
         sides = matrix_axes(self.axes, truth_axis)
         axes = _with_common_labels(self.axes)
@@ -184,7 +190,7 @@ class Listing:
         )
 
 
-def _histogram_of_points(listing: Listing, notes: list[str]) -> Histogram:
+def _histogram_of_points(listing: Listing, notes: list[Finding]) -> Histogram:
     """Return the cells in ascending order, as a histogram with `points` instead of bins."""
     keys, order = np.unique(_keys(listing.axes), axis=0, return_index=True)
     if len(keys) < len(listing.values):
@@ -267,11 +273,14 @@ def _with_common_labels(axes: Sequence[ListedAxis]) -> list[ListedAxis]:
     return aligned
 
 
-def _order_notes(axes: Sequence[ListedAxis]) -> list[str]:
+def _order_notes(axes: Sequence[ListedAxis]) -> list[Finding]:
     """Return a note on the order of each axis whose labels have no order of their own."""
     orders = [
         ", ".join(axis.labels[:6])
         for axis in axes
         if axis.labels and not _are_numbered(axis.labels)
     ]
-    return [f"Its labelled bins are taken in the order {order}." for order in dict.fromkeys(orders)]
+    return [
+        finding("bin_order", f"Its labelled bins are taken in the order {order}.")
+        for order in dict.fromkeys(orders)
+    ]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpunfold.basics.arrays import Array, finite_array
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.axes import matrix_axes
 from gpunfold.histograms.binning import Binning, axis_edges
@@ -74,10 +75,11 @@ def has_lost_variances(source: Any) -> bool:
     return is_uhi(source) and source.variances() is None
 
 
-def lost_variances_note(name: str, consequence: str) -> str:
-    return (
+def lost_variances_note(name: str, consequence: str) -> Finding:
+    return finding(
+        "assumed_counts",
         f"The variances of {name} are unknown: it was weighted, scaled or added up in a storage "
-        f"that does not keep them. {consequence} If it is weighted, fill it with Weight storage."
+        f"that does not keep them. {consequence} If it is weighted, fill it with Weight storage.",
     )
 
 
@@ -119,7 +121,9 @@ def grid_of(source: Any, name: str) -> Grid:
     return Grid(axes, finite_array(values, name), variances)
 
 
-def check_axis(stored: Binning | None, bins: Binning | None, name: str, notes: list[str]) -> None:
+def check_axis(
+    stored: Binning | None, bins: Binning | None, name: str, notes: list[Finding]
+) -> None:
     """Refuse a matrix whose `stored` edges are not those of `bins`, unless they number the bins."""
     if stored is None or bins is None:
         return
@@ -137,7 +141,12 @@ def check_axis(stored: Binning | None, bins: Binning | None, name: str, notes: l
             "the bins, give its values as an array."
         )
     if bins.n_axes == 1:
-        notes.append(f"{name} has the edges {_briefly(stored.edges[0])}, taken to number its bins.")
+        notes.append(
+            finding(
+                "bin_order",
+                f"{name} has the edges {_briefly(stored.edges[0])}, taken to number its bins.",
+            )
+        )
 
 
 def _briefly(edges: Array) -> str:
@@ -146,7 +155,7 @@ def _briefly(edges: Array) -> str:
     return f"[{', '.join(texts if len(texts) < 9 else [*texts[:5], '…', texts[-1]])}]"
 
 
-def as_covariance(source: Any, bins: Binning | None, name: str, notes: list[str]) -> Array:
+def as_covariance(source: Any, bins: Binning | None, name: str, notes: list[Finding]) -> Array:
     """Return an array of variances or covariances, or the in-range cells of a histogram."""
     if not is_uhi(source):
         return finite_array(source, name)

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Mask
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError
 from gpunfold.system.fit import Fit, Skew
 from gpunfold.system.system import System
@@ -86,7 +87,7 @@ def required_reference(system: System, purpose: str) -> Array:
     return system.reference
 
 
-def unnormalised_reference(system: System, data: Array, remedy: str) -> dict[str, Mask]:
+def unnormalised_reference(system: System, data: Array, remedy: str) -> dict[Finding, Mask]:
     """Return a warning for the toys whose signal is far from the folded reference in its total.
 
     It concerns methods that pull towards the reference as it is. `remedy` is the setting to advise.
@@ -94,18 +95,20 @@ def unnormalised_reference(system: System, data: Array, remedy: str) -> dict[str
     if system.reference is None:
         return {}
     excess = system.signal_in(data).sum(axis=1) / (system.response @ system.reference).sum()
-    text = (
+    text = finding(
+        "unnormalised_simulation",
         "The reference is not normalised to the data, and this method pulls the result towards "
-        f"it as it is. Scale the simulation, or use `{remedy}`."
+        f"it as it is. Scale the simulation, or use `{remedy}`.",
     )
     lowest, highest = _NORMALISED_RANGE
     return {text: np.asarray((excess < lowest) | (excess > highest))}
 
 
-def biased_by_own_variances(system: System, data: Array) -> dict[str, Mask]:
+def biased_by_own_variances(system: System, data: Array) -> dict[Finding, Mask]:
     """Return a warning if least squares will use the variances that weighted data have stored."""
-    text = (
+    text = finding(
+        "few_events",
         "This method weighs the data by their own variances, whatever the likelihood. With few "
-        "events the result comes out low. log_gp does not."
+        "events the result comes out low. log_gp does not.",
     )
     return {text: np.full(len(data), system.scaling is not None)}

@@ -8,15 +8,17 @@ import numpy as np
 
 from gpunfold.basics.arrays import Array, add_to_diagonal, matvec, ratio
 from gpunfold.basics.checks import check_count
+from gpunfold.basics.findings import finding
 from gpunfold.methods.base import Fitter, Method, setting
 from gpunfold.methods.least_squares import reference_noise
 from gpunfold.system.fit import Fit
 from gpunfold.system.starts import starting_shape
 from gpunfold.system.system import System
 
-_UNSTABLE = (
+_UNSTABLE = finding(
+    "unstable_iteration",
     "The iteration is unstable: data below the background have made a bin negative. Values and "
-    "errors can then be far off. Use log_gp, or merge the reco bins that are negative."
+    "errors can then be far off. Use log_gp, or merge the reco bins that are negative.",
 )
 
 

@@ -6,8 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpunfold.basics.arrays import Array, Mask, add_to_diagonal, outer, sandwich
+from gpunfold.basics.arrays import Array, Mask, add_to_diagonal, floats, outer, sandwich
 from gpunfold.basics.checks import check_choice, check_count
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError
 from gpunfold.gp.covariance import conservative_margin, widened_to_spread, with_observed_curvature
 from gpunfold.gp.denoising import denoised_reference
@@ -18,7 +19,7 @@ from gpunfold.kernels.registry import STATIONARY
 from gpunfold.methods.base import Fitter, Method, Traits, setting
 from gpunfold.system.fit import Fit, Skew
 from gpunfold.system.noise import is_diagonal, propagate, weigh
-from gpunfold.system.system import System
+from gpunfold.system.system import FEED_IN_ERROR, System
 
 # The most parts of a truth bin along each axis. The fit's time grows steeply with their number.
 _MOST_PARTS = 24
@@ -104,7 +105,9 @@ class LogGP(Method):
         base, base_covariance = denoised_reference(system)
         return partial(
             self._fit,
-            Laplace.of(system, base, base_covariance, self.kernel, self.local_features),
+            Laplace.of(
+                system, base, base_covariance, self.kernel, self.local_features, FEED_IN_ERROR
+            ),
             base_covariance,
         )
 
@@ -157,31 +160,38 @@ class LogGP(Method):
             warnings=reference_warnings(system, len(data)),
             alarms=prior_alarms(laplace, allowance),
             failures={
-                "The fit did not converge: the result is its last iterate.": ~posterior.converged
+                finding(
+                    "not_converged", "The fit did not converge: the result is its last iterate."
+                ): ~posterior.converged
             },
             scan=hyperposterior.scan() if detailed else None,
             features=posterior.structures.features(0),
         )
 
 
-def prior_alarms(laplace: Laplace, allowance: Allowance) -> dict[str, Mask]:
+def prior_alarms(laplace: Laplace, allowance: Allowance) -> dict[Finding, Mask]:
     """Return the warnings of hyperparameters at a bound and of a misfit, each with its toys."""
     alarms = Hyperposterior(laplace.priors, allowance.posterior.log_posteriors).warnings()
     for error in np.unique(allowance.relative_error[allowance.relative_error > 0]):
         alarms[
-            f"{MISFIT_NOTE} The result allows the expectation "
-            f"of each reco bin to be wrong by {100 * error:.2g} %, and that of outlying ones "
-            "by their residual. Its errors hold only if those faults are independent."
+            finding(
+                "poor_fit",
+                f"{MISFIT_NOTE} The result allows the expectation "
+                f"of each reco bin to be wrong by {100 * error:.2g} %, and that of outlying ones "
+                "by their residual. Its errors hold only if those faults are independent.",
+            )
         ] = allowance.relative_error == error
     return alarms
 
 
-def reference_warnings(system: System, toys: int) -> dict[str, Mask]:
+def reference_warnings(system: System, toys: int) -> dict[Finding, Mask]:
     """Return a warning for all `toys` if some bins have no positive reference."""
     if system.reference is None or not (holes := system.reference <= 0).any():
         return {}
-    text = (
+    text = finding(
+        "scarce_simulation",
         f"The reference is not positive in {system.bins.name_bins(holes)}, though the "
-        "response is. Its neighbours' value is assumed there."
+        "response is. Its neighbours' value is assumed there.",
+        bins=np.flatnonzero(system.selection.reported(floats(holes))),
     )
     return {text: np.ones(toys, bool)}

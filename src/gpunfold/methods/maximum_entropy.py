@@ -18,6 +18,7 @@ from gpunfold.basics.arrays import (
     solve,
 )
 from gpunfold.basics.checks import check_choice, check_number
+from gpunfold.basics.findings import finding
 from gpunfold.errors import FitError
 from gpunfold.methods.base import Fitter, Method, Traits, setting
 from gpunfold.methods.least_squares import reference_noise
@@ -48,14 +49,16 @@ _ABSOLUTE_SLACK = 1e-9
 _RELATIVE_SLACK = 1e-14
 # A bin below this share of the scaled reference is reported: its error has shrunk with it.
 _VANISHED = 1e-3
-_AT_LOWER_BOUND = (
+_AT_LOWER_BOUND = finding(
+    "strength_at_bound",
     "α is at the lower bound of its scan: the reference already meets the rule. The "
     "result is the scaled reference, with far too small errors. A variation that ends "
-    "there has too large an effect. Give alpha."
+    "there has too large an effect. Give alpha.",
 )
-_AT_UPPER_BOUND = (
+_AT_UPPER_BOUND = finding(
+    "strength_at_bound",
     "No α meets the rule, so it is at the upper bound of its scan. The result is "
-    "hardly regularised. Give alpha."
+    "hardly regularised. Give alpha.",
 )
 # The rules that choose α, each with the label of its scan.
 _CRITERIA = {"bias": "Σ b² / W over the truth bins", "chi2": "2 Δ ln L over the reco bins"}
@@ -122,7 +125,10 @@ class MaximumEntropy(Method):
             scan = Scan(_CRITERIA[self.rule], axes, criteria[:1, :, None], [alpha[0]])
             warnings = {_AT_LOWER_BOUND: criteria[:, 0] <= 1, _AT_UPPER_BOUND: ~rule_met}
         truth, converged = objective.maximum(data, alpha, truth)
-        text = "Some bins have all but vanished, and their errors with them. Give a smaller alpha."
+        text = finding(
+            "vanished_bins",
+            "Some bins have all but vanished, and their errors with them. Give a smaller alpha.",
+        )
         warnings[text] = np.asarray((truth < _VANISHED * objective.start(data)[0]).any(axis=1))
         jacobian, by_reference = objective.derivatives(data, alpha, truth)
         return Fit(
@@ -134,8 +140,12 @@ class MaximumEntropy(Method):
             hyperparameters={"alpha": alpha},
             warnings=warnings,
             failures={
-                "The fit did not converge: the result is its last iterate.": ~converged,
-                "The data have no more events than the background.": ~has_signal,
+                finding(
+                    "not_converged", "The fit did not converge: the result is its last iterate."
+                ): ~converged,
+                finding(
+                    "not_converged", "The data have no more events than the background."
+                ): ~has_signal,
             },
             scan=scan,
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpunfold.basics.arrays import TINY, Array, Mask, add_to_diagonal, floats, matvec
 from gpunfold.basics.checks import check_number
+from gpunfold.basics.findings import finding
 from gpunfold.errors import FitError
 from gpunfold.methods.base import (
     Fitter,
@@ -34,7 +35,9 @@ _LEAST_SQUARED_SINE = 1e-14
 _UNPENALISED = 1e11
 # The least t² at which the scan ends, which keeps its logarithm finite if no mode is penalised.
 _LEAST_SCAN_END = 1e-6
-_NO_CORNER = "The L-curve has no corner: τ is at a bound of its scan, or arbitrary."
+_NO_CORNER = finding(
+    "strength_at_bound", "The L-curve has no corner: τ is at a bound of its scan, or arbitrary."
+)
 
 
 @dataclass(frozen=True)

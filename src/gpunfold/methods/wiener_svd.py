@@ -8,6 +8,7 @@ import numpy as np
 
 from gpunfold.basics.arrays import Array, add_to_diagonal, deviations, floats, matvec
 from gpunfold.basics.checks import check_count
+from gpunfold.basics.findings import finding
 from gpunfold.errors import FitError, InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.methods.base import (
@@ -81,7 +82,10 @@ class WienerSVD(Method):
         signal, warnings = data - system.background, biased_by_own_variances(system, data)
         scale = signal.sum(axis=1) / (system.response @ reference).sum()
         if self.normalise_reference:
-            text = "The data do not exceed the background. The filter takes the reference as it is."
+            text = finding(
+                "no_signal",
+                "The data do not exceed the background. The filter takes the reference as it is.",
+            )
             warnings[text] = scale <= 0
         else:
             warnings |= unnormalised_reference(system, data, "normalise_reference: true")

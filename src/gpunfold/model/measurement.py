@@ -12,6 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Indices, Mask, floats
+from gpunfold.basics.findings import Finding
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.backgrounds import FIXED_FAKES, BackgroundTemplate
 from gpunfold.model.channel import SINGLE, Channel
@@ -61,7 +62,7 @@ class Measurement:
     systematics: Mapping[str, Source] = field(default_factory=dict)
     # The group of each background and systematic that has one.
     groups: Mapping[str, str] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Finding, ...] = ()
 
     @classmethod
     def of_exact_response(
@@ -268,7 +269,7 @@ class Side:
     covariance: Array | None = None
     changes_covariance: bool = False
     # What the user should know about it, beyond what holds for the nominal measurement too.
-    remarks: tuple[str, ...] = ()
+    remarks: tuple[Finding, ...] = ()
 
     @property
     def changes_data(self) -> bool:
@@ -279,7 +280,7 @@ class SideToRefit(NamedTuple):
     """The part of a side that stays outside the fit, if any, and the remarks on the whole side."""
 
     side: Side | None
-    remarks: tuple[str, ...] = ()
+    remarks: tuple[Finding, ...] = ()
 
 
 class ParameterEffect(NamedTuple):

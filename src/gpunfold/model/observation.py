@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpunfold.basics.arrays import Array
+from gpunfold.basics.findings import Finding
 from gpunfold.model.measurement import Measurement
 from gpunfold.model.scaled_counts import ScaledCounts
 
@@ -19,7 +20,7 @@ class Observation:
 
     values: Array
     covariance: Array | None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Finding, ...] = ()
     scaling: ScaledCounts | None = None
 
 

@@ -7,3 +7,4 @@ PACKAGE = Path(__file__).resolve().parents[1]
 # An installed wheel carries the Snakefile, workflow/ and scripts/ inside the package.
 ROOT = PACKAGE / "_pipeline" if (PACKAGE / "_pipeline").is_dir() else PACKAGE.parents[1]
 SNAKEFILE = str(ROOT / "Snakefile")
+FINDINGS_PAGE = ROOT / "docs" / "findings.md"

@@ -11,14 +11,14 @@ from gpunfold.presentation.naming import Naming, published
 from gpunfold.presentation.outcome import Outcome
 from gpunfold.storage.artefacts import load_artefact, load_json
 from gpunfold.storage.measurements import unpack_bins, unpack_experiment
-from gpunfold.storage.results import unpack_result, unpack_spectrum
+from gpunfold.storage.results import stored_findings, unpack_result, unpack_spectrum
 
 
 def load_published(unfolded: Mapping[str, Any]) -> tuple[Spectrum, Naming]:
     """Return the published quantity and its names, from the content of unfolded.npz."""
     publish = Publish(**unfolded["job"]["settings"]["publish"])
     spectrum = unpack_spectrum(unfolded)
-    naming = Naming.of(publish, spectrum.low.shape[1], unfolded["converged"])
+    naming = Naming.of(publish, spectrum.low.shape[1], stored_findings(unfolded))
     return published(spectrum, publish), naming
 
 
@@ -49,6 +49,8 @@ def load_derived(path: Path) -> DerivedOutcome:
     content = load_artefact(path)
     spectrum = unpack_spectrum(content)
     summary = content["summary"]
-    naming = Naming.of(Publish(**content["publish"]), spectrum.low.shape[1], summary["converged"])
+    naming = Naming.of(
+        Publish(**content["publish"]), spectrum.low.shape[1], stored_findings(summary)
+    )
     parts = {name: unpack_bins(bins, "") for name, bins in content["parts"].items()}
     return DerivedOutcome(spectrum, naming, summary["operation"], parts, summary)

@@ -1,10 +1,14 @@
 """The summary that a run prints at its end."""
 
 import json
-from collections.abc import Iterable, Mapping
+import os
+import sys
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from gpunfold.basics.finding_codes import FAILURE, NOT_CONVERGED
+from gpunfold.basics.findings import Finding, counted, gravest_first, restored, unaccepted
 from gpunfold.pipeline.engine.receipts import read_receipt
 from gpunfold.pipeline.planning.job import Job
 from gpunfold.pipeline.planning.plan import Plan
@@ -23,18 +27,45 @@ class _Finished(NamedTuple):
     summary: dict[str, Any]
     validation: dict[str, Any]
 
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        return gravest_first(restored([*self.summary["findings"], *self.validation["findings"]]))
 
-def closing_summary(plan: Plan) -> str:
-    """Return the summary of all finished analyses, shortened to fit on a screen."""
-    analyses = {
+
+def _finished(plan: Plan) -> dict[str, _Finished]:
+    return {
         name: _Finished(_read(plan, name, "summary.json"), _read(plan, name, "validation.json"))
         for name, jobs in plan.analyses.items()
         if jobs["combine"].is_done() and jobs["validate"].is_done()
     }
-    unconverged = [name for name, analysis in analyses.items() if not analysis.summary["converged"]]
-    header = []
-    if unconverged:
-        header.append(f"NOT CONVERGED: the fit of {', '.join(unconverged)}. Do not use its result.")
+
+
+def failure_codes(plan: Plan) -> dict[str, list[str]]:
+    """Return the codes of the failures that are not accepted, for each analysis that has any."""
+    codes: dict[str, list[str]] = {}
+    for name, jobs in plan.analyses.items():
+        for stage, file in (("combine", "summary.json"), ("validate", "validation.json")):
+            if jobs[stage].is_done():
+                for found in unaccepted(restored(_read(plan, name, file)["findings"]), FAILURE):
+                    codes[name] = list(dict.fromkeys([*codes.get(name, ()), found.code]))
+    return codes
+
+
+def _alert_lines(plan: Plan) -> list[str]:
+    """Return what must not be overlooked, in red on a terminal."""
+    failed = failure_codes(plan)
+    lines = []
+    if unconverged := [name for name, codes in failed.items() if NOT_CONVERGED in codes]:
+        lines.append(f"NOT CONVERGED: the fit of {', '.join(unconverged)}. Do not use its result.")
+    if others := [f"{n} ({', '.join(c)})" for n, c in failed.items() if n not in unconverged]:
+        lines.append(f"FAILURE: do not publish {', '.join(others)}.")
+    has_colour = sys.stdout.isatty() and not os.environ.get("NO_COLOR")
+    return [f"\033[1;31m{line}\033[0m" if has_colour else line for line in lines]
+
+
+def closing_summary(plan: Plan) -> str:
+    """Return the summary of all finished analyses, shortened to fit on a screen."""
+    analyses, header = _finished(plan), _alert_lines(plan)
     footer = _derived_lines(plan)
     if plan.jobs["report", ""].is_done():
         results = plan.results
@@ -80,44 +111,36 @@ def _lines_of_all(analyses: Mapping[str, _Finished], room: int) -> list[str]:
 
 
 def _lines_of_one(name: str, analysis: _Finished, room: int) -> list[str]:
-    """Return an analysis's headline, verdicts and warnings, in at most `room` lines."""
-    summary = analysis.summary
-    fit, warnings = summary["goodness_of_fit"], summary["warnings"]
+    """Return an analysis's headline, tests and findings, in at most `room` lines."""
+    summary, findings = analysis.summary, analysis.findings
+    fit = summary["goodness_of_fit"]
     headline = (
         f"{name}: {summary['method']}, χ²/ndf {fit['chi2']:.1f}/{fit['ndf']:.1f}, "
-        f"{len(warnings)} warning(s)"
+        f"{', '.join(counted(findings).values()) or 'no findings'}"
     )
-    verdicts = _verdict_lines(analysis)
-    least_for_warnings = 1 if warnings else 0
-    if room < 1 + len(verdicts) + least_for_warnings:
-        verdicts = []
-        if failed := _tests_with("fail", analysis.validation):
-            headline += f"; fail: {', '.join(failed)}"
-    return [headline, *verdicts, *_warning_lines(name, warnings, room - 1 - len(verdicts))]
+    tests = _test_lines(analysis)
+    if room < 1 + len(tests) + bool(findings):
+        tests = []
+    return [headline, *tests, *_finding_lines(findings, room - 1 - len(tests))]
 
 
-def _tests_with(status: str, validation: Mapping[str, Any]) -> list[str]:
-    return [verdict["test"] for verdict in validation["verdicts"] if verdict["status"] == status]
-
-
-def _verdict_lines(analysis: _Finished) -> list[str]:
-    """Return the tests grouped by their status, and a hint if the toys leave out systematics."""
+def _test_lines(analysis: _Finished) -> list[str]:
+    """Return the tests that give no finding, and a hint if the toys leave out systematics."""
     summary, validation = analysis
     lines = []
-    for status in ("pass", "warning", "fail", "not run"):
-        if tests := _tests_with(status, validation):
+    for status in ("pass", "not run"):
+        if tests := [each["test"] for each in validation["verdicts"] if each["status"] == status]:
             lines.append(f"  {status + ':':9}{', '.join(tests)}")
     if validation["coverage"] and summary["outside_fit"] and not validation["systematics"]:
         lines.append("  The toys leave out systematics, as `validation.systematics` is false.")
     return lines
 
 
-def _warning_lines(name: str, warnings: list[str], room: int) -> list[str]:
-    """Return a line for each warning. If there are more than `room`, the last counts the rest."""
-    lines = [f"  ! {' '.join(text.split())}" for text in warnings]
+def _finding_lines(findings: Sequence[Finding], room: int) -> list[str]:
+    """Return a line for each finding. If there are more than `room`, the last counts the rest."""
+    lines = [f"  {' '.join(str(found).split())}" for found in findings]
     if len(lines) <= room:
         return lines
     if room == 0:
         return []
-    rest = f"  ! … and {len(lines) - room + 1} more, in {name}/summary.json and the report."
-    return [*lines[: room - 1], rest]
+    return [*lines[: room - 1], f"  … and {len(lines) - room + 1} more, in the report."]

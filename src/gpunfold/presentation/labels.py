@@ -4,6 +4,7 @@ import math
 import re
 from functools import cache
 
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.config.sections.outputs import PlotSettings, Publish
 from gpunfold.errors import InputError
 from gpunfold.model import source_names
@@ -51,7 +52,7 @@ def math_fault(text: str) -> str | None:
     return None
 
 
-def check_labels(plot: PlotSettings, publish: Publish, n_axes: int | None) -> list[str]:
+def check_labels(plot: PlotSettings, publish: Publish, n_axes: int | None) -> list[Finding]:
     """Check the labels of a config, and return the warnings.
 
     A label of `plot` that cannot be typeset is refused. One of `publish` stays plain text, with a
@@ -76,7 +77,7 @@ def check_labels(plot: PlotSettings, publish: Publish, n_axes: int | None) -> li
     publish_texts = [publish.name or "", publish.unit, publish.description, *publish.theory]
     publish_texts += [text for axis in publish.axes or () for text in (axis.name, axis.unit)]
     return [
-        f"{text} stays plain text: {fault}."
+        finding("plain_label", f"{text} stays plain text: {fault}.")
         for text in publish_texts
         if (fault := math_fault(text))
     ]

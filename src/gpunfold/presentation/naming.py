@@ -6,11 +6,13 @@ a density, a cross section or a normalised density.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from gpunfold.basics import finding_codes
 from gpunfold.basics.arrays import Array
+from gpunfold.basics.findings import Finding, unaccepted
 from gpunfold.config.sections.outputs import Publish, Variable
 from gpunfold.errors import InputError
 from gpunfold.inference.results.spectrum import Spectrum
@@ -22,6 +24,14 @@ _QUANTITIES = {
     "cross_section": "Differential cross section",
     "normalised": "Normalised density",
 }
+
+
+def alert_for(findings: Iterable[Finding]) -> str:
+    """Return the mark of a result with a failure that is not accepted, or else ""."""
+    codes = dict.fromkeys(found.code for found in unaccepted(findings, finding_codes.FAILURE))
+    if finding_codes.NOT_CONVERGED in codes:
+        return NOT_CONVERGED
+    return f"DO NOT PUBLISH: {', '.join(codes).replace('_', ' ')}." if codes else ""
 
 
 def with_unit(name: str, unit: str) -> str:
@@ -36,20 +46,20 @@ class Naming:
     unit: str
     axes: list[Variable]
     description: str
-    # The warning that every export starts with if the fit did not converge. Otherwise empty.
+    # The warning that every export starts with if the result has a failure. Otherwise empty.
     alert: str = ""
     keywords: Mapping[Any, list[float | str]] = field(default_factory=dict)
     qualifiers: Mapping[str, float | str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, publish: Publish, n_axes: int, converged: bool = True) -> Naming:
+    def of(cls, publish: Publish, n_axes: int, findings: Iterable[Finding] = ()) -> Naming:
         """Return the naming that `publish` gives, with defaults for what it leaves out."""
         axes = publish.axes or [Variable(name=name) for name in "xyz"[:n_axes]]
         if len(axes) != n_axes:
             raise InputError(f"publish.axes names {len(axes)} axes, but the truth has {n_axes}.")
         quantity = publish.name or _QUANTITIES[publish.quantity]
         description = publish.description or f"{quantity}, unfolded with gpunfold."
-        alert = "" if converged else NOT_CONVERGED
+        alert = alert_for(findings)
         text = f"{alert} {description}".strip()
         return cls(quantity, publish.unit, axes, text, alert, publish.keywords, publish.qualifiers)
 

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from gpunfold.api.problem import Problem
 from gpunfold.basics.arrays import Array
+from gpunfold.basics.findings import Finding
 from gpunfold.config.sections.outputs import PlotSettings, Publish
 from gpunfold.errors import InputError, located, suggest
 from gpunfold.histograms.binning import Binning
@@ -18,7 +19,7 @@ from gpunfold.inference.results.result import Result
 from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model import source_names
 from gpunfold.presentation.labels import check_labels, with_error
-from gpunfold.presentation.naming import NOT_CONVERGED
+from gpunfold.presentation.naming import alert_for
 from gpunfold.validation.findings import Validation
 
 # A longer table would fill the screen, so only its first and last rows are printed.
@@ -33,8 +34,12 @@ def _title(spectrum: Spectrum) -> str:
     if not isinstance(spectrum, Result):
         return title
     fit = spectrum.goodness_of_fit
-    alert = "" if spectrum.converged else f"{NOT_CONVERGED} "
-    return f"{alert}{title}, by {spectrum.method}; refolded χ²/ndf {fit.chi2:.1f}/{fit.ndf:.1f}"
+    title += f", by {spectrum.method}; refolded χ²/ndf {fit.chi2:.1f}/{fit.ndf:.1f}"
+    return f"{alert_for(spectrum.findings)} {title}".strip()
+
+
+def _findings(spectrum: Spectrum) -> tuple[Finding, ...]:
+    return spectrum.findings if isinstance(spectrum, Result) else ()
 
 
 def _table(spectrum: Spectrum) -> Table:
@@ -61,24 +66,23 @@ def as_text(spectrum: Spectrum) -> str:
     table = _table(spectrum)
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     rows = ["  ".join(map(str.rjust, row, widths)) for row in table]
-    warnings = [f"Warning: {text}" for text in getattr(spectrum, "warnings", ())]
-    return "\n".join([_title(spectrum), *rows, *warnings])
+    return "\n".join([_title(spectrum), *rows, *map(str, _findings(spectrum))])
 
 
-def _html(title: str, table: Table, remarks: Sequence[str], alignment: str) -> str:
+def _html(title: str, table: Table, remarks: Sequence[object], alignment: str) -> str:
     def line(cells: list[str], tag: str) -> str:
         start = f'<{tag} style="text-align: {alignment}">'
         return "<tr>" + "".join(f"{start}{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     rows = "".join([line(table[0], "th"), *(line(row, "td") for row in table[1:])])
-    items = "".join(f"<li>{html.escape(text)}</li>" for text in remarks)
-    warnings = f"<p><strong>Warnings</strong></p><ul>{items}</ul>" if items else ""
+    items = "".join(f"<li>{html.escape(str(remark))}</li>" for remark in remarks)
+    warnings = f"<p><strong>Findings</strong></p><ul>{items}</ul>" if items else ""
     return f"<div><p><strong>{html.escape(title)}</strong></p><table>{rows}</table>{warnings}</div>"
 
 
 def as_html(shown: Spectrum | Validation) -> str:
     if isinstance(shown, Spectrum):
-        return _html(_title(shown), _table(shown), getattr(shown, "warnings", ()), "right")
+        return _html(_title(shown), _table(shown), _findings(shown), "right")
     rows = [[verdict.status, verdict.test, verdict.text] for verdict in shown.verdicts]
     return _html("Validation", [["Status", "Test", "Finding"], *rows], shown.notes, "left")
 
@@ -152,7 +156,7 @@ def plot_spectrum(
     stored = {key: value for key, value in internal.labels.plot.items() if key not in unsuited}
     settings = _settings({**stored, **options}, internal.bins)
     labels = internal.labels.of_axes(internal.bins.n_axes)
-    alert = "" if getattr(spectrum, "converged", True) else NOT_CONVERGED
+    alert = alert_for(_findings(spectrum))
     return _draw(ingredients, kind, axes, settings, labels, alert)
 
 

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpunfold.basics.arrays import ratio
+from gpunfold.basics.finding_codes import FAILURE, NOT_CONVERGED
+from gpunfold.basics.findings import unaccepted
 from gpunfold.inference.results.result import Result
 from gpunfold.storage.artefacts import plain
 from gpunfold.validation.tally import STABLE_DIGITS, Tally, overall_scores
@@ -18,9 +20,12 @@ def failed_row(reason: str) -> dict[str, Any]:
 def score_row(result: Result, tallies: Mapping[str, Tally]) -> dict[str, Any]:
     """Return a result's figures of merit. `tallies` sum up the toys of each test truth."""
     filled = result.values != 0
+    failures = unaccepted(result.findings, FAILURE)
+    # The status says that a fit did not converge, so the reason must say how.
+    failures.sort(key=lambda found: found.code != NOT_CONVERGED)
     row = {
         "status": "ok" if result.converged else "not converged",
-        "reason": "" if result.converged else result.warnings[0],
+        "reason": failures[0].text if failures else "",
         **overall_scores(tallies, result.level),
         "relative_error": np.median(ratio(result.errors, np.abs(result.values))[filled]),
         "chi2": result.goodness_of_fit.chi2,

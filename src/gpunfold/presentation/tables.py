@@ -2,12 +2,15 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpunfold.basics.arrays import Array
+from gpunfold.basics.finding_codes import FAILURE
+from gpunfold.basics.findings import Finding, about
 from gpunfold.config.sections.derived import Derived
 from gpunfold.formats.tables.csv_output import write_columns, write_matrix, write_rows
 from gpunfold.histograms.binning import Binning
@@ -80,16 +83,27 @@ def summarise_derived(
     samples = Counter(
         sample for each in analyses.values() for sample in each.result.internal.fingerprints.items()
     )
-    failed = [name for name, analysis in analyses.items() if not analysis.result.converged]
+    failures = _failures(analyses)
     return {
-        "converged": not failed,
+        "converged": all(analysis.result.converged for analysis in analyses.values()),
         "operation": definition.operation,
         "operands": definition.operands,
         "correlated_sources": [name for name, count in analyses_by_source.items() if count > 1],
         "shared_events": list(dict.fromkeys(overlap.first.source for overlap in overlaps)),
         "same_simulation": list(dict.fromkeys(name for (name, _), n in samples.items() if n > 1)),
-        "warnings": [f"The fit of {name} did not converge." for name in failed],
+        "warnings": [found.text for found in failures],
+        "findings": failures,
     }
+
+
+def _failures(analyses: Mapping[str, Analysed]) -> list[Finding]:
+    """Return the analyses' failures, without their bins, which a derived quantity may lack."""
+    return [
+        replace(about(name, found), bins=(), reco_bins=())
+        for name, analysis in analyses.items()
+        for found in analysis.result.findings
+        if found.severity == FAILURE
+    ]
 
 
 def summarise(result: Result, theory: Mapping[str, Any]) -> dict[str, Any]:
@@ -112,4 +126,5 @@ def summarise(result: Result, theory: Mapping[str, Any]) -> dict[str, Any]:
         "features": [vars(feature) for feature in result.features],
         "theory": theory,
         "warnings": result.warnings,
+        "findings": result.findings,
     }

@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import combinations
 
 from gpunfold.basics.arrays import Array, floats
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.config.sections.binning import Binnings, Flow
 from gpunfold.config.sections.inputs import Inputs, Setup
 from gpunfold.config.sections.sources import FileSource, sources_in
@@ -151,10 +152,13 @@ def _as_varied(reading: ChannelReading, nominal: Inputs) -> VariedChannel:
     return VariedChannel(recipe, build)
 
 
-def _counted_twice(setup: Setup, binning: Binnings) -> list[str]:
+def _counted_twice(setup: Setup, binning: Binnings) -> list[Finding]:
     """Warn of each pair of channels that have the same data and bins."""
     return [
-        f"The channels {first} and {second} have the same data, which then count twice."
+        finding(
+            "repeated_data",
+            f"The channels {first} and {second} have the same data, which then count twice.",
+        )
         for (first, one), (second, other) in combinations(setup.items(), 2)
         if one.data == other.data and one.bins(binning) == other.bins(binning)
     ]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Indices, Mask
+from gpunfold.basics.findings import Finding
 from gpunfold.config.sections.sources import CovarianceSource, SystematicCovariance
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
@@ -24,7 +25,7 @@ class _CovarianceAxis(NamedTuple):
     used: Mask | Indices
 
 
-def _read_symmetric(source: CovarianceSource, files: Files, notes: list[str]) -> Matrix:
+def _read_symmetric(source: CovarianceSource, files: Files, notes: list[Finding]) -> Matrix:
     """Return the file's whole matrix. If the file has only one triangle, that is mirrored."""
     matrix = files.matrix(source, notes)
     shape = matrix.in_range().values.shape
@@ -74,7 +75,7 @@ def _on_used_rows(
 
 
 def _read_on_axes(
-    rows: _CovarianceAxis, columns: _CovarianceAxis, files: Files, notes: list[str]
+    rows: _CovarianceAxis, columns: _CovarianceAxis, files: Files, notes: list[Finding]
 ) -> Array:
     """Return the part of one file's matrix that these two axes choose."""
     matrix = _read_symmetric(rows.source, files, notes)
@@ -88,7 +89,7 @@ def _read_on_axes(
 
 
 def read_covariance(
-    source: CovarianceSource, files: Files, reco: AxisPlacement, used: Mask, notes: list[str]
+    source: CovarianceSource, files: Files, reco: AxisPlacement, used: Mask, notes: list[Finding]
 ) -> Array:
     """Return the covariance of one channel's data, on its `used` reco bins."""
     axis = _CovarianceAxis(source, reco, used)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.basics.progress import Progress
 from gpunfold.config.sections.sources import (
     BinnedSource,
@@ -44,14 +45,14 @@ class Files:
         self._stored = stored or (lambda file: {})
         self._expected = [source for source in expected if source.is_events]
         # Histograms and matrices are kept with the notes that reading them gave.
-        self._histograms: dict[Hashable, tuple[Histogram, list[str]]] = {}
-        self._matrices: dict[Hashable, tuple[Matrix, list[str]]] = {}
+        self._histograms: dict[Hashable, tuple[Histogram, list[Finding]]] = {}
+        self._matrices: dict[Hashable, tuple[Matrix, list[Finding]]] = {}
         self._fillers: dict[str, Filler] = {}
         # Whether further histograms and matrices are kept. Those of universes must not be.
         self.keeps = True
 
     def histogram(
-        self, source: HistogramSource, notes: list[str], may_be_zero: bool = False
+        self, source: HistogramSource, notes: list[Finding], may_be_zero: bool = False
     ) -> Histogram:
         """Return a histogram as its file has it, before `scale` is applied."""
         key = _contents_key(source), may_be_zero
@@ -66,7 +67,7 @@ class Files:
         return histogram
 
     def matrix(
-        self, source: BinnedSource, notes: list[str], truth_axis: str | list[str] | None = None
+        self, source: BinnedSource, notes: list[Finding], truth_axis: str | list[str] | None = None
     ) -> Matrix:
         """Return a matrix on the bins of its file, before `scale` is applied."""
         key = _contents_key(source)
@@ -81,14 +82,14 @@ class Files:
         return matrix
 
     def reco_events(
-        self, source: RecoSource, reco: BinLookup, notes: list[str], may_be_zero: bool
+        self, source: RecoSource, reco: BinLookup, notes: list[Finding], may_be_zero: bool
     ) -> Histogram:
         """Return the reco histogram of an event list of data or of a background."""
         filler: RecoFiller = self._filled(source, RecoSource, [reco])
         if absence := filler.reach.absence():
             if not may_be_zero:
                 raise InputError(f"{source.label}: {absence}")
-            notes.append(f"{source.label}: {absence}")
+            notes.append(finding("no_events", f"{source.label}: {absence}"))
         notes += filler.notes
         return filler.histogram()
 
@@ -98,7 +99,7 @@ class Files:
         truth: BinLookup,
         reco: BinLookup,
         reported: BinLookup,
-        notes: list[str],
+        notes: list[Finding],
     ) -> Simulation:
         """Return the migration and spectra of simulated events, on `truth` and `reco` bins.
 

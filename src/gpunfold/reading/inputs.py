@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpunfold.basics.arrays import Array
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.config.sections.binning import Binnings, Flow, configured_bins
 from gpunfold.config.sections.inputs import RESPONSE_KEYS, ChannelInputs, Inputs
 from gpunfold.config.sections.sources import RecoSource
@@ -43,7 +44,7 @@ class ChannelReading:
     ) -> None:
         self.inputs, self._files = inputs, files
         self._may_be_empty = isinstance(inputs, ChannelInputs)
-        self._notes: list[str] = []
+        self._notes: list[Finding] = []
         recipe, truth = None, None
         if inputs.has_signal:
             simulation = SimulationReader(inputs, flow, files, self._notes)
@@ -129,7 +130,7 @@ class ChannelReading:
         return separator.join(input_label(key, s) for key, s in sources.items() if s is not None)
 
 
-def _size_notes(measurement: Measurement, data: Array) -> list[str]:
+def _size_notes(measurement: Measurement, data: Array) -> list[Finding]:
     """Warn of a simulation with fixed fakes that is not normalised to the data."""
     if measurement.reference is None or not data.any():
         return []
@@ -137,8 +138,11 @@ def _size_notes(measurement: Measurement, data: Array) -> list[str]:
     if 1 / _OTHER_SIZE < excess < _OTHER_SIZE:
         return []
     return [
-        f"Fakes are fixed, but the simulation has {excess:.3g} times the data's "
-        "events. Normalise it to the data with `scale`, or use `fakes: scaled`."
+        finding(
+            "unnormalised_simulation",
+            f"Fakes are fixed, but the simulation has {excess:.3g} times the data's "
+            "events. Normalise it to the data with `scale`, or use `fakes: scaled`.",
+        )
     ]
 
 
@@ -158,14 +162,17 @@ def _control_bins(inputs: Inputs, binning: Binnings, flow: Flow, files: Files) -
     )
 
 
-def _misplaced_cuts(inputs: Inputs) -> list[str]:
+def _misplaced_cuts(inputs: Inputs) -> list[Finding]:
     """Warn of the data's cuts that are applied to the simulated truth too."""
     if inputs.mc_events is None:
         return []
     simulated_cuts = inputs.mc_events.where or ()
     return [
-        f"The data's cut {cut!r} is also in mc_events.where, which removes events from the truth "
-        "too. If those that fail it are lost signal, move it to passed_reco."
+        finding(
+            "misplaced_cut",
+            f"The data's cut {cut!r} is also in mc_events.where, which removes events from the "
+            "truth too. If those that fail it are lost signal, move it to passed_reco.",
+        )
         for cut in inputs.data.where or ()
         if cut in simulated_cuts
     ]

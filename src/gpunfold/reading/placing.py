@@ -14,6 +14,7 @@ import numpy as np
 
 from gpunfold.basics import limits
 from gpunfold.basics.arrays import Array, Mask, are_counts
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.config.sections.binning import Axis, configured_bins
 from gpunfold.config.sections.sources import BinnedSource, HistogramSource
 from gpunfold.errors import InputError, located
@@ -119,7 +120,9 @@ class AxisPlacement:
             raise InputError("It has edges of its own. To replace them, give `ignore_edges: true`.")
         return replace(self, candidates=[bins])
 
-    def place(self, histogram: Histogram, source: HistogramSource, notes: list[str]) -> Histogram:
+    def place(
+        self, histogram: Histogram, source: HistogramSource, notes: list[Finding]
+    ) -> Histogram:
         """Return the histogram with edges, and in events. Its bins are not merged yet."""
         histogram = histogram.in_order(self.names)
         if source.edges or self._is_bare(histogram.bins):
@@ -166,7 +169,7 @@ class AxisPlacement:
         self,
         key: str,
         source: HistogramSource,
-        notes: list[str],
+        notes: list[Finding],
         may_be_zero: bool = False,
         needed: Mask | None = None,
         files: Files | None = None,
@@ -208,7 +211,7 @@ def check_order_is_used(source: BinnedSource, *placements: AxisPlacement) -> Non
         refuse_unused(source, ("fastest_axis",), "contents that have no index over several axes")
 
 
-def order_notes(*placements: AxisPlacement) -> list[str]:
+def order_notes(*placements: AxisPlacement) -> list[Finding]:
     """Warn if some sources have `fastest_axis: first`, while others leave it unsaid."""
     orders: dict[str, str | None] = {}
     for placement in placements:
@@ -217,8 +220,12 @@ def order_notes(*placements: AxisPlacement) -> list[str]:
         return []
     silent = ", ".join(label for label, order in orders.items() if order is None)
     return [
-        f"Other inputs have `fastest_axis: first`, but {silent} is read with the last axis "
-        "fastest. If they come from one tool, its bins are mixed up. Give it `fastest_axis` too."
+        finding(
+            "mixed_bin_order",
+            f"Other inputs have `fastest_axis: first`, but {silent} is read with the last axis "
+            "fastest. If they come from one tool, its bins are mixed up. Give it `fastest_axis` "
+            "too.",
+        )
     ]
 
 

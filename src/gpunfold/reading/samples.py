@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpunfold.basics.arrays import Array
+from gpunfold.basics.findings import Finding
 from gpunfold.config.sections.outputs import Validation
 from gpunfold.config.sections.sources import HistogramSource
 from gpunfold.errors import located
@@ -18,7 +19,7 @@ from gpunfold.validation.samples import ClosureSample, user_truth
 
 
 def read_samples(
-    measurement: Measurement, settings: Validation, notes: list[str]
+    measurement: Measurement, settings: Validation, notes: list[Finding]
 ) -> tuple[dict[str, Array], ClosureSample | None]:
     """Return the user's test truths by name, and the closure sample if there is one."""
     truths = {
@@ -37,7 +38,7 @@ def read_samples(
 
 
 def _read_truth(
-    key: str, source: HistogramSource, measurement: Measurement, notes: list[str]
+    key: str, source: HistogramSource, measurement: Measurement, notes: list[Finding]
 ) -> Array:
     histogram = AxisPlacement.like("truth", measurement.truth).read(key, source, notes)
     with located(f"{key} ({source.label})"):
@@ -45,7 +46,7 @@ def _read_truth(
 
 
 def _read_reco(
-    key: str, source: HistogramSource, channel: Measurement, notes: list[str]
+    key: str, source: HistogramSource, channel: Measurement, notes: list[Finding]
 ) -> Observation:
     reco = AxisPlacement.like("reco", channel.reco_bins)
     histogram = reco.read(key, source, notes).select(reco.lookup.locate(channel.reco_bins.low))
@@ -54,7 +55,7 @@ def _read_reco(
 
 
 def _read_channels(
-    sources: Mapping[str, HistogramSource], measurement: Measurement, notes: list[str]
+    sources: Mapping[str, HistogramSource], measurement: Measurement, notes: list[Finding]
 ) -> Observation:
     """Join the closure sample's reco histograms. A channel without one is empty."""
     observations = {}

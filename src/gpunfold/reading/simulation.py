@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Mask, are_counts, outer
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.config.sections.binning import Binnings, Flow, configured_bins
 from gpunfold.config.sections.inputs import RESPONSE_KEYS, ChannelInputs, Inputs
 from gpunfold.config.sections.sources import FileSource, HistogramSource, MatrixSource
@@ -28,9 +29,16 @@ from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY
 from gpunfold.reading.files import Files
 from gpunfold.reading.placing import AxisPlacement, check_order_is_used, is_sorted, widths
 
-_UNUSED_FLOW = (
+_UNUSED_FLOW = finding(
+    "unused_overflow",
     "The RooUnfoldResponse has UseOverflow set, but the data's flow bins are not used. Give "
-    "`flow: {reco: both}` to use them, as RooUnfold does."
+    "`flow: {reco: both}` to use them, as RooUnfold does.",
+)
+_NOTHING_LOST = finding(
+    "nothing_lost",
+    "Every event of mc_events is reconstructed. If the list holds only selected events, the "
+    "result lacks the efficiency correction. Give all generated events with `passed_reco`, or "
+    "`efficiency`.",
 )
 # The relative weight of a response's column that has no events. It counts for nothing when bins are
 # merged, but is not zero, so that the column's probabilities can be recovered.
@@ -42,13 +50,21 @@ def input_label(key: str, source: FileSource) -> str:
     return f"{key} ({source.label})"
 
 
+def _loses_nothing(simulation: Simulation) -> bool:
+    """Whether all generated events have a reco value, be it in range or not."""
+    assert simulation.truth is not None
+    return bool(
+        np.isclose(simulation.migration.values.sum(), simulation.truth.values.sum(), 1e-9, 0)
+    )
+
+
 class SimulationReader:
     """Reads one channel's simulation in two steps: `find_bins`, and then `recipe`.
 
     Doubts about the files are added to `notes`.
     """
 
-    def __init__(self, inputs: Inputs, flow: Flow, files: Files, notes: list[str]) -> None:
+    def __init__(self, inputs: Inputs, flow: Flow, files: Files, notes: list[Finding]) -> None:
         self._inputs, self._flow, self._files, self._notes = inputs, flow, files, notes
         self._key = next(key for key in RESPONSE_KEYS if getattr(inputs, key))
         self._place = input_label(self._key, getattr(inputs, self._key))
@@ -137,6 +153,8 @@ class SimulationReader:
                 stored = self._files.simulated_events(
                     inputs.mc_events, finer, reco.lookup, truth.lookup, self._notes
                 )
+            if inputs.efficiency is None and _loses_nothing(stored):
+                self._notes.append(_NOTHING_LOST)
         elif self._matrix_source is not None:
             with located(self._place):
                 are_events = self._key == "migration"
@@ -197,7 +215,7 @@ def _blaming_overlaps(lenders: dict[str, Histogram], inputs: Inputs) -> Iterator
 
 
 def _read_unplaced(
-    inputs: Inputs, files: Files, notes: list[str], blind: bool
+    inputs: Inputs, files: Files, notes: list[Finding], blind: bool
 ) -> dict[str, Histogram]:
     """Read the histograms that can lend their edges to a matrix, by their config key."""
     histograms = {}
@@ -212,8 +230,11 @@ def _read_unplaced(
             histogram = histograms[key] = files.histogram(source, notes, may_be_zero)
         if histogram.bins is not None and not is_sorted(histogram.bins):
             notes.append(
-                f"The rows of {source.label} are not in ascending order. Matrices without "
-                "edges are not taken to follow them, but to ascend, as `fastest_axis` says."
+                finding(
+                    "unsorted_rows",
+                    f"The rows of {source.label} are not in ascending order. Matrices without "
+                    "edges are not taken to follow them, but to ascend, as `fastest_axis` says.",
+                )
             )
     return histograms
 
@@ -282,7 +303,7 @@ def _placed(
 
 
 def _efficiency(
-    inputs: Inputs, columns: Binning, truth: AxisPlacement, files: Files, notes: list[str]
+    inputs: Inputs, columns: Binning, truth: AxisPlacement, files: Files, notes: list[Finding]
 ) -> Array:
     """Read the separate efficiency, and return its value for each of the matrix's `columns`."""
     source = inputs.efficiency
@@ -303,7 +324,7 @@ def _weighted_response(
     generated: Histogram | None,
     truth: AxisPlacement,
     source: MatrixSource,
-    notes: list[str],
+    notes: list[Finding],
 ) -> tuple[Matrix, Histogram]:
     """Return the response's probabilities times a truth spectrum, and that spectrum.
 
@@ -319,7 +340,12 @@ def _weighted_response(
             "holds event counts, give it as `migration`. Otherwise check truth_axis."
         )
     if source.units is not None and response.variances is not None:
-        notes.append(f"A response in {source.units} is taken as exact, so its errors are not used.")
+        notes.append(
+            finding(
+                "unused_errors",
+                f"A response in {source.units} is taken as exact, so its errors are not used.",
+            )
+        )
         response = replace(response, variances=None)
     filled = (response.values != 0).any(axis=0)
     if generated is None:

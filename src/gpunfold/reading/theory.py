@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpunfold.basics.arrays import Array
+from gpunfold.basics.findings import Finding
 from gpunfold.config.sections.outputs import Publish
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
@@ -10,7 +11,7 @@ from gpunfold.reading.placing import AxisPlacement
 
 
 def read_predictions(
-    bins: Binning, publish: Publish, notes: list[str]
+    bins: Binning, publish: Publish, notes: list[Finding]
 ) -> dict[str, tuple[Array, Array]]:
     """Return each prediction's values and variances, in the units of the published quantity."""
     predictions = {}

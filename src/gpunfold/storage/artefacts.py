@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from gpunfold.basics.findings import Finding
 from gpunfold.errors import FitError, InputError
 from gpunfold.formats.files.atomic import replacing, write_text
+from gpunfold.storage.fields import stored_fields
 from gpunfold.storage.migrations import check_version, migrated
 from gpunfold.version import FORMAT_VERSION
 
@@ -30,6 +32,8 @@ def without_arrays(value: Any, name: str, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.ndarray):
         arrays[name] = value
         return {_ARRAY: name}
+    if isinstance(value, Finding):
+        return plain(value)
     if isinstance(value, Mapping):
         return {
             key: without_arrays(item, f"{name}.{i}", arrays)
@@ -107,6 +111,8 @@ def plain(value: Any, digits: int = _ALL_DIGITS) -> Any:
 
     Arrays become lists, and numbers that are not finite become None.
     """
+    if isinstance(value, Finding):
+        return plain(stored_fields(value))
     if isinstance(value, Mapping):
         return {key: plain(item, digits) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from gpunfold.basics.findings import restored
 from gpunfold.model.measurement import Measurement, Side
 from gpunfold.model.systematics.kinds.ensemble import Ensemble, EnsembleKind, EnsembleModes
 from gpunfold.storage.artefacts import ArtefactWriter, with_arrays, without_arrays
@@ -93,5 +94,5 @@ def unpack_ensemble(content: Mapping[str, Any], nominal: Measurement, path: Path
         about_mean=content["about_mean"],
         marginalise=content["marginalise"],
         changes_data=content["changes_data"],
-        remarks=tuple(content["remarks"]),
+        remarks=restored(content["remarks"]),
     )

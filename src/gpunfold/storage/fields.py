@@ -10,8 +10,9 @@ _STORED_FIELDS = {
     "ChiSquared": "chi2 ndf p_value outside_support",
     "EnsembleModes": "weights response backgrounds relative",
     "Feature": "kind low high significance log10_odds",
+    "Finding": "code severity text bins reco_bins accepted",
     "FineCounts": "bins parents matched generated matched_variances generated_variances",
-    "FittedModel": "backgrounds errors rate_impacts",
+    "FittedModel": "backgrounds errors rate_impacts feed_in",
     "Forward": (
         "used data fixed_noise weights extra background background_variances background_shifts "
         "response simulation_noise response_errors bins parents shape shape_log_covariance "

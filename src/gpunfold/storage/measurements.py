@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from gpunfold.basics.findings import restored
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.backgrounds import BackgroundTemplate
 from gpunfold.model.channel import SINGLE, Channel
@@ -93,7 +94,7 @@ def _unpack_measurement(content: Mapping[str, Any]) -> Measurement:
         scaling=content.get("scaling") and ScaledCounts(**content["scaling"]),
         reference=content["reference"],
         reference_variances=content["reference_variances"],
-        notes=tuple(content["notes"]),
+        notes=restored(content["notes"]),
     )
 
 
@@ -107,7 +108,7 @@ def pack_observation(observation: Observation) -> dict[str, Any]:
 
 
 def unpack_observation(content: Mapping[str, Any]) -> Observation:
-    notes = tuple(content["data_notes"])
+    notes = restored(content["data_notes"])
     scaling = content.get("data_scaling") and ScaledCounts(**content["data_scaling"])
     return Observation(content["data"][None], content["data_covariance"], notes, scaling)
 
@@ -140,7 +141,7 @@ def pack_side(side: Side) -> dict[str, Any]:
 
 def unpack_side(content: Mapping[str, Any]) -> Side:
     measurement = _unpack_measurement(content["measurement"])
-    return Side(**{**content, "measurement": measurement, "remarks": tuple(content["remarks"])})
+    return Side(**{**content, "measurement": measurement, "remarks": restored(content["remarks"])})
 
 
 def load_stand_in(path: Path, name: str, direction: str, nominal: Path) -> Side:
@@ -154,4 +155,4 @@ def load_stand_in(path: Path, name: str, direction: str, nominal: Path) -> Side:
     # Format 1 kept each variation as an experiment of its own.
     varied, base = unpack_experiment(content), unpack_experiment(load_artefact(nominal))
     side = compared(varied.measurement, base.measurement, (varied.observation, base.observation))
-    return replace(side, remarks=(*content["remarks"], *side.remarks))
+    return replace(side, remarks=(*restored(content["remarks"]), *side.remarks))

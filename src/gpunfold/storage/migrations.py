@@ -18,7 +18,8 @@ def check_version(version: object, place: object) -> None:
 def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
     """Return the content of an npz artefact in the present format. It is changed in place.
 
-    The kind of artefact is told by its keys. Results have the same layout in every format.
+    The kind of artefact is told by its keys. Formats 1 and 2 store findings as bare texts, which
+    `restored` gives a code where they are unpacked.
     """
     if version != 1:
         return content

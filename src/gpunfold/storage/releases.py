@@ -170,6 +170,18 @@ def _may_have_been_misread(study: Study) -> bool:
     )
 
 
+def _has_gp_prior(methods: Sequence[Mapping[str, Any]]) -> bool:
+    return any(method["name"] in ("log_gp", "fully_bayesian") for method in methods)
+
+
+def _has_simulation(study: Study) -> bool:
+    """Return whether the response comes from simulated events, or there is a reference."""
+    channels = study.analysis.setup.values()
+    return not channels or any(
+        not own.response or own.reference or own.mc_truth for own in channels
+    )
+
+
 CORRECTIONS = (
     Correction(
         "size of a varied simulation",
@@ -224,7 +236,7 @@ CORRECTIONS = (
         lambda study: study.analysis.inputs is not None,
         "Few weighted or subtracted events, and counts with Poisson error bars, have variances "
         "that follow the expectation. Their own used to pull the result down.",
-        (SCALED_NOTE, ERROR_BARS_NOTE),
+        (SCALED_NOTE.text, ERROR_BARS_NOTE.text),
     ),
     Correction(
         "misread files",
@@ -253,7 +265,7 @@ CORRECTIONS = (
         RESULT,
         lambda study: study.analysis.method["name"] == "maximum_likelihood",
         "A Poisson maximum on its bound has the errors of least squares. They used to collapse.",
-        (BOUND_NOTE,),
+        (BOUND_NOTE.text,),
     ),
     Correction(
         "compared errors at the bound",
@@ -320,6 +332,34 @@ CORRECTIONS = (
         TOYS,
         lambda study: bool(study.sources) or _fits_nuisances(study),
         "Toys follow the parabola through a source's two sides, as a real detector nearly does.",
+    ),
+    Correction(
+        "feed-in in the errors",
+        RESULT,
+        lambda study: _has_gp_prior([study.analysis.method]),
+        "The fit allows the feed-in to be 30 % off, as the test of a prediction does. The first "
+        "and last bins' errors used to leave that out.",
+        ("Events feed in",),
+    ),
+    Correction(
+        "shape of the simulation",
+        RESULT,
+        lambda study: _has_gp_prior([study.analysis.method]) and _has_simulation(study),
+        "The smoothed simulation follows an end point and its own fluctuations where the data do, "
+        "and its shape within bins is fitted to the migration. Single bins used to be errors off.",
+    ),
+    Correction(
+        "shape of the compared simulation",
+        COMPARISON,
+        lambda study: _has_gp_prior(study.analysis.compare) and _has_simulation(study),
+        "A compared GP method has the corrected shape of the simulation, and of its feed-in.",
+    ),
+    Correction(
+        "shape of test truths",
+        TOYS,
+        _has_simulation,
+        "Test truths have the corrected shape of the simulation, and the reweighted one no longer "
+        "wiggles to follow a spectrum that starts at zero.",
     ),
 )
 

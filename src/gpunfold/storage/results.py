@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpunfold.basics.arrays import Array
+from gpunfold.basics.findings import Finding, gravest_first, restored
 from gpunfold.errors import FitError, InputError
 from gpunfold.formats.files.yaml_text import parse_yaml
 from gpunfold.inference.chi_squared import ChiSquared
@@ -130,7 +131,7 @@ def unpack_agreement(content: Mapping[str, Any]) -> Agreement:
     return Agreement(
         ChiSquared(**content["goodness_of_fit"]),
         _unpack_features(content),
-        tuple(content["alarms"]),
+        restored(content["alarms"]),
         content["expected"],
         content["variances"],
         tuple(content["marginalised"]),
@@ -149,6 +150,7 @@ def pack_result(result: Result) -> dict[str, Any]:
         "sampling_covariance": result.sampling_covariance,
         "data_fraction": result.data_fraction,
         "warnings": result.warnings,
+        "findings": result.findings,
         **_pack_verdict(result),
         "agreement": result.internal.agreement and pack_agreement(result.internal.agreement),
         "nuisances": {name: stored_fields(pull) for name, pull in result.nuisances.items()},
@@ -160,11 +162,16 @@ def pack_result(result: Result) -> dict[str, Any]:
     }
 
 
+def stored_findings(content: Mapping[str, Any]) -> tuple[Finding, ...]:
+    """Return the findings of a result or a summary. Formats 1 and 2 have only their texts."""
+    return gravest_first(restored(content.get("findings", content["warnings"])))
+
+
 def unpack_result(content: Mapping[str, Any]) -> Result:
     return Result(
         **_spectrum_fields(content),
         **{name: content[name] for name in _AS_THEY_ARE},
-        warnings=tuple(content["warnings"]),
+        findings=stored_findings(content),
         features=_unpack_features(content),
         goodness_of_fit=ChiSquared(**content["goodness_of_fit"]),
         nuisances={name: Pull(**pull) for name, pull in content["nuisances"].items()},

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from gpunfold.basics.findings import restored
 from gpunfold.storage.fields import stored_fields
 from gpunfold.storage.measurements import pack_observation, unpack_observation
 from gpunfold.validation.samples import ClosureSample, Samples
@@ -24,7 +25,7 @@ def unpack_samples(content: Mapping[str, Any]) -> Samples:
         content["signals"],
         content["own_detector"],
         sample,
-        tuple(content["notes"]),
+        restored(content["notes"]),
         content.get("hidden"),
         content.get("rates", {}),
     )

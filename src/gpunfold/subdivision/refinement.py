@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from gpunfold.basics import limits
-from gpunfold.basics.arrays import Array, Indices
+from gpunfold.basics.arrays import Array, Indices, Mask
+from gpunfold.basics.findings import Finding, finding
+from gpunfold.histograms.binning import Binning
 from gpunfold.model.channel import SINGLE, Channel
 from gpunfold.model.fine_counts import FineCounts
 from gpunfold.model.measurement import Measurement
@@ -75,7 +77,7 @@ class Subdivision:
         self._nominal = nominal
         self._signals = _signal_channels(nominal)
         self._refined_nominal: dict[str, tuple[Measurement, Array]] = {}
-        self.notes: list[str] = []
+        self.notes: list[Finding] = []
 
         # The edges of the inputs give as many of the wanted parts as they can.
         inputs = _stacked_inputs(nominal, self._signals)
@@ -117,7 +119,7 @@ class Subdivision:
         for name, splitter in self._splitters.items():
             splitter.cut(parts, axes_by_channel[name])
         if unresolved.any():
-            self.notes.append(_too_sharp(self._nominal.truth.name_bins(unresolved)))
+            self.notes.append(_too_sharp(self._nominal.truth, unresolved))
 
     def _infer(
         self, grouped: FineCounts, axis: int, needed: bool, forced: bool
@@ -185,7 +187,8 @@ class Subdivision:
         lead, shape = next(iter(signals.values()))
         assert lead.refinement is not None
         n_truth = len(lead.truth)
-        model_errors = [np.zeros((measurement.n_reco, n_truth)) for _ in lead.refinement.errors]
+        n_errors = max(len(own.refinement.errors) for own, _ in signals.values() if own.refinement)
+        model_errors = [np.zeros((measurement.n_reco, n_truth)) for _ in range(n_errors)]
         channels = {}
         for name, channel in measurement.channels.items():
             if name not in signals:  # a control region
@@ -214,27 +217,32 @@ class Subdivision:
         return replace(refined, refinement=replace(lead.refinement, errors=errors))
 
 
-def _too_sharp(bins: str) -> str:
-    return (
+def _too_sharp(truth: Binning, unresolved: Mask) -> Finding:
+    bins = truth.name_bins(unresolved)
+    return finding(
+        "sharp_structure",
         f"The simulated spectrum or efficiency changes abruptly in or beside {bins}. Its shape "
         "within those bins is a guess, which can bias the result beyond `response_within_bins`. "
-        "Give a finer migration."
+        "Give a finer migration.",
+        bins=truth.rows(unresolved),
     )
 
 
-def _taken_as_index(axis: int, n_axes: int) -> str:
+def _taken_as_index(axis: int, n_axes: int) -> Finding:
     along = f" along axis {axis}" if n_axes > 1 else ""
-    return (
+    return finding(
+        "discrete_axis",
         f"The truth bins{along} are taken to be discrete, or to number the bins, with no shape "
-        "within them. If the variable is continuous, give `subdivide` a number."
+        "within them. If the variable is continuous, give `subdivide` a number.",
     )
 
 
-def _not_inferred(obstacle: Obstacle, channel: str, axis: int, n_axes: int) -> str:
+def _not_inferred(obstacle: Obstacle, channel: str, axis: int, n_axes: int) -> Finding:
     reason = obstacle.reason if channel == SINGLE else f"in {channel}, {obstacle.reason}"
     along = f" along axis {axis}" if n_axes > 1 else ""
-    return (
+    return finding(
+        "simulated_shape",
         f"How the response varies within truth bins{along} cannot be inferred: {reason}. The "
         "simulated shape is assumed there, and the source `response_within_bins` estimates the "
-        "bias. Give finer inputs; or for a discrete variable, `subdivide: 1`."
+        "bias. Give finer inputs; or for a discrete variable, `subdivide: 1`.",
     )

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpunfold.basics.arrays import Array, Mask
+from gpunfold.basics.findings import Finding
 from gpunfold.system.system import Comparison
 
 # The shape of the intervals about an estimate; "none" is symmetric. Positive estimates have "gamma"
@@ -100,10 +101,10 @@ class Fit:
     margin: Array | None = None
     hyperparameters: dict[str, NDArray[Any]] = field(default_factory=dict)
     # Each warning, with the toys to which it applies. A failure is a fit that did not converge.
-    warnings: dict[str, Mask] = field(default_factory=dict)
-    failures: dict[str, Mask] = field(default_factory=dict)
+    warnings: dict[Finding, Mask] = field(default_factory=dict)
+    failures: dict[Finding, Mask] = field(default_factory=dict)
     # The warnings of a misfit, which the sources outside the fit may yet explain.
-    alarms: dict[str, Mask] = field(default_factory=dict)
+    alarms: dict[Finding, Mask] = field(default_factory=dict)
     scan: Scan | None = None
     # The local structure that the first toy shows.
     features: tuple[Feature, ...] = ()

@@ -20,6 +20,10 @@ from gpunfold.system.nuisances.tangent import Tangent, tangent
 from gpunfold.system.rates import signal_in
 from gpunfold.system.selection import Selection
 
+# How far each flow bin may be from the continuation of the spectrum in range, relative to it.
+# The default fit and the test of a prediction both allow for this much.
+FEED_IN_ERROR = 0.3
+
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
@@ -114,6 +118,14 @@ class System:
     def free_flow(self) -> Mask:
         """The fitted flow bins whose size no simulation gives. They are not regularised."""
         return self.bins.outside & (True if self.reference is None else self.reference <= 0)
+
+    @cached_property
+    def flow_members(self) -> Mask:
+        """Mark the truth bins [flow bin, truth bin] of each flow bin that feeds in."""
+        truth, refinement = self.measurement.truth, self.measurement.refinement
+        parents = np.arange(len(truth)) if refinement is None else refinement.parents
+        feeding = np.unique(parents[truth.outside & ~self.selection.unmeasured])
+        return np.asarray(parents == feeding[:, None])
 
     @cached_property
     def banded(self) -> Banded:

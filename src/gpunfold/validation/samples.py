@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpunfold.basics.arrays import Array, sums_by
+from gpunfold.basics.findings import Finding
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import same_boxes
@@ -46,7 +47,7 @@ class Samples:
     # Whether those were folded by a toy analysis's true detector, not by its simulated response.
     own_detector: bool
     closure: ClosureSample | None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Finding, ...] = ()
     # For each reported bin, the relative height of a bump that could hide there.
     hidden: Array | None = None
     # The factors on the free backgrounds, roughly as in the data.
@@ -78,7 +79,7 @@ def collect_samples(
     user_truths: Mapping[str, Array],
     closure: ClosureSample | None,
     within_bins: bool = True,
-    notes: tuple[str, ...] = (),
+    notes: tuple[Finding, ...] = (),
     clear_bump: bool = True,
 ) -> Samples:
     """Return the built-in test truths together with the user's.

@@ -1,13 +1,17 @@
-"""The verdicts of the coverage and closure tests, in plain words."""
+"""The verdicts of the goodness of fit, and of the coverage and closure tests, in plain words."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from statistics import NormalDist
 
 import numpy as np
 
+from gpunfold.basics import finding_codes
 from gpunfold.basics.arrays import Array, Mask, ratio
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.chi_squared import p_value
 from gpunfold.inference.results.intervals import sigmas
@@ -17,6 +21,8 @@ from gpunfold.validation.names import BUMP
 from gpunfold.validation.tally import Tally
 
 PASS, WARNING, FAIL, NOT_RUN = "pass", "warning", "fail", "not run"
+GOODNESS_OF_FIT = "goodness of fit"
+OWN_SAMPLE = "own-sample closure"
 
 # A coverage is judged by the size of the errors that would give it, as a share of the right ones.
 # That works at any level. At 68 %, the shares 0.8 and 0.45 cover 58 % and 35 %.
@@ -35,6 +41,10 @@ _MOST_UNCONVERGED = 0.01
 _HIGH_LEVEL = 0.96
 # The chance that a correct unfolding fails closure, shared equally by the test's three parts.
 _FALSE_ALARM = 1e-3
+# With fewer degrees of freedom than this, a good fit says nothing.
+_FEWEST_DEGREES = 0.1
+# The pulls from which the simulation's own sample gives a warning, and a failure.
+_OWN_PULL_WARNS, _OWN_PULL_FAILS = 1.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,38 @@ class Verdict:
     status: str
     text: str
     bins: list[int] = field(default_factory=list)
+
+
+def as_findings(verdicts: Iterable[Verdict]) -> list[Finding]:
+    """Return a finding for each verdict that warns or fails. Its code is the kind of test."""
+    return [
+        finding(
+            re.sub("[ -]", "_", verdict.test.partition(":")[0]),
+            verdict.text,
+            severity=finding_codes.FAILURE if verdict.status == FAIL else finding_codes.WARNING,
+            bins=verdict.bins,
+        )
+        for verdict in verdicts
+        if verdict.status in (WARNING, FAIL)
+    ]
+
+
+def fit_verdict(fit: Result) -> Verdict:
+    """Return the verdict on whether the result, folded back, describes the data."""
+    goodness = fit.goodness_of_fit
+    figures = f"χ² is {goodness.chi2:.4g} for {goodness.ndf:.3g} degrees of freedom"
+    if not fit.converged:
+        return Verdict(GOODNESS_OF_FIT, FAIL, "The fit did not converge.")
+    if any(found.code == "poor_fit" for found in fit.findings):
+        text = f"The result, folded back, does not describe the data: {figures}."
+        if goodness.p_value >= _FALSE_ALARM:
+            text = f"The data are described only with extreme nuisances or wider errors: {figures}."
+        return Verdict(GOODNESS_OF_FIT, FAIL, text)
+    if goodness.ndf < _FEWEST_DEGREES:
+        text = "The fit has as many parameters as there are reco bins, so any data would fit."
+        return Verdict(GOODNESS_OF_FIT, NOT_RUN, text)
+    text = f"The result, folded back, describes the data: {figures} (p = {goodness.p_value:.2g})."
+    return Verdict(GOODNESS_OF_FIT, PASS, text)
 
 
 def _rows(mask: Mask) -> list[int]:
@@ -132,3 +174,19 @@ def closure_verdict(result: Result, truth: Array) -> Verdict:
         text = f"An independent sample does not unfold to its truth{bins}: {figures}."
         return Verdict("closure", FAIL, text, _rows(off))
     return Verdict("closure", PASS, f"An independent sample unfolds to its truth: {figures}.")
+
+
+def own_sample_verdict(result: Result, truth: Array) -> Verdict:
+    """Return the verdict on whether the simulation's own reco histogram unfolds to its truth.
+
+    That sample does not fluctuate against the response, so any pull is a bias.
+    """
+    sizes = np.abs(pulls(result, truth)) * ~result.unmeasured
+    subject, figure = (
+        "The simulation's own reco histogram",
+        f"the largest pull is {sizes.max():.2f}",
+    )
+    if not (off := sizes > _OWN_PULL_WARNS).any():
+        return Verdict(OWN_SAMPLE, PASS, f"{subject} unfolds to its truth: {figure}.")
+    text = f"{subject} misses its truth in {result.internal.bins.name_bins(off)}: {figure}."
+    return Verdict(OWN_SAMPLE, FAIL if sizes.max() > _OWN_PULL_FAILS else WARNING, text, _rows(off))

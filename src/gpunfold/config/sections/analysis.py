@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from pydantic import field_validator, model_validator
 
+from gpunfold.basics.finding_codes import CODES, NOT_CONVERGED
 from gpunfold.config.sections.base import Section, Several, SubkeyError, key
 from gpunfold.config.sections.binning import Axis, Binnings, Flow
 from gpunfold.config.sections.derived import Derived, check_operands
@@ -62,6 +63,9 @@ class Analysis(Section):
         "and `histfactory` is that of HistFactory, with log-normal normalisations.",
     )
     validation: Validation = key(Validation.model_construct(), "The closure and coverage tests.")
+    accept: dict[str, str] = key(
+        {}, "Findings that you have looked at and accept: the reason, by the finding's code."
+    )
     publish: Publish = key(Publish.model_construct(), "The published quantity.")
     plot: PlotSettings = key(PlotSettings.model_construct(), "The labels and scales of the plots.")
     sweep: dict[str, Several[Any]] = key({}, "Dotted paths into this analysis, with values to try.")
@@ -76,6 +80,18 @@ class Analysis(Section):
             if not name.strip() or not name.isprintable():
                 raise ValueError(f"{name!r} cannot name a channel. Use a line of text.")
         return {name: substituted(inputs, CHANNEL, str(name)) for name, inputs in raw.items()}
+
+    @field_validator("accept")
+    @classmethod
+    def _acceptable(cls, reasons: dict[str, str]) -> dict[str, str]:
+        for code, reason in reasons.items():
+            if code not in CODES:
+                raise ValueError(f"No finding has the code {code!r}. {suggest(code, CODES)}")
+            if code == NOT_CONVERGED:
+                raise ValueError("A fit that did not converge has no result to accept.")
+            if not reason.strip():
+                raise ValueError(f"Give the reason why {code} is acceptable.")
+        return reasons
 
     @property
     def setup(self) -> Setup:

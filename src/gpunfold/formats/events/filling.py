@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Indices, Mask, floats
+from gpunfold.basics.findings import Finding, finding, restored
 from gpunfold.basics.progress import Progress
 from gpunfold.errors import InputError
 from gpunfold.formats.events.chunks import read_chunks
@@ -67,7 +68,7 @@ class Placement(NamedTuple):
         return _passed(piece, self.flags, _passed(piece, self.where))
 
 
-def bins_of(piece: Chunk, lookup: BinLookup, placement: Placement, notes: list[str]) -> Indices:
+def bins_of(piece: Chunk, lookup: BinLookup, placement: Placement, notes: list[Finding]) -> Indices:
     """Return each event's bin, as `locate_events` does.
 
     An event with NaN fails, with a note. If flags say that it passed, it is refused instead.
@@ -80,7 +81,10 @@ def bins_of(piece: Chunk, lookup: BinLookup, placement: Placement, notes: list[s
                 raise InputError(
                     f"{name!r} is missing or NaN in events that pass {placement.flags}."
                 )
-            note = f"Events in which {name!r} is missing or NaN are taken not to have passed."
+            note = finding(
+                "missing_values",
+                f"Events in which {name!r} is missing or NaN are taken not to have passed.",
+            )
             if note not in notes:
                 notes.append(note)
     return locate_events(lookup, columns, passed)
@@ -163,13 +167,13 @@ class Piece:
         }
         self._chunk, self._located = chunk, located
 
-    def bins(self, reach: _Reach, notes: list[str]) -> Indices:
+    def bins(self, reach: _Reach, notes: list[Finding]) -> Indices:
         """Return each event's bin in the lookup of `reach`, and let `reach` see the events."""
         lookup, placement = reach.lookup, reach.placement
         array_ids = (tuple(id(self._chunk[name]) for name in names or ()) for names in placement)
         key = (lookup, *array_ids)
         if key not in self._located:
-            new_notes: list[str] = []
+            new_notes: list[Finding] = []
             self._located[key] = bins_of(self.columns, lookup, placement, new_notes), new_notes
         bins, remarks = self._located[key]
         notes += [note for note in remarks if note not in notes]
@@ -184,7 +188,7 @@ class Filler(ABC):
 
     def __init__(self, histograms: Sequence[Sums], reaches: Sequence[_Reach]) -> None:
         self._histograms, self._reaches = histograms, reaches
-        self.notes: list[str] = []
+        self.notes: list[Finding] = []
         self.events = 0
 
     @abstractmethod
@@ -207,7 +211,7 @@ class Filler(ABC):
         for reach, (any_inside, ends) in zip(self._reaches, sums["reaches"], strict=True):
             reach.any_inside |= any_inside
             reach.widen(*ends)
-        self.notes += [note for note in sums["notes"] if note not in self.notes]
+        self.notes += [note for note in restored(sums["notes"]) if note not in self.notes]
         self.events += sums["events"]
 
 
@@ -286,9 +290,10 @@ class SimulationFiller(Filler):
             is_far = not edges[0] - span <= value <= edges[-1] + span
             # A value that is merely repeated is no suspect in a discrete variable.
             is_lone = value in (0, -1) and (column != np.round(column)).any()
-            note = (
+            note = finding(
+                "placeholder",
                 f"Many reconstructed events have {name} = {value:g}, outside the truth range. If "
-                "that is a placeholder, give `passed_truth`, so that they count as fakes."
+                "that is a placeholder, give `passed_truth`, so that they count as fakes.",
             )
             if (is_far or is_lone) and note not in self.notes:
                 self.notes.append(note)

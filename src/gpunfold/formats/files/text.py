@@ -7,6 +7,7 @@ import re
 import zlib
 from pathlib import Path
 
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError
 from gpunfold.formats.files.open_files import opened
 
@@ -85,7 +86,7 @@ def read_bytes(path: Path, limit: int = -1) -> bytes:
 
 def read_text(
     path: Path, encoding: str | None = None, limit: int | None = None
-) -> tuple[str, list[str]]:
+) -> tuple[str, list[Finding]]:
     """Return the text with Unix line ends, and a note if its encoding had to be assumed.
 
     A file of more than `limit` bytes is refused. Without a limit, a gzipped file is unzipped.
@@ -101,6 +102,10 @@ def read_text(
         text = content.decode(chosen, "replace" if assumed else "strict")
     except UnicodeError as error:
         raise InputError(f"The file is not valid {chosen}: {error}. Save it as UTF-8.") from None
-    notes = ["It is not Unicode, so its letters are read as Windows-1252."] if assumed else []
+    notes = (
+        [finding("encoding", "It is not Unicode, so its letters are read as Windows-1252.")]
+        if assumed
+        else []
+    )
     # Windows may start a text with a byte-order mark, and DOS end it with Ctrl-Z.
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"), notes

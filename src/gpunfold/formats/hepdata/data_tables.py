@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpunfold.basics.arrays import Array, floats
+from gpunfold.basics.findings import Finding
 from gpunfold.basics.lookup_names import find_entry, matching
 from gpunfold.errors import InputError, suggest
 from gpunfold.formats.labelled_errors import variances_from
@@ -26,7 +27,7 @@ _OPEN_END = re.compile(r"\s*(?:([>≥])|[<≤])=?\s*([-+0-9.eE]+)\s*")
 _MOST_DESCRIBED = 12
 
 
-def listing_of(document: Any, source: BinnedSource, notes: list[str]) -> Listing:
+def listing_of(document: Any, source: BinnedSource, notes: list[Finding]) -> Listing:
     """Return one dependent variable of a data file, less what `select` and `axes` omit."""
     refuse_unused(source, ("row",), "a HEPData table")
     try:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Indices, finite_array, floats, ratio
+from gpunfold.basics.findings import Finding
 from gpunfold.errors import InputError, suggest
 from gpunfold.formats.labelled_errors import variances_from
 from gpunfold.formats.root.objects import TREES, class_name, members_of, name_of, open_object
@@ -16,7 +17,7 @@ from gpunfold.histograms.listings import ListedAxis, Listing
 from gpunfold.histograms.objects import grid_of, root_axis
 
 
-def read(source: BinnedSource, notes: list[str]) -> Grid | Listing | Matrix:
+def read(source: BinnedSource, notes: list[Finding]) -> Grid | Listing | Matrix:
     """Read the object that the source names, in the way that its class calls for."""
     refuse_unused(source, (*TEXT_OPTIONS, "row", "column", "errors"), "a ROOT file")
     with open_object(source.path, source.object) as stored:
@@ -71,7 +72,7 @@ def _tmatrix(stored: Any, kind: str) -> Array:
     raise InputError(f"This {kind} cannot be read. Store it as a TH2 or a TMatrixD.")
 
 
-def _graph(stored: Any, notes: list[str]) -> Listing:
+def _graph(stored: Any, notes: list[Finding]) -> Listing:
     """Return a graph's points, with the errors along x as their bins."""
     members, x, y = stored.all_members, floats(stored.member("fX")), floats(stored.member("fY"))
     if not len(x):

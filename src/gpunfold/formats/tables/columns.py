@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpunfold.basics.arrays import Array
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.basics.lookup_names import find_name, position
 from gpunfold.errors import InputError
 from gpunfold.formats.sources import BinnedSource, HistogramSource, refuse_unused
@@ -49,8 +50,11 @@ def role_of(name: str) -> str | None:
     return _ROLES.get(simple)
 
 
-def ignored_note(names: Sequence[str]) -> str:
-    return f"Ignored: {', '.join(names)}. If one holds errors, name it with `errors`."
+def ignored_note(names: Sequence[str]) -> Finding:
+    return finding(
+        "ignored_columns",
+        f"Ignored: {', '.join(names)}. If one holds errors, name it with `errors`.",
+    )
 
 
 def _words(name: str) -> list[str]:
@@ -86,7 +90,9 @@ def _edge_names(names: Sequence[str]) -> list[str]:
     return paired + [name for name in names if "edge" in name.lower() and name not in paired]
 
 
-def unused_notes(names: Sequence[str], used: Collection[Any], source: BinnedSource) -> list[str]:
+def unused_notes(
+    names: Sequence[str], used: Collection[Any], source: BinnedSource
+) -> list[Finding]:
     """Return notes on columns, other than the `used` places, that look like errors or edges.
 
     There is none on errors if the user has chosen some, and none on edges with `ignore_edges`.
@@ -102,10 +108,11 @@ def unused_notes(names: Sequence[str], used: Collection[Any], source: BinnedSour
     return notes
 
 
-def unused_edges_note(names: str) -> str:
-    return (
+def unused_edges_note(names: str) -> Finding:
+    return finding(
+        "ignored_columns",
         f"Its edges ({names}) are not used, so its bins are not checked. Name them low and high, "
-        "or give `ignore_edges: true`."
+        "or give `ignore_edges: true`.",
     )
 
 
@@ -119,7 +126,7 @@ def histogram_from_columns(
     read: Callable[[int], Array],
     wanted: int | str | None,
     source: HistogramSource,
-    notes: list[str],
+    notes: list[Finding],
 ) -> Histogram:
     """Return the histogram in named columns, whose numbers `read` gives by their place.
 
@@ -198,7 +205,7 @@ def _read_bins(
     return checked_boxes(read(low)[:, None], read(high)[:, None]), [low, high]
 
 
-def _unknown_column_notes(names: Sequence[str], used: Collection[int | None]) -> list[str]:
+def _unknown_column_notes(names: Sequence[str], used: Collection[int | None]) -> list[Finding]:
     unknown = [name for place, name in enumerate(names) if place not in used and not role_of(name)]
     unknown = [name for name in unknown if _simplified(name) not in _HARMLESS]
     return [ignored_note(unknown)] if unknown else []
@@ -234,7 +241,7 @@ def _starts_with_edges(lines: Array) -> bool:
     return _adjoin(lines[0], lines[1]) and np.array_equal(lines[0, 1:], lines[1, :-1])
 
 
-def histogram_from_array(array: Array, source: HistogramSource, notes: list[str]) -> Histogram:
+def histogram_from_array(array: Array, source: HistogramSource, notes: list[Finding]) -> Histogram:
     """Return the histogram in a table of numbers without names.
 
     The contents are the chosen row or column, or the only one. Otherwise the columns, or the rows,

@@ -1,5 +1,6 @@
 """Matrices in long tables: text tables that have a row for each cell."""
 
+from gpunfold.basics.findings import Finding
 from gpunfold.basics.lookup_names import find_entry
 from gpunfold.errors import InputError
 from gpunfold.formats.sources import BinnedSource
@@ -40,7 +41,7 @@ def is_long(table: Table, likely: bool) -> bool:
     return len(distinct_cells) == len(rows) > len(distinct_firsts) or (likely and names_value)
 
 
-def long_listing(table: Table, source: BinnedSource, notes: list[str]) -> Listing:
+def long_listing(table: Table, source: BinnedSource, notes: list[Finding]) -> Listing:
     """Return the cells that a long table lists.
 
     Each pair of edge columns is an axis. If there are fewer than two, the first columns that have

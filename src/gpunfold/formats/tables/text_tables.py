@@ -8,6 +8,7 @@ import numpy as np
 
 from gpunfold.basics import limits
 from gpunfold.basics.arrays import Array, floats
+from gpunfold.basics.findings import Finding
 from gpunfold.errors import InputError
 from gpunfold.formats.files.text import read_text
 from gpunfold.formats.hepdata.data_tables import listing_of
@@ -38,7 +39,7 @@ def _check_length(text: str) -> None:
     limits.check_bins(text.count("\n") - _SPARE_LINES, 2 * limits.MAX_RECO_BINS, "rows of")
 
 
-def _hepdata_download(text: str, source: BinnedSource, notes: list[str]) -> Listing | None:
+def _hepdata_download(text: str, source: BinnedSource, notes: list[Finding]) -> Listing | None:
     """Return the listing in a CSV download from HEPData, or None for any other table.
 
     A download counts as a plain table if the user chooses from it by number, or gives a delimiter
@@ -53,7 +54,7 @@ def _hepdata_download(text: str, source: BinnedSource, notes: list[str]) -> List
     return listing_of(from_csv(text, wanted and str(wanted)), source, notes)
 
 
-def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram | Listing:
+def read_histogram(source: HistogramSource, notes: list[Finding]) -> Histogram | Listing:
     """Read a HEPData download, or a table with named rows, named columns or bare numbers."""
     text = read_text(source.path, source.encoding)[0]
     if (download := _hepdata_download(text, source, notes)) is not None:
@@ -70,7 +71,7 @@ def read_histogram(source: HistogramSource, notes: list[str]) -> Histogram | Lis
 
 
 def _histogram_in_rows(
-    table: Table, labels: list[str], source: HistogramSource, notes: list[str]
+    table: Table, labels: list[str], source: HistogramSource, notes: list[Finding]
 ) -> Histogram:
     """Return the histogram in a table whose rows each start with a name."""
     width = len(table.rows[0].cells)
@@ -83,7 +84,7 @@ def _histogram_in_rows(
     return histogram_from_columns(labels, read_row, wanted, source, notes)
 
 
-def _histogram_in_columns(table: Table, source: HistogramSource, notes: list[str]) -> Histogram:
+def _histogram_in_columns(table: Table, source: HistogramSource, notes: list[Finding]) -> Histogram:
     """Return the histogram by the header's names if they help, or else from the bare numbers."""
     wanted = source.object if source.column is None else source.column
     header = table.header
@@ -125,7 +126,7 @@ def _large_plain_matrix(text: str, source: BinnedSource) -> Matrix | None:
         return None  # the careful reader names the line at fault
 
 
-def read_matrix(source: BinnedSource, long: bool | None, notes: list[str]) -> Matrix | Listing:
+def read_matrix(source: BinnedSource, long: bool | None, notes: list[Finding]) -> Matrix | Listing:
     """Read a HEPData download, a long table with a row for each cell, or a matrix of numbers.
 
     `long` is whether the user expects a long table. None means that a square matrix is expected, in

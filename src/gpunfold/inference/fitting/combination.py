@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpunfold.basics.arrays import Array, floats
+from gpunfold.basics.arrays import Array, floats, ratio
+from gpunfold.basics.finding_codes import WARNING
+from gpunfold.basics.findings import Finding, finding, gravest_first
 from gpunfold.inference.fitting.outside import Contribution, Outside, Scatter, variation_warnings
 from gpunfold.inference.folding.forward import Forward
 from gpunfold.inference.results.agreement import Agreement
@@ -13,9 +15,12 @@ from gpunfold.inference.results.result import Result
 from gpunfold.inference.results.spectrum import with_samples
 from gpunfold.methods.fully_bayesian.moments import widened
 from gpunfold.model import source_names
+from gpunfold.system.system import FEED_IN_ERROR
 
 # A smaller gain from marginalising is seldom worth the assumptions that it needs.
 _NOTABLE_GAIN = 0.25
+# From this share of a bin's error on, the feed-in weighs as much as all other sources together.
+_NOTABLE_FEED_IN = 0.7
 
 
 def combined(fit: Result, outside: Mapping[str, Outside], groups: Mapping[str, str]) -> Result:
@@ -28,10 +33,15 @@ def combined(fit: Result, outside: Mapping[str, Outside], groups: Mapping[str, s
         else:
             result = _with_contribution(result, name, contribution)
     last = [name for name in result.sources if name in source_names.LAST]
+    graded = [
+        _by_effect(found, result) if found.code == "feed_in" else found for found in fit.findings
+    ]
     result = replace(
         result,
         sources=(*(name for name in result.sources if name not in last), *last),
-        warnings=(*fit.warnings, *variation_warnings(outside, fit.warnings), *_gain_notes(result)),
+        findings=gravest_first(
+            [*graded, *variation_warnings(outside, fit.findings), *_gain_notes(result)]
+        ),
         internal=replace(result.internal, groups=dict(groups)),
     )
     if fit.samples is None:
@@ -42,16 +52,31 @@ def combined(fit: Result, outside: Mapping[str, Outside], groups: Mapping[str, s
 def with_agreement(fit: Result, agreement: Agreement) -> Result:
     """Return the fit with another `agreement`, which has allowed for more sources than its own."""
     outdated = () if fit.internal.agreement is None else fit.internal.agreement.alarms
+    kept = (found for found in fit.findings if found not in outdated)
     return replace(
         fit,
         goodness_of_fit=agreement.goodness_of_fit,
         features=agreement.features,
-        warnings=(*agreement.alarms, *(text for text in fit.warnings if text not in outdated)),
+        findings=gravest_first([*agreement.alarms, *kept]),
         internal=replace(fit.internal, agreement=agreement),
     )
 
 
-def _gain_notes(result: Result) -> list[str]:
+def _by_effect(feed_in: Finding, result: Result) -> Finding:
+    """Return the note on feed-in, as a warning if the feed-in could move a bin by its error."""
+    effect = None if result.internal.fitted is None else result.internal.fitted.feed_in
+    if effect is None or not (moved := effect > _NOTABLE_FEED_IN * result.errors).any():
+        return feed_in
+    largest = ratio(effect, np.abs(result.values))[moved].max()
+    text = (
+        f"{feed_in.text} An uncertainty of {FEED_IN_ERROR:.0%} in them moves "
+        f"{result.internal.bins.name_bins(moved)} by up to {100 * largest:.2g} %, which is "
+        f"{ratio(effect, result.errors).max():.1f} times the error."
+    )
+    return finding(feed_in.code, text, severity=WARNING, bins=np.flatnonzero(moved))
+
+
+def _gain_notes(result: Result) -> list[Finding]:
     """Say so if marginalising the refitted sources would make the errors much smaller."""
     agreement = result.internal.agreement
     if agreement is None or agreement.variances is None:
@@ -63,8 +88,11 @@ def _gain_notes(result: Result) -> list[str]:
     if gain <= _NOTABLE_GAIN:
         return []
     return [
-        f"Marginalising the refitted sources would cut the errors by {gain:.0%} on average. Do so "
-        "only if the data and the prior on the spectrum may constrain those sources."
+        finding(
+            "marginalising_helps",
+            f"Marginalising the refitted sources would cut the errors by {gain:.0%} on average. "
+            "Do so only if the data and the prior on the spectrum may constrain those sources.",
+        )
     ]
 
 

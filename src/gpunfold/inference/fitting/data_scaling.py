@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpunfold.basics.arrays import Array, matvec, ratio
+from gpunfold.basics.findings import finding
 from gpunfold.inference.fitting.single_fit import Unfolder
 from gpunfold.methods.log_gp import LogGP
 from gpunfold.model.backgrounds import OFFSET
@@ -20,9 +21,10 @@ from gpunfold.system.noise import whiten
 
 # The uncertainty that leaves a background's normalisation to the data, yet needs no control region.
 _LOOSE_BACKGROUND = 0.5
-_REMARK = (
+_REMARK = finding(
+    "correlated_covariance",
     "It is fitted as a relative uncertainty of the expectation. In events, it would bias the "
-    "result (Peelle's puzzle)."
+    "result (Peelle's puzzle).",
 )
 
 

@@ -8,10 +8,12 @@ the data once more with all sources, only to judge them. For the others, see `ch
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
 
 from gpunfold.basics.arrays import LARGE, Array, Mask
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import FitError
 from gpunfold.inference.fitting.budget import Budget
 from gpunfold.inference.fitting.checks.diagnosis import Diagnosis
@@ -20,12 +22,17 @@ from gpunfold.inference.results.agreement import Agreement
 from gpunfold.methods.base import Method
 from gpunfold.model.measurement import Measurement, Source
 
-# A refitted source that the data pull beyond this does not explain them. That is rare by chance,
-# even among dozens of sources.
-_IMPLAUSIBLE_PULL = 4.0
-_STRAINED = (
+# The refitted sources do not explain the data if their largest pull is rarer than this by chance.
+_IMPLAUSIBLE = 1e-4
+# The same if the nominal fit has failed. Only such fits can then give a false alarm.
+_IMPLAUSIBLE_AFTER_MISFIT = 5e-3
+# A pull of a source that the data barely constrain scatters by much less than 1. If the nominal fit
+# has failed, the pull is judged in units of that scatter, which is taken to be at least this.
+_LEAST_SCATTER = 0.5
+_STRAINED = finding(
+    "sources_off_nominal",
     "The data prefer the refitted sources off their nominal values, within their errors. The "
-    "central value keeps them nominal, at the price of a prior at its bound or of wider errors."
+    "central value keeps them nominal, at the price of a prior at its bound or of wider errors.",
 )
 
 
@@ -68,7 +75,8 @@ class Judge:
             return agreement
         # With many bins, that further fit takes far longer than the nominal one.
         if self._names and (agreement.alarms or len(nominal.system.bins) <= LARGE):
-            agreement = self._by_fit(self._marginalising, data) or agreement
+            has_misfit = any(found.code == "poor_fit" for found in agreement.alarms)
+            agreement = self._by_fit(self._marginalising, data, has_misfit) or agreement
         if agreement.alarms and self._withholds:
             whole = Unfolder(self._with_all_sources, self._method, self._covariance)
             if (unalarmed := self._by_fit(whole, data)) and not unalarmed.alarms:
@@ -77,7 +85,9 @@ class Judge:
             return replace(agreement, alarms=(_STRAINED,))
         return agreement
 
-    def _by_fit(self, unfolder: Unfolder, data: Array) -> Agreement | None:
+    def _by_fit(
+        self, unfolder: Unfolder, data: Array, has_misfit: bool = False
+    ) -> Agreement | None:
         """Return the agreement of a fit that has all sources, or None if that fit fails."""
         try:
             budget = unfolder.fit(data)
@@ -90,29 +100,34 @@ class Judge:
         allowed = [name for name, s in measurement.systematics.items() if s.can_be_fitted]
         return replace(
             agreement,
-            alarms=(*agreement.alarms, *self._pull_alarms(budget)),
+            alarms=(*agreement.alarms, *self._pull_alarms(budget, has_misfit)),
             variances=budget.variances()[0] if self._names else None,
             marginalised=(*measurement.backgrounds, *allowed),
         )
 
-    def _pull_alarms(self, budget: Budget) -> list[str]:
-        if budget.parameters is None:
+    def _pull_alarms(self, budget: Budget, has_misfit: bool) -> list[Finding]:
+        if (parameters := budget.final.parameters) is None:
             return []
-        pulls = zip(budget.system.nuisances.names, budget.parameters.values[0], strict=True)
-        far = {name: pull for name, pull in pulls if abs(pull) > _IMPLAUSIBLE_PULL}
+        sizes = parameters.values[0]
+        if has_misfit:
+            sizes = sizes / np.sqrt(np.maximum(1 - parameters.errors[0] ** 2, _LEAST_SCATTER**2))
+        pulls = zip(budget.system.nuisances.names, sizes, strict=True)
+        chance = _IMPLAUSIBLE_AFTER_MISFIT if has_misfit else _IMPLAUSIBLE
+        limit = NormalDist().inv_cdf(1 - chance / (2 * len(sizes)))
+        far = {name: pull for name, pull in pulls if abs(pull) > limit}
         listed = ", ".join(f"{name} ({far[name]:+.1f} σ)" for name in self._names if name in far)
         text = "The model does not describe the data unless these sources are far off"
-        return [f"{text}: {listed}."] if listed else []
+        return [finding("poor_fit", f"{text}: {listed}.")] if listed else []
 
-    def alarms(self, data: Array, nominal: Mapping[str, Mask]) -> dict[str, int]:
+    def alarms(self, data: Array, nominal: Mapping[Finding, Mask]) -> dict[Finding, int]:
         """Return the method's alarms for many data sets, each with its number of toys.
 
         `nominal` are those of the fits without the unfitted sources.
         """
         if not nominal or not self._names:
-            return {text: int(toys.sum()) for text, toys in nominal.items()}
+            return {found: int(toys.sum()) for found, toys in nominal.items()}
         alarmed = data[np.any(list(nominal.values()), axis=0)]
         remaining = self._marginalising.estimates(alarmed).alarms
         cleared = len(alarmed) - int(np.any(list(remaining.values()), axis=0).sum())
-        counts = {text: int(toys.sum()) for text, toys in remaining.items()}
+        counts = {found: int(toys.sum()) for found, toys in remaining.items()}
         return counts | ({_STRAINED: cleared} if cleared else {})

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpunfold.basics.arrays import Array, floats
-from gpunfold.basics.notes import kind_of
+from gpunfold.basics.finding_codes import NOTE, SEVERITIES
+from gpunfold.basics.findings import Finding, about
 from gpunfold.inference.fitting.treatment import Treatment
 from gpunfold.inference.folding.changes import Changes
 from gpunfold.inference.results.fitted import Pull
@@ -60,7 +61,7 @@ class Refit:
     """
 
     values: dict[str, Array]
-    warnings: dict[str, dict[str, int]]
+    warnings: dict[str, dict[Finding, int]]
     changes: Changes | None = None
 
     def contribution(self, values: Array, n_reco: int) -> Contribution:
@@ -83,10 +84,10 @@ class Scatter:
     It has neither if it is inside the fit. `warnings` gives the number of universes with each.
     """
 
-    remarks: Sequence[str]
+    remarks: Sequence[Finding]
     estimates: Array | None = None
     loadings: Array | None = None
-    warnings: Mapping[str, int] | None = None
+    warnings: Mapping[Finding, int] | None = None
     about_mean: bool = False
     bootstrap: bool = False
     changes: Changes | None = None
@@ -98,11 +99,10 @@ class Scatter:
         loadings = (self.estimates - centre) / np.sqrt(len(self.estimates))
         return Contribution(None, loadings, self.changes)
 
-    def notes(self, known: Iterable[str]) -> list[str]:
+    def notes(self, known: Sequence[Finding]) -> list[Finding]:
         """Return its remarks and warnings, but not the kinds that are `known` from the nominal."""
-        known_kinds = set(map(kind_of, known))
         warnings = (self.warnings or {}).items()
-        new = Counter({text: n for text, n in warnings if kind_of(text) not in known_kinds})
+        new = {found: n for found, n in warnings if _is_new(found, known)}
         count = 0 if self.estimates is None else len(self.estimates)
         return [*self.remarks, *universe_notes(new, count)]
 
@@ -115,48 +115,57 @@ def joined_scatter(parts: Sequence[Scatter]) -> Scatter:
     if parts[0].estimates is None:
         return parts[0]
     estimates = np.vstack([part.estimates for part in parts if part.estimates is not None])
-    warnings = sum((Counter(part.warnings) for part in parts), Counter[str]())
+    warnings = sum((Counter(part.warnings) for part in parts), Counter[Finding]())
     return replace(parts[0], estimates=estimates, warnings=warnings)
 
 
-class _SideWarning(NamedTuple):
+class _SideFinding(NamedTuple):
     side: str
-    text: str
+    found: Finding
     toys: int
 
 
-def variation_warnings(outside: Mapping[str, Outside], nominal: Iterable[str]) -> dict[str, int]:
-    """Return the warnings that the `nominal` fit does not have too, with their numbers of toys."""
-    known = set(nominal)
-    warnings: dict[str, int] = {}
-    by_kind: dict[str, list[_SideWarning]] = {}
+def variation_warnings(
+    outside: Mapping[str, Outside], nominal: Iterable[Finding]
+) -> dict[Finding, int]:
+    """Return the findings that the `nominal` fit does not have too, with their numbers of toys."""
+    known = list(nominal)
+    warnings: dict[Finding, int] = {}
+    alike: dict[tuple[str, str], list[_SideFinding]] = {}
     for name, source in outside.items():
         if isinstance(source, Scatter):
-            warnings |= {f"The ensemble {name}: {text}": 1 for text in source.notes(known)}
+            warnings |= {about(f"The ensemble {name}", found): 1 for found in source.notes(known)}
         elif isinstance(source, Refit):
-            for warning in _side_warnings(name, source, known):
-                by_kind.setdefault(kind_of(warning.text), []).append(warning)
-    for alike in by_kind.values():
-        warnings[_as_one_text(alike)] = max(warning.toys for warning in alike)
-    return warnings
+            for entry in _side_findings(name, source, known):
+                alike.setdefault((entry.found.code, entry.found.severity), []).append(entry)
+    return warnings | {_as_one(group): max(e.toys for e in group) for group in alike.values()}
 
 
-def _side_warnings(name: str, refit: Refit, known: set[str]) -> list[_SideWarning]:
+def _is_new(found: Finding, known: Iterable[Finding]) -> bool:
+    """Whether a variation's finding says more than the `known` ones of the nominal fit."""
+    rank = SEVERITIES.index
+    return all(old.code != found.code or rank(old.severity) < rank(found.severity) for old in known)
+
+
+def _side_findings(name: str, refit: Refit, known: list[Finding]) -> list[_SideFinding]:
+    texts = {found.text for found in known}
     return [
-        _SideWarning(f"{name} {direction}", text, toys)
+        _SideFinding(f"{name} {direction}", found, toys)
         for direction, warnings in refit.warnings.items()
-        for text, toys in warnings.items()
-        if text not in known
+        for found, toys in warnings.items()
+        # A warning with other figures or about another file is news, but such a note is not.
+        if found.text not in texts and (found.severity != NOTE or _is_new(found, known))
     ]
 
 
-def _as_one_text(alike: list[_SideWarning]) -> str:
-    """Give the first of several warnings of one kind, and name the sides that have the others."""
-    first, *others = alike
-    text = f"The variation {first.side}: {first.text}"
+def _as_one(alike: list[_SideFinding]) -> Finding:
+    """Give the first of several findings of one code, and name the sides that have the others."""
+    first = alike[0]
+    found = about(f"The variation {first.side}", first.found)
+    others = list(dict.fromkeys(other.side for other in alike if other.side != first.side))
     if not others:
-        return text
-    names = ", ".join(other.side for other in others[:_MOST_NAMED])
+        return found
+    names = ", ".join(others[:_MOST_NAMED])
     if len(others) > _MOST_NAMED:
         names += f" and {len(others) - _MOST_NAMED} more"
-    return f"{text} Likewise {names}."
+    return replace(found, text=f"{found.text} Likewise {names}.")

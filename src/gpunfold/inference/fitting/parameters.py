@@ -6,6 +6,7 @@ All of this describes the first toy of a budget.
 import numpy as np
 
 from gpunfold.basics.arrays import Array, floats, ratio
+from gpunfold.basics.findings import Finding, finding, listing
 from gpunfold.gp.wide.imitation import FREE, WideFit, is_imitable
 from gpunfold.inference.fitting.budget import Budget
 from gpunfold.inference.results.fitted import FittedModel, Pull, Rate
@@ -29,6 +30,39 @@ _NEARLY_ALL = 0.9
 _PLAUSIBLE_PULL = 2.0
 # A fault of the interpolation matters if the data could see it at 5 σ.
 _CLEAR_CHI2 = 25.0
+
+_BY_PRIOR = finding(
+    "constrained_by_prior",
+    "The spectrum can imitate these sources, so their constraints come from its prior more "
+    "than from the data. Refit them if the truth may well differ in that way",
+)
+_BENDING = finding(
+    "interpolation",
+    "The interpolation cannot hold for these sources: their effect bends, and the data can see "
+    "that within 2 σ. Use `quadratic`, or refit them",
+)
+_BEYOND_TEMPLATES = finding(
+    "interpolation",
+    "The data are more precise than the templates of these sources can be interpolated, and "
+    "this method's errors do not allow for that. Use log_gp, or refit them",
+)
+_UNCONTROLLED = finding(
+    "uncontrolled_background",
+    "These free backgrounds have no bins without signal, so only their shape determines them, "
+    "and any fault in it or in the response moves the result",
+)
+_SCARCELY_CONTROLLED = finding(
+    "uncontrolled_background",
+    "These free backgrounds have so few events in their bins without signal that their errors, "
+    "and what they add to the result's, are rough",
+)
+_SAME_WAY = finding(
+    "one_sided_source",
+    "Both sides of these sources move the expectation the same way. With `histfactory`, they "
+    "then have little or no effect inside the fit; refit them instead",
+)
+_NEGATIVE = finding("negative_background", "The fit makes these free backgrounds negative")
+_PULLED = finding("large_pull", f"The data pull these parameters by more than {_LARGE_PULL:g} σ")
 
 
 def pulls_and_rates(budget: Budget) -> tuple[dict[str, Pull], dict[str, Rate]]:
@@ -101,7 +135,9 @@ def fitted_model(budget: Budget) -> FittedModel:
         covariance = budget.propagated_data_noise
         variances = (system.banded.times(covariance) * system.response).sum(axis=-1)
         backgrounds = {name: entry.values for name, entry in measurement.backgrounds.items()}
-        return FittedModel(backgrounds, on_all_bins(np.sqrt(np.maximum(variances, 0))), {})
+        return FittedModel(
+            backgrounds, on_all_bins(np.sqrt(np.maximum(variances, 0))), {}, budget.feed_in_effect()
+        )
     backgrounds = {
         name: on_all_bins(values)
         for name, values in budget.point.backgrounds.items()
@@ -113,7 +149,7 @@ def fitted_model(budget: Budget) -> FittedModel:
         name: system.selection.reported(impacts[:, system.nuisances.spans[name].start])
         for name in measurement.free_backgrounds
     }
-    return FittedModel(backgrounds, errors, rate_impacts)
+    return FittedModel(backgrounds, errors, rate_impacts, budget.feed_in_effect())
 
 
 def _one_sided(budget: Budget) -> list[str]:
@@ -151,27 +187,23 @@ def _poorly_controlled(budget: Budget, rates: dict[str, Rate]) -> tuple[list[str
     return uncontrolled, scarce
 
 
-def parameter_notes(budget: Budget, pulls: dict[str, Pull], rates: dict[str, Rate]) -> list[str]:
+def parameter_notes(
+    budget: Budget, pulls: dict[str, Pull], rates: dict[str, Rate]
+) -> list[Finding]:
     """Return the warnings about the fitted pulls and rates."""
     uncontrolled, scarce = _poorly_controlled(budget, rates)
     negative = [name for name, rate in rates.items() if rate.value < 0]
     pulled = [name for name, parameter in pulls.items() if abs(parameter.pull) > _LARGE_PULL]
     by_prior = [name for name, pull in pulls.items() if pull.constrained_by == "prior"]
     bending, uncertain = _beyond_templates(budget)
-    findings = {
-        "The spectrum can imitate these sources, so their constraints come from its prior more "
-        "than from the data. Refit them if the truth may well differ in that way": by_prior,
-        "The interpolation cannot hold for these sources: their effect bends, and the data can see "
-        "that within 2 σ. Use `quadratic`, or refit them": bending,
-        "The data are more precise than the templates of these sources can be interpolated, and "
-        "this method's errors do not allow for that. Use log_gp, or refit them": uncertain,
-        "These free backgrounds have no bins without signal, so only their shape determines them, "
-        "and any fault in it or in the response moves the result": uncontrolled,
-        "These free backgrounds have so few events in their bins without signal that their errors, "
-        "and what they add to the result's, are rough": scarce,
-        "Both sides of these sources move the expectation the same way. With `histfactory`, they "
-        "then have little or no effect inside the fit; refit them instead": _one_sided(budget),
-        "The fit makes these free backgrounds negative": negative,
-        f"The data pull these parameters by more than {_LARGE_PULL:g} σ": pulled,
-    }
-    return [f"{text}: {', '.join(names)}." for text, names in findings.items() if names]
+    concerns = [
+        (_BY_PRIOR, by_prior),
+        (_BENDING, bending),
+        (_BEYOND_TEMPLATES, uncertain),
+        (_UNCONTROLLED, uncontrolled),
+        (_SCARCELY_CONTROLLED, scarce),
+        (_SAME_WAY, _one_sided(budget)),
+        (_NEGATIVE, negative),
+        (_PULLED, pulled),
+    ]
+    return [listing(found, ", ".join(names)) for found, names in concerns if names]

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from gpunfold.basics.arrays import Array
+from gpunfold.basics.findings import Finding, in_a_refit
 from gpunfold.basics.progress import Progress
 from gpunfold.errors import located
 from gpunfold.inference.fitting.judge import Judge
@@ -86,7 +87,7 @@ class Refitter:
                 with located(f"Systematic {name!r}, {direction}"):
                     estimates = self._unfolder(side).estimates(self._data(side, data), diagnose)
                 values[direction] = estimates.values
-                warnings[direction] |= estimates.warnings
+                warnings[direction] |= {in_a_refit(f): n for f, n in estimates.warnings.items()}
         return Refit(values, warnings)
 
     def _scatter(self, name: str, ensemble: Ensemble, data: Array, universes: slice) -> Scatter:
@@ -99,10 +100,10 @@ class Refitter:
         if not ensemble.universes:
             return replace(scatter, loadings=self.nominal.loadings(data, ensemble))
         values = []
-        warnings: Counter[str] = Counter()
+        warnings: Counter[Finding] = Counter()
         for estimates in self._in_universes(name, ensemble, data, universes):
             values.append(estimates.values[0])
-            warnings.update(estimates.warnings)
+            warnings.update(map(in_a_refit, estimates.warnings))
         return replace(scatter, estimates=np.array(values), warnings=warnings)
 
     def _in_universes(
@@ -178,7 +179,7 @@ class Refitter:
             upper=upper,
             hyperparameters=estimates.hyperparameters,
             converged=estimates.converged,
-            warnings=warnings | variation_warnings(outside, warnings),
+            findings=warnings | variation_warnings(outside, warnings),
         )
 
     def _unfitted_ensembles(self) -> tuple[dict[str, Ensemble], dict[str, Ensemble]]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpunfold.basics.arrays import Array, Mask, floats, ratio
+from gpunfold.basics.findings import Finding, finding, gravest_first
 from gpunfold.errors import FitError
 from gpunfold.gp.wide.collapse import SWAMPED_NOTE
 from gpunfold.inference.fitting.budget import Budget
@@ -43,9 +44,9 @@ class Estimates:
     fitted_shifts: dict[str, Array]
     hyperparameters: dict[str, NDArray[Any]]
     converged: Mask
-    warnings: dict[str, int]
+    warnings: dict[Finding, int]
     # The method's warnings of a misfit, which are not among those, each with its toys.
-    alarms: dict[str, Mask]
+    alarms: dict[Finding, Mask]
     # Draws [toy, draw, bin] from the posterior, widened to have these variances.
     samples: Array | None
 
@@ -126,8 +127,8 @@ class Unfolder:
         """
         reported = self.system.selection.reported
         values, variances, shifts, hyperparameters, converged = [], [], [], [], []
-        warnings: Counter[str] = Counter()
-        alarms: dict[str, Mask] = {}
+        warnings: Counter[Finding] = Counter()
+        alarms: dict[Finding, Mask] = {}
         samples: list[Array] = []
         for first in range(0, len(data), self._toys_per_block):
             budget = self.fit(data[first : first + self._toys_per_block])
@@ -139,10 +140,12 @@ class Unfolder:
             shifts.append({name: reported(s) for name, s in budget.fitted_shifts.items()})
             hyperparameters.append(budget.fit.hyperparameters)
             converged.append(budget.fit.converged)
-            for text, toys in (budget.fit.failures | budget.fit.warnings).items():
-                warnings[text] += int(toys.sum())
-            for text, toys in budget.fit.alarms.items():
-                alarms.setdefault(text, np.zeros(len(data), bool))[first : first + len(toys)] = toys
+            for found, toys in (budget.fit.failures | budget.fit.warnings).items():
+                warnings[found] += int(toys.sum())
+            for found, toys in budget.fit.alarms.items():
+                alarms.setdefault(found, np.zeros(len(data), bool))[first : first + len(toys)] = (
+                    toys
+                )
             if diagnose:
                 warnings.update(Diagnosis(budget, data[0]).notes())
         return Estimates(
@@ -151,8 +154,8 @@ class Unfolder:
             _joined(shifts),
             _joined(hyperparameters),
             np.concatenate(converged),
-            {text: toys for text, toys in warnings.items() if toys > 0},
-            {text: toys for text, toys in alarms.items() if toys.any()},
+            {found: toys for found, toys in warnings.items() if toys > 0},
+            {found: toys for found, toys in alarms.items() if toys.any()},
             np.array(samples) if samples else None,
         )
 
@@ -186,14 +189,16 @@ class Unfolder:
             method=self.method.name,
             hyperparameters={name: v[0].item() for name, v in fit.hyperparameters.items()},
             converged=bool(fit.converged[0]),
-            warnings=(
-                *agreement.alarms,
-                *_method_warnings(fit),
-                *_swamped_notes(budget),
-                *parameter_notes(budget, pulls, rates),
-                *Diagnosis(budget, data[0]).notes(),
-                *observation.notes,
-                *measurement.notes,
+            findings=gravest_first(
+                [
+                    *agreement.alarms,
+                    *_method_warnings(fit),
+                    *_swamped_notes(budget),
+                    *parameter_notes(budget, pulls, rates),
+                    *Diagnosis(budget, data[0]).notes(),
+                    *observation.notes,
+                    *measurement.notes,
+                ]
             ),
             resolution=resolution,
             effective_dof=self._effective_dof(fit, resolution),
@@ -255,13 +260,19 @@ def _joined(blocks: list[dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
 
-def _swamped_notes(budget: Budget) -> list[str]:
+def _swamped_notes(budget: Budget) -> list[Finding]:
     if not (swamped := budget.swamped()).any():
         return []
     bins = budget.system.measurement.reported.name_bins(swamped)
-    return [f"{SWAMPED_NOTE}, so the intervals are rough in {bins}."]
+    return [
+        finding(
+            "large_background",
+            f"{SWAMPED_NOTE}, so the intervals are rough in {bins}.",
+            bins=np.flatnonzero(swamped),
+        )
+    ]
 
 
-def _method_warnings(fit: Fit) -> list[str]:
+def _method_warnings(fit: Fit) -> list[Finding]:
     """Return the method's failures and warnings that apply to the first toy."""
-    return [text for text, toys in (fit.failures | fit.warnings).items() if toys[0]]
+    return [found for found, toys in (fit.failures | fit.warnings).items() if toys[0]]

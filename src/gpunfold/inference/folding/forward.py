@@ -20,11 +20,9 @@ from gpunfold.subdivision import statistics
 from gpunfold.subdivision.refinement import Subdivision
 from gpunfold.system.noise import as_dense
 from gpunfold.system.starts import rough_estimate
-from gpunfold.system.system import System, full_system
+from gpunfold.system.system import FEED_IN_ERROR, System, full_system
 
-# How far each flow bin may be from the prediction's continuation, relative to it.
-_FEED_IN_ERROR = 0.3
-# The same if no reference gives the feed-in's size, which is then all but free.
+# The relative error of each flow bin if no reference gives its size, which is then all but free.
 _UNKNOWN_FEED_IN_ERROR = 3.0
 # A fitted rate is kept positive, so that the background that is scaled by it keeps its shape.
 _LEAST_RATE = 1e-9
@@ -174,7 +172,7 @@ def _forward(system: System, data: Array) -> Forward:
         parents=_parents(measurement)[system.selection.fitted],
         shape=shape,
         shape_log_covariance=log_covariance,
-        feed_in_error=_FEED_IN_ERROR if feed_in_is_known else _UNKNOWN_FEED_IN_ERROR,
+        feed_in_error=FEED_IN_ERROR if feed_in_is_known else _UNKNOWN_FEED_IN_ERROR,
         anchor=anchor[0],
     )
 

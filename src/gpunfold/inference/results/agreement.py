@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from gpunfold.basics.arrays import Array
+from gpunfold.basics.findings import Finding
 from gpunfold.inference.chi_squared import ChiSquared
 from gpunfold.system.fit import Feature
 
@@ -17,7 +18,7 @@ class Agreement:
 
     goodness_of_fit: ChiSquared
     features: tuple[Feature, ...]
-    alarms: tuple[str, ...]
+    alarms: tuple[Finding, ...]
     # The expectation on all reco bins, with every source at its fit.
     expected: Array
     variances: Array | None = None

@@ -34,8 +34,10 @@ class FittedModel:
 
     The `backgrounds`, by name, and the `errors` of the total expectation are on all reco bins.
     `rate_impacts` are the result's changes when a free rate is held one error above its fit.
+    `feed_in` is how far the `FEED_IN_ERROR` of the flow bins can move each reported bin.
     """
 
     backgrounds: dict[str, Array]
     errors: Array
     rate_impacts: dict[str, Array]
+    feed_in: Array | None = None

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpunfold.basics.arrays import Array, Indices, Mask
+from gpunfold.basics.findings import Finding
 from gpunfold.inference.chi_squared import ChiSquared
 from gpunfold.inference.results.fitted import Pull, Rate
 from gpunfold.inference.results.spectrum import Spectrum
@@ -29,9 +30,9 @@ class Result(Spectrum):
     hyperparameters
         The method's settings, tuned or fixed. Length scales are in the axis's units.
     converged
-        False if the fit failed; `warnings` then says how.
-    warnings
-        Messages in plain words on failures, bounds that were hit, and assumptions that were made.
+        False if the fit failed; `findings` then says how.
+    findings
+        A `Finding` for each failure, reason for doubt and assumption, with the gravest first.
     resolution
         The matrix ∂μ̂/∂μ, as [estimated bin, true bin]: how the estimate follows the truth.
     effective_dof
@@ -51,7 +52,7 @@ class Result(Spectrum):
         sources that are refitted.
     unmeasured
         A mask of the bins without efficiency. Their values are extrapolated, or else zero;
-        `warnings` says which.
+        `findings` says which.
     features
         The peaks, dips, steps and kinks that the data clearly show and the reference lacks. Each
         has a `kind`, its place from `low` to `high`, a local `significance`, and `log10_odds`.
@@ -60,7 +61,7 @@ class Result(Spectrum):
     method: str
     hyperparameters: dict[str, Any]
     converged: bool
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
     resolution: Array
     effective_dof: float
     refolded: Array
@@ -69,6 +70,11 @@ class Result(Spectrum):
     unmeasured: Mask
     features: tuple[Feature, ...] = ()
     rates: dict[str, Rate] = field(default_factory=dict)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The texts of all `findings`, whatever their severity."""
+        return tuple(found.text for found in self.findings)
 
     @property
     def sampling_covariance(self) -> Array:
@@ -101,8 +107,8 @@ class Batch:
         The method's settings by name, each with an entry for each toy.
     converged
         Whether each toy's fit converged.
-    warnings
-        Each warning, with the number of toys to which it applies.
+    findings
+        Each `Finding`, with the number of toys to which it applies.
     """
 
     values: Array
@@ -111,7 +117,12 @@ class Batch:
     upper: Array
     hyperparameters: dict[str, NDArray[Any]]
     converged: Mask
-    warnings: dict[str, int]
+    findings: dict[Finding, int]
+
+    @property
+    def warnings(self) -> dict[str, int]:
+        """The texts of all `findings`, each with its number of toys."""
+        return {found.text: toys for found, toys in self.findings.items()}
 
 
 def interleaved(batches: Sequence[Batch], order: Indices) -> Batch:
@@ -130,5 +141,5 @@ def interleaved(batches: Sequence[Batch], order: Indices) -> Batch:
             for name in batches[0].hyperparameters
         },
         converged=joined(batch.converged for batch in batches),
-        warnings=dict(sum((Counter(batch.warnings) for batch in batches), Counter())),
+        findings=dict(sum((Counter(batch.findings) for batch in batches), Counter())),
     )

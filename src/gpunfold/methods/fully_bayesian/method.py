@@ -9,6 +9,7 @@ import numpy as np
 
 from gpunfold.basics.arrays import Array, Mask, deviations, floats, symmetrised
 from gpunfold.basics.checks import check_choice, check_count
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import FitError, InputError
 from gpunfold.gp.denoising import denoised_reference
 from gpunfold.gp.laplace import Laplace
@@ -25,7 +26,7 @@ from gpunfold.system.fit import Fit, Parameters, Skew
 from gpunfold.system.noise import propagate
 from gpunfold.system.nuisances.tangent import without_yield
 from gpunfold.system.starts import rough_estimate
-from gpunfold.system.system import System
+from gpunfold.system.system import FEED_IN_ERROR, System
 
 # Chains with a larger R-hat have not mixed. The limit is that of Vehtari and others.
 _LARGEST_R_HAT = 1.01
@@ -43,9 +44,10 @@ _MOST_BINS = 500
 _FEW_REFUSED = 0.005
 # A pull by the flat prior is reported above this many errors: the "half" in the warning's text.
 _LARGEST_PRIOR_PULL = 0.5
-_FAILURE = (
+_FAILURE = finding(
+    "not_converged",
     f"The sampler did not converge: R-hat is above {_LARGEST_R_HAT}, or the effective sample size "
-    f"below {_FEWEST_EFFECTIVE}. Both are among the hyperparameters. Raise `draws`, or merge bins."
+    f"below {_FEWEST_EFFECTIVE}. Both are among the hyperparameters. Raise `draws`, or merge bins.",
 )
 
 
@@ -125,7 +127,9 @@ class FullyBayesian(Method):
             )
         laplace = None
         if self.prior == "gp":
-            laplace = Laplace.of(system, *denoised_reference(system), None, self.local_features)
+            laplace = Laplace.of(
+                system, *denoised_reference(system), None, self.local_features, FEED_IN_ERROR
+            )
         return partial(self._fit, system, laplace)
 
     def _fit(self, system: System, laplace: Laplace | None, data: Array, detailed: bool) -> Fit:
@@ -151,7 +155,7 @@ class FullyBayesian(Method):
         mixture = Mixture(replace(laplace, slack=slack), data[None], posterior)
         target = MixtureTarget(model, mixture, rng)
         fit = self._run_chains(system, target, Chains(target, rng))
-        text = "The fit that weighs the priors did not converge."
+        text = finding("not_converged", "The fit that weighs the priors did not converge.")
         return replace(
             fit,
             imitates=True,
@@ -184,7 +188,7 @@ class FullyBayesian(Method):
         )
 
 
-def _pulled_by_flat_prior(system: System, fit: Fit) -> dict[str, Mask]:
+def _pulled_by_flat_prior(system: System, fit: Fit) -> dict[Finding, Mask]:
     """Return a warning if the flat prior pulls the nuisances that change the efficiency.
 
     The prior's volume grows as the efficiency to the power of minus the number of bins.
@@ -194,9 +198,10 @@ def _pulled_by_flat_prior(system: System, fit: Fit) -> dict[str, Mask]:
     point = system.nuisances.folded(fit.values).at(fit.parameters.values)
     shares = without_yield(point.signal, point.signal_slopes)[1]
     pulls = len(system.bins) * np.linalg.norm(shares * fit.parameters.errors, axis=1)
-    text = (
+    text = finding(
+        "flat_prior",
         "The flat prior favours a low efficiency. Through the systematics that change it, it "
-        "raises the total by more than half its error from them. Use the prior gp, or fewer bins."
+        "raises the total by more than half its error from them. Use the prior gp, or fewer bins.",
     )
     return {text: pulls > _LARGEST_PRIOR_PULL}
 

@@ -17,6 +17,7 @@ from gpunfold.basics.arrays import (
     softmax,
     symmetrised,
 )
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.methods.base import required_reference, unnormalised_reference
 from gpunfold.methods.least_squares import least_squares_gain, require_full_rank
 from gpunfold.methods.linear_gp import criteria, posterior
@@ -109,7 +110,11 @@ class Estimator:
             reference_covariance=prior.mean_covariance,
             hyperparameters=self._hyperparameters(point),
             warnings=self._warnings(point, sample, data, values),
-            failures={"The tuning of the hyperparameters did not converge.": ~converged},
+            failures={
+                finding(
+                    "not_converged", "The tuning of the hyperparameters did not converge."
+                ): ~converged
+            },
             scan=tuner.surface(sample, point) if detailed else None,
         )
 
@@ -213,7 +218,7 @@ class Estimator:
 
     def _warnings(
         self, point: Array, sample: Sample, data: Array, values: Array
-    ) -> dict[str, Mask]:
+    ) -> dict[Finding, Mask]:
         """Return the warnings of a bound, of an unnormalised reference and of low counts."""
         lower, upper = self.tuner.bounds(sample)
         tuned, warnings = lower < upper, {}
@@ -221,14 +226,19 @@ class Estimator:
             for side, bound in (("lower", lower), ("upper", upper)):
                 at_bound = (np.abs(point - bound) < _NEAR_BOUND) & tuned
                 warnings[
-                    f"The hyperparameter {name} is at its {side} bound, so the data do not fix it."
+                    finding(
+                        "hyperparameter_at_bound",
+                        f"The hyperparameter {name} is at its {side} bound, so the data do not "
+                        "fix it.",
+                    )
                 ] = at_bound[:, index]
         if self.prior.mean.any() and not self.prior.relative:
             warnings |= unnormalised_reference(self.system, data, "relative: true")
         if self.system.covariance is None:
-            text = (
+            text = finding(
+                "few_events",
                 f"Some reco bins expect fewer than {_FEWEST_EVENTS} events, where the Gaussian "
-                "likelihood that this method assumes is poor. log_gp has a Poisson one."
+                "likelihood that this method assumes is poor. log_gp has a Poisson one.",
             )
             warnings[text] = np.asarray((self.system.fold(values) < _FEWEST_EVENTS).any(axis=1))
         return warnings

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpunfold.basics.arrays import Array, Mask, floats, matvec
 from gpunfold.basics.checks import check_choice
+from gpunfold.basics.findings import finding
 from gpunfold.errors import InputError
 from gpunfold.methods.base import Fitter, Method, Traits, setting
 from gpunfold.methods.least_squares import least_squares_gain, require_full_rank
@@ -129,7 +130,7 @@ class MaximumLikelihood(Method):
             data_noise=noise,
             data_covariance=hessian_covariance,
             warnings=warnings,
-            failures={failure: ~converged},
+            failures={finding("not_converged", failure): ~converged},
         )
 
 

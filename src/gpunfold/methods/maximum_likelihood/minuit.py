@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpunfold.basics.arrays import Array, floats, sandwich
+from gpunfold.basics.findings import finding
 from gpunfold.system.system import System
 
 # A cost takes ν, and returns −2 ln L and its gradient.
@@ -15,9 +16,10 @@ LOWEST_EXPECTATION = 1e-3
 # Minuit's `tol`, far below its default of 0.1, so that MIGRAD stops a negligible share of an error
 # from the minimum.
 _MIGRAD_TOLERANCE = 1e-5
-BOUND_NOTE = (
+BOUND_NOTE = finding(
+    "approximate_errors",
     "The maximum lies on the bound at which a reco bin expects no events, so the covariance is "
-    "approximate: it is that of least squares."
+    "approximate: it is that of least squares.",
 )
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from gpunfold.basics.arrays import Array, add_to_diagonal, deviations, floats, outer, symmetrised
+from gpunfold.basics.findings import finding
 from gpunfold.methods.least_squares import least_squares_gain
 from gpunfold.methods.maximum_likelihood.minuit import BOUND_NOTE, LOWEST_EXPECTATION
 from gpunfold.system.fit import Fit, Parameters
@@ -39,10 +40,11 @@ _LEAST_COUNT = 1e-12
 # The Hessian is not trusted if it gives a bin less than this share of the variance that the data's
 # noise propagates to it, which is half of the error.
 _LEAST_VARIANCE_SHARE = 0.25
-_FAILURE = "The profile-likelihood fit did not converge."
-_NO_CURVATURE = (
+_FAILURE = finding("not_converged", "The profile-likelihood fit did not converge.")
+_NO_CURVATURE = finding(
+    "approximate_errors",
     "The likelihood's curvature at the fit does not give a covariance, so the errors are those of "
-    "least squares. An asymmetric variation may have a second maximum."
+    "least squares. An asymmetric variation may have a second maximum.",
 )
 
 

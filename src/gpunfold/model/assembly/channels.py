@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Indices, floats, ratio
+from gpunfold.basics.findings import Finding, about, finding
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import same_boxes
@@ -18,9 +19,10 @@ from gpunfold.model.response import Response
 # If a flow bin's size relative to its neighbour differs between two simulations by more than this
 # factor, they do not mean the same by that bin.
 _OTHER_FLOW = 1.5
-_MIXED = (
+_MIXED = finding(
+    "simulated_shape",
     "Some channels have an exact response, so the shape within truth bins is not fitted in those "
-    "that have a simulation."
+    "that have a simulation.",
 )
 
 
@@ -73,13 +75,14 @@ def _checked_lead(signals: Mapping[str, Measurement], wanted: str | None) -> str
     return lead
 
 
-def channel_notes(notes: Mapping[str, Iterable[str]]) -> list[str]:
-    """Return each text once, with the names of the channels that have it."""
-    names: dict[str, list[str]] = {}
-    for name, texts in notes.items():
-        for text in texts:
-            names.setdefault(text, []).append(name)
-    return [f"In {', '.join(channels)}: {text}" for text, channels in names.items()]
+def channel_notes(notes: Mapping[str, Iterable[Finding]]) -> list[Finding]:
+    """Return each finding once, with the names of the channels that have it."""
+    names: dict[Finding, list[str]] = {}
+    for name, findings in notes.items():
+        for found in findings:
+            # Rows that count within one channel mean nothing among all reco bins.
+            names.setdefault(replace(found, reco_bins=()), []).append(name)
+    return [about(f"In {', '.join(channels)}", found) for found, channels in names.items()]
 
 
 def _rank_as_lead(measurement: Measurement) -> tuple[bool, bool, float]:
@@ -255,7 +258,7 @@ def _background(name: str, channels: Mapping[str, Measurement]) -> BackgroundTem
     )
 
 
-def _unscaled_notes(channels: Mapping[str, Measurement]) -> list[str]:
+def _unscaled_notes(channels: Mapping[str, Measurement]) -> list[Finding]:
     """Warn of each background that has an uncertainty in only some of its channels."""
     notes = []
     for name in _background_names(channels):
@@ -263,7 +266,10 @@ def _unscaled_notes(channels: Mapping[str, Measurement]) -> list[str]:
         fixed = [channel for channel, entry in entries.items() if not np.any(entry.uncertainty)]
         if 0 < len(fixed) < len(entries):
             notes.append(
-                f"The background {name!r} has no uncertainty in {', '.join(fixed)}, so its "
-                "parameter does not scale it there."
+                finding(
+                    "partly_fixed_background",
+                    f"The background {name!r} has no uncertainty in {', '.join(fixed)}, so its "
+                    "parameter does not scale it there.",
+                )
             )
     return notes

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Mask, ratio
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix
@@ -29,7 +30,9 @@ _NOTABLE_FLOW = 0.01
 _CHANCE_SIGMAS = 3
 
 
-def check_simulation(simulation: Simulation, probabilities: bool, units: bool = False) -> list[str]:
+def check_simulation(
+    simulation: Simulation, probabilities: bool, units: bool = False
+) -> list[Finding]:
     """Refuse what cannot be right, and return warnings about what is doubtful.
 
     `probabilities` and `units` are as in `Recipe`.
@@ -51,22 +54,26 @@ def check_simulation(simulation: Simulation, probabilities: bool, units: bool = 
     return notes
 
 
-def _compare_with_truth(simulation: Simulation, in_reco: Mask, in_truth: Mask) -> list[str]:
+def _compare_with_truth(simulation: Simulation, in_reco: Mask, in_truth: Mask) -> list[Finding]:
     """Refuse impossible efficiencies, and return warnings about doubtful ones."""
     matrix, truth = simulation.migration, simulation.truth
     matched = matrix.values[in_reco].sum(axis=0)
     if truth is None:
         lost = 1 - matched[in_truth].sum() / matrix.values[:, in_truth].sum()
         return [
-            "There is no simulated truth (mc_truth), so the migration's reco flow bins are assumed "
-            f"to hold all lost events: {lost:.1%}. If more are lost, the result is too low."
+            finding(
+                "no_simulated_truth",
+                "There is no simulated truth (mc_truth), so the migration's reco flow bins are "
+                f"assumed to hold all lost events: {lost:.1%}. If more are lost, the result is "
+                "too low.",
+            )
         ]
     noise = 0.0 if matrix.variances is None else np.sqrt(matrix.variances[in_reco].sum(axis=0))
     _check_efficiency(matched, noise, truth, in_truth)
     return _doubts_about_truth(matrix, truth, has_reco=simulation.reco is not None)
 
 
-def _compare_with_reco(simulation: Simulation, reco: Histogram, in_reco: Mask) -> list[str]:
+def _compare_with_reco(simulation: Simulation, reco: Histogram, in_reco: Mask) -> list[Finding]:
     """Refuse a migration that far exceeds the simulated reco, and warn of doubtful fakes."""
     projection = simulation.migration.values.sum(axis=1)
     measured, explained = reco.values[in_reco].sum(), projection[in_reco].sum()
@@ -79,32 +86,44 @@ def _compare_with_reco(simulation: Simulation, reco: Histogram, in_reco: Mask) -
     notes = []
     if fake_share > _MOSTLY_FAKES:
         notes.append(
-            f"Nearly everything ({fake_share:.1%}) of the simulated reco would be fakes. That "
-            "suggests a normalisation mismatch: is the migration scaled differently?"
+            finding(
+                "normalisation_mismatch",
+                f"Nearly everything ({fake_share:.1%}) of the simulated reco would be fakes. That "
+                "suggests a normalisation mismatch: is the migration scaled differently?",
+            )
         )
     short = in_reco & (projection - reco.values > _ROUNDED_EXCESS * np.abs(projection))
     if short.any():
         notes.append(
-            f"The simulated reco is below the migration's projection in "
-            f"{simulation.reco_bins.name_bins(short)}, so the fakes are negative there."
+            finding(
+                "negative_fakes",
+                f"The simulated reco is below the migration's projection in "
+                f"{simulation.reco_bins.name_bins(short)}, so the fakes are negative there.",
+            )
         )
     return notes
 
 
-def _doubts_about_truth(matrix: Matrix, truth: Histogram, has_reco: bool) -> list[str]:
+def _doubts_about_truth(matrix: Matrix, truth: Histogram, has_reco: bool) -> list[Finding]:
     assert matrix.columns is not None
     outside = matrix.columns.outside
     notes = []
     if matrix.values.sum() < _TINY_EFFICIENCY * truth.values.sum():
         notes.append(
-            f"The efficiency is only {matrix.values.sum() / truth.values.sum():.2g}. If the "
-            "migration holds probabilities, give it as `response`."
+            finding(
+                "normalisation_mismatch",
+                f"The efficiency is only {matrix.values.sum() / truth.values.sum():.2g}. If the "
+                "migration holds probabilities, give it as `response`.",
+            )
         )
     beyond = truth.values[outside].sum() / truth.values.sum()
     if beyond > _NOTABLE_FLOW and not has_reco and not matrix.values[:, outside].any():
         notes.append(
-            f"{beyond:.0%} of the simulated truth lies outside its range, but the matrix has no "
-            "such events. It is assumed that none feed in; give mc_reco if they do."
+            finding(
+                "unrecorded_feed_in",
+                f"{beyond:.0%} of the simulated truth lies outside its range, but the matrix has "
+                "no such events. It is assumed that none feed in; give mc_reco if they do.",
+            )
         )
     return notes
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpunfold.basics.arrays import Array, finite_array, floats
+from gpunfold.basics.findings import finding
 from gpunfold.errors import InputError, located, suggest
 from gpunfold.model.assembly.channels import channel_notes
 from gpunfold.model.assembly.observing import observe
@@ -16,9 +17,10 @@ from gpunfold.model.scaled_counts import ScaledCounts
 
 # Scaled counts are Gaussian if the weight of an event is at most this share of their error.
 _GAUSSIAN_WEIGHT = 1e-3
-_FROM_DATA = (
+_FROM_DATA = finding(
+    "few_events",
     "Beside a channel with a full covariance, the variances of counts are taken from the data. "
-    "With few events the result comes out low."
+    "With few events the result comes out low.",
 )
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Mask, floats, ratio
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram
@@ -39,15 +40,18 @@ def efficiency_of(columns: Binning, efficiency: Histogram, reported: Mask, bound
     return np.asarray(values[lookup.bins.nearest(known)][cells])
 
 
-def error_notes(efficiency: Histogram) -> list[str]:
+def error_notes(efficiency: Histogram) -> list[Finding]:
     """Return a warning if the efficiency has errors, since they are not propagated."""
     in_range = efficiency.in_range()
     if in_range.variances is None or not in_range.variances.any():
         return []
     largest = ratio(np.sqrt(in_range.variances), in_range.values).max()
     return [
-        f"The errors of the efficiency, up to {largest:.1%} of it, are not propagated. To include "
-        "them, vary `efficiency` in a systematic."
+        finding(
+            "unused_errors",
+            f"The errors of the efficiency, up to {largest:.1%} of it, are not propagated. To "
+            "include them, vary `efficiency` in a systematic.",
+        )
     ]
 
 

@@ -17,6 +17,7 @@ from gpunfold.basics.arrays import (
     symmetrised,
 )
 from gpunfold.basics.checks import check_choice
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError
 from gpunfold.histograms.contents import Histogram
 from gpunfold.histograms.objects import (
@@ -44,15 +45,17 @@ _NEGATIVE_EIGENVALUE = -1e-6
 _SINGULAR_EIGENVALUE = 1e-11
 # The data's own variances and a covariance's diagonal disagree if they differ by this share.
 _VARIANCE_MISMATCH = 0.1
-ERROR_BARS_NOTE = (
+ERROR_BARS_NOTE = finding(
+    "poisson_error_bars",
     "The data are whole numbers with Poisson error bars, and are taken as counts. Give "
-    "`likelihood: gaussian` to use those errors as they are."
+    "`likelihood: gaussian` to use those errors as they are.",
 )
-SCALED_NOTE = (
+SCALED_NOTE = finding(
+    "scaled_counts",
     "The data have few events, and variances that fluctuate with them, which pulls a fit down. "
     "log_gp lets the variances follow the expectation; so do linear_gp and maximum_likelihood, "
     "unless they were given as a covariance. Give `likelihood: scaled_poisson` to confirm that, or "
-    "`gaussian` to use them as they are."
+    "`gaussian` to use them as they are.",
 )
 
 
@@ -62,7 +65,7 @@ class _CheckedCovariance(NamedTuple):
     covariance: Array
     # The bins that were empty and had no error. Their variance is an assumed one.
     assumed: Mask
-    notes: tuple[str, ...]
+    notes: tuple[Finding, ...]
 
 
 def observe(
@@ -163,9 +166,10 @@ def observe_many(measurement: Measurement, toys: Any, covariance: Any = None) ->
         )
     if are_counts(values):
         return Observation(values, None)
-    assumption = (
+    assumption = finding(
+        "assumed_counts",
         "The data are not whole numbers and have no errors. They are assumed to be Poisson "
-        "counts, with variance equal to the expected content. If they are weighted, give errors."
+        "counts, with variance equal to the expected content. If they are weighted, give errors.",
     )
     return Observation(values, None, (assumption,))
 
@@ -220,7 +224,7 @@ def _checked_covariance(
             f"The data have content but no error in {bins}. "
             "Give every filled bin its error, or give no errors for plain counts."
         )
-    notes: tuple[str, ...] = ()
+    notes: tuple[Finding, ...] = ()
     if exact.any():
         # An empty bin is no exact measurement of zero. It could have held one more event, whose
         # weight is about variance / content in the nearest filled bin.
@@ -229,8 +233,13 @@ def _checked_covariance(
         content = np.abs(values[0, nearest]) if len(values) == 1 else spread
         variances[exact] = (spread**2 / np.maximum(content, spread)) ** 2
         notes = (
-            f"The data are empty and have no error in {measurement.name_reco_bins(exact)}. Where "
-            "one is needed, the weight of one event in the nearest filled bin is assumed.",
+            finding(
+                "empty_data_bins",
+                f"The data are empty and have no error in {measurement.name_reco_bins(exact)}. "
+                "Where one is needed, the weight of one event in the nearest filled bin is "
+                "assumed.",
+                reco_bins=np.flatnonzero(exact),
+            ),
         )
     if given.ndim == 1 or np.count_nonzero(given) == np.count_nonzero(np.diag(given)):
         return _CheckedCovariance(variances, exact, notes)
@@ -272,7 +281,7 @@ def _check_definite(covariance: Array) -> None:
 
 def _compare_errors(
     measurement: Measurement, variances: Array | None, covariance: Array
-) -> tuple[str, ...]:
+) -> tuple[Finding, ...]:
     """Return a warning if the data's own `variances` are not the diagonal of the covariance."""
     if variances is None:
         return ()
@@ -281,6 +290,10 @@ def _compare_errors(
     if not differ.any():
         return ()
     return (
-        "The data's errors disagree with the diagonal of the covariance in "
-        f"{measurement.name_reco_bins(differ)}. Only the covariance is used.",
+        finding(
+            "covariance_mismatch",
+            "The data's errors disagree with the diagonal of the covariance in "
+            f"{measurement.name_reco_bins(differ)}. Only the covariance is used.",
+            reco_bins=np.flatnonzero(differ),
+        ),
     )

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from gpunfold.basics import limits
-from gpunfold.basics.arrays import Array, Mask, finite_array
+from gpunfold.basics.arrays import Array, Mask, finite_array, ratio
 from gpunfold.basics.checks import check_choice, check_number
+from gpunfold.basics.finding_codes import NOTE, WARNING
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram
@@ -29,6 +31,8 @@ from gpunfold.model.source_names import check_group_names, check_source_names
 
 # An efficiency may exceed 1 by this much through rounding, without a warning.
 _ROUNDING = 1e-6
+# Negative cells are worth a look if they are over this share of a truth bin's response.
+_NOTABLY_NEGATIVE = 0.05
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,7 +64,7 @@ class Recipe:
     reference: Histogram | None = None
     # The simulated reco came apart from the migration, so a variation may have left it behind.
     separate_reco: bool = False
-    notes: tuple[str, ...] = ()
+    notes: tuple[Finding, ...] = ()
 
     @property
     def used(self) -> Mask:
@@ -82,8 +86,11 @@ def assemble(recipe: Recipe) -> Measurement:
     notes += division.notes
     if variances is None and recipe.statistics and not recipe.probabilities:
         notes.append(
-            "The migration stores no variances and does not hold whole numbers. It is assumed to "
-            "be analytic, without statistical uncertainty."
+            finding(
+                "simulation_errors_assumed",
+                "The migration stores no variances and does not hold whole numbers. It is "
+                "assumed to be analytic, without statistical uncertainty.",
+            )
         )
     response = division.response
     backgrounds = dict(recipe.backgrounds)
@@ -187,7 +194,7 @@ def _single_channel(
     reco: Binning | None,
     backgrounds: Mapping[str, Any],
     reference: Array | None,
-    notes: tuple[str, ...],
+    notes: tuple[Finding, ...],
 ) -> Measurement:
     """Check the backgrounds, and put the measurement of one channel together."""
     check_source_names(backgrounds)
@@ -220,7 +227,7 @@ def check_reference(reference: Array, truth: Binning) -> None:
         raise InputError("The reference has no positive bin.")
 
 
-def check_response(response: Array, truth: Binning, units: bool) -> tuple[str, ...]:
+def check_response(response: Array, truth: Binning, units: bool) -> tuple[Finding, ...]:
     """Refuse a matrix that cannot be a response, and return warnings about a doubtful one."""
     if not response.any():
         raise InputError("The response is zero everywhere.")
@@ -234,11 +241,22 @@ def check_response(response: Array, truth: Binning, units: bool) -> tuple[str, .
         )
     if efficiency.max() > 1 + _ROUNDING:
         bins = truth.name_bins(efficiency > 1 + _ROUNDING)
-        notes.append(f"Efficiencies exceed 1, up to {efficiency.max():.4g}, in {bins}.")
-    if (negative := int((response < 0).sum())) > 0:
         notes.append(
-            f"{negative} cell(s) of the response are negative, as negative weights can make "
-            "them. They are used as they are."
+            finding(
+                "efficiency_above_one",
+                f"Efficiencies exceed 1, up to {efficiency.max():.4g}, in {bins}.",
+                bins=truth.rows(efficiency > 1 + _ROUNDING),
+            )
+        )
+    if (negative := int((response < 0).sum())) > 0:
+        negative_share = ratio(np.maximum(-response, 0).sum(axis=0), np.abs(response).sum(axis=0))
+        notes.append(
+            finding(
+                "negative_response",
+                f"{negative} cell(s) of the response are negative, as negative weights can make "
+                "them. They are used as they are.",
+                severity=WARNING if negative_share.max() > _NOTABLY_NEGATIVE else NOTE,
+            )
         )
     return tuple(notes)
 

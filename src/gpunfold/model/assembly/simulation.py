@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Mask, are_counts, floats, ratio
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import located
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.contents import Histogram, Matrix
@@ -98,7 +99,7 @@ class Division:
     generated_variances: Array | None
     # The reconstructed signal events, to which the fake rate refers.
     signal: float
-    notes: list[str]
+    notes: list[Finding]
     # Whether the simulated truth lacks a flow bin that feeds in.
     unrecorded: bool
 
@@ -133,8 +134,12 @@ def divide(
     # Bins in range whose generated events cannot explain their matched ones.
     if (orphans := ~bins.outside & (generated <= 0) & has_matches).any():
         notes.append(
-            f"The simulated truth is not positive in {bins.name_bins(orphans)}, though the "
-            "migration has events there. Those count as fakes."
+            finding(
+                "scarce_simulation",
+                f"The simulated truth is not positive in {bins.name_bins(orphans)}, though the "
+                "migration has events there. Those count as fakes.",
+                bins=bins.rows(orphans),
+            )
         )
         as_fakes = as_fakes | orphans
     generated[as_fakes] = 0
@@ -142,8 +147,12 @@ def divide(
     sparse = ~bins.outside & (reconstructed > IMPOSSIBLE_EFFICIENCY * generated) & (generated > 0)
     if sparse.any() and not units:
         notes.append(
-            f"The few simulated events in {bins.name_bins(sparse)} give efficiencies far above 1. "
-            "An efficiency of 1 is assumed there; more simulated events would help."
+            finding(
+                "scarce_simulation",
+                f"The few simulated events in {bins.name_bins(sparse)} give efficiencies far "
+                "above 1. An efficiency of 1 is assumed there; more simulated events would help.",
+                bins=bins.rows(sparse),
+            )
         )
         generated[sparse] = reconstructed[sparse]
 
@@ -188,16 +197,20 @@ def variances_of_generated(
     return np.where(unrecorded, estimated, np.maximum(truth.variances, of_matched))
 
 
-def _scarcity_notes(bins: Binning, matched: Array, variances: Array) -> list[str]:
+def _scarcity_notes(bins: Binning, matched: Array, variances: Array) -> list[Finding]:
     """Warn of the truth bins that have few effective `matched` events."""
     scarce = ~bins.outside & (matched != 0) & (matched**2 < _FEW_EVENTS * variances)
     if not scarce.any():
         return []
     total, variance = matched[scarce].sum(), variances[scarce].sum()
     return [
-        f"The simulation is nearly empty in {bins.name_bins(scarce)}: by their stored errors, its "
-        f"{total:.6g} matched events there count as {total**2 / variance:.3g}. The errors from it "
-        "are rough. If they are not the simulation's own, correct them."
+        finding(
+            "scarce_simulation",
+            f"The simulation is nearly empty in {bins.name_bins(scarce)}: by their stored errors, "
+            f"its {total:.6g} matched events there count as {total**2 / variance:.3g}. The errors "
+            "from it are rough. If they are not the simulation's own, correct them.",
+            bins=bins.rows(scarce),
+        )
     ]
 
 

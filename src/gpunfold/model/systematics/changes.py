@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpunfold.basics.arrays import Array
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError
 from gpunfold.histograms.lookup import same_boxes, sum_into
 from gpunfold.histograms.objects import check_axis
@@ -14,7 +15,9 @@ from gpunfold.model.measurement import Measurement, Side
 from gpunfold.model.observation import Observation
 
 OTHER_BINS = "It must have the same bins as the nominal inputs."
-_UNCHANGED = "It has the nominal response, backgrounds, reference and data."
+_UNCHANGED = finding(
+    "unchanged_variation", "It has the nominal response, backgrounds, reference and data."
+)
 # No standard deviation changes an efficiency by this factor.
 _SEVERALFOLD = 2.0
 
@@ -38,7 +41,12 @@ def compared(
     _check_same_bins(varied, nominal)
     remarks = [note for note in varied.notes if note not in nominal.notes]
     if lacking := _lacking(varied, nominal):
-        remarks.append(f"It lacks the nominal {lacking}, and that counts as part of the variation.")
+        remarks.append(
+            finding(
+                "incomplete_variation",
+                f"It lacks the nominal {lacking}, and that counts as part of the variation.",
+            )
+        )
     remarks += _yield_remarks(varied, nominal)
     side = Side(replace(varied, systematics={}, notes=()))
     if observations is not None:
@@ -65,15 +73,18 @@ def _check_same_bins(varied: Measurement, nominal: Measurement) -> None:
             check_axis(varied.channels[name].edges, channel.edges, "Its reco axis", [])
 
 
-def _yield_remarks(varied: Measurement, nominal: Measurement) -> list[str]:
+def _yield_remarks(varied: Measurement, nominal: Measurement) -> list[Finding]:
     """Question a variation that changes the signal's yield severalfold."""
     truth = np.ones(len(nominal.truth)) if nominal.reference is None else nominal.reference
     new, old = ((aligned_folding(each, nominal) @ truth).sum() for each in (varied, nominal))
     if old / _SEVERALFOLD < new < old * _SEVERALFOLD or old <= 0:
         return []
     return [
-        f"It changes the signal's efficiency by a factor of {new / old:.2g}. If its simulation has "
-        "another size, give its own `mc_truth`, or a `scale`."
+        finding(
+            "variation_size",
+            f"It changes the signal's efficiency by a factor of {new / old:.2g}. If its "
+            "simulation has another size, give its own `mc_truth`, or a `scale`.",
+        )
     ]
 
 
@@ -92,7 +103,10 @@ def with_equal_sides_noted(sides: Mapping[str, Side]) -> dict[str, Side]:
     )
     if not all(alike(*pair) for pair in pairs) or _UNCHANGED in down.remarks:
         return dict(sides)
-    remark = "It is the same as up, so the source has no shift. Check its file and object."
+    remark = finding(
+        "unchanged_variation",
+        "It is the same as up, so the source has no shift. Check its file and object.",
+    )
     return {**sides, "down": replace(down, remarks=(*down.remarks, remark))}
 
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from gpunfold.basics.arrays import ratio
+from gpunfold.basics.findings import finding
 from gpunfold.errors import InputError
 from gpunfold.histograms.contents import Histogram
 from gpunfold.model.assembly.recipe import Recipe
@@ -28,9 +29,19 @@ def reconciled(varied: Recipe, nominal: Recipe, resize: bool = True) -> Recipe:
     notes = varied.notes
     if varied.separate_reco and same_reco and not same_migration:
         resized = replace(resized, reco=_with_nominal_fakes(resized, nominal))
-        notes += ("It changes the migration but not mc_reco, so the nominal fakes are kept.",)
+        notes += (
+            finding(
+                "variation_fakes",
+                "It changes the migration but not mc_reco, so the nominal fakes are kept.",
+            ),
+        )
     elif same_migration and new.reco is not None and not same_reco:
-        notes += ("It changes mc_reco but not the migration, so the difference turns into fakes.",)
+        notes += (
+            finding(
+                "variation_fakes",
+                "It changes mc_reco but not the migration, so the difference turns into fakes.",
+            ),
+        )
     fine = varied.fine and varied.fine.scaled(factor)
     return replace(varied, simulation=resized, fine=fine, notes=notes)
 

@@ -6,16 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Indices, Mask, floats, ratio
+from gpunfold.basics.findings import finding
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.measurement import Measurement, Side
 from gpunfold.model.response import simulation_variances
 from gpunfold.model.systematics.changes import aligned_folding
 from gpunfold.model.systematics.scaling import scaled
 
-NOISE_NOTE = (
+NOISE_NOTE = finding(
+    "noisy_variation",
     "It is mostly simulation noise: its change jumps from bin to bin, by no more than its "
     "statistics allow. That inflates its effect, or in a fit over-constrains it. Give it "
-    "`smooth: true`, or more events."
+    "`smooth: true`, or more events.",
 )
 # The unit of the next two is the variance that two independent samples would differ by.
 # Noise cannot be larger than this, even if the stored errors are somewhat low.

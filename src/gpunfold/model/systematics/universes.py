@@ -5,11 +5,12 @@ principal component of the universes' changes.
 """
 
 from collections import Counter
+from collections.abc import Mapping
 
 import numpy as np
 
 from gpunfold.basics.arrays import Array, floats
-from gpunfold.basics.notes import by_kind
+from gpunfold.basics.findings import Finding, about, by_code, finding
 from gpunfold.errors import InputError
 from gpunfold.model.backgrounds import OFFSET
 from gpunfold.model.measurement import Measurement, Side
@@ -24,10 +25,13 @@ _MOST_CELLS = 10_000_000
 _FEWEST_MODES = 30
 # The user is told if the dropped modes have more than this share of the kept ones' variance.
 _NOTABLE_LOSS = 0.01
-_REFITTED = "Its universes change the data, so they are refitted, not marginalised."
-_LIKE_REPLICAS = (
+_REFITTED = finding(
+    "refitted_instead", "Its universes change the data, so they are refitted, not marginalised."
+)
+_LIKE_REPLICAS = finding(
+    "repeated_data",
     "Its universes change only the data. If they are bootstrap replicas, the data's statistics "
-    "count twice: give `bootstrap: true`."
+    "count twice: give `bootstrap: true`.",
 )
 
 
@@ -67,7 +71,7 @@ class ModeFinder:
         self._mean = np.zeros(self._ends[-1] + count)
         self._seen = 0
         self._lost_variance = self._kept_variance = 0.0
-        self._remarks: Counter[str] = Counter()
+        self._remarks: Counter[Finding] = Counter()
         self._changes_data = self._changes_model = False
 
     def add(self, universe: Side) -> None:
@@ -141,7 +145,7 @@ class ModeFinder:
             remarks=self._all_remarks(marginalise, bootstrap),
         )
 
-    def _all_remarks(self, marginalise: bool, bootstrap: bool) -> tuple[str, ...]:
+    def _all_remarks(self, marginalise: bool, bootstrap: bool) -> tuple[Finding, ...]:
         remarks = universe_notes(self._remarks, self._count)
         if self._changes_data and not bootstrap:
             if marginalise:
@@ -151,15 +155,20 @@ class ModeFinder:
         lost, kept = self._lost_variance, self._kept_variance
         if lost > _NOTABLE_LOSS * kept:
             remarks.append(
-                f"Its {len(self._rows)} modes, which toys, tests and marginalising use, lack "
-                f"{lost / (lost + kept):.0%} of its variance."
+                finding(
+                    "truncated_ensemble",
+                    f"Its {len(self._rows)} modes, which toys, tests and marginalising use, lack "
+                    f"{lost / (lost + kept):.0%} of its variance.",
+                )
             )
         return tuple(remarks)
 
 
-def universe_notes(counts: Counter[str], total: int) -> list[str]:
-    """Return one note of each kind, with the number of universes that have that kind."""
+def universe_notes(counts: Mapping[Finding, int], total: int) -> list[Finding]:
+    """Return one finding of each code, with the number of universes that have that code."""
     return [
-        f"In {min(sum(counts[text] for text in texts), total)} of {total} universes: {texts[0]}"
-        for texts in by_kind(counts)
+        about(
+            f"In {min(sum(counts[each] for each in alike), total)} of {total} universes", alike[0]
+        )
+        for alike in by_code(counts)
     ]

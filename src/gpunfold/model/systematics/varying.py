@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpunfold.basics.arrays import Array, finite_array
+from gpunfold.basics.findings import finding
 from gpunfold.errors import InputError, located
 from gpunfold.model.assembly.channels import joined
 from gpunfold.model.assembly.data import joined_observations
@@ -28,7 +29,9 @@ from gpunfold.model.systematics.kinds.variation import Variation
 from gpunfold.model.systematics.reconciling import reconciled
 from gpunfold.model.systematics.universes import ModeFinder
 
-OVERRULED = "It changes the data or the reference, so it is refitted, not marginalised."
+OVERRULED = finding(
+    "refitted_instead", "It changes the data or the reference, so it is refitted, not marginalised."
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,6 +62,8 @@ class _Chain:
     """The jobs that lead to one method's result and toys."""
 
     fit: Job
+    # The refit that judges the fit with all sources, if some of them are outside it.
+    agreement: list[Job]
     combine: Job
     toys: list[Job]
 
@@ -199,10 +201,13 @@ class AnalysisPlanner:
             groups=analysis.groups,
             publish=analysis.publish.plain(),
         )
+        if analysis.accept:
+            combination["accept"] = analysis.accept
         needs = {"response": inputs.response, "fit": fit, "refit": refits}
         combine = self._add(place, Job("combine", combination, needs, files_in(analysis.publish)))
         toys = [self._add(place.below(f"toys/{label}"), job) for label, job in _toys(study, inputs)]
-        return _Chain(fit, combine, toys)
+        agreement = [refit for refit in refits if refit.settings.get("agreement")]
+        return _Chain(fit, agreement, combine, toys)
 
     def _compare(self, inputs: _InputJobs, chain: _Chain, here: _Place) -> Job:
         """Add the jobs of each compared method, and the job that puts the methods side by side."""
@@ -367,6 +372,12 @@ def _validate(study: Study, inputs: _InputJobs, chain: _Chain) -> Job:
         **_fit_settings(study),
         "toys": validation.toys,
         "systematics": validation.systematics is not False,
+        "accept": study.analysis.accept,
     }
-    tested = {"fit": chain.fit, "truths": inputs.truths, "toys": chain.toys}
+    tested = {
+        "fit": chain.fit,
+        "refit": chain.agreement,
+        "truths": inputs.truths,
+        "toys": chain.toys,
+    }
     return Job("validate", settings, inputs.needed_by(study.analysis.method) | tested)

@@ -122,6 +122,8 @@ class CombineSettings(TypedDict):
     normalisations: dict[str, NormalisationSettings]
     groups: dict[str, str]
     publish: Section
+    # The reason for each accepted code.
+    accept: NotRequired[dict[str, str]]
 
 
 class PredictSettings(FitSettings):
@@ -151,6 +153,7 @@ class ToysSettings(FitSettings):
 class ValidateSettings(FitSettings):
     toys: int | None
     systematics: bool
+    accept: dict[str, str]
 
 
 class CompareSettings(TypedDict):

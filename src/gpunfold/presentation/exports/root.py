@@ -14,7 +14,7 @@ from gpunfold.histograms.binning import Binning
 from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model.measurement import Measurement
 from gpunfold.presentation.exports.kit import comparison_kit
-from gpunfold.presentation.naming import Naming
+from gpunfold.presentation.naming import NOT_CONVERGED, Naming
 
 
 def _index_axis(bins: Binning, label: str) -> Any:
@@ -58,7 +58,9 @@ def write_root(path: Path, spectrum: Spectrum, measurement: Measurement, naming:
         ]
     objects: dict[str, Any] = {}
     if naming.alert:
-        objects["NOT_CONVERGED"] = naming.alert
+        objects["NOT_CONVERGED" if naming.alert == NOT_CONVERGED else "DO_NOT_PUBLISH"] = (
+            naming.alert
+        )
     objects |= {
         "unfolded": _histogram(
             axes, f"{naming.alert} {naming.label}".strip(), spectrum.values, spectrum.errors**2

@@ -97,6 +97,7 @@ FIGURES = {
     "coverage": Entry(studies.coverage, ("findings", "bins")),
     "truths": Entry(studies.truths, ("findings", "bins")),
     "closure": Entry(spectra.closure, ("findings", "bins")),
+    "own_sample": Entry(spectra.own_sample, ("findings", "bins")),
     "ml_comparison": Entry(spectra.ml_comparison, ("result", "ml_fit")),
     "comparison": Entry(studies.comparison, ("outcome",)),
     "prediction": Entry(spectra.prediction, ("result", "prediction")),

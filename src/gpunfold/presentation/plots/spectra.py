@@ -25,15 +25,25 @@ def _estimate(spectrum: Spectrum) -> tuple[Array, Array, Array]:
 
 
 def closure(canvas: Canvas, findings: Mapping[str, Any], bins: Binning) -> Figure | None:
-    """Draw the unfolded closure sample against its truth, with the pulls below."""
-    if (sample := findings["closure"]) is None:
+    return _closure(canvas, findings["closure"], bins, "Independent sample, unfolded")
+
+
+def own_sample(canvas: Canvas, findings: Mapping[str, Any], bins: Binning) -> Figure | None:
+    return _closure(canvas, findings["own_sample_closure"], bins, "Simulation's own reco, unfolded")
+
+
+def _closure(
+    canvas: Canvas, sample: Mapping[str, Any] | None, bins: Binning, label: str
+) -> Figure | None:
+    """Draw an unfolded sample against its truth, with the pulls below."""
+    if sample is None:
         return None
     figure, (top, bottom) = canvas.figure(3, 1)
     x = canvas.abscissa(bins)
     values, lower, upper, truth = (
         x.shown(sample[key]) for key in ("values", "lower", "upper", "truth")
     )
-    x.points(top, values, lower, upper, widths=True, label="Independent sample, unfolded")
+    x.points(top, values, lower, upper, widths=True, label=label)
     x.steps(top, truth, color=BLUE, label="Its truth")
     canvas.scale_contents(top, values, truth)
     top.set_ylabel(x.contents_label)

@@ -5,6 +5,7 @@ Jinja escapes every piece of text.
 
 import base64
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 
 import jinja2
 
+from gpunfold.basics.findings import Finding, counted, gravest_first, restored, unaccepted
 from gpunfold.inference.results.spectrum import Spectrum
 from gpunfold.model import source_names
 from gpunfold.presentation.derived import DerivedOutcome
@@ -81,6 +83,11 @@ class DerivedChapter:
     def image(self, name: str) -> str | None:
         return _image(self.plots, name)
 
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """The failures of the analyses that it comes from."""
+        return restored(self.outcome.summary["findings"])
+
     def result_table(self) -> Table:
         return _values_table(self.outcome.spectrum, self.outcome.naming)
 
@@ -105,8 +112,10 @@ class Chapter:
         return describe(self.outcome.experiment)
 
     @property
-    def warnings(self) -> list[str]:
-        return [*self.outcome.result.warnings, *self.outcome.validation["notes"]]
+    def findings(self) -> tuple[Finding, ...]:
+        """Those of the result and those of its tests."""
+        of_tests = restored(self.outcome.validation["findings"])
+        return gravest_first([*self.outcome.result.findings, *of_tests])
 
     @property
     def ml_note(self) -> str:
@@ -162,13 +171,28 @@ class Chapter:
         ]
 
 
-def render(chapters: Sequence[Chapter], derived: Sequence[DerivedChapter] = ()) -> str:
+def _manual_entries(page: str) -> dict[str, str]:
+    """Return the plain text of each code's entry in the manual's `page` on findings."""
+    entries = re.findall(r"^### `(\w+)`\n(.*?)(?=^#|\Z)", page, re.MULTILINE | re.DOTALL)
+    link = re.compile(r"\[([^\]]*)\]\([^)]*\)")
+    return {
+        code: " ".join(link.sub(r"\1", text).replace("*", "").split()) for code, text in entries
+    }
+
+
+def render(
+    chapters: Sequence[Chapter], derived: Sequence[DerivedChapter], findings_page: str
+) -> str:
+    """Return the report. It quotes the manual's `findings_page`, so that it can stand alone."""
+    codes = {found.code for chapter in chapters for found in chapter.findings}
+    manual = {code: text for code, text in _manual_entries(findings_page).items() if code in codes}
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
+    environment.filters |= {"counted": counted, "unaccepted": unaccepted}
     environment.filters["shown"] = _shown
     environment.filters["pretty"] = lambda value: json.dumps(value, indent=1, ensure_ascii=False)
     template = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
-        chapters=chapters, derived=derived, version=__version__
+        chapters=chapters, derived=derived, manual=manual, version=__version__
     )

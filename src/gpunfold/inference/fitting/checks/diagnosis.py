@@ -1,17 +1,19 @@
 """A fit's goodness of fit, and the warnings about its misfit and about its bins."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Mask, sums_by
+from gpunfold.basics.finding_codes import NOTE, WARNING
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.histograms.binning import Binning
 from gpunfold.inference.chi_squared import ChiSquared, p_value
 from gpunfold.inference.fitting.budget import Budget
 from gpunfold.inference.fitting.checks.unfitted import Residual, explained
 from gpunfold.inference.results.agreement import Agreement
 from gpunfold.model.measurement import Source
-from gpunfold.system.fit import Fit
+from gpunfold.system.fit import Feature, Fit
 from gpunfold.system.noise import chi_squared, variances_of, weigh, without_large_modes
 from gpunfold.system.system import System
 
@@ -59,8 +61,8 @@ class Diagnosis:
         fit = self.fit
         residual = explained(self.system, fit, self._residual, unfitted)
         goodness = self._goodness_of_fit(residual)
-        alarms = [text for text, toys in fit.alarms.items() if toys[0]]
-        alarms += map(str, fit.features)
+        alarms = [found for found, toys in fit.alarms.items() if toys[0]]
+        alarms += map(self._feature_alarm, fit.features)
         # An integrated residual still holds the effect of the fitted nuisances, but this does not.
         at_fit = residual._replace(
             values=residual.values - self._residual.values + self._residual_at_fit
@@ -70,6 +72,11 @@ class Diagnosis:
         used, expected = self.system.selection.used, np.zeros(len(self.data))
         expected[used] = self.data[used] - at_fit.values[0]
         return Agreement(goodness, fit.features, tuple(alarms), expected)
+
+    def _feature_alarm(self, feature: Feature) -> Finding:
+        bins = self.system.measurement.reported
+        touched = ((bins.low <= feature.high) & (bins.high > feature.low)).all(axis=1)
+        return finding("local_feature", str(feature), bins=np.flatnonzero(touched))
 
     def _goodness_of_fit(self, residual: Residual) -> ChiSquared:
         """Return Pearson's χ². A bin that expects under one event counts as that much of a bin."""
@@ -82,7 +89,7 @@ class Diagnosis:
         ndf = max(bins - fitted - len(system.measurement.free_backgrounds), 0.0)
         return ChiSquared(chi2, ndf, p_value(chi2, ndf))
 
-    def _misfit_alarm(self, residual: Residual, goodness: ChiSquared) -> str:
+    def _misfit_alarm(self, residual: Residual, goodness: ChiSquared) -> Finding:
         system, values, noise = self.system, residual.values, residual.noise
         if system.has_nuisances:
             # A free background makes the whole noise as large as one likes.
@@ -93,24 +100,29 @@ class Diagnosis:
         faulty = pulls >= min(max(_FAULTY_PULL, worst / _OVERSHADOWED), worst)
         # A dead detector channel beside a full one has a small pull, but is at fault all the same.
         faulty |= (self.data == 0) & (pulls > _FAULTY_PULL)
-        return (
+        return finding(
+            "poor_fit",
             f"The refolded result does not describe the data: χ² is {goodness.chi2:.4g} for "
             f"{goodness.ndf:.3g} degrees of freedom, with pulls of up to {worst:.3g} in the "
             f"reco bins {system.measurement.name_reco_bins(faulty)}. The regularisation is "
-            "too strong, or the response, backgrounds or errors are wrong."
+            "too strong, or the response, backgrounds or errors are wrong.",
+            reco_bins=np.flatnonzero(faulty),
         )
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Finding]:
         """Return the warnings of bins left out or undetermined, and of the data's covariance."""
         return [*self._bin_notes(), *self._undetermined_notes(), *self._covariance_notes()]
 
-    def _covariance_notes(self) -> list[str]:
+    def _covariance_notes(self) -> list[Finding]:
         """Say if large modes of the data's covariance were withheld, or else if they pulled."""
         system = self.system
         if system.withholds:
             return [
-                "The uncertainties have large correlated parts, such as a normalisation, which "
-                "would bias the fit (Peelle's puzzle). They count in the errors alone."
+                finding(
+                    "correlated_covariance",
+                    "The uncertainties have large correlated parts, such as a normalisation, which "
+                    "would bias the fit (Peelle's puzzle). They count in the errors alone.",
+                )
             ]
         if (
             self.fit.posterior is not None
@@ -123,43 +135,67 @@ class Diagnosis:
         if not modes.size or missing < _MISSING_TOTAL * np.sqrt(local.sum()):
             return []
         return [
-            f"The refolded total is {missing / self.data.sum():.1%} below the data's. If their "
-            "covariance was scaled with the data, it has pulled the result low (Peelle's puzzle). "
-            "Give its correlated part as a systematic, or use log_gp."
+            finding(
+                "pulled_low",
+                f"The refolded total is {missing / self.data.sum():.1%} below the data's. If "
+                "their covariance was scaled with the data, it has pulled the result low "
+                "(Peelle's puzzle). Give its correlated part as a systematic, or use log_gp.",
+            )
         ]
 
-    def _bin_notes(self) -> list[str]:
+    def _bin_notes(self) -> list[Finding]:
         """Name the bins that the fit extrapolates or leaves out, and the flow bins that feed in."""
         truth, fitted, unmeasured = _user_truth_bins(self.system)
         blind = unmeasured & ~truth.outside
-        unused = ~self.system.selection.used
-        truth_findings = {
-            "Truth bins without efficiency are extrapolated": blind & fitted,
-            "Empty truth bins are left out of the fit, and zero": blind & ~fitted,
-        }
-        reco_findings = {
-            "Empty reco bins are left out of the fit": unused & (self.data == 0),
-            "Data that no simulation reaches are left out": unused & (self.data != 0),
-        }
-        return [
-            *_naming_bins(truth_findings, truth.name_bins),
-            *_naming_bins(reco_findings, self.system.measurement.name_reco_bins),
-            *_feed_in_notes(truth, fitted, unmeasured),
+        notes = [
+            finding("unmeasured_bins", f"{text}: {truth.name_bins(which)}.", bins=truth.rows(which))
+            for text, which in (
+                ("Truth bins without efficiency are extrapolated", blind & fitted),
+                ("Empty truth bins are left out of the fit, and zero", blind & ~fitted),
+            )
+            if which.any()
         ]
+        return [*notes, *self._unused_notes(), *_feed_in_notes(truth, fitted, unmeasured)]
 
-    def _undetermined_notes(self) -> list[str]:
+    def _unused_notes(self) -> list[Finding]:
+        """Name the reco bins that the fit leaves out."""
+        unused, names = ~self.system.selection.used, self.system.measurement.name_reco_bins
+        notes = []
+        if (empty := unused & (self.data == 0)).any():
+            text = f"Empty reco bins are left out of the fit: {names(empty)}."
+            notes.append(finding("empty_reco_bins", text, reco_bins=np.flatnonzero(empty)))
+        if (unreached := unused & (self.data != 0)).any():
+            is_small = np.abs(self.data[unreached]).sum() < np.sqrt(np.abs(self.data).sum())
+            notes.append(
+                finding(
+                    "unreached_data",
+                    f"Data that no simulation reaches are left out: {names(unreached)}.",
+                    severity=NOTE if is_small else WARNING,
+                    reco_bins=np.flatnonzero(unreached),
+                )
+            )
+        return notes
+
+    def _undetermined_notes(self) -> list[Finding]:
         system = self.system
         notes = []
         if (faint := self._faint_bins()).any():
             notes.append(
-                f"The data do not determine {system.measurement.reported.name_bins(faint)}: they "
-                "would hardly change if one of these bins were twice as full, or empty."
+                finding(
+                    "undetermined_bins",
+                    f"The data do not determine {system.measurement.reported.name_bins(faint)}: "
+                    "they would hardly change if one of these bins were twice as full, or empty.",
+                    bins=np.flatnonzero(faint),
+                )
             )
         n_reco, n_truth = system.response.shape
         if n_truth > n_reco and self.fit.posterior is None:
             notes.append(
-                f"The data do not determine {n_truth} truth bins with {n_reco} reco bins. The "
-                "reference supplies the rest, and this method's errors do not allow for that."
+                finding(
+                    "undetermined_bins",
+                    f"The data do not determine {n_truth} truth bins with {n_reco} reco bins. The "
+                    "reference supplies the rest, and this method's errors do not allow for that.",
+                )
             )
         return notes
 
@@ -191,12 +227,7 @@ def _user_truth_bins(system: System) -> tuple[Binning, Mask, Mask]:
     return truth, fitted, ~measured
 
 
-def _naming_bins(findings: dict[str, Mask], name_bins: Callable[[Mask], str]) -> list[str]:
-    """Return each finding that holds for some bins, followed by their names."""
-    return [f"{text}: {name_bins(which)}." for text, which in findings.items() if which.any()]
-
-
-def _feed_in_notes(truth: Binning, fitted: Mask, unmeasured: Mask) -> list[str]:
+def _feed_in_notes(truth: Binning, fitted: Mask, unmeasured: Mask) -> list[Finding]:
     feeding = truth.outside & ~unmeasured
     if not feeding.any():
         return []
@@ -205,6 +236,9 @@ def _feed_in_notes(truth: Binning, fitted: Mask, unmeasured: Mask) -> list[str]:
     else:
         how = "assumed to keep their simulated ratio to the nearest bin in range"
     return [
-        f"Events feed in from outside the truth range, from {truth.name_bins(feeding)}. "
-        f"They are {how}."
+        finding(
+            "feed_in",
+            f"Events feed in from outside the truth range, from {truth.name_bins(feeding)}. "
+            f"They are {how}.",
+        )
     ]

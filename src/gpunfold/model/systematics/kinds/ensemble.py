@@ -7,6 +7,7 @@ from typing import Literal, Self
 import numpy as np
 
 from gpunfold.basics.arrays import Array, ratio, sums_by
+from gpunfold.basics.findings import Finding
 from gpunfold.histograms.lookup import same_boxes, sum_into
 from gpunfold.model.measurement import Measurement, ParameterEffect, Side, Source
 
@@ -45,7 +46,7 @@ class Ensemble(Source):
     # Whether the covariance is taken about the mean of the universes, or about the nominal.
     about_mean: bool = False
     changes_data: bool = False
-    remarks: tuple[str, ...] = ()
+    remarks: tuple[Finding, ...] = ()
 
     @property
     def mode_weights(self) -> Array:
