@@ -3,7 +3,8 @@
 Usage: python benchmarks/accuracy.py [family] [wide] [narrow] [exact] [low]
 """
 
-from common import CASES, DATA, WIDE_CASES, Case, print_table, run_pyunfold, stored_case, wide_case  # isort: skip
+from common import CASES, DATA, SHARP_CASES, WIDE_CASES  # isort: skip
+from common import Case, print_table, run_pyunfold, stored_case, wide_case  # isort: skip
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -54,7 +55,7 @@ def score_pyunfold(case: Case) -> dict[str, float]:
         upper=values + errors,
         hyperparameters={},
         converged=np.ones(len(values), bool),
-        warnings={},
+        findings={},
     )
     return Tally.of(batch, case.truth).scores(ONE_SIGMA)
 
@@ -70,7 +71,7 @@ def benchmark_rows() -> Iterator[Sequence[object]]:
 
 
 def wide_rows() -> Iterator[Sequence[object]]:
-    for name in WIDE_CASES:
+    for name in (*WIDE_CASES, *SHARP_CASES):
         coarse, fine = wide_case(name, fine=False), wide_case(name, fine=True)
         found = {
             "log_gp": score(coarse, METHODS["log_gp"]),

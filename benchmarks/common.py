@@ -25,6 +25,8 @@ from gpunfold.basics.arrays import Array
 DATA = Path(__file__).with_name("data")
 CASES = ("bimodal", "falling", "twopeak", "jets")
 WIDE_CASES = ("peaks", "jets", "boson", "top")
+# Further ones, with structure that their coarse migration hardly shows.
+SHARP_CASES = ("resonance", "decades")
 UNCERTAIN_CASES = ("jets", "boson", "top", "line")
 
 

@@ -3,7 +3,8 @@
 Usage: python benchmarks/rates.py [tests] [predictions] [stress] [weighted]
 """
 
-from common import CASES, WIDE_CASES, Case, print_table, stored_case, wide_case  # isort: skip
+from common import CASES, SHARP_CASES, WIDE_CASES  # isort: skip
+from common import Case, print_table, stored_case, wide_case  # isort: skip
 
 import sys
 from collections import Counter
@@ -95,7 +96,7 @@ def _prediction_rates(case: Case, toys: int) -> list[float]:
 def prediction_rows() -> Rows:
     for name in CASES:
         yield name, *_prediction_rates(stored_case(name), 500)
-    for name in WIDE_CASES:
+    for name in (*WIDE_CASES, *SHARP_CASES):
         yield f"wide {name}", *_prediction_rates(wide_case(name, fine=False), 150)
 
 

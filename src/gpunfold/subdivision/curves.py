@@ -111,21 +111,25 @@ def _smoothest_coordinate(edges: Array, log_densities: Array) -> Array:
     return min((centres, np.log(centres + offset)), key=prediction_error)
 
 
-def trend_within(bins: Binning, axis: int, values: Array, shares: Array, usable: Mask) -> Array:
+def trend_within(
+    bins: Binning, axis: int, values: Array, shares: Array, usable: Mask, cautious: bool = True
+) -> Array:
     """Return a smooth factor [bin, slice] that follows positive `values` from bin to bin.
 
-    Its mean in each bin, weighted by the `shares` [bin, slice], is 1.
+    Its mean in each bin, weighted by the `shares` [bin, slice], is 1. Unless it is `cautious`, it
+    is a cubic spline, which may overshoot.
     """
-    from scipy.interpolate import PchipInterpolator
+    from scipy.interpolate import CubicSpline, PchipInterpolator
 
     low, high = bins.low[:, axis], bins.high[:, axis]
     factors = np.ones(shares.shape)
     for row in rows_along(bins, axis, usable & np.isfinite(high - low) & (values > 0)):
         if len(row) > 1:
             edges = slice_edges(low[row], high[row], SLICES)
-            centres = (edges[:, 1:] + edges[:, :-1]) / 2
             logs = np.log(values[row])
-            curve = PchipInterpolator((centres * shares[row]).sum(axis=1), logs)(centres)
+            places = _smoothest_coordinate(edges, logs)
+            spline = PchipInterpolator if cautious else CubicSpline
+            curve = spline((places * shares[row]).sum(axis=1), logs)(places)
             factors[row] = np.exp(np.clip(curve - logs[:, None], -_LARGEST_TREND, _LARGEST_TREND))
     return floats(factors / (factors * shares).sum(axis=1, keepdims=True))
 

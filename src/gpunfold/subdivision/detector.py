@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpunfold.basics.arrays import Array, Mask, floats, ratio
+from gpunfold.basics.arrays import Array, Indices, Mask, floats, ratio
 from gpunfold.subdivision.curves import SLICES
 
 
@@ -47,7 +47,7 @@ _TAIL_LOGIT_OFFSET = 1.5
 # About π / √3, which gives a logistic distribution unit variance.
 _LOGISTIC_SCALE = 1.8
 # An error on the square root of each cell's probability: no smooth model is expected to do better.
-_MODEL_ERROR = 0.003
+MODEL_ERROR = 0.003
 # The first guess takes reco = truth, unless the columns' means are typically further from that
 # than this share of their spread.
 _LARGEST_IGNORED_SHIFT = 0.5
@@ -74,7 +74,8 @@ class Columns:
 
     The reco `intervals` are [row, 2], and may overlap. `counts[row, column]` are known where
     `known`. A column's events have the `shares[column, slice]` of the slices between its `edges`.
-    `events[column]` is their effective number.
+    `events[column]` is their effective number. Truth bin b is in the column `of_bin[b]`, or for −1
+    in none.
     """
 
     intervals: Array
@@ -83,6 +84,11 @@ class Columns:
     edges: Array
     shares: Array
     events: Array
+    of_bin: Indices
+
+    def on_bins(self, factors: Array) -> Array:
+        """Return `factors` [column, slice] as [bin, slice], with 1 in the bins without a column."""
+        return np.where(self.of_bin[:, None] >= 0, factors[self.of_bin], 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +112,10 @@ class Detector:
     parameters: Array
     # The typical Hellinger distance between a column and its model, beyond the column's noise.
     misfit: float = np.inf
+    # That of the fit, with its priors.
+    chi2: float = np.inf
+    # Whether y is a magnitude, so that a value below zero is found at its mirror image.
+    mirrored: bool = False
 
     def _warped(self, x: Array) -> Array:
         """Return values in the model's coordinate."""
@@ -150,7 +160,11 @@ class Detector:
         ends = self._warped(ends)[:, None]
 
         def below_ends(centre: Array, sigma: Array, heavy: bool) -> Array:
-            z = (ends - centre[..., None, :]) / np.hypot(sigma, blur)[..., None, :]
+            share = below(ends, centre, sigma, heavy)
+            return share - below(-ends, centre, sigma, heavy) if self.mirrored else share
+
+        def below(limits: Array, centre: Array, sigma: Array, heavy: bool) -> Array:
+            z = (limits - centre[..., None, :]) / np.hypot(sigma, blur)[..., None, :]
             return floats(expit(_LOGISTIC_SCALE * z) if heavy else ndtr(z))
 
         logit = p.tail_share - _TAIL_LOGIT_OFFSET + p.tail_share_slope * u
@@ -229,20 +243,21 @@ def _needed_nodes(detector: Detector, columns: Columns) -> int:
     return next((count for count in _NODE_COUNTS if count >= needed), SLICES)
 
 
-class _ShapeComparison:
+class ShapeComparison:
     """The least-squares problem of a detector's parameters, given the shapes of the columns.
 
     It compares square roots of probabilities, whose variance is 1 / (4 events) in every cell. The
     sum of a column is left to the efficiency.
     """
 
-    def __init__(self, detector: Detector, columns: Columns, n_nodes: int) -> None:
+    def __init__(self, detector: Detector, columns: Columns, n_nodes: int = 0) -> None:
         self._detector, self._columns = detector, columns
+        n_nodes = n_nodes or _needed_nodes(detector, columns)
         self._nodes = nodes(columns.edges, columns.shares, n_nodes)
         counts = np.maximum(columns.counts, 0)
         self._observed = np.sqrt(ratio(counts, counts.sum(axis=0)))
         self._noise = 1 / (4 * columns.events)
-        self._weights = 1 / np.sqrt(self._noise + _MODEL_ERROR**2)
+        self._weights = 1 / np.sqrt(self._noise + MODEL_ERROR**2)
 
     def _distances(self, parameters: Array) -> Array:
         """Return √model − √observed as [..., row, column]."""
@@ -253,9 +268,13 @@ class _ShapeComparison:
         model = model + 1e-14
         return floats(np.sqrt(model / model.sum(axis=-2, keepdims=True)) - self._observed)
 
+    def pulls(self, parameters: Array) -> Array:
+        """Return the pulls of the cells, as [..., row, column]."""
+        return floats(self._distances(parameters) * self._weights)
+
     def residuals(self, parameters: Array) -> Array:
         """Return the pulls of all cells, followed by those of the parameters' priors."""
-        pulls = (self._distances(parameters) * self._weights).reshape(*parameters.shape[:-1], -1)
+        pulls = self.pulls(parameters).reshape(*parameters.shape[:-1], -1)
         return np.concatenate([pulls, parameters / _PRIOR_WIDTHS], axis=-1)
 
     def jacobian(self, parameters: Array) -> Array:
@@ -275,7 +294,7 @@ def fitted(start: Detector, columns: Columns) -> Detector:
     """Return the detector with the parameters that describe the columns best, and its misfit."""
     from scipy.optimize import least_squares
 
-    comparison = _ShapeComparison(start, columns, _needed_nodes(start, columns))
+    comparison = ShapeComparison(start, columns)
     fit = least_squares(
         comparison.residuals,
         start.parameters,
@@ -283,7 +302,7 @@ def fitted(start: Detector, columns: Columns) -> Detector:
         ftol=_FIT_TOLERANCE,
         max_nfev=_MOST_EVALUATIONS,
     )
-    return replace(start, parameters=fit.x, misfit=comparison.misfit(fit.x))
+    return replace(start, parameters=fit.x, misfit=comparison.misfit(fit.x), chi2=2 * fit.cost)
 
 
 def moved(detector: Detector, nominal: Columns, varied: Columns) -> Detector:
@@ -292,8 +311,8 @@ def moved(detector: Detector, nominal: Columns, varied: Columns) -> Detector:
     Unlike a new fit, that changes the detector little for a small variation.
     """
     n_nodes = _needed_nodes(detector, nominal)
-    before = _ShapeComparison(detector, nominal, n_nodes)
-    after = _ShapeComparison(detector, varied, n_nodes)
+    before = ShapeComparison(detector, nominal, n_nodes)
+    after = ShapeComparison(detector, varied, n_nodes)
     best = detector.parameters
     target = before.residuals(best)
     inverse = np.linalg.pinv(before.jacobian(best))

@@ -7,6 +7,8 @@ model thus enters only the correction for the shape within a bin.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +18,21 @@ from gpunfold.model.fine_counts import FineCounts
 from gpunfold.subdivision import curves
 from gpunfold.subdivision.detector import Columns, Detector, first_guess, fitted, moved
 from gpunfold.subdivision.discrete import may_be_discrete
+from gpunfold.subdivision.reshaping import Factors, reshaping
 from gpunfold.subdivision.slices import FEWEST_BINS, AxisView, NoDetectorError, Slices
 
 # The Hellinger distance beyond which a model does not describe the columns.
 _WORST_MISFIT = 0.06
+# Beyond this one, the spline may be to blame, and a curve that cannot overshoot is tried too.
+_RINGING_MISFIT = 0.015
+# In the outermost bins any curve extrapolates, and may miss this share of the efficiency's trend.
+_EXTRAPOLATION_ERROR = 0.3
+# From zero, a spectrum may start as a power of x that differs from the curves' by this much.
+_POWER_AT_ZERO = 0.5
+# Two models whose χ² differ by less than the first are tied, and by more than the second are not.
+_TIE, _CLEAR_CHI2 = 4.0, 9.0
+# A cell counts as filled from this share of its column.
+_FILLED = 1e-3
 # A bin stands out if its ln density lies this far above the line through its neighbours.
 _SHARP_PEAK = 0.7
 # The same for its ln efficiency.
@@ -62,6 +75,8 @@ class InferredAxis:
     # The simulated truth [bin] without its noise, and its shares [bin, slice].
     shape: Array
     shares: Array
+    # The factors [bin, slice] by which those differ from a curve through the bins' contents.
+    correction: Array
 
     @property
     def unresolved(self) -> Mask:
@@ -78,49 +93,130 @@ class InferredAxis:
         view = replace(self.view, varied=counts)
         shares = self.shares
         if shape is not self.shape:
-            shares = curves.shares_within(counts.bins, view.axis, shape)
+            shares = _times(curves.shares_within(counts.bins, view.axis, shape), self.correction)
         detector = moved(self.detector, self.columns, view.efficient_columns(self.detector, shares))
         best = self.models[0]
         return replace(best, response=view.response(detector, shares, best.edges))
 
 
+class _Guess(NamedTuple):
+    """A curve's `shares` [bin, slice], the `detector` that goes with them, and another curve's."""
+
+    detector: Detector
+    shares: Array
+    other: Array
+
+
+class _Version(NamedTuple):
+    """One account of the migration. The `view` has its efficiency within bins."""
+
+    detector: Detector
+    view: AxisView
+    shares: Array
+
+
 def infer_axis(
-    counts: FineCounts, shape: Array, reco: Binning, axis: int, like: Slices | None = None
+    counts: FineCounts, shape: Array, reco: Binning, axis: int, like: InferredAxis | None = None
 ) -> InferredAxis:
     """Infer the response within truth bins along one axis, or raise `NoDetectorError`.
 
     `shape` is the simulated truth without its noise. Channels measure one truth, so all take the
-    edges and the feed-in's shape from the slices of one, `like`.
+    edges, the feed-in's shape and the corrections of the spectrum from one, `like`.
     """
     view = AxisView.of(counts, reco, axis)
-    shares = curves.shares_within(counts.bins, axis, shape)
-    detector, with_other_tail = _fitted_detectors(view, shares)
+    spline = curves.shares_within(counts.bins, axis, shape)
+    if like is None:
+        guess = _better_guess(view, spline, curves.shares_within(counts.bins, axis, shape, True))
+    else:
+        given = _times(spline, like.correction)
+        guess = _Guess(_fitted_detector(view, given), given, given)
+    versions = _reshaped(view, guess, spectrum_is_given=like is not None)
+    if view.intervals.min() == 0 and view.is_positive and not guess.detector.logarithmic:
+        mirrored = replace(guess.detector, mirrored=True)
+        mirrored = fitted(mirrored, view.efficient_columns(mirrored, guess.shares))
+        others = _reshaped(view, guess._replace(detector=mirrored), like is not None)
+        versions = _mirrored_or_cut(others, versions)
+    (detector, view, shares), *alternatives = versions
     if not detector.misfit < _WORST_MISFIT:
         raise NoDetectorError("no smooth detector describes the migration")
-    cautious_shares = curves.shares_within(counts.bins, axis, shape, cautious=True)
-    best = view.slices(detector, shares, shape, None if like is None else like.edges)
-    alternatives = [
-        view.slices(with_other_tail, shares, shape, best.edges),
-        view.slices(detector, cautious_shares, shape, best.edges),
-    ]
-    if like is not None:
-        unbounded = np.isinf(counts.bins.high - counts.bins.low)[:, [axis]]
-        best = replace(best, shares=np.where(unbounded, like.shares, best.shares))
     columns = view.efficient_columns(detector, shares)
-    return InferredAxis([best, *alternatives], view, detector, columns, shape, shares)
+    with_other_tail = fitted(replace(detector, heavy_tail=not detector.heavy_tail), columns)
+    best = view.slices(detector, shares, shape, like.models[0].edges if like else None)
+    models = [best, view.slices(with_other_tail, shares, shape, best.edges)]
+    models += [
+        each.view.slices(each.detector, each.shares, shape, best.edges) for each in alternatives
+    ]
+    unbounded = np.isinf(counts.bins.high - counts.bins.low)[:, [axis]]
+    feed_in = (like.models[0] if like else best).shares
+    models = [replace(each, shares=np.where(unbounded, feed_in, each.shares)) for each in models]
+    return InferredAxis(models, view, detector, columns, shape, shares, ratio(shares, spline))
 
 
-def _fitted_detectors(view: AxisView, shares: Array) -> list[Detector]:
-    """Return a detector with a Gaussian tail and one with a heavy tail, the better one first.
+def _better_guess(view: AxisView, spline: Array, cautious: Array) -> _Guess:
+    """Return the `spline`'s shares, unless they describe the columns badly and the others do."""
+    guess = _Guess(_fitted_detector(view, spline), spline, cautious)
+    if guess.detector.misfit < _RINGING_MISFIT:
+        return guess
+    calmer = _Guess(_fitted_detector(view, cautious), cautious, spline)
+    return calmer if calmer.detector.misfit < guess.detector.misfit else guess
+
+
+def _mirrored_or_cut(mirrored: list[_Version], cut: list[_Version]) -> list[_Version]:
+    """Choose whether values that are smeared below zero are mirrored or lost.
+
+    A reco axis that starts at zero is usually a magnitude, so a tie goes to the mirror. If the
+    columns cannot tell, the other choice becomes an alternative.
+    """
+    if_mirrored, if_cut = mirrored[0].detector.chi2, cut[0].detector.chi2
+    # The cells' errors include a guess at the model's, so χ² is rescaled to 1 for each filled cell.
+    cells = cut[0].view.columns(cut[0].shares).counts
+    n_filled = (cells > _FILLED * cells.sum(axis=0)).sum()
+    excess = n_filled * float(ratio(if_mirrored - if_cut, min(if_mirrored, if_cut)))
+    chosen, other = (mirrored, cut) if excess < _TIE else (cut, mirrored)
+    return chosen if abs(excess) > _CLEAR_CHI2 else [*chosen, other[0]]
+
+
+def _reshaped(view: AxisView, guess: _Guess, spectrum_is_given: bool) -> list[_Version]:
+    """Return the version with the best shapes within bins, and then those one error away."""
+    detector, shares = guess.detector, guess.shares
+    trend, bold = (view.efficiency_trend(detector, shares, choice) for choice in (True, False))
+    columns = view.columns(shares * trend)
+    spectrum, efficiency, without_trend = (
+        ratio(view.columns(weights).shares, columns.shares)
+        for weights in (guess.other * trend, shares * bold, shares)
+    )
+    efficiency[[0, -1]] *= ratio(1.0, without_trend[[0, -1]]) ** _EXTRAPOLATION_ERROR
+    if columns.edges[0, 0] == 0 and not spectrum_is_given:
+        spectrum[0] *= (columns.edges[0, 1:] + columns.edges[0, :-1]) ** _POWER_AT_ZERO
+    fit = reshaping(detector, columns, Factors(spectrum, efficiency))
+    if fit is None:
+        return [_Version(detector, view, shares)]
+    return [
+        _Version(
+            fit.detector,
+            replace(view, efficiency_factors=columns.on_bins(factors.efficiency)),
+            _times(shares, columns.on_bins(factors.spectrum)),
+        )
+        for factors in (fit.factors, *fit.alternatives)
+    ]
+
+
+def _times(shares: Array, factors: Array | float) -> Array:
+    """Return the shares [bin, slice] that result from these factors on them."""
+    weights = shares * factors
+    return ratio(weights, weights.sum(axis=1, keepdims=True))
+
+
+def _fitted_detector(view: AxisView, shares: Array) -> Detector:
+    """Return the better of a detector with a Gaussian tail and one with a heavy tail.
 
     A first fit chooses between y and ln y, and gives the trend of the efficiency within bins.
     """
     columns = view.columns(shares)
-    candidates = [fitted(first_guess(columns, logarithmic=False), columns)]
-    lowest_edge = min(columns.edges.min(), view.intervals[np.isfinite(view.intervals)].min())
-    if lowest_edge >= 0:
-        candidates.append(fitted(first_guess(columns, logarithmic=True), columns))
-    start = min(candidates, key=lambda detector: detector.misfit)
+    starts = [first_guess(columns, logarithmic=False)]
+    if view.is_positive:
+        starts.append(first_guess(columns, logarithmic=True))
+    start = min((fitted(each, columns) for each in starts), key=attrgetter("misfit"))
     columns = view.efficient_columns(start, shares)
-    detectors = [fitted(replace(start, heavy_tail=heavy), columns) for heavy in (False, True)]
-    return sorted(detectors, key=lambda detector: detector.misfit)
+    detectors = (fitted(replace(start, heavy_tail=heavy), columns) for heavy in (False, True))
+    return min(detectors, key=attrgetter("misfit"))

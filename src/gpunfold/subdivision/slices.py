@@ -76,6 +76,8 @@ class AxisView:
     intervals: Array
     interval_of_reco: Indices
     varied: FineCounts | None = None
+    # A factor [bin, slice] on the efficiency's trend.
+    efficiency_factors: Array | float = 1.0
 
     @classmethod
     def of(cls, counts: FineCounts, reco: Binning, axis: int) -> AxisView:
@@ -86,6 +88,13 @@ class AxisView:
     @property
     def _truth_ends(self) -> tuple[Array, Array]:
         return self.counts.bins.low[:, self.axis], self.counts.bins.high[:, self.axis]
+
+    @property
+    def is_positive(self) -> bool:
+        """Whether the variable seems never to be negative, in truth or in reco."""
+        low, high = (ends[self.counts.matched.any(axis=0)] for ends in self._truth_ends)
+        edges = np.concatenate([low, self.intervals.ravel()])
+        return bool(edges[np.isfinite(edges)].min() >= 0 and (high > 0).all())
 
     @property
     def _events(self) -> Array:
@@ -129,6 +138,8 @@ class AxisView:
         _, first, column_of_bin = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         into_columns = _summing_matrix(column_of_bin, len(first))
         by_slice = into_columns @ (shares[chosen] * np.maximum(cells.sum(axis=0), 1e-300)[:, None])
+        of_bin = np.full(len(low), -1)
+        of_bin[chosen] = column_of_bin
         return Columns(
             intervals=self.intervals,
             counts=cells @ into_columns.T,
@@ -136,16 +147,18 @@ class AxisView:
             edges=slice_edges(low[chosen][first], high[chosen][first], SLICES),
             shares=by_slice / by_slice.sum(axis=1, keepdims=True),
             events=into_columns @ self._events[chosen],
+            of_bin=of_bin,
         )
 
     def efficient_columns(self, detector: Detector, shares: Array) -> Columns:
         """Return the `columns`, with each slice weighted by the trend of the efficiency."""
-        return self.columns(shares * self._efficiency_trend(detector, shares))
+        return self.columns(shares * self.efficiency_trend(detector, shares))
 
-    def _efficiency_trend(self, detector: Detector, shares: Array) -> Array:
+    def efficiency_trend(self, detector: Detector, shares: Array, cautious: bool = True) -> Array:
         """Return the efficiency [bin, slice] relative to the bin's mean.
 
-        It leaves out the loss of events that are smeared out of the reco range.
+        It leaves out the loss of events that are smeared out of the reco range. A `cautious`
+        trend does not overshoot.
         """
         low, high = self._truth_ends
         counts = self.varied or self.counts
@@ -157,11 +170,13 @@ class AxisView:
         acceptance[bounded] = (in_range * shares[bounded]).sum(axis=1)
         efficiency = ratio(counts.matrix.sum(axis=0), acceptance)
         usable = (acceptance > _LOWEST_ACCEPTANCE) & (self._events > _EVENTS_FOR_EFFICIENCY)
-        return curves.trend_within(counts.bins, self.axis, efficiency, shares, usable)
+        trend = curves.trend_within(counts.bins, self.axis, efficiency, shares, usable, cautious)
+        trend = trend * self.efficiency_factors
+        return floats(trend / (trend * shares).sum(axis=1, keepdims=True))
 
     def response(self, detector: Detector, shares: Array, edges: Array) -> Array:
         """Return the `Slices.response` of the slices between these `edges`."""
-        return _smeared(detector, edges, self.intervals) * self._efficiency_trend(detector, shares)
+        return _smeared(detector, edges, self.intervals) * self.efficiency_trend(detector, shares)
 
     def slices(
         self, detector: Detector, shares: Array, shape: Array, edges: Array | None = None

@@ -44,6 +44,14 @@ class _Split:
         sums = sum_into(model * self.shares, self.sources, len(counts.bins), axis=1)
         return floats(model * ratio(counts.matrix, sums)[:, self.sources])
 
+    def response_to(self, shares: Array, counts: FineCounts) -> Array:
+        """Return `response_keeping`, for spectra that were built on other `shares` than these.
+
+        Such a spectrum is first reweighted to these shares, at the same sum in each source.
+        """
+        response, weights = self.response_keeping(counts), ratio(self.shares, shares)
+        return floats(response * weights - counts.matrix[:, self.sources] * (weights - 1))
+
     def following(self, before: Array, sums: Array) -> _Split:
         """Return a copy with the shares of a spectrum that has these `sums` by source.
 
@@ -153,8 +161,7 @@ class Splitter:
         """
         reco = self._nominal.reco_edges
         assert reco is not None
-        shared_slices = like.models[0] if like else None
-        return infer_axis(self.grouped, self._smooth_truth, reco, axis, shared_slices)
+        return infer_axis(self.grouped, self._smooth_truth, reco, axis, like)
 
     def cut(self, parts: Indices, axes: dict[int, InferredAxis]) -> None:
         """Cut the groups into `parts[group, axis]`, with the response inferred along these `axes`.
@@ -165,12 +172,15 @@ class Splitter:
         n_models = max((len(inferred.models) for inferred in axes.values()), default=1)
         splits = []
         for model in range(n_models):
-            slices = {axis: inferred.models[model] for axis, inferred in axes.items()}
+            slices = {
+                axis: inferred.models[model if model < len(inferred.models) else 0]
+                for axis, inferred in axes.items()
+            }
             splits.append(_split(self.grouped, parts, slices))
         best, *alternatives = splits
         response = best.response_keeping(self.grouped)
         self._errors = [
-            replace(alternative, shares=best.shares).response_keeping(self.grouped) - response
+            alternative.response_to(best.shares, self.grouped) - response
             for alternative in alternatives
         ]
         self._split = replace(best, response=response)
