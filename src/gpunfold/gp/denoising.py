@@ -1,8 +1,10 @@
 """Smoothing the reference, the simulated truth, to remove the simulation's fluctuations."""
 
+import itertools
+
 import numpy as np
 
-from gpunfold.basics.arrays import Array
+from gpunfold.basics.arrays import Array, floats
 from gpunfold.gp.laplace import Laplace
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.measurement import Measurement
@@ -11,6 +13,12 @@ from gpunfold.system.system import System
 
 # A histogram with fewer bins in range that fluctuate is left as it is: it shows no smooth trend.
 _FEWEST_BINS = 3
+# A spectrum may have an end point where its ln density falls this far below the line through the
+# two bins before. It may then vanish as a power of the distance, with this typical exponent.
+_END_POINT_DROP = 0.1
+_END_POINT_POWER = 2.0
+# The last bin may be further off, by this share of that exponent in ln density.
+_LAST_BIN_SHARE = 0.15
 
 
 def denoised_reference(system: System) -> tuple[Array, Array | None]:
@@ -60,8 +68,53 @@ def _denoised(bins: Binning, counts: Array, variances: Array | None) -> tuple[Ar
     effective_counts = np.maximum(counts, 0) / event_weight
     unit = event_weight.min()  # keeps the efficiencies, unit / event_weight, below one
     counting = System(Measurement.of_exact_response(np.diag(unit / event_weight), bins))
-    posterior = Laplace.of(counting, starting_shape(counting)).fit(effective_counts[None])
+    flat = starting_shape(counting)
+    posterior = Laplace.of(counting, flat).fit(effective_counts[None])
+    if (powers := _end_point_terms(bins, posterior.values[0])).size:
+        posterior = Laplace.of(counting, flat, powers.T @ powers).fit(effective_counts[None])
     if not posterior.converged[0]:
         # Fall back on the counts, with their holes filled and their own Poisson errors.
         return counts[bins.nearest(counts > 0)], np.diag(1 / np.maximum(effective_counts, 1))
-    return unit * posterior.values[0], posterior.covariance[0]
+    smooth = unit * posterior.values[0]
+    # The smoothing may have been wrong. One more direction leads back to the counts, so that a fit
+    # can follow data that have the same structure, as the simulation's own reco histogram has.
+    removed = np.log(np.where(noisy, counts, smooth) / smooth)
+    return smooth, posterior.covariance[0] + np.outer(removed, removed)
+
+
+def _end_point_terms(bins: Binning, smooth: Array) -> Array:
+    """Return changes [term, bin] of ln density that let it vanish at an end where it dives.
+
+    No stationary process follows such a dive, and so the last bins would come out too high.
+    """
+    inside, terms = bins.inside, []
+    log_density = np.zeros(len(bins))
+    log_density[~bins.outside] = np.log(smooth[~bins.outside] / inside.volumes)
+    for axis, towards in itertools.product(range(bins.n_axes), (-1, 1)):
+        x = towards * (bins.low[:, axis] + bins.high[:, axis]) / 2
+        ends = [line[::towards][-3:] for line in bins.lines(axis) if len(line) > _FEWEST_BINS]
+        if not ends:
+            continue
+        first, second, last = np.transpose(ends)
+        slopes = (log_density[second] - log_density[first]) / (x[second] - x[first])
+        drops = log_density[second] + slopes * (x[last] - x[second]) - log_density[last]
+        if np.median(drops) > _END_POINT_DROP:
+            widths = bins.high[last, axis] - bins.low[last, axis]
+            end = (inside.high if towards > 0 else -inside.low)[:, axis].max()
+            # The true end may lie at the last edge, or somewhat beyond it.
+            for beyond in (0, widths.min()):
+                distances = np.where(bins.outside, 1, end + beyond - x)
+                term = np.log(distances) - np.log(distances[~bins.outside]).mean()
+                terms += list(term[bins.nearest(~bins.outside)] * _exponents(bins, axis))
+            # The last bin's mean depends most on where that is.
+            terms += list(
+                _LAST_BIN_SHARE * np.isin(range(len(bins)), last) * _exponents(bins, axis)
+            )
+    return floats(terms)
+
+
+def _exponents(bins: Binning, axis: int) -> Array:
+    """Return plausible exponents [term, bin]: a constant, and slopes and bends on other axes."""
+    places = 2 * np.delete(bins.unit_positions(), axis, axis=1).T.clip(0, 1) - 1
+    shapes = np.vstack([np.ones(len(bins)), places / 2, (1.5 * places**2 - 0.5) / 4])
+    return _END_POINT_POWER * shapes
