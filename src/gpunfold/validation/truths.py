@@ -168,8 +168,13 @@ def _reweighted(system: System, data: Array, base: Array, places: Array) -> Arra
     start = rough_estimate(system, data, base)[0]
     best, best_score = base, np.inf
     highest_degree = min(_HIGHEST_DEGREE[system.bins.n_axes], len(base) - 1)
-    for degree in range(highest_degree + 1):
-        basis = _polynomials(places, degree)
+    # A ratio that diverges towards zero would need a high degree in x, which wiggles elsewhere.
+    coordinates = [places]
+    if (from_zero := system.measurement.reported.low.min(axis=0) == 0).any():
+        from_zero &= system.bins.low.min(axis=0) == 0
+        coordinates.append(np.where(from_zero, system.bins.unit_positions(list(from_zero)), places))
+    for degree, coordinate in itertools.product(range(highest_degree + 1), coordinates):
+        basis = _polynomials(coordinate, degree)
         fitted, chi2 = _fitted_with(basis, system, data, base, start)
         score = chi2 + _COST_OF_TERM * basis.shape[1]
         if score < best_score:
