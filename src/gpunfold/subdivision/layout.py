@@ -130,7 +130,8 @@ def _box_numbers(bins: Binning, cuts: list[Array]) -> Indices:
 def _well_filled_cuts(counts: FineCounts, members: Indices, cuts: list[Array]) -> list[Array]:
     """Return the `cuts[axis]` that leave enough simulated events of these input bins in each box.
 
-    Cuts beside the emptiest box are removed one at a time, along the axis that has the most.
+    Cuts beside the emptiest slab of boxes are removed one at a time, along the axes that have the
+    most. The order of the axes thus plays no part.
     """
     cuts = list(cuts)
     variances = counts.generated_variances
@@ -144,9 +145,15 @@ def _well_filled_cuts(counts: FineCounts, members: Indices, cuts: list[Array]) -
             events = ratio(sums**2, sums_by(boxes, variances[members], len(sums)))
         if events.min() >= _FEWEST_EVENTS:
             break
-        axis = int(np.argmax(shape))
-        emptiest = int(np.unravel_index(events.argmin(), shape)[axis])
-        cuts[axis] = np.delete(cuts[axis], min(emptiest, len(cuts[axis]) - 1))
+        slabs = {
+            axis: np.moveaxis(events.reshape(shape), axis, 0).reshape(count, -1).sum(axis=1)
+            for axis, count in enumerate(shape)
+            if count == max(shape)
+        }
+        fewest = min(by_slab.min() for by_slab in slabs.values())
+        for axis, by_slab in slabs.items():
+            if np.isclose(by_slab.min(), fewest):
+                cuts[axis] = np.delete(cuts[axis], min(by_slab.argmin(), len(cuts[axis]) - 1))
     return cuts
 
 
