@@ -28,7 +28,12 @@ from gpunfold.histograms.objects import (
     with_axes_in_order,
 )
 from gpunfold.model.assembly.consistency import check_orientation
-from gpunfold.model.assembly.efficiency import efficiency_of, error_notes, with_efficiency
+from gpunfold.model.assembly.efficiency import (
+    doubling_notes,
+    efficiency_of,
+    error_notes,
+    with_efficiency,
+)
 from gpunfold.model.assembly.recipe import (
     Recipe,
     assemble,
@@ -333,6 +338,7 @@ def problem_from_simulation(
         with located("efficiency"):
             placed = given if given.bins else given.merged(fine_truth)
             factors = efficiency_of(fine.truth_bins, placed, reported, bounded=True)
+            notes += doubling_notes(fine, factors)
             fine = with_efficiency(fine, factors, reco, probabilities=False)
             fine = fine.merged(fine_truth, reco)
         # Plain storage reports its contents as their variances.

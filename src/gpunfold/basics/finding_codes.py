@@ -59,6 +59,7 @@ CODES = {
     "mixed_bin_order": Kind(FAILURE, "its bins are mixed up"),
     "normalisation_mismatch": Kind(FAILURE, "would be fakes|The efficiency is only"),
     "misplaced_cut": Kind(FAILURE, "is also in mc_events.where"),
+    "efficiency_twice": Kind(FAILURE),
     "placeholder": Kind(WARNING),
     "nothing_lost": Kind(WARNING),
     "no_simulated_truth": Kind(WARNING, "There is no simulated truth"),
@@ -99,6 +100,7 @@ CODES = {
     # Files and settings
     "ignored_columns": Kind(WARNING, "Ignored:|so its bins are not checked"),
     "chosen_errors": Kind(WARNING, "add in quadrature|one-sided errors|Choose with"),
+    "stored_range": Kind(WARNING),
     "per_unit_width": Kind(WARNING, "usually per unit width"),
     "omitted_bins": Kind(NOTE, "as empty"),
     "bin_order": Kind(NOTE, "taken in the order|number its bins"),

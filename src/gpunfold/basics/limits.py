@@ -1,5 +1,7 @@
 """Sizes beyond which input is refused before memory is spent on it."""
 
+import zipfile
+
 from gpunfold.errors import InputError
 
 # The axes of one binning. Bins, and the priors to search, multiply with each axis.
@@ -10,6 +12,8 @@ MAX_TRUTH_BINS = 10_000
 MAX_RECO_BINS = 20_000
 # The cells of a grid of edges, which is built whole even if few of them become bins.
 MAX_GRID_CELLS = 5_000_000
+# An array in an npz or zip file, once unpacked. The largest response fits.
+MAX_MEMBER_BYTES = 2_000_000_000
 # The size of a config file. A larger one is more likely a data file given by mistake.
 MAX_CONFIG_BYTES = 2_000_000
 # The values in a config. YAML aliases can expand a small file into very many.
@@ -30,3 +34,13 @@ def check_bins(count: int, limit: int, what: str) -> None:
     """Refuse more bins than the limit. `what` names their kind, such as "truth"."""
     if count > limit:
         raise InputError(f"{count} {what} bins exceed the limit of {limit}. Use fewer bins.")
+
+
+def check_unpacked_sizes(archive: zipfile.ZipFile) -> None:
+    """Refuse a small file that would unpack to more than any input may hold."""
+    for member in archive.infolist():
+        if member.file_size > MAX_MEMBER_BYTES:
+            raise InputError(
+                f"Its member {member.filename} has {member.file_size / 1e9:.1f} GB unpacked, and "
+                f"the limit is {MAX_MEMBER_BYTES / 1e9:g} GB."
+            )

@@ -67,6 +67,11 @@ def _read_stored(
     ending = _ending(source.path)
     if ending in (".parquet", ".pq"):
         raise InputError("A Parquet file is an event list. Name its columns with `reco`.")
+    if ending in (".coffea", ".pkl", ".pickle"):
+        raise InputError(
+            "A pickle can run any code, so it is never opened. Load it yourself, and save each "
+            "histogram as UHI: json.dump(histogram, file, default=uhi.io.json.default)."
+        )
     if ending in _SELF_DESCRIBING:
         stored, remarks = _read_self_describing(source)
         notes += remarks

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpunfold.basics import limits
 from gpunfold.basics.arrays import Array, finite_array
 from gpunfold.basics.findings import Finding, finding
 from gpunfold.basics.lookup_names import find_name
@@ -47,6 +48,7 @@ def _stored(source: BinnedSource, name: str | None) -> tuple[Any, str, list[str]
                 if name is not None:
                     raise InputError(f"An npy file holds one array, so none is named {name!r}.")
                 return loaded, "The array", []
+            limits.check_unpacked_sizes(loaded.zip)
             names = loaded.files
             if name is None and len(names) != 1 and "values" not in names:
                 raise InputError(f"Name an array, as in FILE:NAME. It has {', '.join(names)}.")
@@ -56,7 +58,7 @@ def _stored(source: BinnedSource, name: str | None) -> tuple[Any, str, list[str]
             return loaded[chosen], f"The array {chosen}", names
     except InputError:
         raise
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error, MemoryError) as error:
         reason = "it holds pickled objects or is no NumPy file" if "pickle" in str(error) else error
         raise InputError(f"It cannot be read as plain NumPy arrays: {reason}.") from None
 

@@ -80,6 +80,7 @@ def _from_zip(stream: Any, wanted: str | None) -> Any:
     import uhi.io.zip
 
     with zipfile.ZipFile(stream) as file:
+        limits.check_unpacked_sizes(file)
         names = [name.removesuffix(".json") for name in file.namelist() if name.endswith(".json")]
         return uhi.io.zip.read(file, _chosen(names, wanted))
 

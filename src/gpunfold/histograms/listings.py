@@ -26,6 +26,10 @@ from gpunfold.histograms.lookup import EDGE_TOLERANCE, overlap
 
 # A number within a label. A hyphen after a word or number, as in "0-10", is no minus sign.
 _NUMBER = re.compile(r"(?:(?<![\w.])-)?[0-9]+(?:\.[0-9]+)?")
+# A power or a fraction, whose runs of digits say nothing about the order.
+_EXPONENT = re.compile(
+    r"[0-9][eE][-+−]?[0-9]|[0-9}]\s*(\^|\*\*|<sup>|[⁻⁰¹²³⁴-⁹])|[0-9]/[0-9]|\\frac"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +95,8 @@ class ListedAxis:
 
 def _are_numbered(labels: Sequence[str]) -> bool:
     """Whether the labels differ only in their numbers, as "bin 1" and "bin 2" do."""
+    if any(_EXPONENT.search(label) for label in labels):
+        return False
     return len({_NUMBER.sub("", label) for label in labels}) == 1
 
 

@@ -1,10 +1,12 @@
 """The interface between Snakemake's rules and the plan, for the length of one run."""
 
 import json
+import os
 import shutil
 import string
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from gpunfold.config.defaults import completed_config
@@ -21,6 +23,8 @@ from gpunfold.pipeline.summary import closing_summary
 
 # The stages that an analysis or a derived quantity has only if its config calls for them.
 _OPTIONAL_STAGES = ("generate", "predict", "compare", "sweep", "overlaps")
+# Some file systems keep times only to this precision.
+_CLOCK_TOLERANCE_SECONDS = 2
 
 
 class Session:
@@ -40,6 +44,7 @@ class Session:
             if not path.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.touch()
+        _undo_future_times(self.plan)
 
     def job(self, stage: str, wildcards: Mapping[str, str]) -> Job:
         """Return the planned job for a rule's stage and wildcards."""
@@ -92,6 +97,22 @@ class Session:
             if error and job.receipt.stat().st_mtime_ns >= Path(settings_path).stat().st_mtime_ns:
                 messages.append(f"error: {job.node or 'report'}, {job.stage} stage: {error}")
         return messages
+
+
+def _undo_future_times(plan: Plan) -> None:
+    """Date back the results that a wrong clock or time zone has put into the future.
+
+    Snakemake would find them newer than any settings file, and so never make them again.
+    """
+    clock = WORKSPACE / "clock"
+    clock.touch()  # the file system's time, which may differ from this machine's
+    now = clock.stat().st_mtime
+    for job in plan.jobs.values():
+        for output in written_files(job.receipt):
+            for path in (output, output / ".snakemake_timestamp"):
+                with suppress(OSError):
+                    if path.stat().st_mtime > now + _CLOCK_TOLERANCE_SECONDS:
+                        os.utime(path, (now - _CLOCK_TOLERANCE_SECONDS,) * 2)
 
 
 def _settings_path(job: Job) -> Path:

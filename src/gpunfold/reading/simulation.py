@@ -22,7 +22,13 @@ from gpunfold.histograms.contents import Histogram, Matrix
 from gpunfold.histograms.lookup import BinLookup
 from gpunfold.histograms.refining import finer_lookup
 from gpunfold.model.assembly.consistency import check_orientation
-from gpunfold.model.assembly.efficiency import efficiency_of, error_notes, with_efficiency
+from gpunfold.model.assembly.efficiency import (
+    doubling_notes,
+    efficiency_of,
+    error_notes,
+    loses_nothing,
+    with_efficiency,
+)
 from gpunfold.model.assembly.recipe import Recipe
 from gpunfold.model.assembly.simulation import Simulation
 from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY
@@ -48,14 +54,6 @@ _NEGLIGIBLE_WEIGHT = 1e-30
 def input_label(key: str, source: FileSource) -> str:
     """Name an input for a message, by its config key and its file."""
     return f"{key} ({source.label})"
-
-
-def _loses_nothing(simulation: Simulation) -> bool:
-    """Whether all generated events have a reco value, be it in range or not."""
-    assert simulation.truth is not None
-    return bool(
-        np.isclose(simulation.migration.values.sum(), simulation.truth.values.sum(), 1e-9, 0)
-    )
 
 
 class SimulationReader:
@@ -153,7 +151,7 @@ class SimulationReader:
                 stored = self._files.simulated_events(
                     inputs.mc_events, finer, reco.lookup, truth.lookup, self._notes
                 )
-            if inputs.efficiency is None and _loses_nothing(stored):
+            if inputs.efficiency is None and loses_nothing(stored):
                 self._notes.append(_NOTHING_LOST)
         elif self._matrix_source is not None:
             with located(self._place):
@@ -184,6 +182,8 @@ class SimulationReader:
             return simulation
         with located(input_label("efficiency", inputs.efficiency)):
             factors = _efficiency(inputs, simulation.truth_bins, truth, self._files, notes)
+        if inputs.response is None:
+            notes += doubling_notes(simulation, factors)
         with located(self._place):
             return with_efficiency(simulation, factors, reco.lookup, inputs.response is not None)
 

@@ -182,6 +182,15 @@ def _has_simulation(study: Study) -> bool:
     )
 
 
+def _has_nulls_or_labels(study: Study) -> bool:
+    """Return whether an input is of a format that can hold nulls in vectors, or labelled bins."""
+    return any(
+        source.path.suffix.lower() in (".parquet", ".pq", ".yaml", ".yml", ".json")
+        or (source.path.suffix.lower() == ".root" and getattr(source, "reco", None))
+        for source in sources_in(list(study.analysis.setup.values()))
+    )
+
+
 CORRECTIONS = (
     Correction(
         "size of a varied simulation",
@@ -353,6 +362,20 @@ CORRECTIONS = (
         COMPARISON,
         lambda study: _has_gp_prior(study.analysis.compare) and _has_simulation(study),
         "A compared GP method has the corrected shape of the simulation, and of its feed-in.",
+    ),
+    Correction(
+        "truth of selected events",
+        RESULT,
+        lambda study: any(own.efficiency for own in study.analysis.setup.values()),
+        "A simulation of only the selected events has its truth divided by `efficiency`. The "
+        "selected spectrum used to be the reference.",
+    ),
+    Correction(
+        "nulls and labels",
+        RESULT,
+        _has_nulls_or_labels,
+        "A null in an event list leaves the event's other columns alone, and labels with powers "
+        "of ten keep their order.",
     ),
     Correction(
         "shape of test truths",

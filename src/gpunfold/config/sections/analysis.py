@@ -5,9 +5,10 @@ from typing import Any, Self
 
 from pydantic import field_validator, model_validator
 
+from gpunfold.basics import limits
 from gpunfold.basics.finding_codes import CODES, NOT_CONVERGED
 from gpunfold.config.sections.base import Section, Several, SubkeyError, key
-from gpunfold.config.sections.binning import Axis, Binnings, Flow
+from gpunfold.config.sections.binning import Axis, Binnings, Flow, count_bins
 from gpunfold.config.sections.derived import Derived, check_operands
 from gpunfold.config.sections.inputs import ChannelInputs, Inputs, Setup
 from gpunfold.config.sections.methods import DEFAULT_METHOD, MethodSettings, MlSettings
@@ -129,6 +130,8 @@ class Analysis(Section):
         if self.channels and not any(inputs.has_signal for inputs in self.channels.values()):
             raise SubkeyError("channels", "None has a signal. Give at least one a response.")
         self._check_binning()
+        recos = (inputs.bins(self.binning).reco for inputs in self.channels.values())
+        limits.check_bins(sum(map(count_bins, filter(None, recos))), limits.MAX_RECO_BINS, "reco")
         self._check_sources()
         self._check_method()
         self._check_closure()

@@ -200,6 +200,30 @@ def _by_element(leaf: _Leaf, vectors: Any, width: int) -> Any:
     return np.ascontiguousarray(ak.to_numpy(ak.flatten(vectors)).reshape(-1, width).T)
 
 
+def _without_nulls(arrays: list[Any]) -> list[Any]:
+    """Return Awkward arrays with NaN for each null, which broadcasting would spread to the others.
+
+    A null vector gets as many NaN as the event has elements in the others, or else one.
+    """
+    import awkward as ak
+
+    arrays = [ak.fill_none(array, np.nan, axis=-1) for array in arrays]
+    lengths = {
+        place: ak.to_numpy(ak.fill_none(ak.num(array), -1))
+        for place, array in enumerate(arrays)
+        if array.ndim > 1
+    }
+    for place, own in lengths.items():
+        if (is_null := own < 0).any():
+            if arrays[place].ndim > 2:
+                raise InputError("A vector of vectors must not be null. Store it as empty.")
+            counts = np.where(is_null, np.abs(np.max(list(lengths.values()), axis=0)), own)
+            values = np.full(counts.sum(), np.nan)
+            values[np.repeat(~is_null, counts)] = ak.to_numpy(ak.flatten(arrays[place]))
+            arrays[place] = ak.unflatten(values, counts)
+    return arrays
+
+
 def _flattened(arrays: dict[str, Any]) -> Chunk:
     """Return flat arrays in which each element of a vector is an event, and scalars repeat."""
     if all(isinstance(a, np.ndarray) and a.ndim == 1 for a in arrays.values()):
@@ -209,8 +233,10 @@ def _flattened(arrays: dict[str, Any]) -> Chunk:
 
         try:
             lists = [ak.from_regular(ak.Array(array), axis=None) for array in arrays.values()]
-            flat = [ak.ravel(ak.fill_none(a, np.nan, axis=-1)) for a in ak.broadcast_arrays(*lists)]
+            flat = [ak.ravel(array) for array in ak.broadcast_arrays(*_without_nulls(lists))]
             chunk = {name: ak.to_numpy(array) for name, array in zip(arrays, flat, strict=True)}
+        except InputError:
+            raise
         except (ValueError, TypeError):
             raise InputError(
                 f"The columns {', '.join(arrays)} must be numbers, or vectors of equal lengths."

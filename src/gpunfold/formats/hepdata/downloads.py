@@ -16,6 +16,8 @@ _DOWNLOAD_SIGNS = re.compile(
 _HEAD_CHARACTERS = 100_000
 # The lines starting with "#:" that describe the table, and so are no qualifiers.
 _REMARK = re.compile(r"(table_doi|name|description|data_file|keyword [^:,]*): ")
+# Such a cell would make its row pass for a comment.
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]),")
 
 
 def is_csv_download(text: str) -> bool:
@@ -34,12 +36,12 @@ def _cells(line: str) -> list[str]:
 def _blocks(text: str) -> Iterator[tuple[list[list[str]], list[list[str]]]]:
     """Yield each block of a download as its qualifiers and its table, header first.
 
-    A block ends at a line that starts with "#:", or where its first line is repeated.
+    A block ends at a line that starts with "#:", or where a header has its bins' names again.
     """
     qualifiers: list[list[str]] = []
     lines: list[list[str]] = []
     for line in [*text.split("\n"), "#:"]:
-        if line.startswith("#:") or (lines[1:] and _cells(line or ",") == lines[0]):
+        if line.startswith("#:") or (lines[1:] and _is_next_header(_cells(line or ","), lines[0])):
             if table := _table(lines):
                 yield qualifiers, table
                 qualifiers = []
@@ -47,8 +49,15 @@ def _blocks(text: str) -> Iterator[tuple[list[list[str]], list[list[str]]]]:
         if line.startswith("#:"):
             if not _REMARK.match(rest := line[2:].strip()) and "," in rest:
                 qualifiers.append(_cells(rest))
+        elif _SPREADSHEET_ERROR.match(line):
+            raise InputError(f"The row {line[:60]} starts with a spreadsheet's error. Correct it.")
         elif line.strip(", \t") and not line.startswith("#"):
             lines.append(_cells(line))
+
+
+def _is_next_header(cells: list[str], header: list[str]) -> bool:
+    has_edges = len(header) > 2 and header[1].endswith(" LOW")
+    return cells == header or (has_edges and cells[:3] == header[:3])
 
 
 def _table(lines: list[list[str]]) -> list[list[str]]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Indices, finite_array, floats, ratio
-from gpunfold.basics.findings import Finding
+from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError, suggest
 from gpunfold.formats.labelled_errors import variances_from
 from gpunfold.formats.root.objects import TREES, class_name, members_of, name_of, open_object
@@ -28,10 +28,10 @@ def read(source: BinnedSource, notes: list[Finding]) -> Grid | Listing | Matrix:
             return _graph(stored, notes).reduced(source.axes, source.select)
         if kind == "TEfficiency":
             return _efficiency(stored, source)
-        if kind.startswith("THnSparse"):
-            return _sparse(stored)
-        if kind.startswith("THnT"):
-            return _dense(stored)
+        if kind.startswith(("THnSparse", "THnT")):
+            if not source.select:
+                notes += _range_notes(stored)
+            return _sparse(stored) if "Sparse" in kind else _dense(stored)
         if kind in TREES and "uhi" in stored.keys():  # noqa: SIM118 - a tree is no mapping
             import uhi.io.uproot
 
@@ -95,6 +95,20 @@ def _efficiency(stored: Any, source: BinnedSource) -> Grid:
     total_squares = total.values if total.variances is None else total.variances
     variances = ratio(passed_squares * (1 - 2 * share) + total_squares * share**2, total.values**2)
     return Grid(total.axes, share, np.maximum(variances, 0))
+
+
+def _range_notes(stored: Any) -> list[Finding]:
+    """Warn of each axis of a THn that was saved with a range, which ROOT's projections honour."""
+    notes = []
+    for number, axis in enumerate(stored.member("fAxes")):
+        first, last, count = (axis.member(name) for name in ("fFirst", "fLast", "fNbins"))
+        if (first, last) != (0, 0) and (first > 1 or last < count):
+            text = (
+                f"Its axis {number} was saved with the range of bins {first} to {last}. ROOT would "
+                "project only those, but all are used here. Choose with `select`."
+            )
+            notes.append(finding("stored_range", text))
+    return notes
 
 
 def _dense(stored: Any) -> Grid:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpunfold.basics import limits
 from gpunfold.basics.arrays import Array, Indices, floats, ratio
 from gpunfold.basics.findings import Finding, about, finding
 from gpunfold.errors import InputError
@@ -43,6 +44,7 @@ def joined(channels: Mapping[str, Measurement], lead: str | None = None) -> Meas
     variances = leading.reference_variances
     if variances is not None:
         variances = _taken(variances, same_boxes(truth, leading.truth))
+    limits.check_bins(sum(own.n_reco for own in channels.values()), limits.MAX_RECO_BINS, "reco")
     notes = channel_notes({name: single.notes for name, single in channels.items()})
     if len({single.generated is None for single in signals.values()}) > 1:
         notes.append(_MIXED)

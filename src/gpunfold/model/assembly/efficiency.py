@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Mask, floats, ratio
+from gpunfold.basics.finding_codes import NOTE
 from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
@@ -12,6 +13,10 @@ from gpunfold.histograms.contents import Histogram
 from gpunfold.histograms.lookup import EDGE_TOLERANCE, BinLookup
 from gpunfold.model.assembly.simulation import Simulation, cell_variances
 from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY
+
+# Two efficiencies count as the same if they differ by less than this share of the events that
+# pass, or of those that fail if they are fewer.
+_SAME_EFFICIENCY = 0.1
 
 
 def efficiency_of(columns: Binning, efficiency: Histogram, reported: Mask, bounded: bool) -> Array:
@@ -55,6 +60,33 @@ def error_notes(efficiency: Histogram) -> list[Finding]:
     ]
 
 
+def loses_nothing(simulation: Simulation) -> bool:
+    """Whether all generated events have a reco value, be it in range or not."""
+    assert simulation.truth is not None
+    return bool(np.allclose(simulation.migration.values.sum(axis=0), simulation.truth.values, 1e-6))
+
+
+def doubling_notes(simulation: Simulation, factors: Array) -> list[Finding]:
+    """Say so if a simulation of events has an efficiency of its own, beside the given `factors`."""
+    if simulation.truth is None or loses_nothing(simulation):
+        return []
+    inside, cells = ~simulation.truth_bins.outside, simulation.migration.values
+    generated = simulation.truth.values[inside]
+    passing = (factors * simulation.truth.values)[inside]
+    # An efficiency may or may not count the events that are smeared out of the reco range.
+    counts = cells.sum(axis=0)[inside], cells[~simulation.reco_bins.outside].sum(axis=0)[inside]
+    own = counts[0].sum() / generated.sum()
+    allowed = _SAME_EFFICIENCY * min(passing.sum(), generated.sum() - passing.sum())
+    if any(np.abs(matched - passing).sum() < allowed for matched in counts):
+        text = (
+            f"`efficiency` is about the {own:.2g} that the simulation already has, and so counts "
+            "twice. Leave it out, or else the simulated truth."
+        )
+        return [finding("efficiency_twice", text)]
+    text = f"The simulation has an efficiency of {own:.2g}, and `efficiency` multiplies that."
+    return [finding("efficiency_twice", text, severity=NOTE)]
+
+
 def with_efficiency(
     simulation: Simulation, factors: Array, lookup: BinLookup, probabilities: bool
 ) -> Simulation:
@@ -64,7 +96,8 @@ def with_efficiency(
     """
     matrix, truth, reco = simulation.migration, simulation.truth, simulation.reco
     matrix = replace(matrix, variances=cell_variances(matrix, probabilities))
-    if truth is None:  # then the matched events are those that the efficiency has let through
+    if truth is None or (not probabilities and loses_nothing(simulation)):
+        # The matched events are those that the efficiency has let through.
         generated = matrix.values.sum(axis=0) / np.where(factors > 0, factors, 1)
         truth = Histogram(generated, None, matrix.columns)
         factors = floats(factors > 0)

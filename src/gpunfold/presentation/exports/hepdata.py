@@ -24,6 +24,9 @@ from gpunfold.presentation.naming import Naming
 _DIGITS = 17
 # HEPData limits the size of a table, so larger matrices are attached as files.
 _MOST_CELLS = 40_000
+# A table may have 10 MB. With more errors than fit, the result's breakdown is attached too.
+_MOST_ERROR_BYTES = 7_000_000
+_BYTES_PER_ERROR = 60
 # An upload may have 52 MB, tables included.
 _MOST_ATTACHED_BYTES = 40_000_000
 
@@ -86,15 +89,30 @@ def _result_table(spectrum: Spectrum, naming: Naming, parts: Mapping[str, Binnin
     if parts:
         axes += _part_variables(parts)
     values = _variable(naming.quantity, naming.unit, spectrum.values.tolist(), independent=False)
-    sizes = spectrum.uncertainties
-    for name in spectrum.sources:
+    errors = _signed_errors(spectrum)
+    if _are_too_many(errors):
+        others = np.linalg.norm([sizes for name, sizes in errors.items() if name != DATA], axis=0)
+        errors = {DATA: spectrum.uncertainties[DATA], "all other sources": others}
+    for name, sizes in errors.items():
         uncertainty = Uncertainty(name, is_symmetric=True)
-        # The sign of a source's shift says how it correlates the bins.
-        negative = name in spectrum.shifts and spectrum.shifts[name] < 0
-        uncertainty.values = np.where(negative, -sizes[name], sizes[name]).tolist()
-        if sizes[name].any():
-            values.add_uncertainty(uncertainty)
+        uncertainty.values = sizes.tolist()
+        values.add_uncertainty(uncertainty)
     return _table("Result", naming.description, [*axes, values], naming)
+
+
+def _signed_errors(spectrum: Spectrum) -> dict[str, Array]:
+    """Return the error of each source that has any. Its sign says how it correlates the bins."""
+    sizes = spectrum.uncertainties
+    return {
+        name: np.where(spectrum.shifts.get(name, 0) < 0, -sizes[name], sizes[name])
+        for name in spectrum.sources
+        if sizes[name].any()
+    }
+
+
+def _are_too_many(errors: Mapping[str, Array]) -> bool:
+    size = sum(len(sizes) * (_BYTES_PER_ERROR + len(name)) for name, sizes in errors.items())
+    return size > _MOST_ERROR_BYTES
 
 
 def _part_variables(parts: Mapping[str, Binning]) -> list[Any]:
@@ -186,6 +204,12 @@ def write_hepdata(
     gives the bins of each of its results as `parts`.
     """
     matrices = _covariances(spectrum, naming)
+    if _are_too_many(errors := _signed_errors(spectrum)):
+        text = f"A row for each bin, and a column for each of the sources {', '.join(errors)}."
+        sides = {"Bin": spectrum.internal.bins, "Source": Binning.numbered(len(errors))}
+        matrices = {
+            "Uncertainties": _Matrix(text, np.column_stack([*errors.values()]), sides)
+        } | matrices
     if measurement is not None:
         matrices |= _response_and_kit(spectrum, measurement)
     submission = Submission()

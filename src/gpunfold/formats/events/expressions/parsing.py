@@ -24,7 +24,7 @@ from gpunfold.formats.events.expressions.operations import (
 _WORD = r"[^\W\d][\w$]*"
 _TOKEN = re.compile(
     rf"""\s*(?:
-    (?P<number>0[xX][0-9a-fA-F]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)[fF]?
+    (?P<number>0[xX][0-9a-fA-F]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?[fF]?)
     |`(?P<quoted>[^`]+)`
     |(?P<name>{_WORD}(?:(?:\.|::){_WORD}|\[\s*[0-9]{{1,6}}\s*\])*)
     |(?P<sign>\*\*|//|&&|\|\||<<|>>|[<>=!]=|[-+*/%^<>!~&|?:(),]))""",
@@ -58,6 +58,8 @@ class Node:
     column: str = ""
     # Whether it is a comparison, or several joined by & or |, that is not in brackets.
     compares: bool = False
+    # Whether it is a comparison, in brackets or not.
+    is_comparison: bool = False
 
     def columns(self) -> Iterator[str]:
         if self.operation is None:
@@ -114,6 +116,9 @@ def _number(word: str) -> float:
         if (whole := int(word, 16)) >= 2**63:
             raise InputError(f"{word} has more than 63 bits.")
         return whole
+    if word[-1] in "fF":  # single precision, so that it equals such a column's value
+        with np.errstate(over="ignore"):
+            return float(np.float32(word[:-1]))
     # Thirty digits are enough to see that it does not fit, and int() refuses very many.
     if word.isdecimal() and (whole := int(word[:30])) < 2**63:
         return whole
@@ -171,17 +176,25 @@ class _Parser:
         if sign in ("&", "|") and left.compares != right.compares:
             # Python and C++ would group this differently.
             raise InputError(f"Put brackets around the comparison beside {sign}.")
+        if sign == "**" and left.is_comparison and right.is_comparison:
+            raise InputError(
+                "^ is a power here, but exclusive or in C++ and NumPy. Write != for that."
+            )
         return Node(BINARY[sign], (left, right), compares=sign in ("&", "|") and left.compares)
 
     def _chain(self, left: Node, level: int) -> Node:
         """Parse comparisons in a row: `1 < x < 2` means `1 < x and x < 2`."""
-        whole = None
+        whole, signs = None, []
         while self._next in COMPARISONS:
+            signs.append(self._next)
             operation, right = COMPARISONS[self._take()[0]], self.expression(level)
             link, left = Node(operation, (left, right)), right
             whole = link if whole is None else Node(BINARY["and"], (whole, link))
         assert whole is not None
-        return replace(whole, compares=True)
+        if len(signs) > 1 and {"==", "!="} & set(signs):
+            # Python chains these, and C++ compares the outcomes of the other comparisons.
+            raise InputError("Put brackets around each comparison beside == or !=, or use `and`.")
+        return replace(whole, compares=True, is_comparison=True)
 
     def _operand(self) -> Node:
         """Parse a number, column, constant, call, bracket, or unary operator with its operand."""
