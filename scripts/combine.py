@@ -38,12 +38,13 @@ def main(job: JobContext[CombineSettings]) -> None:
 
     notes: list[Finding] = []
     quantity = published(result, publish)
-    predictions = read_predictions(result.internal.bins, publish, notes)
+    experiment = unpack_experiment(response)
+    predictions = read_predictions(experiment.measurement, publish, notes)
     theory = compare_predictions(quantity, predictions)
     accepted = job.settings.get("accept", {})
     result = replace(result, findings=with_accepted([*result.findings, *notes], accepted))
     job.save(pack_result(result) | {"theory": theory})
-    write_tables(job.folder, unpack_experiment(response), result, quantity)
+    write_tables(job.folder, experiment, result, quantity)
 
     stages = {"response": response["job"], "scan": fit["job"], "unfold": job.stamp}
     summary = summarise(result, theory) | {

@@ -4,6 +4,8 @@ from gpunfold.config.sections.derived import Derived
 from gpunfold.config.sections.outputs import Publish
 from gpunfold.inference.joint.shared_events import Analysed, Overlap, Sample, event_crosses
 from gpunfold.inference.joint.terms import evaluated, rows_of, stacked, terms_of
+from gpunfold.inference.results.spectrum import labelled
+from gpunfold.model.labels import Labels
 from gpunfold.pipeline.engine.runner import JobContext, run
 from gpunfold.pipeline.planning.settings import DeriveSettings
 from gpunfold.presentation.derived import quantities_of
@@ -27,7 +29,7 @@ def _load_analyses(
     for name, path in job.inputs_by_node("results").items():
         content = load_artefact(path)
         experiment = unpack_experiment(load_artefact(responses[name]))
-        result = unpack_result(content)
+        result = labelled(unpack_result(content), Labels(names=experiment.measurement.truth_names))
         publish[name] = Publish(**content["job"]["settings"]["publish"])
         analyses[name] = Analysed(experiment.measurement, result, published(result, publish[name]))
     return analyses, publish

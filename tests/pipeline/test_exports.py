@@ -10,7 +10,7 @@ from hepdata_validator.full_submission_validator import FullSubmissionValidator
 from problems import benchmark_case, histogram, wide_case
 
 import gpunfold
-from gpunfold import MaximumLikelihood, Problem, Systematic, unfold
+from gpunfold import Background, MaximumLikelihood, Problem, Systematic, unfold
 from gpunfold.basics.findings import finding
 from gpunfold.config.sections.outputs import Publish
 from gpunfold.config.sections.sources import CovarianceSource, HistogramSource
@@ -209,3 +209,16 @@ def test_a_large_matrix_is_attached_while_there_is_room_and_then_named(monkeypat
     first = next(yaml.safe_load_all(Path("hepdata/submission.yaml").read_text()))
     assert "Too large for this record" in first["comment"]
     assert "Statistical covariance" in first["comment"]
+
+
+def test_a_breakdown_too_large_for_a_table_is_given_apart(monkeypatch):
+    monkeypatch.setattr(hepdata_export, "_MOST_ERROR_BYTES", 100)
+    backgrounds = {name: Background([10, 20], uncertainty=0.3) for name in "ab"}
+    result = unfold(Problem(np.eye(2), [0, 1, 2], background=backgrounds), [90, 80], method=ML)
+    hepdata_export.write_hepdata(Path("hepdata"), result, None, NAMING)
+    validated("hepdata")
+    (variable,) = yaml.safe_load(Path("hepdata/result.yaml").read_text())["dependent_variables"]
+    errors = [[error["symerror"] for error in row["errors"]] for row in variable["values"]]
+    assert np.shape(errors) == (2, 2)
+    np.testing.assert_allclose(np.linalg.norm(errors, axis=1), result.errors)
+    assert Path("hepdata/uncertainties.yaml").exists()

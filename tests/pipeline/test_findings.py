@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import uproot
 from detectors import falling
-from problems import simple_case
+from problems import simple_case, simulated_problem
 from running import command, read_json, reran, write_config, write_matrix, write_table
 
 import gpunfold
@@ -104,3 +104,32 @@ def test_the_texts_that_a_release_has_stored_get_their_codes():
     texts = ["The refolded result does not describe the data: χ² is 9", "Events feed in from", "?"]
     found = [(each.code, each.severity) for each in restored(texts)]
     assert found == [("poor_fit", "failure"), ("feed_in", "note"), ("unclassified", "warning")]
+
+
+def test_what_is_derived_from_a_result_keeps_its_failure():
+    case = simple_case()
+    good = gpunfold.unfold(case.problem, case.data, method="svd")
+    case.data[5] *= 1.5
+    bad = gpunfold.unfold(case.problem, case.data, method="svd")
+    ratio = gpunfold.Joint({"good": good, "bad": bad}).ratio("good", "bad")
+    for derived in (bad.cross_section(2.0), bad.merged([0, 0.5, 1]).normalised(), ratio):
+        assert repr(derived).startswith(MARK)
+    assert MARK not in repr(good.cross_section(2.0))
+
+
+def test_a_problem_that_is_changed_is_checked_as_a_new_one_is():
+    problem = gpunfold.Problem(np.eye(2), [0, 1, 2])
+    for size, codes in ((1.3, ["efficiency_above_one"]), (0.9, [])):
+        problem.response = size * np.eye(2)
+        result = gpunfold.unfold(problem, [50, 40], method="maximum_likelihood")
+        assert [found.code for found in result.findings] == codes
+    with pytest.raises(gpunfold.InputError, match="no effect"):
+        problem.systematics = {"lumi": gpunfold.Systematic(normalisation=0.5)}
+
+
+@pytest.mark.parametrize(("size", "warns"), [(0.005, True), (5, False)])
+def test_reco_bins_that_rest_on_a_few_simulated_events_are_named(size, warns):
+    case = simple_case()
+    problem = simulated_problem(case, size, case.rng)
+    findings = gpunfold.unfold(problem, case.data, method="iterative").findings
+    assert any(found.code == "scarce_simulation" and found.reco_bins for found in findings) == warns

@@ -172,3 +172,16 @@ def test_bad_input_is_refused_before_any_result_is_replaced():
     assert numbers() == before
     arguments = ["--snakefile", CHECKOUT / "Snakefile", "--configfile", "config.yaml", "--cores", 1]
     assert "'5O' on line 3" in command(*arguments, module="snakemake", succeeds=False)
+
+
+def test_results_that_are_dated_in_the_future_are_still_made_again():
+    inputs = {
+        "data": write_table("d.csv", [900, 400]),
+        "response": write_matrix("r.csv", np.eye(2)),
+    }
+    write_config(a={"inputs": inputs, "binning": {"truth": {"edges": [0, 1, 2]}}, "method": "svd"})
+    snakemake("results/a/response.npz")
+    for path in Path("results").rglob("*"):
+        os.utime(path, (time.time() + 600,) * 2)
+    write_table("d.csv", [1800, 400])
+    assert snakemake("results/a/response.npz") == {"a:response"}

@@ -35,7 +35,10 @@ def histograms(**others):
     ],
 )
 def test_a_background_of_an_unlikely_size(events, uncertainty, phrases, capsys):
-    background = {"source": write_table("b.csv", [events] * 2), "uncertainty": uncertainty}
+    background = {
+        "source": write_table("b.csv", [1.6 * events, 0.4 * events]),
+        "uncertainty": uncertainty,
+    }
     printed = checked(capsys, histograms(backgrounds={"b": background}))
     assert printed.count("warning:") + printed.count("failure:") == len(phrases)
     assert all(phrase in printed for phrase in phrases)
@@ -69,15 +72,33 @@ def test_a_placeholder_among_the_truth_values(placeholder, flagged, capsys):
     assert suspected == (placeholder is not None and not flagged)
 
 
-@pytest.mark.parametrize("remedy", [None, "passed_reco", "efficiency"])
+@pytest.mark.parametrize("remedy", [None, "edge cut", "passed_reco", "placeholder", "efficiency"])
 def test_an_event_list_in_which_nothing_is_lost(remedy, capsys):
     rng = np.random.default_rng(0)
     truth = rng.uniform(0, 2, 1000)
-    pd.DataFrame({"t": truth, "r": rng.normal(truth, 0.2), "u": rng.random(1000)}).to_csv("mc.csv")
+    pd.DataFrame({"t": truth, "r": rng.normal(truth, 0.1), "u": rng.random(1000)}).to_csv("mc.csv")
     events = {"source": "mc.csv", "truth": "t", "reco": "r"}
     inputs = {"data": write_table("data.csv", [400, 300]), "mc_events": events}
     if remedy == "passed_reco":
         events["passed_reco"] = "u > 0.2"
+    elif remedy == "edge cut":
+        events["passed_reco"] = "r > 0"
+    elif remedy == "placeholder":
+        events["reco"] = "u > 0.2 ? r : -999"
     elif remedy == "efficiency":
         inputs["efficiency"] = write_table("efficiency.csv", [0.8, 0.8])
-    assert ("[nothing_lost]" in checked(capsys, inputs)) == (remedy is None)
+    assert ("[nothing_lost]" in checked(capsys, inputs)) == (remedy in (None, "edge cut"))
+
+
+@pytest.mark.parametrize("scale", [1.5, 10])
+@pytest.mark.parametrize("key", ["data", "backgrounds"])
+def test_a_variation_that_multiplies_the_data_or_a_background(key, scale, capsys):
+    inputs = histograms(backgrounds={"b": write_table("b.csv", [10, 5])})
+    change = {"scale": scale} if key == "data" else {"b": {"scale": scale}}
+    printed = checked(capsys, inputs, systematics={"s": {"up": {key: change}}})
+    assert ("[variation_size]" in printed) == (scale == 10)
+
+
+def test_a_background_above_the_data_in_one_bin(capsys):
+    printed = checked(capsys, histograms(backgrounds={"b": write_table("b.csv", [10, 300])}))
+    assert "warning: The backgrounds clearly exceed the data in 1 reco bin" in printed

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpunfold.errors import InputError
+from gpunfold.errors import InputError, located
 from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.contents import are_permuted
 from gpunfold.histograms.lookup import BinLookup
 from gpunfold.histograms.objects import is_uhi, with_axes_in_order
 from gpunfold.model.assembly.background import Background
@@ -52,9 +53,19 @@ def with_axes_of(nominal: ChannelInput, varied: ChannelInput) -> ChannelInput:
     return ChannelInput(assemble(recipe), recipe, axis_names=nominal.axis_names)
 
 
+def with_one_truth_order(channels: Mapping[str, ChannelInput]) -> dict[str, ChannelInput]:
+    """Return the channels with their named truth axes in the order of the first that has any."""
+    first = next((own.axis_names[1] for own in channels.values() if any(own.axis_names[1])), ())
+    ordered = {}
+    for name, own in channels.items():
+        with located(f"Channel {name}"):
+            ordered[name] = with_axes_of(replace(own, axis_names=(own.axis_names[0], first)), own)
+    return ordered
+
+
 def _order(given: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
     """Return the places of the `wanted` axes among the `given` ones, or None to leave those."""
-    if not all(wanted) or list(given) == list(wanted) or sorted(given) != sorted(wanted):
+    if not are_permuted(given, wanted):
         return None
     return [list(given).index(name) for name in wanted]
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from gpunfold.api.axis_order import backgrounds_in_order, with_one_truth_order
 from gpunfold.api.problem import Problem, named_backgrounds, problem_of
 from gpunfold.api.systematic import Systematic
 from gpunfold.errors import InputError, located
@@ -47,12 +48,17 @@ def control_region(
         raise InputError("A control region needs a background.")
     name, first = next(iter(backgrounds.items()))
     values = first.values if isinstance(first, Background) else first
-    shape = as_histogram(values, f"background {name!r}").in_range()
+    whole = as_histogram(values, f"background {name!r}")
+    shape, backgrounds = whole.in_range(), backgrounds_in_order(backgrounds, whole.names)
     with located("reco_edges"):
         bins = shape.bins if reco_edges is None else Binning.from_edges(reco_edges)
     count = len(shape.values if bins is None else bins)
-    channel = ChannelInput(recipe.control_region(bins, count, backgrounds))
-    return problem_of({SINGLE: channel}, {SINGLE: systematics or {}})
+    channel = ChannelInput(
+        recipe.control_region(bins, count, backgrounds), axis_names=(whole.names, ())
+    )
+    problem = problem_of({SINGLE: channel}, {SINGLE: systematics or {}})
+    problem.reco_names = {SINGLE: whole.names}
+    return problem
 
 
 def problem_from_channels(
@@ -100,7 +106,9 @@ def problem_from_channels(
         if not isinstance(problem, Problem) or SINGLE not in problem.channel_inputs:
             raise InputError(f"Channel {name} must be a gpunfold.Problem with one channel.")
     given = {name: problem.given_systematics[SINGLE] for name, problem in channels.items()}
-    inputs = {name: problem.channel_inputs[SINGLE] for name, problem in channels.items()}
+    inputs = with_one_truth_order(
+        {name: own.channel_inputs[SINGLE] for name, own in channels.items()}
+    )
     joint = problem_of(inputs, given | {SINGLE: systematics or {}})
     labelled = (problem.labels for problem in channels.values() if any(problem.labels.axes))
     joint.labels = next(labelled, joint.labels)

@@ -50,6 +50,9 @@ from gpunfold.model.response import Response
 from gpunfold.model.systematics.changes import alike
 from gpunfold.model.systematics.varying import ChannelInput
 
+_ABOUT_THE_RESPONSE = ("efficiency_above_one", "negative_response")
+_FIXED_PARTS = ("systematics", "backgrounds", "truth_edges", "reco_edges")
+
 
 class Problem:
     """An unfolding problem: the response, backgrounds and systematics, but not the data.
@@ -138,6 +141,11 @@ class Problem:
         )
         self.labels = _labels(labels, truth.n_axes, candidates)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _FIXED_PARTS:
+            raise InputError(f"Setting {name} would have no effect. Make a new Problem with it.")
+        super().__setattr__(name, value)
+
     def __repr__(self) -> str:
         return "<Problem of {} reco and {} truth bins>".format(*self.response.shape)
 
@@ -155,9 +163,11 @@ class Problem:
             )
         # A response that had units may keep them.
         has_units = self.response.sum(axis=0)[~self.internal.truth.outside].max() > 1
-        check_response(matrix, self.internal.truth, has_units)
+        notes = check_response(matrix, self.internal.truth, has_units)
+        kept = (note for note in self.internal.notes if note.code not in _ABOUT_THE_RESPONSE)
         response = replace(self.internal.lead_channel.response, matrix=matrix)
-        self._change(channels={SINGLE: replace(self.internal.lead_channel, response=response)})
+        channel = replace(self.internal.lead_channel, response=response)
+        self._change(channels={SINGLE: channel}, notes=(*kept, *notes))
 
     @property
     def reference(self) -> Array | None:

@@ -65,6 +65,11 @@ def about(place: str, found: Finding) -> Finding:
     return replace(found, text=f"{place}: {found.text}")
 
 
+def without_bins(found: Finding) -> Finding:
+    """Return the finding for a spectrum on other bins, where its rows would mislead."""
+    return replace(found, bins=())
+
+
 def listing(found: Finding, names: str) -> Finding:
     """Return the finding with the `names` of what it concerns after its text."""
     return replace(found, text=f"{found.text}: {names}.")

@@ -194,7 +194,7 @@ def _read_all(study: Study, every_universe: bool = False) -> tuple[Experiment, l
     notes += variation_warnings(outside, notes)
     Naming.of(analysis.publish, measurement.truth.n_axes)
     check_labels(analysis.plot, analysis.publish, measurement.truth.n_axes)
-    read_predictions(measurement.reported, analysis.publish, notes)
+    read_predictions(measurement, analysis.publish, notes)
     read_samples(measurement, analysis.validation, notes)
     check_determined(measurement, experiment.data, experiment.observation.covariance)
     with_systematics(measurement, normalisations_of(normalisations(study)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,10 @@ from gpunfold.basics.arrays import Array, Indices, Mask
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import BinLookup, sum_into
+
+# The names of the reco axes, and those of the truth axes.
+AxisNames = tuple[tuple[str, ...], tuple[str, ...]]
+UNNAMED: AxisNames = ((), ())
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +38,9 @@ class Histogram:
 
         It is returned unchanged unless `names` are distinct, not empty, and those of its axes.
         """
-        if self.bins is None or names == self.names:
+        if self.bins is None or not are_permuted(self.names, names):
             return self
-        all_distinct = len({*names} - {""}) == len(names)
-        if not all_distinct or sorted(names) != sorted(self.names):
-            return self
-        order = [self.names.index(name) for name in names]
-        bins = Binning(self.bins.low[:, order], self.bins.high[:, order], self.bins.outside)
-        rows = np.lexsort(bins.low.T[::-1])
+        bins, rows = _with_axes(self.bins, self.names, names)
         return replace(replace(self, bins=bins).select(rows), names=names)
 
     def select(self, which: Mask | Indices) -> Histogram:
@@ -91,7 +91,19 @@ class Matrix:
     # The cells that have a value, if the file lists them one by one.
     listed: Mask | None = None
     # The names of the axes that make the rows, and of those that make the columns.
-    names: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
+    names: AxisNames = UNNAMED
+
+    def in_order(self, names: AxisNames) -> Matrix:
+        """Do as `Histogram.in_order` does, to the rows and to the columns."""
+        matrix, found = self, list(self.names)
+        for side in (0, 1):
+            if matrix.rows is not None and are_permuted(found[side], names[side]):
+                bins, order = _with_axes(matrix.rows, found[side], names[side])
+                matrix, found[side] = replace(matrix, rows=bins).select_rows(order), names[side]
+            matrix = matrix.transposed()
+        if tuple(found) == self.names:
+            return self
+        return replace(matrix, titles=self.titles, names=(found[0], found[1]))
 
     def transposed(self) -> Matrix:
         variances = None if self.variances is None else self.variances.T
@@ -146,3 +158,18 @@ def bin_targets(bins: Binning | None, count: int, lookup: BinLookup) -> Indices:
     if count != expected:
         raise InputError(f"It has {count} bins and no edges, where {expected} bins are expected.")
     return np.arange(count)
+
+
+def are_permuted(given: Sequence[str], wanted: Sequence[str]) -> bool:
+    """Whether two lists have the same distinct names of axes, but in another order."""
+    all_distinct = len({*wanted} - {""}) == len(wanted)
+    return all_distinct and list(given) != list(wanted) and sorted(given) == sorted(wanted)
+
+
+def _with_axes(
+    bins: Binning, given: Sequence[str], wanted: Sequence[str]
+) -> tuple[Binning, Indices]:
+    """Return the bins with their axes in the `wanted` order, and the order that then sorts them."""
+    order = [given.index(name) for name in wanted]
+    bins = Binning(bins.low[:, order], bins.high[:, order], bins.outside)
+    return bins, np.lexsort(bins.low.T[::-1])

@@ -14,6 +14,7 @@ import numpy as np
 from gpunfold.basics.arrays import Array, Indices, Mask, floats
 from gpunfold.basics.findings import Finding
 from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.contents import AxisNames
 from gpunfold.model.backgrounds import FIXED_FAKES, BackgroundTemplate
 from gpunfold.model.channel import SINGLE, Channel
 from gpunfold.model.response import Response
@@ -63,6 +64,12 @@ class Measurement:
     # The group of each background and systematic that has one.
     groups: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[Finding, ...] = ()
+    # Those in each channel's files. Files that are read later have their axes put in this order.
+    axis_names: Mapping[str, AxisNames] = field(default_factory=dict)
+
+    @property
+    def truth_names(self) -> tuple[str, ...]:
+        return next((truth for _, truth in self.axis_names.values() if truth), ())
 
     @classmethod
     def of_exact_response(

@@ -93,6 +93,8 @@ def _derived_lines(plan: Plan) -> list[str]:
         if jobs["derive"].is_done():
             summary = _read(plan, name, "summary.json")
             lines[name] = f"{name}: {summary['operation']} of {', '.join(summary['operands'])}"
+            if unaccepted(restored(summary["findings"]), FAILURE):
+                lines[name] += ". Do not publish it: an operand has a failure."
     if len(lines) > _MOST_DERIVED_LINES:
         return [f"Derived: {', '.join(lines)}"]
     return list(lines.values())

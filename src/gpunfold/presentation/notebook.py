@@ -10,7 +10,6 @@ from pydantic import ValidationError
 
 from gpunfold.api.problem import Problem
 from gpunfold.basics.arrays import Array
-from gpunfold.basics.findings import Finding
 from gpunfold.config.sections.outputs import PlotSettings, Publish
 from gpunfold.errors import InputError, located, suggest
 from gpunfold.histograms.binning import Binning
@@ -31,15 +30,10 @@ Table = list[list[str]]
 
 def _title(spectrum: Spectrum) -> str:
     title = f"{type(spectrum).__name__} of {len(spectrum.values)} bins"
-    if not isinstance(spectrum, Result):
-        return title
-    fit = spectrum.goodness_of_fit
-    title += f", by {spectrum.method}; refolded χ²/ndf {fit.chi2:.1f}/{fit.ndf:.1f}"
+    if isinstance(spectrum, Result):
+        fit = spectrum.goodness_of_fit
+        title += f", by {spectrum.method}; refolded χ²/ndf {fit.chi2:.1f}/{fit.ndf:.1f}"
     return f"{alert_for(spectrum.findings)} {title}".strip()
-
-
-def _findings(spectrum: Spectrum) -> tuple[Finding, ...]:
-    return spectrum.findings if isinstance(spectrum, Result) else ()
 
 
 def _table(spectrum: Spectrum) -> Table:
@@ -66,7 +60,7 @@ def as_text(spectrum: Spectrum) -> str:
     table = _table(spectrum)
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     rows = ["  ".join(map(str.rjust, row, widths)) for row in table]
-    return "\n".join([_title(spectrum), *rows, *map(str, _findings(spectrum))])
+    return "\n".join([_title(spectrum), *rows, *map(str, spectrum.findings)])
 
 
 def _html(title: str, table: Table, remarks: Sequence[object], alignment: str) -> str:
@@ -82,7 +76,7 @@ def _html(title: str, table: Table, remarks: Sequence[object], alignment: str) -
 
 def as_html(shown: Spectrum | Validation) -> str:
     if isinstance(shown, Spectrum):
-        return _html(_title(shown), _table(shown), _findings(shown), "right")
+        return _html(_title(shown), _table(shown), shown.findings, "right")
     rows = [[verdict.status, verdict.test, verdict.text] for verdict in shown.verdicts]
     return _html("Validation", [["Status", "Test", "Finding"], *rows], shown.notes, "left")
 
@@ -156,7 +150,7 @@ def plot_spectrum(
     stored = {key: value for key, value in internal.labels.plot.items() if key not in unsuited}
     settings = _settings({**stored, **options}, internal.bins)
     labels = internal.labels.of_axes(internal.bins.n_axes)
-    alert = alert_for(_findings(spectrum))
+    alert = alert_for(spectrum.findings)
     return _draw(ingredients, kind, axes, settings, labels, alert)
 
 

@@ -23,8 +23,9 @@ def score_row(result: Result, tallies: Mapping[str, Tally]) -> dict[str, Any]:
     failures = unaccepted(result.findings, FAILURE)
     # The status says that a fit did not converge, so the reason must say how.
     failures.sort(key=lambda found: found.code != NOT_CONVERGED)
+    status = "do not publish" if failures else "ok"
     row = {
-        "status": "ok" if result.converged else "not converged",
+        "status": status if result.converged else "not converged",
         "reason": failures[0].text if failures else "",
         **overall_scores(tallies, result.level),
         "relative_error": np.median(ratio(result.errors, np.abs(result.values))[filled]),

@@ -14,6 +14,7 @@ from gpunfold.config.varying import dropped_options
 from gpunfold.errors import located
 from gpunfold.formats.files.open_files import keeping_files_open
 from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.contents import UNNAMED, AxisNames
 from gpunfold.model.assembly.recipe import Recipe
 from gpunfold.model.channel import SINGLE
 from gpunfold.model.measurement import Side
@@ -41,17 +42,20 @@ class AnalysisReader:
         self._binning, self._flow, self._files = binning, flow, files
         self._truth: Binning | None = None
         self._readings: dict[str, ChannelReading] = {}
-        channels = {}
+        channels, like = {}, UNNAMED
         for name in sorted(setup, key=lambda name: setup[name].mc_truth is None):
             with located(name):
-                reading = self._readings[name] = self._read(setup[name])
+                reading = self._readings[name] = self._read(setup[name], like)
+                like = ((), like[1] or reading.axis_names[1])
                 channels[name] = reading.build(reading.recipe)
             if name != SINGLE and self._truth is None and reading.recipe is not None:
                 self._truth = channels[name].measurement.reported
         lead = min((name for name, inputs in setup.items() if inputs.reference), default=None)
         nominal = JoinedInputs.of({name: channels[name] for name in setup}, lead)
         notes = (*nominal.measurement.notes, *_counted_twice(setup, binning))
-        self._nominal = replace(nominal, measurement=replace(nominal.measurement, notes=notes))
+        names = {name: reading.axis_names for name, reading in self._readings.items()}
+        measurement = replace(nominal.measurement, notes=notes, axis_names=names)
+        self._nominal = replace(nominal, measurement=measurement)
 
     @property
     def experiment(self) -> Experiment:
@@ -59,9 +63,9 @@ class AnalysisReader:
         assert self._nominal.observation is not None
         return Experiment(self._nominal.measurement, self._nominal.observation)
 
-    def _read(self, inputs: Inputs) -> ChannelReading:
+    def _read(self, inputs: Inputs, like: AxisNames) -> ChannelReading:
         binning = inputs.bins(self._binning)
-        return ChannelReading(inputs, binning, self._flow, self._files, self._truth)
+        return ChannelReading(inputs, binning, self._flow, self._files, self._truth, like=like)
 
     def side(self, key: SideKey, setup: Setup, smooth: bool) -> Side:
         """Read one side of a variation. `setup` has the channels that it changes."""
@@ -73,7 +77,8 @@ class AnalysisReader:
         channels = {}
         for name, inputs in setup.items():
             with located(name):
-                channels[name] = _as_varied(self._read(inputs), self._readings[name].inputs)
+                nominal = self._readings[name]
+                channels[name] = _as_varied(self._read(inputs, nominal.axis_names), nominal.inputs)
         return channels
 
     def ensemble(

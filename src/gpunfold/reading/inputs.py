@@ -11,7 +11,7 @@ from gpunfold.config.sections.inputs import RESPONSE_KEYS, ChannelInputs, Inputs
 from gpunfold.config.sections.sources import RecoSource
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import Histogram
+from gpunfold.histograms.contents import UNNAMED, AxisNames, Histogram
 from gpunfold.model.assembly.background import Background
 from gpunfold.model.assembly.observing import observe
 from gpunfold.model.assembly.recipe import Recipe, assemble, check_reference, control_region
@@ -31,6 +31,7 @@ class ChannelReading:
 
     `recipe` is None for a control region. `lent_truth` are truth bins for a matrix without edges.
     A `blind` reading takes at most their edges from the data, whose file may be missing.
+    Named axes are put in the order of `like`.
     """
 
     def __init__(
@@ -41,17 +42,19 @@ class ChannelReading:
         files: Files,
         lent_truth: Binning | None,
         blind: bool = False,
+        like: AxisNames = UNNAMED,
     ) -> None:
         self.inputs, self._files = inputs, files
         self._may_be_empty = isinstance(inputs, ChannelInputs)
         self._notes: list[Finding] = []
         recipe, truth = None, None
         if inputs.has_signal:
-            simulation = SimulationReader(inputs, flow, files, self._notes)
+            simulation = SimulationReader(inputs, flow, files, self._notes, like)
             truth, self.reco = simulation.find_bins(binning, lent_truth, blind)
             recipe = simulation.recipe(truth, self.reco)
         else:
-            self.reco = _control_bins(inputs, binning, flow, files)
+            self.reco = _control_bins(inputs, binning, flow, files, like[0])
+        self.axis_names: AxisNames = (self.reco.names, () if truth is None else truth.names)
         self.used = self.reco.used(configured_bins(binning.reco), flow.reco)
         self._backgrounds = self._read_backgrounds()
         reference = None if truth is None else self._read_reference(truth)
@@ -146,7 +149,9 @@ def _size_notes(measurement: Measurement, data: Array) -> list[Finding]:
     ]
 
 
-def _control_bins(inputs: Inputs, binning: Binnings, flow: Flow, files: Files) -> AxisPlacement:
+def _control_bins(
+    inputs: Inputs, binning: Binnings, flow: Flow, files: Files, names: tuple[str, ...]
+) -> AxisPlacement:
     """Return a control region's bins: the configured ones, or the widest of its histograms."""
     sources = {"data": inputs.data} | {f"backgrounds.{n}": b for n, b in inputs.backgrounds.items()}
     histograms = []
@@ -156,10 +161,13 @@ def _control_bins(inputs: Inputs, binning: Binnings, flow: Flow, files: Files) -
                 histograms.append(lending_edges(files.histogram(source, [], True), source))
     if not histograms and binning.reco is None:
         raise InputError("No file gives the edges of its bins. Give them in its binning.reco.")
+    names = names or next((histogram.names for histogram in histograms if any(histogram.names)), ())
+    histograms = [histogram.in_order(names) for histogram in histograms]
     count = min((len(histogram.in_range().values) for histogram in histograms), default=0)
-    return AxisPlacement.of(
+    placement = AxisPlacement.of(
         "reco", configured_bins(binning.reco), flow.reco_includes, (None, count), histograms
     )
+    return replace(placement, names=names)
 
 
 def _misplaced_cuts(inputs: Inputs) -> list[Finding]:

@@ -72,9 +72,9 @@ class AxisPlacement:
         return cls(name, BinLookup(target.inside.sorted()), candidates)
 
     @classmethod
-    def like(cls, name: str, bins: Binning) -> AxisPlacement:
+    def like(cls, name: str, bins: Binning, names: tuple[str, ...] = ()) -> AxisPlacement:
         """Return the placement onto bins that are already settled."""
-        return cls(name, BinLookup(bins), [bins.inside])
+        return cls(name, BinLookup(bins), [bins.inside], names)
 
     def edges_for(self, count: int, source: BinnedSource, flattened: bool = True) -> Binning:
         """Return the edges for contents that have `count` bins, and no edges.

@@ -10,6 +10,7 @@ from gpunfold.basics.findings import Finding
 from gpunfold.config.sections.outputs import Validation
 from gpunfold.config.sections.sources import HistogramSource
 from gpunfold.errors import located
+from gpunfold.histograms.contents import UNNAMED
 from gpunfold.model.assembly.data import joined_observations
 from gpunfold.model.assembly.observing import observe
 from gpunfold.model.measurement import Measurement
@@ -30,7 +31,9 @@ def read_samples(
     if closure is None:
         return truths, None
     if closure.reco is not None:
-        observation = _read_reco("validation.closure.reco", closure.reco, measurement, notes)
+        observation = _read_reco(
+            "validation.closure.reco", closure.reco, measurement, measurement.lead, notes
+        )
     else:
         observation = _read_channels(closure.channels, measurement, notes)
     closure_truth = _read_truth("validation.closure.truth", closure.truth, measurement, notes)
@@ -40,15 +43,21 @@ def read_samples(
 def _read_truth(
     key: str, source: HistogramSource, measurement: Measurement, notes: list[Finding]
 ) -> Array:
-    histogram = AxisPlacement.like("truth", measurement.truth).read(key, source, notes)
+    histogram = AxisPlacement.like("truth", measurement.truth, measurement.truth_names).read(
+        key, source, notes
+    )
     with located(f"{key} ({source.label})"):
         return user_truth(measurement, histogram)
 
 
 def _read_reco(
-    key: str, source: HistogramSource, channel: Measurement, notes: list[Finding]
+    key: str, source: HistogramSource, measurement: Measurement, name: str, notes: list[Finding]
 ) -> Observation:
-    reco = AxisPlacement.like("reco", channel.reco_bins)
+    """Read the closure sample in the channel `name`."""
+    channel = measurement.alone(name) if measurement.has_named_channels else measurement
+    reco = AxisPlacement.like(
+        "reco", channel.reco_bins, measurement.axis_names.get(name, UNNAMED)[0]
+    )
     histogram = reco.read(key, source, notes).select(reco.lookup.locate(channel.reco_bins.low))
     with located(f"{key} ({source.label})"):
         return observe(channel, replace(histogram, bins=None))
@@ -62,7 +71,7 @@ def _read_channels(
     for name, rows in measurement.rows.items():
         if name in sources:
             key = f"validation.closure.channels.{name}"
-            observations[name] = _read_reco(key, sources[name], measurement.alone(name), notes)
+            observations[name] = _read_reco(key, sources[name], measurement, name, notes)
         else:
             observations[name] = Observation(np.zeros((1, rows.stop - rows.start)), None)
     return joined_observations(observations)

@@ -18,7 +18,7 @@ from gpunfold.formats.root.roounfold import read_roounfold
 from gpunfold.formats.sources import refuse_unused
 from gpunfold.histograms.axes import title_notes
 from gpunfold.histograms.binning import Binning
-from gpunfold.histograms.contents import Histogram, Matrix
+from gpunfold.histograms.contents import AxisNames, Histogram, Matrix
 from gpunfold.histograms.lookup import BinLookup
 from gpunfold.histograms.refining import finer_lookup
 from gpunfold.model.assembly.consistency import check_orientation
@@ -26,7 +26,7 @@ from gpunfold.model.assembly.efficiency import (
     doubling_notes,
     efficiency_of,
     error_notes,
-    loses_nothing,
+    seems_preselected,
     with_efficiency,
 )
 from gpunfold.model.assembly.recipe import Recipe
@@ -42,9 +42,9 @@ _UNUSED_FLOW = finding(
 )
 _NOTHING_LOST = finding(
     "nothing_lost",
-    "Every event of mc_events is reconstructed. If the list holds only selected events, the "
-    "result lacks the efficiency correction. Give all generated events with `passed_reco`, or "
-    "`efficiency`.",
+    "Away from the range's ends, mc_events loses no event. If the list holds only selected "
+    "events, the result lacks the efficiency correction. Give all generated events with "
+    "`passed_reco`, or `efficiency`.",
 )
 # The relative weight of a response's column that has no events. It counts for nothing when bins are
 # merged, but is not zero, so that the column's probabilities can be recovered.
@@ -59,10 +59,13 @@ def input_label(key: str, source: FileSource) -> str:
 class SimulationReader:
     """Reads one channel's simulation in two steps: `find_bins`, and then `recipe`.
 
-    Doubts about the files are added to `notes`.
+    Doubts about the files are added to `notes`. Named axes are put in the order of `like`.
     """
 
-    def __init__(self, inputs: Inputs, flow: Flow, files: Files, notes: list[Finding]) -> None:
+    def __init__(
+        self, inputs: Inputs, flow: Flow, files: Files, notes: list[Finding], like: AxisNames
+    ) -> None:
+        self._like = like
         self._inputs, self._flow, self._files, self._notes = inputs, flow, files, notes
         self._key = next(key for key in RESPONSE_KEYS if getattr(inputs, key))
         self._place = input_label(self._key, getattr(inputs, self._key))
@@ -108,7 +111,7 @@ class SimulationReader:
             return self._stored.migration, ((), ())
         if source is None:
             return None, ((), ())
-        matrix = self._files.matrix(source, self._notes, source.truth_axis)
+        matrix = self._files.matrix(source, self._notes, source.truth_axis).in_order(self._like)
         self._stored = Simulation(matrix)
         self._notes += title_notes(*matrix.titles)
         outline = _outline(matrix, source)
@@ -151,7 +154,7 @@ class SimulationReader:
                 stored = self._files.simulated_events(
                     inputs.mc_events, finer, reco.lookup, truth.lookup, self._notes
                 )
-            if inputs.efficiency is None and loses_nothing(stored):
+            if inputs.efficiency is None and seems_preselected(stored):
                 self._notes.append(_NOTHING_LOST)
         elif self._matrix_source is not None:
             with located(self._place):

@@ -80,6 +80,7 @@ def _pack_measurement(measurement: Measurement) -> dict[str, Any]:
         "channels": {name: _pack_channel(channels[name]) for name in measurement.channel_names},
         "lead": measurement.lead or None,
         "notes": measurement.notes,
+        "axis_names": measurement.axis_names,
     }
 
 
@@ -95,6 +96,10 @@ def _unpack_measurement(content: Mapping[str, Any]) -> Measurement:
         reference=content["reference"],
         reference_variances=content["reference_variances"],
         notes=restored(content["notes"]),
+        axis_names={
+            name: (tuple(reco), tuple(truth))
+            for name, (reco, truth) in content.get("axis_names", {}).items()
+        },
     )
 
 

@@ -15,8 +15,10 @@ from itertools import accumulate, combinations, pairwise
 import numpy as np
 
 from gpunfold.basics.arrays import Array, floats
+from gpunfold.basics.findings import about, gravest_first, without_bins
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
+from gpunfold.histograms.contents import are_permuted
 from gpunfold.histograms.lookup import projection
 from gpunfold.inference.joint.correlations import Cross, source_cross
 from gpunfold.inference.results.spectrum import NOT_ADDITIVE, Internal, Spectrum, Sums, mapped
@@ -39,6 +41,7 @@ class Term:
     additive: bool = True
     # If they may not, the function and the operands that gave it, where those are known.
     made_by: tuple[Callable[..., Term], tuple[Term, ...]] | None = None
+    axis_names: tuple[str, ...] = ()
 
 
 def _shared_skew(*terms: Term) -> Skew:
@@ -59,6 +62,12 @@ def _sampled(function: Callable[..., Array], *terms: Term) -> Array | None:
 
 
 def _check_alike(terms: tuple[Term, ...], same_units: bool) -> None:
+    for first, second in combinations((term.axis_names for term in terms), 2):
+        if are_permuted(first, second):
+            raise InputError(
+                f"One has the axes {', '.join(first)}, and another {', '.join(second)}. Unfold "
+                "them with their truth axes in one order."
+            )
     if not all(term.bins.matches(terms[0].bins) for term in terms):
         raise InputError("They have different bins. Merge or project them onto the same ones.")
     if same_units and len({term.per_width for term in terms}) > 1:
@@ -99,6 +108,7 @@ def ratio_of(top: Term, bottom: Term) -> Term:
         samples=_sampled(np.divide, top, bottom),
         additive=False,
         made_by=(ratio_of, (top, bottom)),
+        axis_names=top.axis_names,
     )
 
 
@@ -154,6 +164,11 @@ def stacked(results: Mapping[str, Spectrum], crosses: Cross) -> Spectrum:
         sources=tuple(sorted(names, key=lambda name: name in LAST)),
         shifts=shifts,
         level=next(iter(results.values())).level,
+        findings=gravest_first(
+            about(name, without_bins(found))
+            for name, own in results.items()
+            for found in own.findings
+        ),
         internal=Internal(Binning.numbered(len(values)), matrices, "none", groups=groups),
     )
 
@@ -201,6 +216,7 @@ def terms_of(results: Mapping[str, Spectrum]) -> dict[str, Term]:
             skew=internal.skew,
             samples=samples,
             additive=internal.additive,
+            axis_names=internal.labels.names,
         )
     return terms
 

@@ -31,8 +31,6 @@ class Result(Spectrum):
         The method's settings, tuned or fixed. Length scales are in the axis's units.
     converged
         False if the fit failed; `findings` then says how.
-    findings
-        A `Finding` for each failure, reason for doubt and assumption, with the gravest first.
     resolution
         The matrix ∂μ̂/∂μ, as [estimated bin, true bin]: how the estimate follows the truth.
     effective_dof
@@ -61,7 +59,6 @@ class Result(Spectrum):
     method: str
     hyperparameters: dict[str, Any]
     converged: bool
-    findings: tuple[Finding, ...]
     resolution: Array
     effective_dof: float
     refolded: Array

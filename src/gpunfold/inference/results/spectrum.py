@@ -12,6 +12,7 @@ import numpy as np
 from gpunfold.basics.arrays import Array, deviations, floats, outer, sandwich
 from gpunfold.basics.checks import check_number
 from gpunfold.basics.display import presentation
+from gpunfold.basics.findings import Finding, without_bins
 from gpunfold.errors import InputError, located
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import BinLookup, projection, summing_matrix
@@ -89,6 +90,9 @@ class Spectrum:
     shifts
         The signed change of the values when a source moves up by one standard deviation, for each
         source that is fully correlated between bins.
+    findings
+        A `Finding` for each failure, reason for doubt and assumption, with the gravest first. A
+        derived spectrum keeps those of its results.
     level
         The probability of the intervals from `lower` to `upper`.
     """
@@ -97,6 +101,7 @@ class Spectrum:
     sources: tuple[str, ...]
     shifts: dict[str, Array]
     level: float
+    findings: tuple[Finding, ...] = ()
     internal: Internal
 
     def __repr__(self) -> str:
@@ -547,6 +552,7 @@ def mapped(
         sources=spectrum.sources,
         shifts=shifts,
         level=spectrum.level,
+        findings=spectrum.findings if bins is None else tuple(map(without_bins, spectrum.findings)),
         internal=Internal(
             bins=bins or old.bins,
             matrices=matrices,

@@ -17,6 +17,9 @@ from gpunfold.model.response import IMPOSSIBLE_EFFICIENCY
 # Two efficiencies count as the same if they differ by less than this share of the events that
 # pass, or of those that fail if they are fewer.
 _SAME_EFFICIENCY = 0.1
+# The most efficient half of the truth loses nothing if it loses less than this share. More may be
+# smeared out of range if all events have a reco value. Beyond that, some values are placeholders.
+_NO_LOSS, _SMEARED_OUT = 0.001, 0.03
 
 
 def efficiency_of(columns: Binning, efficiency: Histogram, reported: Mask, bounded: bool) -> Array:
@@ -64,6 +67,18 @@ def loses_nothing(simulation: Simulation) -> bool:
     """Whether all generated events have a reco value, be it in range or not."""
     assert simulation.truth is not None
     return bool(np.allclose(simulation.migration.values.sum(axis=0), simulation.truth.values, 1e-6))
+
+
+def seems_preselected(simulation: Simulation) -> bool:
+    """Whether a simulation loses only events that are smeared out of the reco range."""
+    assert simulation.truth is not None
+    inside = ~simulation.truth_bins.outside
+    generated = simulation.truth.values[inside]
+    found = simulation.migration.values[~simulation.reco_bins.outside].sum(axis=0)[inside]
+    order = np.argsort(-ratio(found, generated))
+    better_half = order[: np.argmax(np.cumsum(generated[order]) >= generated.sum() / 2) + 1]
+    lost = 1 - ratio(found[better_half].sum(), generated[better_half].sum())
+    return bool(abs(lost) < (_SMEARED_OUT if loses_nothing(simulation) else _NO_LOSS))
 
 
 def doubling_notes(simulation: Simulation, factors: Array) -> list[Finding]:

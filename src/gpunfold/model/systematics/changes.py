@@ -20,6 +20,8 @@ _UNCHANGED = finding(
 )
 # No standard deviation changes an efficiency by this factor.
 _SEVERALFOLD = 2.0
+# The same for an increase of the background.
+_FAR_MORE = 4
 
 
 def alike(first: Array | None, second: Array | None) -> bool:
@@ -54,6 +56,7 @@ def compared(
         remarks += [note for note in new.notes if note not in old.notes]
         if not alike(new.values, old.values):
             side = replace(side, data_shift=(new.values - old.values)[0])
+            remarks += _severalfold("the data", new.values.sum(), old.values.sum())
         if not alike(new.covariance, old.covariance):
             side = replace(side, covariance=new.covariance, changes_covariance=True)
     if not (
@@ -74,18 +77,23 @@ def _check_same_bins(varied: Measurement, nominal: Measurement) -> None:
 
 
 def _yield_remarks(varied: Measurement, nominal: Measurement) -> list[Finding]:
-    """Question a variation that changes the signal's yield severalfold."""
+    """Question a variation that changes the signal's or the background's yield severalfold."""
     truth = np.ones(len(nominal.truth)) if nominal.reference is None else nominal.reference
     new, old = ((aligned_folding(each, nominal) @ truth).sum() for each in (varied, nominal))
+    advice = "If its simulation has another size, give its own `mc_truth`, or a `scale`."
+    remarks = _severalfold("the signal's efficiency", new, old, advice)
+    # A background may well be doubled, or dropped.
+    new, old = varied.background.sum(), nominal.background.sum()
+    return remarks + (_severalfold("the background", new, old) if new > _FAR_MORE * old else [])
+
+
+def _severalfold(
+    what: str, new: float, old: float, advice: str = "Check its `scale`."
+) -> list[Finding]:
     if old / _SEVERALFOLD < new < old * _SEVERALFOLD or old <= 0:
         return []
-    return [
-        finding(
-            "variation_size",
-            f"It changes the signal's efficiency by a factor of {new / old:.2g}. If its "
-            "simulation has another size, give its own `mc_truth`, or a `scale`.",
-        )
-    ]
+    text = f"It changes {what} by a factor of {new / old:.2g}. {advice}"
+    return [finding("variation_size", text)]
 
 
 def with_equal_sides_noted(sides: Mapping[str, Side]) -> dict[str, Side]:

@@ -27,6 +27,8 @@ _OVERSHADOWED = 3.0
 _LEAST_FOLLOWED = 0.3
 # A refolded total is suspect if it is below the data's by this many of their uncorrelated errors.
 _MISSING_TOTAL = 3.0
+# With fewer effective simulated events, a reco bin's sum of weights is far from Gaussian.
+_FEWEST_SIMULATED = 10
 
 
 def effective_dof(system: System, fit: Fit) -> float:
@@ -104,14 +106,33 @@ class Diagnosis:
             "poor_fit",
             f"The refolded result does not describe the data: χ² is {goodness.chi2:.4g} for "
             f"{goodness.ndf:.3g} degrees of freedom, with pulls of up to {worst:.3g} in the "
-            f"reco bins {system.measurement.name_reco_bins(faulty)}. The regularisation is "
-            "too strong, or the response, backgrounds or errors are wrong.",
+            f"reco bins {system.measurement.name_reco_bins(faulty)}. The response, "
+            "backgrounds or errors are wrong, or the regularisation is too strong.",
             reco_bins=np.flatnonzero(faulty),
         )
 
     def notes(self) -> list[Finding]:
         """Return the warnings of bins left out or undetermined, and of the data's covariance."""
-        return [*self._bin_notes(), *self._undetermined_notes(), *self._covariance_notes()]
+        notes = [*self._bin_notes(), *self._undetermined_notes(), *self._covariance_notes()]
+        return notes + self._scarcity_notes()
+
+    def _scarcity_notes(self) -> list[Finding]:
+        """Name the reco bins whose noise is led by a few simulated events, and so is ill known."""
+        system, truth = self.system, self.fit.values[:1]
+        if (simulation := system.simulation_covariance(truth)) is None:
+            return []
+        variances, signal = np.diag(simulation[0]), system.response @ truth[0]
+        leads = variances > variances_of(system.data_noise(self._expected))[0]
+        scarce = np.zeros(len(self.data), bool)
+        scarce[system.selection.used] = leads & (signal**2 < _FEWEST_SIMULATED * variances)
+        if not scarce.any():
+            return []
+        text = (
+            f"The reco bins {system.measurement.name_reco_bins(scarce)} rest on fewer than "
+            f"{_FEWEST_SIMULATED} effective simulated events. The goodness of fit and the test of "
+            "a prediction then reject too often. Merge those reco bins."
+        )
+        return [finding("scarce_simulation", text, reco_bins=np.flatnonzero(scarce))]
 
     def _covariance_notes(self) -> list[Finding]:
         """Say if large modes of the data's covariance were withheld, or else if they pulled."""
