@@ -246,9 +246,9 @@ def test_a_fine_input_that_shows_whole_numbers_has_no_error_within_bins():
     assert not any("inferred" in text for text in result.warnings)
 
 
-def test_feed_in_that_is_simulated_too_small_is_a_step_at_the_end_of_the_range():
+def test_feed_in_that_is_simulated_far_too_small_is_a_step_at_the_end_of_the_range():
     edges, reco = np.linspace(2, 10, 9), np.linspace(2, 10, 33)
-    response, true = detector(0.35, reco=reco), spectrum(0.3, 3e5) * (1 + 0.5 * (X < 2))
+    response, true = detector(0.35, reco=reco), spectrum(0.3, 3e5) * (1 + 3 * (X < 2))
     cells = np.pad(response * spectrum(0.35) @ adding(edges).T, [(1, 1), (0, 0)])
     problem = gpunfold.problem_from_simulation(
         analytic(cells, reco, edges, flow=True),
