@@ -8,6 +8,7 @@ from problems import histogram, wide_case
 from scipy import stats
 
 import gpunfold
+from gpunfold.basics.remembering import remembering
 
 
 @pytest.mark.parametrize("events", [1e4, 1e6])
@@ -64,6 +65,7 @@ def test_a_soft_component_that_the_simulation_lacks_is_covered_in_the_first_bin(
 
 
 @pytest.mark.parametrize("slices", [1, 4])
+@pytest.mark.slow
 def test_bins_at_an_end_point_close_on_the_own_sample_and_on_independent_ones(slices):
     edges = [1 - np.linspace(1, 0, 13) ** 1.5, np.arange(slices + 1) * 50.0 + 100][
         : 1 + (slices > 1)
@@ -95,3 +97,18 @@ def test_the_columns_show_the_shape_within_bins_that_a_spline_misses(name, large
     assert np.abs((result.values - case.truth) / result.errors).max() < largest_pull
     # Without fluctuations, χ² is what shifts its distribution. At 4, 12 % are rejected.
     assert result.test(case.truth).chi2 < 4
+
+
+def test_what_is_remembered_of_a_simulation_follows_its_contents():
+    calls = []
+
+    @remembering
+    def total(values, factor=1):
+        calls.append(len(values))
+        return factor * values.sum()
+
+    small, large = np.ones(3), np.ones(1000)
+    assert [total(small), total(small.copy()), total(small, factor=2)] == [3, 3, 6]
+    small[0] = 5
+    assert [total(small), total(large), total(large)] == [7, 1000, 1000]
+    assert calls == [3, 3, 3, 1000, 1000]

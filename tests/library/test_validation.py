@@ -33,7 +33,6 @@ def test_an_over_regularised_fit_fails_every_test_and_the_bins_are_named():
     stiff = LinearGP(tune="fixed", amplitude=1e-5, length_scale=3, mean="reference", relative=True)
     verdicts = verdicts_for(stiff, simple_case())
     assert verdicts.pop("goodness of fit")["status"] == "fail"
-    assert verdicts.pop("own-sample closure")["status"] == "pass"  # which thus proves little
     for name, verdict in verdicts.items():
         assert verdict["status"] == ("warning" if name == "coverage: bump" else "fail")
         assert verdict["bins"]

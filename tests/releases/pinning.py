@@ -8,7 +8,14 @@ from gpunfold.config.load import load_config
 from gpunfold.pipeline.planning.plan import Plan
 
 # Within a corrected result, these must stay near, relative to their largest. The rest must exist.
-NEAR = {"values": 0.03, "lower": 0.03, "upper": 0.03, "errors": 0.25, "chi2": 0.35}
+NEAR = {
+    "values": 0.03,
+    "lower": 0.03,
+    "upper": 0.03,
+    "errors": 0.25,
+    "chi2": 0.35,
+    "expected": 0.03,
+}
 
 
 def assert_same(new, old, place, corrected=None):

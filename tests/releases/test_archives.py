@@ -34,7 +34,12 @@ def verified(name, capsys, status):
 
 def test_only_the_analysis_that_marginalises_differs_from_the_release(capsys):
     names, printed = verified("most_keys", capsys, 1)
-    assert names == {"nuisances beyond first order", "refolded nuisances", "feed-in of test truths"}
+    assert names == {
+        "nuisances beyond first order",
+        "refolded nuisances",
+        "feed-in of test truths",
+        "shape of test truths",
+    }
     assert set(re.findall(r"Up to .* \((\w+), (?!.* toys)", printed)) == {"tables"}
     assert "does not reproduce" not in printed
 

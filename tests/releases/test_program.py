@@ -14,7 +14,9 @@ CORRECTED = "^marginalised, (log|linear)_gp|goodness_of_fit"
 
 @pytest.fixture(scope="module")
 def found():
-    return program.numbers(subdivide=1, local_features=False, low_count_intervals=False)
+    return program.numbers(
+        subdivide=1, local_features=False, low_count_intervals=False, adaptive_reference=False
+    )
 
 
 @pytest.mark.parametrize("name", PINNED)

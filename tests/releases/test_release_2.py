@@ -24,7 +24,8 @@ CORRECTED = (
     "^systematics, (marginalise, (?!iterative)|profiled|refit, validated)"
     "|^several_channels, (?!rows)"
     "|^(systematics|stored), .*, test|goodness_of_fit"
-    "|^methods, few events, test"  # a prediction many times the data
+    # Predictions are folded with the corrected shape within bins, whatever the method.
+    "|^(methods|systematics), (?!default|refit, expected).*, (test|expected)"
 )
 
 
@@ -35,11 +36,25 @@ def test_the_program_uses_every_public_name_of_its_release():
     assert [name for name in names if name not in source] == []
 
 
+@pytest.fixture
+def as_released(monkeypatch):
+    """Turn off the correction that moves nearly every number a little."""
+    for method in (gpunfold.LogGP, gpunfold.FullyBayesian):
+        monkeypatch.setitem(method.__init__.__kwdefaults__, "adaptive_reference", False)
+
+
+def test_the_adaptive_reference_moves_the_default_by_less_than_its_error():
+    new, old = program_2.numbers(program_2.methods)["default"], PINNED["methods"]["default"]
+    assert (np.abs(np.subtract(new["values"], old["values"])) < new["errors"]).all()
+
+
+@pytest.mark.usefixtures("as_released")
 @pytest.mark.parametrize("part", EXACT_PARTS, ids=lambda part: part.__name__)
 def test_the_numbers_are_those_of_the_release(part):
     assert_same(program_2.numbers(part), PINNED[part.__name__], part.__name__, CORRECTED)
 
 
+@pytest.mark.usefixtures("as_released")
 def test_the_sampled_numbers_are_those_of_the_release_within_their_noise():
     for prior, found in program_2.numbers(program_2.sampled).items():
         values, errors = (np.array(PINNED["sampled"][prior][key]) for key in ("values", "errors"))
@@ -47,6 +62,7 @@ def test_the_sampled_numbers_are_those_of_the_release_within_their_noise():
         np.testing.assert_allclose(found["errors"], errors, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_archive_differs_only_by_the_corrections_that_verify_names(here, capsys):
     assert main(["verify", str(STORED / "most_keys.zip")]) == 1
     printed = "".join(capsys.readouterr())

@@ -4,12 +4,13 @@ import itertools
 
 import numpy as np
 
-from gpunfold.basics.arrays import Array, floats
+from gpunfold.basics.arrays import Array, floats, ratio
+from gpunfold.basics.remembering import remembering
 from gpunfold.gp.laplace import Laplace
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.measurement import Measurement
 from gpunfold.system.starts import starting_shape
-from gpunfold.system.system import System
+from gpunfold.system.system import FEED_IN_ERROR, System
 
 # A histogram with fewer bins in range that fluctuate is left as it is: it shows no smooth trend.
 _FEWEST_BINS = 3
@@ -21,10 +22,11 @@ _END_POINT_POWER = 2.0
 _LAST_BIN_SHARE = 0.15
 
 
-def denoised_reference(system: System) -> tuple[Array, Array | None]:
+def denoised_reference(system: System, end_points: bool = False) -> tuple[Array, Array | None]:
     """Return a smooth, positive reference on the fitted bins, and the covariance of its logarithm.
 
-    The covariance is None if the simulation is exact, or if nothing could be smoothed.
+    The covariance is None if the simulation is exact, or if nothing could be smoothed. With
+    `end_points`, the reference may vanish at the end of an axis.
     """
     shape, refinement = starting_shape(system), system.measurement.refinement
     if refinement is not None:  # a reference on sub-bins is already smooth
@@ -32,18 +34,20 @@ def denoised_reference(system: System) -> tuple[Array, Array | None]:
         return shape, None if covariance is None else covariance[np.ix_(fitted, fitted)]
     if system.reference is None:
         return shape, None
-    denoised = _denoised(system.bins, system.reference, system.reference_variances)
+    denoised = _denoised(system.bins, system.reference, system.reference_variances, end_points)
     return (shape, None) if denoised is None else denoised
 
 
-def smoothed(bins: Binning, counts: Array, variances: Array | None) -> tuple[Array, Array | None]:
+def smoothed(
+    bins: Binning, counts: Array, variances: Array | None, end_points: bool
+) -> tuple[Array, Array | None]:
     """Return any histogram smoothed, and the covariance of its logarithm or else None.
 
     Empty bins stay as they are.
     """
     filled = counts > 0
     denoised = _denoised(
-        bins[filled], counts[filled], None if variances is None else variances[filled]
+        bins[filled], counts[filled], None if variances is None else variances[filled], end_points
     )
     if denoised is None:
         return counts, None
@@ -52,7 +56,10 @@ def smoothed(bins: Binning, counts: Array, variances: Array | None) -> tuple[Arr
     return values, covariance
 
 
-def _denoised(bins: Binning, counts: Array, variances: Array | None) -> tuple[Array, Array] | None:
+@remembering
+def _denoised(
+    bins: Binning, counts: Array, variances: Array | None, end_points: bool
+) -> tuple[Array, Array] | None:
     """Return the smoothed counts and the covariance of their logarithm, or None to keep them.
 
     The simulated truth is itself a Poisson measurement of a smooth spectrum, so the estimator that
@@ -70,16 +77,32 @@ def _denoised(bins: Binning, counts: Array, variances: Array | None) -> tuple[Ar
     counting = System(Measurement.of_exact_response(np.diag(unit / event_weight), bins))
     flat = starting_shape(counting)
     posterior = Laplace.of(counting, flat).fit(effective_counts[None])
-    if (powers := _end_point_terms(bins, posterior.values[0])).size:
+    if end_points and (powers := _end_point_terms(bins, posterior.values[0])).size:
         posterior = Laplace.of(counting, flat, powers.T @ powers).fit(effective_counts[None])
     if not posterior.converged[0]:
         # Fall back on the counts, with their holes filled and their own Poisson errors.
         return counts[bins.nearest(counts > 0)], np.diag(1 / np.maximum(effective_counts, 1))
-    smooth = unit * posterior.values[0]
-    # The smoothing may have been wrong. One more direction leads back to the counts, so that a fit
-    # can follow data that have the same structure, as the simulation's own reco histogram has.
-    removed = np.log(np.where(noisy, counts, smooth) / smooth)
-    return smooth, posterior.covariance[0] + np.outer(removed, removed)
+    return unit * posterior.values[0], posterior.covariance[0]
+
+
+def removed_noise(counts: Array, smooth: Array) -> Array:
+    """Return the change of ln `smooth` that leads back to the `counts`, where those are filled."""
+    return np.log(np.where((counts > 0) & (smooth > 0), ratio(counts, smooth), 1))
+
+
+def reference_freedom(system: System, base: Array) -> Array:
+    """Return changes [bin, change] of ln `base`, the smoothed reference, that a prior allows for.
+
+    Each flow bin may be off. And the smoothing may have been wrong: one change leads back to the
+    simulated counts, so that a fit can follow data that share their structure.
+    """
+    fitted, refinement = system.selection.fitted, system.measurement.refinement
+    changes = list(FEED_IN_ERROR * system.flow_members[:, fitted])
+    if refinement is not None:
+        changes.append(refinement.removed_noise[fitted])
+    elif system.reference is not None:
+        changes.append(removed_noise(system.reference, base))
+    return floats([change for change in changes if change.any()]).reshape(-1, len(base)).T
 
 
 def _end_point_terms(bins: Binning, smooth: Array) -> Array:

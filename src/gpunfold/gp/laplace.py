@@ -125,18 +125,18 @@ class Laplace:
         base_covariance: Array | None = None,
         kernel: str | None = None,
         local: bool = False,
-        feed_in_error: float = 0.0,
+        freedom: Array | None = None,
     ) -> Laplace:
         """Build the model, with local shapes if `local`.
 
         The normalisation is free, and so is a flow bin whose size no simulation gives.
-        `base_covariance`, the covariance of ln `base`, is added to every prior, and so is the
-        relative `feed_in_error` of each flow bin.
+        `base_covariance`, the covariance of ln `base`, is added to every prior, and so is each
+        change `freedom[bin, change]` of ln `base`.
         """
         columns = [np.full((len(base), 1), _FREE_NORMALISATION)]
         columns.append(_FREE_FLOW * np.eye(len(base))[:, system.free_flow])
-        if feed_in_error:
-            columns.append(feed_in_error * system.flow_members[:, system.selection.fitted].T)
+        if freedom is not None:
+            columns.append(freedom)
         if base_covariance is not None:
             columns.append(low_rank_root(base_covariance))
         priors = Priors(system.bins, None if system.reference is None else base, kernel, local)

@@ -49,11 +49,16 @@ class Traits:
 class Method(ABC):
     """An unfolding method: a frozen dataclass of settings, whose fields are its config keys.
 
-    `traits`, `sub_bins`, `nuisances` and `prepare` are not part of the public interface.
+    Only its name and its settings are part of the public interface.
     """
 
     name: ClassVar[str]
     traits: ClassVar[Traits] = Traits()
+
+    @property
+    def adapts_reference(self) -> bool:
+        """Whether its sub-bins have the corrections of `LogGP.adaptive_reference`."""
+        return True
 
     @property
     def sub_bins(self) -> int | str:

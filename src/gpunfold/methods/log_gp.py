@@ -11,7 +11,7 @@ from gpunfold.basics.checks import check_choice, check_count
 from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError
 from gpunfold.gp.covariance import conservative_margin, widened_to_spread, with_observed_curvature
-from gpunfold.gp.denoising import denoised_reference
+from gpunfold.gp.denoising import denoised_reference, reference_freedom
 from gpunfold.gp.hyperparameters import Hyperposterior
 from gpunfold.gp.laplace import VARIANCE_FLOOR, Laplace
 from gpunfold.gp.misfit import MISFIT_NOTE, Allowance, fit_allowing_misfit
@@ -19,7 +19,7 @@ from gpunfold.kernels.registry import STATIONARY
 from gpunfold.methods.base import Fitter, Method, Traits, setting
 from gpunfold.system.fit import Fit, Skew
 from gpunfold.system.noise import is_diagonal, propagate, weigh
-from gpunfold.system.system import FEED_IN_ERROR, System
+from gpunfold.system.system import System
 
 # The most parts of a truth bin along each axis. The fit's time grows steeply with their number.
 _MOST_PARTS = 24
@@ -43,6 +43,9 @@ class LogGP(Method):
     low_count_intervals
         Bring the intervals close to the exact posterior's. Without, they are higher and wider at
         low counts.
+    adaptive_reference
+        Allow for the simulated truth's feed-in to be 30 % off, and for its end points, its
+        fluctuations and its shape within bins. Only earlier releases' archives turn this off.
 
     Raises
     ------
@@ -83,6 +86,11 @@ class LogGP(Method):
     low_count_intervals: bool = setting(
         True, "Bring the intervals close to the exact posterior's. Without, they are wider."
     )
+    adaptive_reference: bool = setting(
+        True,
+        "Allow for the simulated truth's feed-in, end points, fluctuations and shape within bins. "
+        "Only earlier releases' archives turn this off.",
+    )
 
     def __post_init__(self) -> None:
         if self.subdivide != "auto":
@@ -98,18 +106,15 @@ class LogGP(Method):
         return self.subdivide
 
     @property
+    def adapts_reference(self) -> bool:
+        return self.adaptive_reference
+
+    @property
     def skew(self) -> Skew:
         return "gamma" if self.low_count_intervals and self.intervals == "posterior" else "log"
 
     def prepare(self, system: System) -> Fitter:
-        base, base_covariance = denoised_reference(system)
-        return partial(
-            self._fit,
-            Laplace.of(
-                system, base, base_covariance, self.kernel, self.local_features, FEED_IN_ERROR
-            ),
-            base_covariance,
-        )
+        return partial(self._fit, *laplace_of(self, system))
 
     def _fit(
         self, laplace: Laplace, base_covariance: Array | None, data: Array, detailed: bool
@@ -167,6 +172,14 @@ class LogGP(Method):
             scan=hyperposterior.scan() if detailed else None,
             features=posterior.structures.features(0),
         )
+
+
+def laplace_of(method: LogGP, system: System) -> tuple[Laplace, Array | None]:
+    """Return the model of a system, and the covariance of the logarithm of its reference."""
+    base, covariance = denoised_reference(system, method.adaptive_reference)
+    freedom = reference_freedom(system, base) if method.adaptive_reference else None
+    laplace = Laplace.of(system, base, covariance, method.kernel, method.local_features, freedom)
+    return laplace, covariance
 
 
 def prior_alarms(laplace: Laplace, allowance: Allowance) -> dict[Finding, Mask]:

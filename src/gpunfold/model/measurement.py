@@ -34,6 +34,8 @@ class Refinement:
     parents: Indices
     reference_log_covariance: Array | None
     errors: tuple[Array, ...]
+    # The change of ln reference that would undo its smoothing.
+    removed_noise: Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -54,10 +54,16 @@ _BEFORE_THEY_EXISTED: dict[str, dict[str, Any]] = {
         "seed": 0,
         "subdivide": "auto",
         "local_features": True,
+        "adaptive_reference": False,
     },
     "wiener_svd": {"derivative": 2, "normalise_reference": True},
     "maximum_entropy": {"alpha": None, "rule": "bias"},
-    "log_gp": {"subdivide": 1, "local_features": False, "low_count_intervals": False},
+    "log_gp": {
+        "subdivide": 1,
+        "local_features": False,
+        "low_count_intervals": False,
+        "adaptive_reference": False,
+    },
 }
 
 
@@ -168,10 +174,6 @@ def _may_have_been_misread(study: Study) -> bool:
         or isinstance(getattr(source, "column", None), str)
         for source in sources_in([inputs, list(study.variations.values())])
     )
-
-
-def _has_gp_prior(methods: Sequence[Mapping[str, Any]]) -> bool:
-    return any(method["name"] in ("log_gp", "fully_bayesian") for method in methods)
 
 
 def _has_simulation(study: Study) -> bool:
@@ -341,27 +343,6 @@ CORRECTIONS = (
         TOYS,
         lambda study: bool(study.sources) or _fits_nuisances(study),
         "Toys follow the parabola through a source's two sides, as a real detector nearly does.",
-    ),
-    Correction(
-        "feed-in in the errors",
-        RESULT,
-        lambda study: _has_gp_prior([study.analysis.method]),
-        "The fit allows the feed-in to be 30 % off, as the test of a prediction does. The first "
-        "and last bins' errors used to leave that out.",
-        ("Events feed in",),
-    ),
-    Correction(
-        "shape of the simulation",
-        RESULT,
-        lambda study: _has_gp_prior([study.analysis.method]) and _has_simulation(study),
-        "The smoothed simulation follows an end point and its own fluctuations where the data do, "
-        "and its shape within bins is fitted to the migration. Single bins used to be errors off.",
-    ),
-    Correction(
-        "shape of the compared simulation",
-        COMPARISON,
-        lambda study: _has_gp_prior(study.analysis.compare) and _has_simulation(study),
-        "A compared GP method has the corrected shape of the simulation, and of its feed-in.",
     ),
     Correction(
         "truth of selected events",

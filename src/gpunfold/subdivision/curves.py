@@ -112,12 +112,18 @@ def _smoothest_coordinate(edges: Array, log_densities: Array) -> Array:
 
 
 def trend_within(
-    bins: Binning, axis: int, values: Array, shares: Array, usable: Mask, cautious: bool = True
+    bins: Binning,
+    axis: int,
+    values: Array,
+    shares: Array,
+    usable: Mask,
+    cautious: bool,
+    tries_log: bool,
 ) -> Array:
     """Return a smooth factor [bin, slice] that follows positive `values` from bin to bin.
 
     Its mean in each bin, weighted by the `shares` [bin, slice], is 1. Unless it is `cautious`, it
-    is a cubic spline, which may overshoot.
+    is a cubic spline, which may overshoot. It is a curve in x, or in ln x if it `tries_log`.
     """
     from scipy.interpolate import CubicSpline, PchipInterpolator
 
@@ -127,7 +133,9 @@ def trend_within(
         if len(row) > 1:
             edges = slice_edges(low[row], high[row], SLICES)
             logs = np.log(values[row])
-            places = _smoothest_coordinate(edges, logs)
+            places = (edges[:, 1:] + edges[:, :-1]) / 2
+            if tries_log:
+                places = _smoothest_coordinate(edges, logs)
             spline = PchipInterpolator if cautious else CubicSpline
             curve = spline((places * shares[row]).sum(axis=1), logs)(places)
             factors[row] = np.exp(np.clip(curve - logs[:, None], -_LARGEST_TREND, _LARGEST_TREND))

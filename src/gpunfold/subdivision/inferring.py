@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Mask, ratio
+from gpunfold.basics.remembering import remembering
 from gpunfold.histograms.binning import Binning
 from gpunfold.model.fine_counts import FineCounts
 from gpunfold.subdivision import curves
@@ -92,7 +93,7 @@ class InferredAxis:
         """Return the best slices, with the detector and efficiency of a variation on these bins."""
         view = replace(self.view, varied=counts)
         shares = self.shares
-        if shape is not self.shape:
+        if not np.array_equal(shape, self.shape):
             shares = _times(curves.shares_within(counts.bins, view.axis, shape), self.correction)
         detector = moved(self.detector, self.columns, view.efficient_columns(self.detector, shares))
         best = self.models[0]
@@ -115,50 +116,54 @@ class _Version(NamedTuple):
     shares: Array
 
 
-def infer_axis(
-    counts: FineCounts, shape: Array, reco: Binning, axis: int, like: InferredAxis | None = None
-) -> InferredAxis:
+@remembering
+def infer_axis(view: AxisView, shape: Array, like: InferredAxis | None = None) -> InferredAxis:
     """Infer the response within truth bins along one axis, or raise `NoDetectorError`.
 
     `shape` is the simulated truth without its noise. Channels measure one truth, so all take the
     edges, the feed-in's shape and the corrections of the spectrum from one, `like`.
     """
-    view = AxisView.of(counts, reco, axis)
-    spline = curves.shares_within(counts.bins, axis, shape)
-    if like is None:
-        guess = _better_guess(view, spline, curves.shares_within(counts.bins, axis, shape, True))
-    else:
-        given = _times(spline, like.correction)
-        guess = _Guess(_fitted_detector(view, given), given, given)
-    versions = _reshaped(view, guess, spectrum_is_given=like is not None)
-    if view.intervals.min() == 0 and view.is_positive and not guess.detector.logarithmic:
-        mirrored = replace(guess.detector, mirrored=True)
-        mirrored = fitted(mirrored, view.efficient_columns(mirrored, guess.shares))
-        others = _reshaped(view, guess._replace(detector=mirrored), like is not None)
-        versions = _mirrored_or_cut(others, versions)
-    (detector, view, shares), *alternatives = versions
+    bins, axis = view.counts.bins, view.axis
+    spline, cautious = (curves.shares_within(bins, axis, shape, choice) for choice in (False, True))
+    start = spline if like is None else _times(spline, like.correction)
+    detector, with_other_tail = _fitted_detectors(view, start)
+    best, alternatives = _Version(detector, view, start), []
+    if view.adapts:
+        guess = _Guess(detector, start, cautious if like is None else start)
+        best, *alternatives = _versions(view, guess, spectrum_is_given=like is not None)
+    detector, view, shares = best
     if not detector.misfit < _WORST_MISFIT:
         raise NoDetectorError("no smooth detector describes the migration")
     columns = view.efficient_columns(detector, shares)
-    with_other_tail = fitted(replace(detector, heavy_tail=not detector.heavy_tail), columns)
-    best = view.slices(detector, shares, shape, like.models[0].edges if like else None)
-    models = [best, view.slices(with_other_tail, shares, shape, best.edges)]
+    if view.adapts:
+        with_other_tail = fitted(replace(detector, heavy_tail=not detector.heavy_tail), columns)
+    first = view.slices(detector, shares, shape, like.models[0].edges if like else None)
+    models = [first, view.slices(with_other_tail, shares, shape, first.edges)]
     models += [
-        each.view.slices(each.detector, each.shares, shape, best.edges) for each in alternatives
+        each.view.slices(each.detector, each.shares, shape, first.edges) for each in alternatives
     ]
-    unbounded = np.isinf(counts.bins.high - counts.bins.low)[:, [axis]]
-    feed_in = (like.models[0] if like else best).shares
-    models = [replace(each, shares=np.where(unbounded, feed_in, each.shares)) for each in models]
+    unbounded = np.isinf(bins.high - bins.low)[:, [axis]]
+    feed_in = (like.models[0] if like else first).shares
+    for number in range(len(models) if view.adapts else 1):
+        own = models[number]
+        models[number] = replace(own, shares=np.where(unbounded, feed_in, own.shares))
+    if not view.adapts:
+        models.append(view.slices(detector, cautious, shape, first.edges))
     return InferredAxis(models, view, detector, columns, shape, shares, ratio(shares, spline))
 
 
-def _better_guess(view: AxisView, spline: Array, cautious: Array) -> _Guess:
-    """Return the `spline`'s shares, unless they describe the columns badly and the others do."""
-    guess = _Guess(_fitted_detector(view, spline), spline, cautious)
-    if guess.detector.misfit < _RINGING_MISFIT:
-        return guess
-    calmer = _Guess(_fitted_detector(view, cautious), cautious, spline)
-    return calmer if calmer.detector.misfit < guess.detector.misfit else guess
+def _versions(view: AxisView, guess: _Guess, spectrum_is_given: bool) -> list[_Version]:
+    """Return the best account of the migration, and then those that are about as good."""
+    if not spectrum_is_given and guess.detector.misfit > _RINGING_MISFIT:
+        calmer = _Guess(_fitted_detectors(view, guess.other)[0], guess.other, guess.shares)
+        guess = min(guess, calmer, key=attrgetter("detector.misfit"))
+    versions = _reshaped(view, guess, spectrum_is_given)
+    if view.intervals.min() != 0 or not view.is_positive or guess.detector.logarithmic:
+        return versions
+    mirrored = replace(guess.detector, mirrored=True)
+    mirrored = fitted(mirrored, view.efficient_columns(mirrored, guess.shares))
+    others = _reshaped(view, guess._replace(detector=mirrored), spectrum_is_given)
+    return _mirrored_or_cut(others, versions)
 
 
 def _mirrored_or_cut(mirrored: list[_Version], cut: list[_Version]) -> list[_Version]:
@@ -207,8 +212,8 @@ def _times(shares: Array, factors: Array | float) -> Array:
     return ratio(weights, weights.sum(axis=1, keepdims=True))
 
 
-def _fitted_detector(view: AxisView, shares: Array) -> Detector:
-    """Return the better of a detector with a Gaussian tail and one with a heavy tail.
+def _fitted_detectors(view: AxisView, shares: Array) -> list[Detector]:
+    """Return a detector with a Gaussian tail and one with a heavy tail, the better one first.
 
     A first fit chooses between y and ln y, and gives the trend of the efficiency within bins.
     """
@@ -219,4 +224,4 @@ def _fitted_detector(view: AxisView, shares: Array) -> Detector:
     start = min((fitted(each, columns) for each in starts), key=attrgetter("misfit"))
     columns = view.efficient_columns(start, shares)
     detectors = (fitted(replace(start, heavy_tail=heavy), columns) for heavy in (False, True))
-    return min(detectors, key=attrgetter("misfit"))
+    return sorted(detectors, key=attrgetter("misfit"))

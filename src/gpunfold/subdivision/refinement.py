@@ -70,10 +70,13 @@ class Subdivision:
 
     `parts` is their number along each axis of a bin. If it is the data's `statistics.precision`
     instead, they are chosen for that. A `generous` choice ignores the simulation's noise, and may
-    have twice the bins that a fit can afford. `notes` are warnings for the user.
+    have twice the bins that a fit can afford. `adapts` is `LogGP.adaptive_reference`. `notes` are
+    findings for the user.
     """
 
-    def __init__(self, nominal: Measurement, parts: int | Array, generous: bool = False) -> None:
+    def __init__(
+        self, nominal: Measurement, parts: int | Array, generous: bool = False, adapts: bool = True
+    ) -> None:
         self._nominal = nominal
         self._signals = _signal_channels(nominal)
         self._refined_nominal: dict[str, tuple[Measurement, Array]] = {}
@@ -85,7 +88,7 @@ class Subdivision:
         wanted = _wanted_parts(coarse.summed(inputs), parts, generous)
         grouping, remaining = layout.cut_finer(inputs, coarse, wanted)
         self._splitters = {
-            name: Splitter(signal, grouping) for name, signal in self._signals.items()
+            name: Splitter(signal, grouping, adapts) for name, signal in self._signals.items()
         }
 
         # The remaining parts are inferred, except in empty groups and along discrete axes.

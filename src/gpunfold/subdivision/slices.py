@@ -75,15 +75,17 @@ class AxisView:
     axis: int
     intervals: Array
     interval_of_reco: Indices
+    # As `LogGP.adaptive_reference`. Without it, the curves through the bins are taken as they are.
+    adapts: bool
     varied: FineCounts | None = None
     # A factor [bin, slice] on the efficiency's trend.
     efficiency_factors: Array | float = 1.0
 
     @classmethod
-    def of(cls, counts: FineCounts, reco: Binning, axis: int) -> AxisView:
+    def of(cls, counts: FineCounts, reco: Binning, axis: int, adapts: bool) -> AxisView:
         ends = np.column_stack([reco.low[:, axis], reco.high[:, axis]])
         intervals, interval_of_reco = np.unique(ends, axis=0, return_inverse=True)
-        return cls(counts, reco, axis, intervals, interval_of_reco)
+        return cls(counts, reco, axis, intervals, interval_of_reco, adapts)
 
     @property
     def _truth_ends(self) -> tuple[Array, Array]:
@@ -170,7 +172,9 @@ class AxisView:
         acceptance[bounded] = (in_range * shares[bounded]).sum(axis=1)
         efficiency = ratio(counts.matrix.sum(axis=0), acceptance)
         usable = (acceptance > _LOWEST_ACCEPTANCE) & (self._events > _EVENTS_FOR_EFFICIENCY)
-        trend = curves.trend_within(counts.bins, self.axis, efficiency, shares, usable, cautious)
+        trend = curves.trend_within(
+            counts.bins, self.axis, efficiency, shares, usable, cautious, self.adapts
+        )
         trend = trend * self.efficiency_factors
         return floats(trend / (trend * shares).sum(axis=1, keepdims=True))
 

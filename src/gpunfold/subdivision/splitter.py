@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Indices, Mask, floats, ratio, sums_by
-from gpunfold.gp.denoising import smoothed
+from gpunfold.gp.denoising import removed_noise, smoothed
 from gpunfold.histograms.binning import Binning
 from gpunfold.histograms.lookup import same_boxes, sum_into
 from gpunfold.model.channel import SINGLE, Channel
@@ -20,7 +20,7 @@ from gpunfold.subdivision import layout
 from gpunfold.subdivision.curves import SLICES
 from gpunfold.subdivision.inferring import InferredAxis, Obstacle, infer_axis, obstacle
 from gpunfold.subdivision.reweighting import continued, reweighted
-from gpunfold.subdivision.slices import Slices
+from gpunfold.subdivision.slices import AxisView, Slices
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,11 +140,11 @@ class Splitter:
     parts of these, and then `refined` for each measurement.
     """
 
-    def __init__(self, nominal: Measurement, grouping: layout.Grouping) -> None:
-        self._nominal, self._grouping = nominal, grouping
+    def __init__(self, nominal: Measurement, grouping: layout.Grouping, adapts: bool) -> None:
+        self._nominal, self._grouping, self._adapts = nominal, grouping, adapts
         self._inputs = finest(nominal)
         self.grouped = grouping.summed(self._inputs)
-        self._smooth_truth, self._smooth_covariance = _smoothed_truth(self.grouped)
+        self._smooth_truth, self._smooth_covariance = self._smoothed_truth(self.grouped)
         self._nominal_matrix = self.grouped.matrix
 
     def obstacle(self, axis: int, forced: bool) -> Obstacle | None:
@@ -161,7 +161,8 @@ class Splitter:
         """
         reco = self._nominal.reco_edges
         assert reco is not None
-        return infer_axis(self.grouped, self._smooth_truth, reco, axis, like)
+        view = AxisView.of(self.grouped, reco, axis, self._adapts)
+        return infer_axis(view, self._smooth_truth, like)
 
     def cut(self, parts: Indices, axes: dict[int, InferredAxis]) -> None:
         """Cut the groups into `parts[group, axis]`, with the response inferred along these `axes`.
@@ -178,6 +179,8 @@ class Splitter:
             }
             splits.append(_split(self.grouped, parts, slices))
         best, *alternatives = splits
+        if not self._adapts:
+            alternatives = [replace(each, shares=best.shares) for each in alternatives]
         response = best.response_keeping(self.grouped)
         self._errors = [
             alternative.response_to(best.shares, self.grouped) - response
@@ -233,26 +236,27 @@ class Splitter:
         split = self._split
         smooth, covariance = self._smooth_truth, self._smooth_covariance
         if not alike(counts.generated, self.grouped.generated):
-            smooth, covariance = _smoothed_truth(counts)
+            smooth, covariance = self._smoothed_truth(counts)
             split = split.following(self._smooth_truth[split.sources] * split.shares, smooth)
         if self._axes and not alike(counts.matrix, self._nominal_matrix):
             slices = {axis: along.varied(counts, smooth) for axis, along in self._axes.items()}
             split = replace(split, response=_split(counts, self._parts, slices).response)
-        return _on_sub_bins(measurement, counts, split, smooth, covariance, tuple(self._errors))
+        return _on_sub_bins(
+            measurement, counts, split, smooth, covariance, tuple(self._errors), self._adapts
+        )
 
     def _refined_from_truth_bins(self, measurement: Measurement) -> tuple[Measurement, Array]:
         """Return the same as `refined`, for a variation whose inputs lack the nominal groups."""
         counts = _counts_on_truth(measurement)
         split = self._split_of_truth_bins(measurement, counts)
-        smooth, covariance = _smoothed_truth(counts)
+        smooth, covariance = self._smoothed_truth(counts)
         nominal_truth = _nominal_truth_on(measurement.truth, self._nominal, fallback=smooth)
         split = split.following(split.shares * nominal_truth[split.sources], smooth)
-        return _on_sub_bins(measurement, counts, split, smooth, covariance, errors=())
+        return _on_sub_bins(measurement, counts, split, smooth, covariance, (), self._adapts)
 
-
-def _smoothed_truth(counts: FineCounts) -> tuple[Array, Array | None]:
-    """Return the simulated truth without its noise, and the covariance of its logarithm."""
-    return smoothed(counts.bins, counts.generated, counts.generated_variances)
+    def _smoothed_truth(self, counts: FineCounts) -> tuple[Array, Array | None]:
+        """Return the simulated truth without its noise, and the covariance of its logarithm."""
+        return smoothed(counts.bins, counts.generated, counts.generated_variances, self._adapts)
 
 
 def _nominal_truth_on(bins: Binning, nominal: Measurement, fallback: Array) -> Array:
@@ -268,6 +272,7 @@ def _on_sub_bins(
     smooth: Array,
     covariance: Array | None,
     errors: tuple[Array, ...],
+    end_points: bool,
 ) -> tuple[Measurement, Array]:
     """Return a channel's signal on the sub-bins of `split`, and its smooth simulated truth there.
 
@@ -277,18 +282,23 @@ def _on_sub_bins(
     parents = counts.parents[split.sources]
     shape = smooth[split.sources] * split.shares
     reference: Array | None = shape
+    removed = removed_noise(counts.generated, smooth)[split.sources]
     if covariance is not None:
         covariance = covariance[np.ix_(split.sources, split.sources)]
     if measurement.reference is None:
         reference = None
     elif not alike(measurement.reference, measurement.generated):
-        reference, covariance = _given_reference(measurement, split.bins, parents, shape)
+        reference, covariance = _given_reference(
+            measurement, split.bins, parents, shape, end_points
+        )
+        sums = sums_by(parents, reference, len(measurement.truth))
+        removed = (removed_noise(measurement.reference, sums) * ~measurement.truth.outside)[parents]
     response = Response(matrix, measurement.fake_rate, _shared_noise(measurement, counts, split))
     refined = Measurement(
         truth=split.bins,
         channels={SINGLE: Channel(measurement.reco_edges, response)},
         reference=reference,
-        refinement=Refinement(measurement.truth, parents, covariance, errors),
+        refinement=Refinement(measurement.truth, parents, covariance, errors, removed),
     )
     return refined, shape
 
@@ -307,7 +317,7 @@ def _shared_noise(
 
 
 def _given_reference(
-    measurement: Measurement, bins: Binning, parents: Indices, shape: Array
+    measurement: Measurement, bins: Binning, parents: Indices, shape: Array, end_points: bool
 ) -> tuple[Array, Array | None]:
     """Return a reference other than the simulated truth on the sub-bins, and its ln covariance.
 
@@ -315,7 +325,7 @@ def _given_reference(
     """
     assert measurement.reference is not None
     variances = measurement.reference_variances
-    smooth, covariance = smoothed(measurement.truth, measurement.reference, variances)
+    smooth, covariance = smoothed(measurement.truth, measurement.reference, variances, end_points)
     if covariance is not None:
         covariance = covariance[np.ix_(parents, parents)]
     reference = reweighted(bins, parents, shape, np.maximum(smooth, 0))

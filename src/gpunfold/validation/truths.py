@@ -67,7 +67,7 @@ def alternative_truths(measurement: Measurement, observation: Observation) -> Al
     system = full_system(measurement, observation.covariance)
     data = observation.values[:, system.selection.used]
     places = _places(system, system.bins.positions())
-    shape = denoised_reference(system)[0]
+    shape = denoised_reference(system, end_points=True)[0]
     with_nuisances = system
     if system.has_nuisances:
         data = _less_nuisances(system, data, _scaled_to_data(system, data, shape), places)

@@ -131,12 +131,12 @@ class Procedure:
         decade, withholds = group
         if group not in self._refitters:
             measurement, sub_bins = self.measurement, self.method.sub_bins
-            subdivision = None
+            subdivision, adapts = None, self.method.adapts_reference
             if self._chooses_sub_bins:
                 precision = statistics.precision(measurement, decade, self.covariance)
-                subdivision = Subdivision(measurement, precision)
+                subdivision = Subdivision(measurement, precision, adapts=adapts)
             elif sub_bins not in ("auto", 1):
-                subdivision = Subdivision(measurement, int(sub_bins))
+                subdivision = Subdivision(measurement, int(sub_bins), adapts=adapts)
             self._refitters[group] = Refitter(
                 measurement, self._treatments, subdivision, self.method, self.covariance, withholds
             )

@@ -11,7 +11,6 @@ from gpunfold.basics.arrays import Array, Mask, deviations, floats, symmetrised
 from gpunfold.basics.checks import check_choice, check_count
 from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import FitError, InputError
-from gpunfold.gp.denoising import denoised_reference
 from gpunfold.gp.laplace import Laplace
 from gpunfold.gp.misfit import fit_allowing_misfit
 from gpunfold.gp.mixture import Mixture
@@ -21,12 +20,12 @@ from gpunfold.methods.fully_bayesian.exact import ExactModel
 from gpunfold.methods.fully_bayesian.hamiltonian import CHAINS, Chains, Draws
 from gpunfold.methods.fully_bayesian.moments import Covariances, lesser
 from gpunfold.methods.fully_bayesian.targets import FlatTarget, MixtureTarget, ModelTarget
-from gpunfold.methods.log_gp import LogGP, prior_alarms, reference_warnings
+from gpunfold.methods.log_gp import LogGP, laplace_of, prior_alarms, reference_warnings
 from gpunfold.system.fit import Fit, Parameters, Skew
 from gpunfold.system.noise import propagate
 from gpunfold.system.nuisances.tangent import without_yield
 from gpunfold.system.starts import rough_estimate
-from gpunfold.system.system import FEED_IN_ERROR, System
+from gpunfold.system.system import System
 
 # Chains with a larger R-hat have not mixed. The limit is that of Vehtari and others.
 _LARGEST_R_HAT = 1.01
@@ -65,7 +64,7 @@ class FullyBayesian(Method):
         The samples that are kept, rounded up to a multiple of 16.
     seed
         The same seed gives the same samples.
-    subdivide, local_features
+    subdivide, local_features, adaptive_reference
         As for `LogGP`, with its prior.
 
     Raises
@@ -89,6 +88,7 @@ class FullyBayesian(Method):
     seed: int = setting(0, "The same seed gives the same samples.")
     subdivide: int | str = setting("auto", "As for `log_gp`, with its prior.")
     local_features: bool = setting(True, "Likewise.")
+    adaptive_reference: bool = setting(True, "Likewise.")
 
     def __post_init__(self) -> None:
         check_choice("prior", self.prior, ("gp", "flat"))
@@ -96,16 +96,28 @@ class FullyBayesian(Method):
         if self.draws > _MOST_DRAWS:
             raise InputError(f"draws must be at most {_MOST_DRAWS}.")
         check_count("seed", self.seed, least=0)
-        # Making it checks the two settings.
-        log_gp = LogGP(subdivide=self.subdivide, local_features=self.local_features)
+        log_gp = self._log_gp  # making it checks the settings
         if self.prior == "flat":
-            if log_gp != LogGP():
+            if log_gp != LogGP(adaptive_reference=self.adaptive_reference):
                 raise InputError(
                     "subdivide and local_features belong to the prior gp. Remove them."
                 )
             # The posterior would be improper in a bin without efficiency.
             flat = replace(self.traits, fits_flow=False, extrapolates=False, regularised=False)
             object.__setattr__(self, "traits", flat)
+
+    @property
+    def _log_gp(self) -> LogGP:
+        """The method whose prior is sampled."""
+        return LogGP(
+            subdivide=self.subdivide,
+            local_features=self.local_features,
+            adaptive_reference=self.adaptive_reference,
+        )
+
+    @property
+    def adapts_reference(self) -> bool:
+        return self.adaptive_reference
 
     @property
     def sub_bins(self) -> int | str:
@@ -127,9 +139,7 @@ class FullyBayesian(Method):
             )
         laplace = None
         if self.prior == "gp":
-            laplace = Laplace.of(
-                system, *denoised_reference(system), None, self.local_features, FEED_IN_ERROR
-            )
+            laplace, _ = laplace_of(self._log_gp, system)
         return partial(self._fit, system, laplace)
 
     def _fit(self, system: System, laplace: Laplace | None, data: Array, detailed: bool) -> Fit:

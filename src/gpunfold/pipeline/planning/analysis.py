@@ -277,7 +277,12 @@ def _fit_settings(study: Study) -> typed.FitSettings:
     fits_all = _is_fitted(analysis.method, marginalise=False)
     return {
         "interpolation": analysis.interpolation,
-        "method": full_settings(analysis.method),
+        # Left out at its default, so that the folders of a sweep keep the names that they had.
+        "method": {
+            key: value
+            for key, value in full_settings(analysis.method).items()
+            if (key, value) != ("adaptive_reference", True)
+        },
         "level": analysis.level,
         "backgrounds": analysis.treatment,
         "normalisations": _scaling_sources(study) if fits_all else _marginalised_scalings(study),
