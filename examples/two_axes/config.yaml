@@ -20,6 +20,6 @@ analyses:
       reco:
         - edges: [0, 0.5, 1, 2, 3]
         - {bins: 10, range: [100, 400], log: true}
-    validation: {toys: 50}
+    validation: {toys: 100}
     publish:
       axes: [{name: "|y|"}, {name: pT, unit: GeV}]

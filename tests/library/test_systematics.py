@@ -187,6 +187,7 @@ def test_toys_test_the_marginalised_estimator():
 
 @both_treatments
 @pytest.mark.parametrize("method", [ML, LogGP()], ids=by_name)
+@pytest.mark.slow
 def test_toys_with_systematics_test_the_published_interval(method, marginalise):
     def moved(shift):
         return simulated(smearing(EDGES, EDGES - shift, 0.1, 0.8) * GENERATED)

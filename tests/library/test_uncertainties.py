@@ -53,6 +53,7 @@ HELD = LinearGP(tune="fixed", amplitude=3e8, length_scale=0.35)
 @pytest.mark.parametrize(
     "method", [ML, Tikhonov(0.005), Iterative(), SVD(4), LogGP(subdivide=1), HELD], ids=by_name
 )
+@pytest.mark.slow
 def test_simulation_statistics_match_toys_that_fluctuate_the_simulation(method):
     case = simple_case(events=1e5)
     data = case.response @ case.truth
@@ -189,6 +190,7 @@ def test_a_large_normalisation_uncertainty_does_not_pull_the_result_down(method,
 
 @pytest.mark.parametrize("marginalise", [False, True])
 @pytest.mark.parametrize("method", [LogGP(subdivide=1), LinearGP()], ids=by_name)
+@pytest.mark.slow
 def test_totals_match_toys_that_fluctuate_simulation_and_nuisances(method, marginalise):
     case = simple_case(events=1e5)
     background = {

@@ -193,6 +193,7 @@ def test_library_and_pipeline_marginalise_a_varied_reference_alike():
     assert "alone up: It changes the data or the reference" in " ".join(result.warnings)
 
 
+@pytest.mark.slow
 def test_samples_and_smearing_matrices_survive_the_pipeline():
     found = random_histograms(np.random.default_rng(4))
     write_root("in.root", **found)

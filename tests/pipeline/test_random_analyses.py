@@ -145,6 +145,7 @@ def from_histograms(analysis):
 
 @pytest.mark.usefixtures("here")
 @pytest.mark.parametrize("seed", SEEDS[4::12])
+@pytest.mark.slow
 def test_the_pipeline_gives_the_librarys_result_however_its_inputs_are_split(seed):
     analysis = Analysis.drawn(seed)
     analyses = {
