@@ -17,6 +17,7 @@ from gpunfold.basics.arrays import (
     floats,
     matvec,
     outer,
+    ratio,
     sandwich,
     symmetrised,
 )
@@ -30,9 +31,6 @@ from gpunfold.system.nuisances.building import morphing_of
 from gpunfold.system.nuisances.morphing import Point
 from gpunfold.system.nuisances.tangent import without_yield
 from gpunfold.system.system import FEED_IN_ERROR, Comparison, System
-
-# A measured flow bin keeps at least this share of its variance, since the formula is approximate.
-_LEAST_VARIANCE = 0.01
 
 
 class _NoiseTerm(NamedTuple):
@@ -229,15 +227,16 @@ class Budget:
     def feed_in_effect(self) -> Array:
         """Return how far the flow bins' uncertainty can move the first toy's reported bins."""
         system, selection, fit = self.system, self.system.selection, self.fit
-        feed_in = system.flow_members * selection.expanded(self.values[0])
-        changes = FEED_IN_ERROR * system.measurement.folding[selection.used] @ feed_in.T
-        shifts = selection.reported(self.jacobian[0] @ changes, axis=0)
-        if fit.proportional and changes.size:
-            # This fit measures the flow bins too. Count what their remaining error adds to a bin's.
-            comparison = self.comparison
-            unfitted = changes - comparison.response @ (fit.jacobian[0] @ changes)
-            measured = (weigh(comparison.noise[:1], changes) * unfitted).sum(axis=(0, 1))
-            shifts = shifts / np.sqrt(np.clip(1 - measured, _LEAST_VARIANCE, 1))
+        if fit.proportional and fit.posterior is not None:
+            # This fit has the flow bins too. Events that it gives them, it takes from other bins.
+            fed = system.flow_members[:, selection.fitted] * system.response.sum(axis=0)
+            covariances = fit.posterior[0] @ fed.T
+            shifts = np.minimum(selection.reported(covariances, axis=0), 0)
+            shifts = ratio(shifts, np.sqrt(np.abs(np.diag(fed @ covariances))))
+        else:
+            feed_in = system.flow_members * selection.expanded(self.values[0])
+            changes = FEED_IN_ERROR * system.measurement.folding[selection.used] @ feed_in.T
+            shifts = selection.reported(self.jacobian[0] @ changes, axis=0)
         return floats(np.linalg.norm(shifts, axis=1))
 
     def _response_shifts(self) -> list[Array]:

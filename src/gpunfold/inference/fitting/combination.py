@@ -69,7 +69,7 @@ def _by_effect(feed_in: Finding, result: Result) -> Finding:
         return feed_in
     largest = ratio(effect, np.abs(result.values))[moved].max()
     text = (
-        f"{feed_in.text} An uncertainty of {FEED_IN_ERROR:.0%} in them moves "
+        f"{feed_in.text} Their uncertainty, {FEED_IN_ERROR:.0%} before the fit, moves "
         f"{result.internal.bins.name_bins(moved)} by up to {100 * largest:.2g} %, which is "
         f"{ratio(effect, result.errors).max():.1f} times the error."
     )
