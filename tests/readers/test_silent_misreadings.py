@@ -107,8 +107,8 @@ def test_the_limit_on_reco_bins_is_for_all_channels(capsys):
     assert "24000 reco bins exceed" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("given", "severity"), [(0.25, "failure"), (0.9, "note")])
-def test_an_efficiency_beside_the_simulations_own(given, severity):
+@pytest.mark.parametrize(("given", "severities"), [(0.25, ["failure"]), (0.9, [])])
+def test_an_efficiency_beside_the_simulations_own(given, severities):
     inputs = {
         "data": write_table("data.csv", [200, 100]),
         "migration": write_matrix("migration.csv", np.diag([500, 250])),
@@ -116,7 +116,7 @@ def test_an_efficiency_beside_the_simulations_own(given, severity):
         "efficiency": write_table("efficiency.csv", [given] * 2),
     }
     findings = unfolded(inputs, binning=BINNING).findings
-    assert [found.severity for found in findings if found.code == "efficiency_twice"] == [severity]
+    assert [found.severity for found in findings if found.code == "efficiency_twice"] == severities
 
 
 def test_a_list_of_selected_events_has_its_reference_divided_by_the_efficiency():

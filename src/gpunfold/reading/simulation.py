@@ -26,6 +26,7 @@ from gpunfold.model.assembly.efficiency import (
     doubling_notes,
     efficiency_of,
     error_notes,
+    loses_nothing,
     seems_preselected,
     with_efficiency,
 )
@@ -187,6 +188,8 @@ class SimulationReader:
             factors = _efficiency(inputs, simulation.truth_bins, truth, self._files, notes)
         if inputs.response is None:
             notes += doubling_notes(simulation, factors)
+        if inputs.mc_events is not None and loses_nothing(simulation):
+            simulation = replace(simulation, truth=None)  # the list has only the selected events
         with located(self._place):
             return with_efficiency(simulation, factors, reco.lookup, inputs.response is not None)
 

@@ -347,9 +347,18 @@ CORRECTIONS = (
     Correction(
         "truth of selected events",
         RESULT,
-        lambda study: any(own.efficiency for own in study.analysis.setup.values()),
-        "A simulation of only the selected events has its truth divided by `efficiency`. The "
+        lambda study: any(
+            own.efficiency and own.mc_events for own in study.analysis.setup.values()
+        ),
+        "A list of only the selected events has its truth divided by `efficiency`. The "
         "selected spectrum used to be the reference.",
+    ),
+    Correction(
+        "projected ratios",
+        DERIVED,
+        lambda study: True,
+        "The projection of a ratio or an asymmetry is that of the projected operands. Its bins "
+        "used to be summed.",
     ),
     Correction(
         "nulls and labels",

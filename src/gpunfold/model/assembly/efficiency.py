@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from gpunfold.basics.arrays import Array, Mask, floats, ratio
-from gpunfold.basics.finding_codes import NOTE
 from gpunfold.basics.findings import Finding, finding
 from gpunfold.errors import InputError
 from gpunfold.histograms.binning import Binning
@@ -82,7 +81,7 @@ def seems_preselected(simulation: Simulation) -> bool:
 
 
 def doubling_notes(simulation: Simulation, factors: Array) -> list[Finding]:
-    """Say so if a simulation of events has an efficiency of its own, beside the given `factors`."""
+    """Return a failure if the `factors` are the efficiency that a simulation already has."""
     if simulation.truth is None or loses_nothing(simulation):
         return []
     inside, cells = ~simulation.truth_bins.outside, simulation.migration.values
@@ -98,8 +97,7 @@ def doubling_notes(simulation: Simulation, factors: Array) -> list[Finding]:
             "twice. Leave it out, or else the simulated truth."
         )
         return [finding("efficiency_twice", text)]
-    text = f"The simulation has an efficiency of {own:.2g}, and `efficiency` multiplies that."
-    return [finding("efficiency_twice", text, severity=NOTE)]
+    return []
 
 
 def with_efficiency(
@@ -111,8 +109,7 @@ def with_efficiency(
     """
     matrix, truth, reco = simulation.migration, simulation.truth, simulation.reco
     matrix = replace(matrix, variances=cell_variances(matrix, probabilities))
-    if truth is None or (not probabilities and loses_nothing(simulation)):
-        # The matched events are those that the efficiency has let through.
+    if truth is None:  # then the matched events are those that the efficiency has let through
         generated = matrix.values.sum(axis=0) / np.where(factors > 0, factors, 1)
         truth = Histogram(generated, None, matrix.columns)
         factors = floats(factors > 0)
