@@ -110,7 +110,7 @@ def test_the_whole_analyses_cover_in_toys_that_fluctuate_every_source(here, name
     for path in Path("results").glob("*/validation.json"):
         validation = read_json(path)
         assert validation["systematics"]
-        assert {v["status"] for v in validation["verdicts"][1:]} == {"pass"}
+        assert {v["status"] for v in validation["verdicts"] if v["test"] != "closure"} == {"pass"}
         assert 0.63 < np.mean([own["coverage"] for own in validation["coverage"].values()]) < 0.76
     for analysis, (events, shape) in truths.items():
         table = pd.read_csv(f"results/{analysis}/unfolded.csv")

@@ -12,13 +12,14 @@ import numpy as np
 from gpunfold.basics.arrays import TINY, Array, floats, outer, ratio, sandwich
 from gpunfold.errors import FitError
 from gpunfold.gp.laplace import Laplace
-from gpunfold.gp.misfit import fit_allowing_misfit
+from gpunfold.gp.misfit import Allowance, fit_allowing_misfit
 from gpunfold.inference.folding.forward import Forward
 from gpunfold.model.measurement import Measurement
 from gpunfold.system.system import full_system
 
 # The relative error with which the process sees the sums. They are made exact afterwards.
-_PRECISION = 1e-4
+# The coarser ones are for a fit that does not settle.
+_PRECISIONS = (1e-4, 1e-3, 5e-3)
 # A fit that needed larger errors still follows the sums if it is within this share of each.
 _FOLLOWED = 0.01
 # The kernels that interpolate a change of the sums, as (index in `gp.priors.LENGTHS`, variance).
@@ -91,8 +92,29 @@ def _by_gaussian_process(
     The sums are unfolded as if they were data, with `members` as their response. None means that
     the process cannot follow them, so that its covariance would say nothing.
     """
+    for precision in _PRECISIONS:
+        laplace, allowance = _fit_to_sums(
+            forward, members, sums, variances + (precision * sums) ** 2
+        )
+        if (posterior := allowance.posterior).converged[0]:
+            break
+    else:
+        raise FitError(
+            "No smooth spectrum was found whose bins have the prediction's contents, so it cannot "
+            "be folded. Check its units, and that it has no isolated spikes."
+        )
+    values = posterior.values[0]
+    if allowance.slack is not None and not np.allclose(members @ values, sums, _FOLLOWED, 0):
+        return None
+    gain = _interpolating_gain(laplace, members, values, sums)
+    return values, posterior.covariance[0] * outer(values, values), gain
+
+
+def _fit_to_sums(
+    forward: Forward, members: Array, sums: Array, noise: Array
+) -> tuple[Laplace, Allowance]:
+    """Return the model and the fit of `sums` that have the variances `noise`."""
     response, data = members, sums
-    noise = variances + (_PRECISION * sums) ** 2
     # A last row without information keeps in the fit the bins that belong to no sum.
     last_row = _TOKEN_EFFICIENCY * forward.shape.min() / forward.shape * ~members.any(axis=0)
     if last_row.any():
@@ -103,18 +125,7 @@ def _by_gaussian_process(
     laplace = Laplace.of(
         full_system(summing, noise), forward.shape, forward.shape_log_covariance, local=True
     )
-    allowance = fit_allowing_misfit(laplace, data[None])
-    posterior = allowance.posterior
-    if not posterior.converged[0]:
-        raise FitError(
-            "No smooth spectrum was found whose bins have the prediction's contents, so it cannot "
-            "be folded. Check its units, and that it has no isolated spikes."
-        )
-    values = posterior.values[0]
-    if allowance.slack is not None and not np.allclose(members @ values, sums, _FOLLOWED, 0):
-        return None
-    gain = _interpolating_gain(laplace, members, values, sums)
-    return values, posterior.covariance[0] * outer(values, values), gain
+    return laplace, fit_allowing_misfit(laplace, data[None])
 
 
 def _interpolating_gain(laplace: Laplace, members: Array, values: Array, sums: Array) -> Array:
