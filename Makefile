@@ -5,7 +5,7 @@ READY := .venv/.installed
 # Tests start hundreds of processes, which should not each compile the package.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-slow lint docs generated lock clean
+.PHONY: run test test-slow test-studies lint docs generated lock clean
 
 run: $(READY)
 	$(BIN)/gpunfold run config.yaml --cores $(CORES)
@@ -14,7 +14,10 @@ test: $(READY)
 	$(BIN)/pytest --numprocesses 3 --dist worksteal -m "not slow"
 
 test-slow: $(READY)
-	$(BIN)/pytest --numprocesses 3 --dist worksteal -m slow
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m slow --ignore tests/library
+
+test-studies: $(READY)
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m slow tests/library
 
 lint: $(READY)
 	$(BIN)/ruff check .
