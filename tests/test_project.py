@@ -205,6 +205,17 @@ def test_the_manual_has_an_entry_with_the_severity_of_each_code_and_no_other():
     assert entries == [(code, kind.severity.title()) for code, kind in CODES.items()]
 
 
+def test_the_phrases_that_identify_stored_texts_exist():
+    paths = (path for path in PACKAGE.rglob("*.py") if path.name != "finding_codes.py")
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in paths)
+    texts = " ".join(
+        str(n.value) for t in trees for n in ast.walk(t) if isinstance(n, ast.Constant)
+    )
+    phrases = [part for kind in CODES.values() for part in kind.released_phrases.split("|") if part]
+    assert len(phrases) > 60
+    assert [phrase for phrase in phrases if phrase not in texts] == []
+
+
 def test_the_source_gives_each_code_and_no_other():
     sources = (path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
     given = set(re.findall(r'\bfinding\(\s*"(\w+)"', "".join(sources)))
