@@ -56,9 +56,7 @@ def control_region(
     channel = ChannelInput(
         recipe.control_region(bins, count, backgrounds), axis_names=(whole.names, ())
     )
-    problem = problem_of({SINGLE: channel}, {SINGLE: systematics or {}})
-    problem.reco_names = {SINGLE: whole.names}
-    return problem
+    return problem_of({SINGLE: channel}, {SINGLE: systematics or {}})
 
 
 def problem_from_channels(
@@ -112,7 +110,4 @@ def problem_from_channels(
     joint = problem_of(inputs, given | {SINGLE: systematics or {}})
     labelled = (problem.labels for problem in channels.values() if any(problem.labels.axes))
     joint.labels = next(labelled, joint.labels)
-    joint.reco_names = {
-        name: problem.reco_names.get(SINGLE, ()) for name, problem in channels.items()
-    }
     return joint

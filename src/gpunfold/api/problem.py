@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from types import MappingProxyType
 from typing import Any
 
 from gpunfold.api.axis_order import backgrounds_in_order
@@ -99,7 +98,6 @@ class Problem:
     channel_inputs: Mapping[str, ChannelInput]
     given_systematics: Mapping[str, Mapping[str, Systematic]]
     labels: Labels = Labels()
-    reco_names: Mapping[str, Sequence[str]] = MappingProxyType({})
 
     def __init__(
         self,
@@ -123,7 +121,6 @@ class Problem:
         exact = Response.exact(matrix.values)
         check_axis(matrix.columns, truth, "The response's truth axis", notes)
         check_axis(matrix.rows, reco, "The response's reco axis", notes)
-        self.reco_names = {SINGLE: reco_names}
         backgrounds = backgrounds_in_order(named_backgrounds(background), reco_names)
         reference = with_axes_in_order(reference, truth_names)
         nominal = checked_measurement(exact, truth, reco, reference, backgrounds, units is not None)
@@ -365,7 +362,6 @@ def problem_from_simulation(
         {SINGLE: ChannelInput(assemble(recipe), recipe, axis_names=(reco_names, truth_names))},
         {SINGLE: systematics or {}},
     )
-    problem.reco_names = {SINGLE: reco_names}
     problem.labels = _labels(labels, matrix.columns.n_axes, (truth_axes, axes_of(mc_truth)))
     return problem
 
@@ -378,7 +374,11 @@ def data_in_order(problem: Problem, data: Any) -> Any:
     """Return the data, or a list of data sets, with their named axes in the response's order."""
 
     def in_order(given: Any, channel: str) -> Any:
-        names = problem.reco_names.get(channel, ())
+        names = (
+            problem.channel_inputs[channel].axis_names[0]
+            if channel in problem.channel_inputs
+            else ()
+        )
         if isinstance(given, list | tuple):
             return [with_axes_in_order(each, names) for each in given]
         return with_axes_in_order(given, names)
