@@ -13,6 +13,7 @@ from gpunfold.inference.fitting.budget import Budget
 from gpunfold.inference.fitting.checks.unfitted import Residual, explained
 from gpunfold.inference.results.agreement import Agreement
 from gpunfold.model.measurement import Source
+from gpunfold.model.response import simulation_variances
 from gpunfold.system.fit import Feature, Fit
 from gpunfold.system.noise import chi_squared, variances_of, weigh, without_large_modes
 from gpunfold.system.system import System
@@ -118,13 +119,12 @@ class Diagnosis:
 
     def _scarcity_notes(self) -> list[Finding]:
         """Name the reco bins whose noise is led by a few simulated events, and so is ill known."""
-        system, truth = self.system, self.fit.values[:1]
-        if (simulation := system.simulation_covariance(truth)) is None:
-            return []
-        variances, signal = np.diag(simulation[0]), system.response @ truth[0]
+        system, selection, truth = self.system, self.system.selection, self.fit.values[0]
+        variances = simulation_variances(system.measurement.responses, selection.expanded(truth))
+        variances, signal = variances[selection.used], system.response @ truth
         leads = variances > variances_of(system.data_noise(self._expected))[0]
         scarce = np.zeros(len(self.data), bool)
-        scarce[system.selection.used] = leads & (signal**2 < _FEWEST_SIMULATED * variances)
+        scarce[selection.used] = leads & (signal**2 < _FEWEST_SIMULATED * variances)
         if not scarce.any():
             return []
         text = (
